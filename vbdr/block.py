@@ -1,0 +1,105 @@
+"""A block of rows in the form that a sweep computes on: rows on the last axis."""
+
+import functools
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr.data import Data
+from vbdr.numerics import einsum, nonnegative
+
+_PADDING_LIMIT = 1e6
+
+
+def packs(width: int, num_forms: int) -> bool:
+    """Whether building x xᵀ pays: it costs D²/2 per row, and the direct forms cost K·D."""
+    return width <= min(8 * num_forms + 4, 96)
+
+
+class Design:
+    """A design matrix `values` of shape `[D, rows]`, and the products that models need of it.
+
+    The packed upper triangle of x xᵀ is built once. Every quadratic form and Gram matrix is
+    then one matrix product, shared by the gate, the experts and all restarts.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.width = values.shape[0]
+
+    @functools.cached_property
+    def _products(self) -> Array:
+        left, right = np.triu_indices(self.width)
+        return _take(self.values, left, 0) * _take(self.values, right, 0)
+
+    def linear(self, coefficients: Array) -> Array:
+        """x·c for each c in `[K, D]`: shape `[K, rows]`."""
+        return einsum("kd,dn->kn", coefficients, self.values)
+
+    def quadratic(self, matrices: Array) -> Array:
+        """xᵀ A x for each positive semidefinite A in `[K, D, D]`: shape `[K, rows]`."""
+        if not packs(self.width, len(matrices)):
+            mapped = einsum("kde,en->kdn", matrices, self.values)
+            return nonnegative((mapped * self.values[None]).sum(1))
+        left, right = np.triu_indices(self.width)
+        packed = _take(matrices.reshape(len(matrices), -1), left * self.width + right, 1)
+        packed = packed * np.where(left == right, 1, 2).astype(packed.dtype)[None]
+        return nonnegative(einsum("kt,tn->kn", packed, self._products))
+
+    def moment(self, weights: Array) -> Array:
+        """Σ w x for each w in `[K, rows]`: shape `[K, D]`."""
+        return einsum("kn,dn->kd", weights, self.values)
+
+    def gram(self, weights: Array) -> Array:
+        """Σ w x xᵀ for each w in `[K, rows]`: shape `[K, D, D]`."""
+        if not packs(self.width, len(weights)):
+            return einsum("kdn,en->kde", weights[:, None] * self.values[None], self.values)
+        left, right = np.triu_indices(self.width)
+        position = np.zeros((self.width, self.width), int)
+        position[left, right] = position[right, left] = np.arange(len(left))
+        packed = einsum("kn,tn->kt", weights, self._products)
+        return _take(packed, position.ravel(), 1).reshape(-1, self.width, self.width)
+
+
+def _take(array: Array, indices: np.ndarray, axis: int) -> Array:
+    index = (slice(None),) * axis + (indices.astype(np.uint32),)
+    return array.at[index].get(mode="promise_in_bounds")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows as models see them: `y` is `[rows]` or `[P, rows]`, and `weights` is `[rows]`.
+
+    Data without covariates gets a design of ones.
+    """
+
+    x: Design
+    gate_x: Design
+    y: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, data: Data) -> "Block":
+        ones = jnp.ones(data.num_rows, data.y.dtype)
+        weights = ones if data.weights is None else data.weights
+
+        def rows_last(array: Array) -> Array:
+            if data.weights is None:
+                return array.T
+            # Padding may hold anything, but 0 × inf is NaN. Moderate values stay, so that the
+            # gradient in a zero weight is right.
+            removed = (weights == 0).reshape((1,) * (array.ndim - 1) + (-1,))
+            return jnp.where(removed & ~(jnp.abs(array.T) < _PADDING_LIMIT), 0, array.T)
+
+        x = Design(ones[None] if data.x is None else rows_last(data.x))
+        gate_x = x if data.gate_x is None else Design(rows_last(data.gate_x))
+        # Under jit a negative weight cannot raise, so it spoils the ELBO and shows in the status.
+        return cls(x, gate_x, rows_last(data.y), jnp.where(weights < 0, jnp.nan, weights))
+
+
+def design_widths(data: Data) -> tuple[int, int]:
+    """The widths D and G of the designs that a block of `data` will have."""
+    width = 1 if data.x is None else data.x.shape[1]
+    return width, width if data.gate_x is None else data.gate_x.shape[1]

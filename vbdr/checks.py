@@ -1,0 +1,102 @@
+"""Argument checks. Values are checked when they are concrete, and shapes always."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from vbdr.pytree import is_traced
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    if not isinstance(value, str | bool | None) or value not in options:
+        raise ValueError(f"{name} must be one of {list(options)}, got {value!r}.")
+
+
+def finite(name: str, value: Any) -> Any:
+    """`value` as a floating array leaf. None (to be learned) and tracers pass through."""
+    if value is None or is_traced(value):
+        return value
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or an array, got {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return array
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
+    array = finite(name, value)
+    if isinstance(array, np.ndarray) and (array < 0 if or_zero else array <= 0).any():
+        raise ValueError(f"{name} must be positive{' or zero' * or_zero}, got {value!r}.")
+    return array
+
+
+def probability(name: str, value: Any) -> None:
+    if not is_traced(value):
+        array = np.asarray(value, dtype=float)
+        outside = ~((array >= 0) & (array <= 1))
+        if outside.any():
+            raise ValueError(f"{name} must lie between 0 and 1, got {array[outside][0]}.")
+
+
+def precision(name: str, value: Any) -> Any:
+    """A positive scalar, a positive diagonal, or a positive definite matrix."""
+    if np.ndim(value) < 2:
+        return positive(name, value)
+    matrix = finite(name, value)
+    if isinstance(matrix, np.ndarray):
+        symmetric = matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T)
+        if not symmetric or np.linalg.eigvalsh(matrix).min() <= 0:
+            raise ValueError(f"{name} must be symmetric and positive definite.")
+    return matrix
+
+
+def shape(name: str, value: Any, *allowed: tuple[int, ...]) -> None:
+    if value is not None and np.shape(value) not in allowed:
+        options = " or ".join(str(option) for option in allowed)
+        raise ValueError(f"{name} must have shape {options}, got {np.shape(value)}.")
+
+
+def columns(name: str, width: int, expected: int) -> None:
+    if width != expected:
+        raise ValueError(f"{name} has {width} columns, but the posterior has {expected}.")
+
+
+def given(name: str, value: Any, *, or_zero: bool = False) -> Any:
+    """A positive value that the model has no way to learn."""
+    if value is None:
+        raise ValueError(f"{name} cannot be learned: give a number, or leave it out.")
+    return positive(name, value, or_zero=or_zero)
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"{name} must be an instance of {kind.__name__}, got {got}.")
+
+
+def argument(name: str, value: Any, batch_shape: tuple[int, ...]) -> Any:
+    """The argument of a distribution's method, which must broadcast against its rows."""
+    if not is_traced(value):
+        value = np.asarray(value, dtype=float)
+        if np.isnan(value).any():
+            raise ValueError(f"{name} has {np.isnan(value).sum()} NaN values.")
+    try:
+        np.broadcast_shapes(np.shape(value), batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, which does not broadcast against {batch_shape}. "
+            f"For a grid of values at every row, pass {name}[:, None]."
+        ) from None
+    return value

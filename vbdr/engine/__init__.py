@@ -1,0 +1,1 @@
+"""The sweep, the step rules and the loop that every model shares."""

@@ -1,0 +1,63 @@
+"""Runs the compiled loop from the host, in short stretches.
+
+Between stretches Python can draw a progress bar, write a checkpoint and notice Ctrl-C.
+"""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from vbdr.engine import loop
+from vbdr.engine.checkpoint import Checkpoint
+from vbdr.engine.model import Model
+from vbdr.engine.source import Rows
+from vbdr.engine.state import RUNNING, Result
+
+_STRETCH_SECONDS = 0.4
+_STAGES = (loop.begin, loop.advance, loop.finish)
+_COMPILED = tuple(jax.jit(stage, static_argnames="plan") for stage in _STAGES)
+
+
+def drive(
+    plan: loop.Plan,
+    model: Model,
+    source: Any,
+    key: Array,
+    tol: Any,
+    posterior: Any = None,
+    *,
+    progress: bool = False,
+    checkpoint: Checkpoint | None = None,
+    cancel: threading.Event | None = None,
+) -> Result:
+    begin, advance, finish = _COMPILED if isinstance(source, Rows) else _STAGES
+    tol = np.asarray(tol, source.dtype)
+    run = begin(plan, model, source, key, posterior)
+    if checkpoint is not None:
+        run = checkpoint.resume(run)
+    clock, stretch = int(run.clock), 2
+    with tqdm(total=plan.max_steps, initial=max(clock, 0), unit="step", disable=not progress) as bar:
+        while clock < plan.max_steps and (np.asarray(run.status) == RUNNING).any():
+            if cancel is not None and cancel.is_set():
+                raise KeyboardInterrupt
+            started, until = time.monotonic(), np.int32(min(clock + stretch, plan.max_steps))
+            run = advance(plan, model, source, run, tol, until)
+            clock = int(run.clock)
+            pace = _STRETCH_SECONDS / max(time.monotonic() - started, 1e-6)
+            # Processes must launch the same programs, so they cannot each go by their own clock.
+            stretch = 10 if jax.process_count() > 1 else max(1, int(stretch * min(pace, 16)))
+            if progress:
+                bar.set_postfix(elbo=f"{np.fmax.reduce(np.asarray(run.states.elbo)):.6g}")
+                bar.update(clock - bar.n)
+            if checkpoint is not None:
+                checkpoint.save_if_due(run)
+        bar.total = bar.n
+    if checkpoint is not None:
+        checkpoint.save(run)
+    return finish(plan, model, source, run)

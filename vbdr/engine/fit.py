@@ -1,0 +1,147 @@
+"""`fit`: choose where the rows live and which step rule applies, then run the loop."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from vbdr import checks
+from vbdr.data import Data, is_mapped
+from vbdr.engine import door, loop
+from vbdr.engine.checkpoint import Checkpoint
+from vbdr.engine.driver import drive
+from vbdr.engine.implicit import differentiable
+from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.padding import bucket, pad_rows
+from vbdr.engine.sharding import shard
+from vbdr.engine.source import Rows
+from vbdr.engine.state import Result, Status
+from vbdr.engine.stochastic import Schedule
+from vbdr.engine.stream import Stream
+from vbdr.pytree import is_traced
+
+_ADVICE = {
+    Status.STEP_LIMIT: "reached max_steps before converging. Raise max_steps, or go on from "
+    "its result with posterior=.",
+    Status.STALLED: "stalled: every step lowered the ELBO. Centre and scale the columns, remove "
+    "nearly collinear ones, or use float64.",
+    Status.NOT_FINITE: "is not finite: values overflowed, or a precision matrix could not be "
+    "factorised. Centre and scale x and y, or use float64.",
+}
+
+
+def fit(
+    model: Model,
+    data: Data | Iterable[Data],
+    key: Array | None = None,
+    *,
+    restarts: int | None = None,
+    max_steps: int = 500,
+    tol: Any = 1e-6,
+    posterior: Any = None,
+    batch_size: int | None = None,
+    schedule: Schedule | None = None,
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    progress: bool = False,
+    accelerate: bool = True,
+    block_size: int | None = None,
+) -> Result:
+    """Fit a model, in one compiled loop over all restarts.
+
+    It works under `jit`, `vmap` and `grad`. There the result's `status` is the only report of a
+    failure; elsewhere a fit that did not converge also raises a `RuntimeWarning`.
+
+    Args:
+        model: The model.
+        data: A `Data`, or a re-iterable source of `Data` batches. Sources and memory-mapped
+            arrays are streamed.
+        key: A JAX random key.
+        restarts: Independent starts. The default is 4, or 1 where starts would not differ.
+        max_steps: The step limit, and the length of `history`.
+        tol: Stop when the ELBO gains less than this per step and unit of weight. With 0, take
+            every step.
+        posterior: An earlier posterior to start from.
+        batch_size: Use stochastic variational inference with this many rows per step. It always
+            takes `max_steps` steps.
+        schedule: An optax schedule for the minibatch rate ρ. The default decays as a cosine.
+        mesh: Split the rows over this mesh's devices. Each process passes its own rows.
+        checkpoint: A file to save progress to, and to resume from if it exists.
+        checkpoint_interval: Seconds between saves.
+        progress: Show a progress bar.
+        accelerate: Use momentum.
+        block_size: Rows per block of the sweep. It changes speed and memory, not results.
+
+    >>> result = vbdr.fit(model, data, key, restarts=2)
+    >>> bool(result.converged), result.restarts.elbo.shape
+    (True, (2,))
+    """
+    checks.instance("model", model, Model)
+    if restarts is None:
+        restarts = model.default_restarts if posterior is None else 1
+    if batch_size is not None:
+        batch_size = checks.count("batch_size", batch_size)
+    if schedule is not None and (batch_size is None or isinstance(model, GradientModel)):
+        raise ValueError("schedule applies only with batch_size, and not to models with an optimizer.")
+    max_steps = checks.count("max_steps", max_steps)
+    rule = loop.choose_rule(model, accelerate, max_steps, batch_size is not None, schedule)
+    plan = loop.Plan(rule, checks.count("restarts", restarts), max_steps, batch_size)
+    tol, key = checks.given("tol", tol, or_zero=True), door.random_key(key, posterior)
+    source = open_source(plan, model, data, posterior, block_size, mesh)
+
+    if is_traced(model, source, key, tol, posterior, jax.numpy.zeros(())):
+        if progress or checkpoint is not None or isinstance(source, Stream):
+            raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
+        return _traced_fit(plan, model, source, key, tol, posterior)
+
+    saver = None
+    if checkpoint is not None:
+        saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, key, posterior)
+    result = drive(plan, model, source, key, tol, posterior, progress=progress, checkpoint=saver)
+    status = Status(int(result.status))
+    if status in _ADVICE and not (status == Status.STEP_LIMIT and tol == 0):
+        warnings.warn(f"The fit {_ADVICE[status]}", RuntimeWarning, stacklevel=2)
+    return result
+
+
+def open_source(
+    plan: loop.Plan,
+    model: Model,
+    data: Any,
+    posterior: Any = None,
+    block_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Rows | Stream:
+    def as_rows(batch: Data) -> Rows:
+        return door.rows(model, batch, posterior, block_size, plan.restarts)
+
+    if not isinstance(data, Data) or any(is_mapped(array) for array in vars(data).values()):
+        if mesh is not None:
+            raise ValueError("mesh needs rows in memory: give each process a Data of its own rows.")
+        if isinstance(model, GradientModel) and plan.batch_size is None:
+            raise ValueError(f"{type(model).__name__} can only stream with batch_size.")
+        return Stream(data, as_rows)
+    rows = as_rows(data)
+    if mesh is not None:
+        return shard(rows, mesh)
+    door.check_some_weight(data)
+    if is_traced(data) or plan.batch_size is not None or data.y.size > 2**17:
+        return rows
+    # Folds of slightly different sizes then share one compilation.
+    return rows.replace(data=jax.device_put(pad_rows(data, bucket(data.num_rows))))
+
+
+@jax.jit(static_argnames="plan")
+def _traced_fit(
+    plan: loop.Plan, model: Model, rows: Rows, key: Array, tol: Any, posterior: Any
+) -> Result:
+    frozen_model, frozen_rows, tol, posterior = lax.stop_gradient((model, rows, tol, posterior))
+    run = loop.begin(plan, frozen_model, frozen_rows, key, posterior)
+    run = loop.advance(plan, frozen_model, frozen_rows, run, tol, plan.max_steps)
+    restarts = loop.finish(plan, frozen_model, frozen_rows, run).restarts
+    return loop.best_of(differentiable(model, rows, restarts))

@@ -1,0 +1,110 @@
+"""Gradients through a fit, by implicit differentiation of its fixed point.
+
+At convergence q = F(q, θ), where F is one plain update. A cotangent v on q becomes uᵀ ∂F/∂θ with
+u = v + (∂F/∂q)ᵀ u. GMRES solves for u, so memory does not depend on the steps the fit took.
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.source import Rows
+from vbdr.engine.state import Outcome
+from vbdr.engine.sweep import measure
+from vbdr.numerics import epsilon
+from vbdr.pytree import cast_floats
+
+
+def differentiable(model: Model, rows: Rows, restarts: Outcome) -> Outcome:
+    """`restarts`, with posteriors and ELBOs that respond to the model and the rows."""
+    posterior, elbo = _fixed_points(model, rows, restarts.posterior, restarts.elbo)
+    return restarts.replace(posterior=posterior, elbo=elbo)
+
+
+def _update(model: Model, rows: Rows, posterior: Any) -> tuple[Any, Array]:
+    model = cast_floats(model, rows.dtype)
+
+    def evaluate(posterior: Any) -> tuple[Array, Any]:
+        totals = measure(model, rows, posterior)
+        return model.objective(posterior, totals.sums), totals
+
+    if isinstance(model, GradientModel):
+        (value, totals), gradient = jax.value_and_grad(evaluate, has_aux=True)(posterior)
+        climb = lambda at, slope: at + slope / jax.lax.stop_gradient(totals.weight)
+        climbed = jax.tree.map(climb, posterior.parameters, gradient.parameters)
+        posterior = posterior.replace(parameters=climbed)
+    else:
+        value, totals = evaluate(posterior)
+    return model.update(posterior, totals.sums, jnp.ones_like(value)), value
+
+
+@jax.custom_vjp
+def _fixed_points(model: Model, rows: Rows, posteriors: Any, elbos: Array) -> tuple[Any, Array]:
+    return posteriors, elbos
+
+
+def _forward(model: Model, rows: Rows, posteriors: Any, elbos: Array) -> tuple[Any, Any]:
+    return (posteriors, elbos), (model, rows, posteriors)
+
+
+def _backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
+    model, rows, posteriors = saved
+    zeros = jax.tree.map(jnp.zeros_like, (model, rows))
+
+    def add_restart(total: Any, restart: Any) -> tuple[Any, Array]:
+        # Restarts that the loss does not use cost nothing, and cannot spoil it if they failed.
+        used = (ravel_pytree(restart[1])[0] != 0).any()
+        nothing = lambda: (zeros, jnp.zeros((), rows.dtype))
+        gradient, error = jax.lax.cond(used, lambda: _pull_back(model, rows, *restart), nothing)
+        return jax.tree.map(jnp.add, total, gradient), error
+
+    total, errors = jax.lax.scan(add_restart, zeros, (posteriors, cotangents))
+    jax.debug.callback(_warn_if_unsolved, errors)
+    return (*total, None, None)
+
+
+_fixed_points.defvjp(_forward, _backward)
+
+
+def _pull_back(model: Model, rows: Rows, posterior: Any, cotangent: Any) -> tuple[Any, Array]:
+    (_, value), pull = jax.vjp(_update, model, rows, posterior)
+    # Leaves range from 1/N to N in size, and GMRES needs them alike.
+    sizes = jax.tree.map(lambda q: jnp.full_like(q, jnp.abs(q).mean() + 1e-6), posterior)
+    size, unravel = ravel_pytree(sizes)
+
+    def through_update(scaled: Array, on_elbo: Array) -> Array:
+        return ravel_pytree(pull((unravel(scaled / size), on_elbo))[2])[0] * size
+
+    def operator(scaled: Array) -> Array:
+        return scaled - through_update(scaled, jnp.zeros_like(value))
+
+    target = ravel_pytree(cotangent[0])[0] * size
+    target += through_update(jnp.zeros_like(size), cotangent[1])
+    norm = jnp.linalg.norm(target) + 1e-30
+    with jax.numpy_rank_promotion("allow"):  # JAX's solver relies on it
+        solution, _ = jax.scipy.sparse.linalg.gmres(
+            operator,
+            target / norm,
+            tol=epsilon(value) ** 0.6,
+            restart=min(len(size), 80),
+            maxiter=6,
+            solve_method="incremental",
+        )
+    error = jnp.linalg.norm(operator(solution) - target / norm)
+    return pull((unravel(solution * norm / size), cotangent[1]))[:2], error
+
+
+def _warn_if_unsolved(errors: Any) -> None:
+    if not np.all(errors < 1e-2):
+        warnings.warn(
+            f"The gradient through fit is unreliable (relative residual {np.max(errors):.2g}). "
+            "The optimum is not isolated or was not reached: lower tol, or use fewer experts.",
+            RuntimeWarning,
+            stacklevel=1,
+        )

@@ -1,0 +1,170 @@
+"""The one fitting loop: restarts side by side, with counting and status."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.ascent import Ascent
+from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.source import Rows
+from vbdr.engine.state import RUNNING, Outcome, Result, State, Status, Totals
+from vbdr.engine.stochastic import Blend, Gradient, Schedule
+from vbdr.engine.sweep import block_totals, measure
+from vbdr.pytree import Pytree, cast_floats, select
+
+Rule = Ascent | Blend | Gradient
+
+
+def choose_rule(
+    model: Model,
+    accelerate: bool = True,
+    num_steps: int | None = None,
+    minibatch: bool = False,
+    schedule: Schedule | None = None,
+) -> Rule:
+    if isinstance(model, GradientModel):
+        if minibatch and not model.additive:
+            raise ValueError(
+                f"{type(model).__name__} cannot use minibatches: its objective is not a sum of rows."
+            )
+        return Gradient(num_steps, minibatch, model.noisy)
+    return Blend(num_steps, True, schedule) if minibatch else Ascent(accelerate)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings that shape the compiled program."""
+
+    rule: Rule
+    restarts: int
+    max_steps: int
+    batch_size: int | None = None
+
+
+class Run(Pytree):
+    """The loop's carry. All but `clock` and `key` have a leading restart axis."""
+
+    states: State
+    status: Array
+    history: Array
+    clock: Array
+    key: Array
+
+
+def blank_state(rule: Rule, model: Model, example: Data, posterior: Any, key: Array) -> State:
+    """A state at step −1, whose first step measures it. That keeps a second sweep from compiling."""
+    shapes = jax.eval_shape(lambda: block_totals(model, model.prepare(posterior), Block.of(example)))
+    totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    elbo = jnp.asarray(jnp.nan, example.y.dtype)
+    memory = rule.memory(model, posterior, elbo, key)
+    return State(posterior, elbo, jnp.int32(-1), jnp.int32(0), totals, memory)
+
+
+@functools.partial(jax.jit, static_argnames="plan", inline=True)
+def _first_run(plan: Plan, model: Model, sample: Data, key: Array, posterior: Any) -> Run:
+    def first_state(key: Array) -> State:
+        start = model.start(Block.of(sample), key) if posterior is None else posterior
+        return blank_state(plan.rule, model, sample, cast_floats(start, sample.y.dtype), key)
+
+    keys = jax.random.split(key, plan.restarts + 1)
+    return Run(
+        states=_each_restart(first_state, keys[:-1]),
+        status=jnp.full(plan.restarts, RUNNING, jnp.int32),
+        history=jnp.zeros((plan.restarts, plan.max_steps), sample.y.dtype),
+        clock=jnp.int32(-1),
+        key=jax.random.key_data(keys[-1]),
+    )
+
+
+def _each_restart(function: Any, stacked: Any) -> Any:
+    """`vmap`, skipped for a single restart, which then traces and runs faster."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.vmap(function)(stacked)
+    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], stacked)))
+
+
+def begin(plan: Plan, model: Model, source: Any, key: Array, posterior: Any) -> Run:
+    model = cast_floats(model, source.dtype)
+    run = _first_run(plan, model, source.sample(model.sample_size()), key, posterior)
+    if model.single_pass and plan.batch_size is None:
+        totals = _each_restart(lambda p: measure(model, source, p), run.states.posterior)
+        run = run.replace(states=run.states.replace(totals=totals))
+    return run
+
+
+def unfinished(run: Run, until: Any) -> Array:
+    return (run.status == RUNNING).any() & (run.clock < until)
+
+
+def advance(plan: Plan, model: Model, source: Any, run: Run, tol: Any, until: Any) -> Run:
+    """Step every restart until all have stopped or the clock reaches `until`."""
+    model = cast_floats(model, source.dtype)
+
+    def step_all(run: Run) -> Run:
+        rows = source
+        if plan.batch_size is not None:
+            key = jax.random.fold_in(jax.random.wrap_key_data(run.key), run.clock + 1)
+            rows = source.minibatch(plan.batch_size, key)
+        stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
+        return _keep_books(plan, run, stepped, tol)
+
+    if isinstance(source, Rows):
+        return lax.while_loop(lambda run: unfinished(run, until), step_all, run)
+    while unfinished(run, until):
+        run = step_all(run)
+    return run
+
+
+@functools.partial(jax.jit, static_argnames="plan", inline=True)
+def _keep_books(plan: Plan, run: Run, stepped: State, tol: Any) -> Run:
+    running, clock = run.status == RUNNING, run.clock + 1
+    states = stepped if plan.restarts == 1 else jax.vmap(select)(running, stepped, run.states)
+    status = jax.vmap(lambda state: plan.rule.status(state, tol))(states)
+    # With tol = 0 the caller asks for every step, and standing still at the optimum is no fault.
+    status = jnp.where((status == Status.CONVERGED) & (tol == 0), RUNNING, status)
+    sound = jnp.isfinite(states.elbo) & (states.totals.weight > 0)
+    if plan.batch_size is not None:  # a batch may hold only padding
+        sound = jnp.isfinite(states.elbo) | (states.num_refused < 10)
+    status = jnp.where(running, jnp.where(sound, status, Status.NOT_FINITE), run.status)
+    if plan.restarts > 1:
+        leader = jnp.where(status == Status.CONVERGED, states.elbo, -jnp.inf).max()
+        pace = jax.vmap(plan.rule.gain)(states) * states.totals.weight
+        hopeless = states.elbo + pace * (plan.max_steps - clock) < leader
+        status = jnp.where((status == RUNNING) & hopeless, Status.OVERTAKEN, status)
+    history = lax.dynamic_update_index_in_dim(run.history, states.elbo, jnp.maximum(clock - 1, 0), 1)
+    return Run(states, status.astype(jnp.int32), history, clock, run.key)
+
+
+def finish(plan: Plan, model: Model, source: Any, run: Run) -> Result:
+    states = run.states
+    if plan.batch_size is not None:
+        model = cast_floats(model, source.dtype)
+        exact = lambda posterior: _objective(model, posterior, measure(model, source, posterior))
+        states = states.replace(elbo=_each_restart(exact, states.posterior))
+    return _result(run.replace(states=states))
+
+
+@functools.partial(jax.jit, inline=True)
+def _objective(model: Model, posterior: Any, totals: Totals) -> Array:
+    return model.objective(posterior, totals.sums)
+
+
+@functools.partial(jax.jit, inline=True)
+def _result(run: Run) -> Result:
+    states = run.states
+    status = jnp.where(run.status == RUNNING, Status.STEP_LIMIT, run.status)
+    status = jnp.where(jnp.isfinite(states.elbo), status, Status.NOT_FINITE).astype(jnp.int32)
+    reached = jnp.arange(run.history.shape[1])[None] < states.num_steps[:, None]
+    history = jnp.where(reached, run.history, states.elbo[:, None])
+    return best_of(Outcome(states.posterior, states.elbo, history, states.num_steps, status))
+
+
+def best_of(restarts: Outcome) -> Result:
+    best = jnp.argmax(jnp.where(restarts.status == Status.NOT_FINITE, -jnp.inf, restarts.elbo))
+    return Result(**vars(jax.tree.map(lambda leaf: leaf[best], restarts)), restarts=restarts)

@@ -1,0 +1,107 @@
+"""What the engine asks of a model."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from jax import Array
+
+from vbdr.block import Block, design_widths
+from vbdr.data import Data
+from vbdr.pytree import Pytree
+
+
+class Updatable(Pytree, abc.ABC):
+    """What models and their parts share: a posterior that is updated from sums over rows."""
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        """Raise if the shapes of `data`, the prior and `posterior` do not go together."""
+
+    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+        """The shape of one response."""
+        return ()
+
+    def prepare(self, posterior: Any) -> Any:
+        """Whatever is worth computing once per sweep. The block functions receive it."""
+        return posterior
+
+    @abc.abstractmethod
+    def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
+        """The next posterior. Updates that are exact ignore `step_size`, which is at most 1."""
+
+    def extrapolate(self, new: Any, old: Any, momentum: Array) -> Any:
+        """Carry on past the update `new`, away from the update before it."""
+        return new
+
+    def recentre(self, statistics: Any, old: Any, new: Any) -> Any:
+        """Restate sums taken about `old` as sums about `new`, so that minibatches can blend."""
+        return statistics
+
+
+class Model(Updatable):
+    """A model is sums over rows, and an update from those sums."""
+
+    #: True if the sums do not depend on what `update` changes, so one sweep serves every step.
+    single_pass: ClassVar[bool] = False
+    default_restarts: ClassVar[int] = 1
+
+    @abc.abstractmethod
+    def start(self, sample: Block, key: Array) -> Any:
+        """A first posterior, from a sample of equally weighted rows that stands for the data."""
+
+    @abc.abstractmethod
+    def statistics(self, prepared: Any, block: Block) -> Any:
+        """A pytree of sums over the block's rows, each linear in the row weights."""
+
+    @abc.abstractmethod
+    def objective(self, posterior: Any, statistics: Any) -> Array:
+        """The ELBO, from the sums over all rows."""
+
+    @abc.abstractmethod
+    def predict(self, posterior: Any, x: Array | None, gate_x: Array | None) -> Any:
+        """The predictive distribution."""
+
+    def responsibilities(self, prepared: Any, block: Block) -> Array:
+        """Each component's share of each row, `[K, rows]`."""
+        raise TypeError(f"{type(self).__name__} is not a mixture, so it has no responsibilities.")
+
+    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+        """One draw of the parameters, by name."""
+        raise TypeError(f"{type(self).__name__} has no posterior over parameters to draw from.")
+
+    def sample_size(self) -> int:
+        """How many rows `start` wants."""
+        return 1024
+
+    def row_cost(self, data: Data) -> int:
+        """About how many numbers a sweep holds per row. It sets the block size."""
+        return sum(design_widths(data))
+
+    def state_cost(self, data: Data) -> int:
+        """About how many numbers the posterior holds. It sets the memory limit."""
+        return design_widths(data)[0] ** 2
+
+
+#: `total(function, argument)` sums `function(model, argument, block)` over all blocks.
+Total = Callable[[Callable[[Any, Any, Block], Any], Any], Any]
+
+
+class GradientModel(Model):
+    """A model whose `posterior.parameters` an optax optimiser moves."""
+
+    #: True if the objective is a sum over rows, so that a minibatch estimates it.
+    additive: ClassVar[bool] = True
+    #: True if `gradient` is a Monte Carlo estimate.
+    noisy: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def make_optimizer(self, num_steps: int | None) -> Any:
+        """The optax optimiser, for a run of `num_steps` if that is known."""
+
+    @abc.abstractmethod
+    def gradient_at(self, posterior: Any, total: Total, key: Array) -> tuple[Any, Any]:
+        """The sums of `statistics`, and the objective's gradient in `posterior.parameters`."""
+
+    def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
+        """Store in the posterior whatever prediction needs of the sums."""
+        return posterior

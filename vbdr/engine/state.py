@@ -1,0 +1,86 @@
+"""The values that pass between steps, and out of a fit."""
+
+import enum
+from typing import Any
+
+from jax import Array
+
+from vbdr.pytree import Pytree
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Results hold it as an integer array: compare with `==`.
+
+    >>> vbdr.Status(0).name
+    'CONVERGED'
+    """
+
+    #: The ELBO's gain per step and unit of weight fell below `tol`.
+    CONVERGED = 0
+    #: `max_steps` ran out first.
+    STEP_LIMIT = 1
+    #: No step was accepted, however short, though the posterior is not at an optimum.
+    STALLED = 2
+    #: The ELBO is NaN or infinite: bad input under `jit`, or overflow.
+    NOT_FINITE = 3
+    #: A restart was stopped because it could not catch up with one that had converged.
+    OVERTAKEN = 4
+
+
+RUNNING = -1
+
+
+class Totals(Pytree):
+    """A model's sums over rows, with the total weight of those rows."""
+
+    weight: Array
+    sums: Any
+
+
+class State(Pytree):
+    """A fit in progress. It belongs to the data it was made on, and its size is free of N.
+
+    Attributes:
+        posterior: The current variational posterior.
+        elbo: Its ELBO.
+        num_steps: Steps taken, refused ones included.
+        num_refused: Steps dropped because they lowered the ELBO.
+
+    The other fields are the engine's own.
+    """
+
+    posterior: Any
+    elbo: Array
+    num_steps: Array
+    num_refused: Array
+    totals: Totals
+    memory: Any
+
+
+class Outcome(Pytree):
+    """Where a run ended. In `Result.restarts` every field has a leading restart axis."""
+
+    posterior: Any
+    elbo: Array
+    history: Array
+    num_steps: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+
+class Result(Outcome):
+    """What `fit` returns.
+
+    Attributes:
+        posterior: The posterior of the restart with the highest ELBO.
+        elbo: Its ELBO.
+        history: Its ELBO after each step, `[max_steps]`. The last value repeats once it stops.
+        num_steps: The steps it took.
+        status: A `Status` code. `converged` is the test for `Status.CONVERGED`.
+        restarts: The same five fields for every restart, stacked.
+    """
+
+    restarts: Outcome

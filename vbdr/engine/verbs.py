@@ -1,0 +1,194 @@
+"""The pure functions of the public interface. Each checks its arguments and calls compiled code."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr import checks
+from vbdr.block import Block
+from vbdr.data import Data, design_rows
+from vbdr.engine import door
+from vbdr.engine.loop import Rule, blank_state, choose_rule
+from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.source import Rows
+from vbdr.engine.state import State
+from vbdr.engine.stochastic import Schedule, blend
+from vbdr.engine.sweep import measure, weights_of, with_weights
+from vbdr.pytree import assemble, cast_floats, float_type
+from vbdr.rowwise import map_rows
+
+
+def init(
+    model: Model,
+    data: Data,
+    key: Array | None = None,
+    *,
+    posterior: Any = None,
+    block_size: int | None = None,
+) -> State:
+    """The first state of a fit.
+
+    Args:
+        model: The model.
+        data: The rows that the state will belong to.
+        key: A JAX random key, for a fresh start.
+        posterior: An earlier posterior to start from instead.
+        block_size: Rows per block of the sweep. It changes speed and memory, not results.
+
+    >>> state = vbdr.init(model, data, key)
+    >>> state.posterior.experts.mean.shape
+    (2, 2)
+    """
+    rows = door.rows(model, data, posterior, block_size)
+    door.check_some_weight(data)
+    return _init(choose_rule(model), model, rows, door.random_key(key, posterior), posterior)
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _init(rule: Rule, model: Model, rows: Rows, key: Array, posterior: Any) -> State:
+    model = cast_floats(model, rows.dtype)
+    if posterior is None:
+        posterior = model.start(Block.of(rows.sample(model.sample_size())), key)
+    posterior = cast_floats(posterior, rows.dtype)
+    state = blank_state(rule, model, rows.data, posterior, key)
+    if isinstance(model, GradientModel):
+        return rule.step(model, rows, state)
+    totals = measure(model, rows, posterior)
+    value = model.objective(posterior, totals.sums)
+    return state.replace(elbo=value, totals=totals, num_steps=jnp.int32(0))
+
+
+def step(
+    model: Model,
+    data: Data,
+    state: State,
+    *,
+    accelerate: bool = True,
+    block_size: int | None = None,
+) -> State:
+    """One step of coordinate ascent, in one sweep over the data that `state` was made on.
+
+    A proposal that would lower the ELBO by more than rounding is dropped. `accelerate=False`
+    turns off momentum, which leaves the textbook update. Models with an optax optimiser take one
+    of its steps instead.
+
+    >>> state = vbdr.init(model, data, key)
+    >>> bool(vbdr.step(model, data, state).elbo > state.elbo)
+    True
+    """
+    checks.instance("state", state, State)
+    rows = door.rows(model, data, state.posterior, block_size)
+    return _step(choose_rule(model, accelerate), model, rows, state)
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _step(rule: Rule, model: Model, rows: Rows, state: State) -> State:
+    return rule.step(cast_floats(model, rows.dtype), rows, state)
+
+
+def minibatch_step(
+    model: Model,
+    batch: Data,
+    state: State,
+    *,
+    total_weight: Any = None,
+    rate: float | Array | Schedule = 0.5,
+) -> State:
+    """One step of stochastic variational inference, for your own loop.
+
+    It never compares ELBOs, so the rows or their features may change at every step. The
+    result's `elbo` is this batch's estimate for the posterior that came in.
+
+    Args:
+        model: The model.
+        batch: The rows of this step.
+        state: From `init` on any batch, or from an earlier step.
+        total_weight: The weight (usually the number) of all rows. The default is the batch's own.
+        rate: ρ in (0, 1], the share of the batch in the blended sums, or an optax schedule of
+            `state.num_steps`. Models with an optax optimiser use that instead.
+
+    >>> batch = vbdr.Data(data.x[:50], data.y[:50])
+    >>> state = vbdr.minibatch_step(model, batch, vbdr.init(model, batch, key), total_weight=200)
+    """
+    checks.instance("state", state, State)
+    rows = door.rows(model, batch, state.posterior)
+    rule = choose_rule(model, minibatch=True)
+    rate = rate(state.num_steps) if callable(rate) else rate
+    checks.probability("rate", rate)
+    total_weight = checks.positive("total_weight", total_weight)
+    return _minibatch_step(rule, model, rows, state, total_weight, rate)
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _minibatch_step(
+    rule: Rule, model: Model, rows: Rows, state: State, total_weight: Any, rate: Any
+) -> State:
+    model = cast_floats(model, rows.dtype)
+    if total_weight is not None:
+        weights = weights_of(rows.data)
+        weights = weights * (total_weight / weights.sum()).astype(weights.dtype)
+        rows = rows.replace(data=with_weights(rows.data, weights))
+    if isinstance(model, GradientModel):
+        return rule.step(model, rows, state)
+    return blend(model, state, measure(model, rows, state.posterior), rate)
+
+
+def elbo(model: Model, data: Data, posterior: Any, *, block_size: int | None = None) -> Array:
+    """The evidence lower bound, with every constant, so that values compare across models.
+
+    >>> result = vbdr.fit(model, data, key)
+    >>> bool(jnp.isclose(vbdr.elbo(model, data, result.posterior), result.elbo))
+    True
+    """
+    return elbo_of(model, door.rows(model, data, posterior, block_size), posterior)
+
+
+@jax.jit
+def elbo_of(model: Model, rows: Rows, posterior: Any) -> Array:
+    model, posterior = cast_floats((model, posterior), rows.dtype)
+    return model.objective(posterior, measure(model, rows, posterior).sums)
+
+
+def responsibilities(model: Model, data: Data, posterior: Any) -> Array:
+    """r `[N, K]`: the probability that each row came from each component.
+
+    >>> vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior).shape
+    (200, 2)
+    """
+    return _responsibilities(model, door.rows(model, data, posterior).data, posterior)
+
+
+@jax.jit
+def _responsibilities(model: Model, data: Data, posterior: Any) -> Array:
+    model, posterior = cast_floats((model, posterior), data.y.dtype)
+    prepared = model.prepare(posterior)
+    of_chunk = lambda chunk: model.responsibilities(prepared, Block.of(chunk)).T
+    return map_rows(of_chunk, data, model.row_cost(data))
+
+
+def predict(model: Model, posterior: Any, x: Any = None, gate_x: Any = None) -> Any:
+    """The predictive distribution at the rows of `x`, with batch shape `[N]`.
+
+    Models without covariates take no `x`, and return one distribution.
+
+    >>> dist = vbdr.predict(model, vbdr.fit(model, data, key).posterior, data.x[:5])
+    >>> dist.log_prob(jnp.linspace(-3, 3, 100)[:, None]).shape
+    (100, 5)
+    """
+    checks.instance("model", model, Model)
+    x, gate_x = design_rows("x", x), design_rows("gate_x", gate_x)
+    if x is not None and gate_x is not None and len(x) != len(gate_x):
+        raise ValueError(f"x has {len(x)} rows, but gate_x has {len(gate_x)}.")
+    y = np.zeros((1, *model.event_shape(posterior)))
+    model.check(assemble(Data, {"x": x, "y": y, "gate_x": gate_x, "weights": None}), posterior)
+    return _predict(model, posterior, x, gate_x)
+
+
+@jax.jit
+def _predict(model: Model, posterior: Any, x: Array | None, gate_x: Array | None) -> Any:
+    model, x, gate_x = cast_floats((model, x, gate_x), float_type(posterior))
+    return model.predict(posterior, x, gate_x)

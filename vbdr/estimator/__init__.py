@@ -1,0 +1,1 @@
+"""The scikit-learn face: tables to arrays, scaling, defaults and summaries."""

@@ -1,0 +1,1 @@
+"""Experts: the components of a mixture."""

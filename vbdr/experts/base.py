@@ -1,0 +1,46 @@
+"""What a mixture asks of its experts."""
+
+import abc
+from typing import Any
+
+from jax import Array
+
+from vbdr.block import Block, Design
+from vbdr.data import Data
+from vbdr.engine.model import Updatable
+
+
+class Experts(Updatable):
+    """All K components. Arrays are `[K, rows]`; `counts` is responsibility times row weight."""
+
+    @abc.abstractmethod
+    def start(self, sample: Block, counts: Array) -> Any:
+        """A first posterior, from a clustering of the sample."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, prepared: Any, block: Block) -> Array:
+        """The expected log-likelihood ℓ of each row under each expert."""
+
+    @abc.abstractmethod
+    def statistics(self, prepared: Any, block: Block, counts: Array) -> Any:
+        """The sums that `update` needs."""
+
+    @abc.abstractmethod
+    def divergence(self, posterior: Any) -> Array:
+        """KL(posterior ‖ prior)."""
+
+    @abc.abstractmethod
+    def predict(self, prepared: Any, x: Design, log_weights: Array) -> Any:
+        """The predictive mixture: a pytree whose leaves all have rows on the first axis."""
+
+    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+        """One draw of the parameters, by name."""
+        raise TypeError(f"{type(self).__name__} does not define `draw`.")
+
+
+def require_scalar_response(owner: object, data: Data) -> None:
+    if data.y.ndim != 1:
+        raise ValueError(
+            f"y must have shape [N] for {type(owner).__name__}, got {data.y.shape}. "
+            "For a vector response use NormalWishartExperts."
+        )

@@ -1,0 +1,220 @@
+"""Linear-Gaussian experts with the conjugate normal-gamma prior."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbdr import checks
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import Data
+from vbdr.experts.base import Experts, require_scalar_response
+from vbdr.experts.residuals import ResidualSums, noise_floor
+from vbdr.families import gamma, gaussian
+from vbdr.numerics import LOG_2PI, diagonal, einsum, push, push_positive
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.pytree import Pytree
+
+# A learned Λ0 has a Gamma(1 + c, c) hyperprior, which keeps it finite when experts agree.
+_HYPERPRIOR = 0.01
+
+
+class NormalGammaPrior(Pytree):
+    """The prior in use, given or learned: m0 `[D]`, Λ0, a0 and b0."""
+
+    mean: Array
+    precision: Array
+    concentration: Array
+    rate: Array
+    noise_floor: Array
+
+
+class NormalGammaPosterior(Pytree):
+    """q(β_k | τ_k) = N(mean_k, (τ_k precision_k)⁻¹) and q(τ_k) = Gamma(concentration_k, rate_k).
+
+    The shapes are `[K, D]`, `[K, D, D]`, `[K]` and `[K]`.
+    """
+
+    mean: Array
+    precision_factor: Array
+    concentration: Array
+    rate: Array
+    prior: NormalGammaPrior
+
+    @property
+    def precision(self) -> Array:
+        return gaussian.precision(self.precision_factor)
+
+
+class _Prepared(NamedTuple):
+    posterior: NormalGammaPosterior
+    inverse_precision: Array
+    offset: Array
+
+
+class NormalGammaExperts(Experts):
+    """Experts y ~ N(x·β_k, 1/τ_k), with β_k | τ_k ~ N(m0, (τ_k Λ0)⁻¹) and τ_k ~ Gamma(a0, b0).
+
+    A prior value left at None is shared by the experts and learned by maximising the ELBO.
+
+    Args:
+        prior_mean: m0, a scalar or `[D]`.
+        prior_precision: Λ0, a scalar, a diagonal `[D]` or a matrix `[D, D]`. It is learned as a
+            diagonal.
+        prior_concentration: a0. Above 1, an empty expert's predictive variance is finite.
+        prior_rate: b0.
+        resolution: The step h to which y was rounded. It adds h²/12 to each squared residual,
+            which stops an expert from collapsing onto tied values.
+
+    >>> experts = vbdr.NormalGammaExperts(prior_mean=0.0, resolution=0.5)
+    """
+
+    prior_mean: Any = None
+    prior_precision: Any = None
+    prior_concentration: Any = 2.0
+    prior_rate: Any = None
+    resolution: Any = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(
+            prior_mean=checks.finite("prior_mean", self.prior_mean),
+            prior_precision=checks.precision("prior_precision", self.prior_precision),
+            prior_concentration=checks.given("prior_concentration", self.prior_concentration),
+            prior_rate=checks.positive("prior_rate", self.prior_rate),
+            resolution=checks.given("resolution", self.resolution, or_zero=True),
+        )
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        require_scalar_response(self, data)
+        width = design_widths(data)[0]
+        checks.shape("prior_mean", self.prior_mean, (), (width,))
+        checks.shape("prior_precision", self.prior_precision, (), (width,), (width, width))
+        for name in ("prior_concentration", "prior_rate", "resolution"):
+            checks.shape(name, getattr(self, name), ())
+        if posterior is not None:
+            checks.columns("x", width, posterior.mean.shape[-1])
+
+    def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
+        """Given values come from the model, so that gradients reach them."""
+        mean = learned.mean if self.prior_mean is None else self.prior_mean
+        precision = learned.precision if self.prior_precision is None else self.prior_precision
+        return NormalGammaPrior(
+            mean=jnp.broadcast_to(mean, learned.mean.shape),
+            precision=precision if precision.ndim else jnp.full_like(learned.mean, precision),
+            concentration=self.prior_concentration,
+            rate=learned.rate if self.prior_rate is None else self.prior_rate,
+            noise_floor=jax.lax.stop_gradient(learned.noise_floor),
+        )
+
+    def _added_variance(self, prior: NormalGammaPrior) -> Array:
+        return self.resolution**2 / 12 + (prior.noise_floor if self.prior_rate is None else 0)
+
+    def start(self, sample: Block, counts: Array) -> NormalGammaPosterior:
+        pooled = gaussian.least_squares(sample.x.values, sample.y[None])
+        residual = sample.y[None] - sample.x.linear(pooled)
+        floor = noise_floor(sample.y)
+        guess = NormalGammaPrior(
+            mean=pooled[0],
+            precision=0.1 * (sample.x.values**2).mean(1) + 1e-12,
+            concentration=self.prior_concentration,
+            rate=0.2 * self.prior_concentration * (jnp.abs(residual).mean() ** 2 + floor),
+            noise_floor=floor,
+        )
+        # The sample knows no more than its own rows, however many it stands for.
+        counts = counts / jnp.maximum(sample.weights[0], 1)
+        mean = jnp.broadcast_to(pooled, (len(counts), pooled.shape[1]))
+        return self._conjugate(mean, ResidualSums.of(sample.x, residual, counts), self._prior(guess))
+
+    def prepare(self, posterior: NormalGammaPosterior) -> _Prepared:
+        a, b = posterior.concentration, posterior.rate
+        rounding = a / b * self._added_variance(posterior.prior)
+        offset = 0.5 * (gamma.expected_log(a, b) - LOG_2PI - rounding)
+        return _Prepared(posterior, gaussian.covariance(posterior.precision_factor), offset)
+
+    def log_likelihood(self, prepared: _Prepared, block: Block) -> Array:
+        q = prepared.posterior
+        residual = block.y[None] - block.x.linear(q.mean)
+        misfit = (q.concentration / q.rate)[:, None] * residual**2
+        leverage = block.x.quadratic(prepared.inverse_precision)
+        return prepared.offset[:, None] - 0.5 * (misfit + leverage)
+
+    def statistics(self, prepared: _Prepared, block: Block, counts: Array) -> ResidualSums:
+        residual = block.y[None] - block.x.linear(prepared.posterior.mean)
+        return ResidualSums.of(block.x, residual, counts)
+
+    def update(self, posterior: Any, statistics: ResidualSums, step_size: Array) -> Any:
+        return self._conjugate(posterior.mean, statistics, self._learn_prior(posterior))
+
+    def _learn_prior(self, q: NormalGammaPosterior) -> NormalGammaPrior:
+        """Maximise the ELBO in each prior value that was left out."""
+        noise_precision = (q.concentration / q.rate)[:, None]
+        pooled = (noise_precision * q.mean).sum(0) / noise_precision.sum()
+        mean = self._prior(q.prior.replace(mean=pooled)).mean
+        spread = noise_precision * (q.mean - mean[None]) ** 2
+        spread += diagonal(gaussian.covariance(q.precision_factor))
+        count = len(q.mean)
+        best = q.prior.replace(
+            mean=mean,
+            precision=(count + 2 * _HYPERPRIOR) / (spread.sum(0) + 2 * _HYPERPRIOR),
+            rate=count * self.prior_concentration / noise_precision.sum(),
+        )
+        return self._prior(best)
+
+    def _conjugate(self, mean: Array, sums: ResidualSums, prior: NormalGammaPrior) -> Any:
+        prior_precision = gaussian.as_matrix(prior.precision, mean.shape[1])
+        factor = gaussian.factorize(sums.gram + prior_precision[None])
+        pull = einsum("kd,de->ke", mean - prior.mean[None], prior_precision)
+        change = gaussian.solve(factor, sums.cross - pull)
+        square = sums.moved(change).square + sums.count * self._added_variance(prior)
+        return NormalGammaPosterior(
+            mean=mean + change,
+            precision_factor=factor,
+            concentration=prior.concentration + sums.count / 2,
+            rate=prior.rate + (square + _distance(mean + change, prior)) / 2,
+            prior=prior,
+        )
+
+    def extrapolate(self, new: Any, old: Any, momentum: Array) -> NormalGammaPosterior:
+        variance = push_positive(new.rate / new.concentration, old.rate / old.concentration, momentum)
+        return new.replace(mean=push(new.mean, old.mean, momentum), rate=variance * new.concentration)
+
+    def recentre(self, statistics: ResidualSums, old: Any, new: Any) -> ResidualSums:
+        return statistics.moved(new.mean - old.mean)
+
+    def divergence(self, posterior: NormalGammaPosterior) -> Array:
+        prior, width = self._prior(posterior.prior), posterior.mean.shape[1]
+        a, b, factor = posterior.concentration, posterior.rate, posterior.precision_factor
+        trace = gaussian.covariance(factor) * gaussian.as_matrix(prior.precision, width)[None]
+        log_ratio = gaussian.log_det(factor) - gaussian.log_det_of(prior.precision, width)
+        normal = a / b * _distance(posterior.mean, prior) + trace.sum((1, 2)) - width + log_ratio
+        divergence = (normal / 2 + gamma.divergence(a, b, prior.concentration, prior.rate)).sum()
+        if self.prior_precision is None:
+            learned = prior.precision if prior.precision.ndim == 1 else diagonal(prior.precision)
+            divergence += _HYPERPRIOR * (learned - 1 - jnp.log(learned)).sum()
+        return divergence
+
+    def predict(self, prepared: _Prepared, x: Design, log_weights: Array) -> StudentMixture:
+        q = prepared.posterior
+        noise = (q.rate / q.concentration)[:, None]
+        return StudentMixture.from_experts(
+            log_weights,
+            loc=x.linear(q.mean),
+            noise=noise,
+            parameter=noise * x.quadratic(prepared.inverse_precision),
+            df=2 * q.concentration[:, None],
+        )
+
+    def draw(self, posterior: NormalGammaPosterior, key: Array) -> dict[str, Array]:
+        noise_key, coefficient_key = jax.random.split(key)
+        scale = gamma.draw(posterior.concentration, posterior.rate, noise_key) ** -0.5
+        noise = gaussian.noise(posterior.precision_factor, coefficient_key)
+        return {"coefficients": posterior.mean + scale[:, None] * noise, "noise_scale": scale}
+
+
+def _distance(mean: Array, prior: NormalGammaPrior) -> Array:
+    """(m − m0)ᵀ Λ0 (m − m0) for each expert."""
+    offset = mean - prior.mean[None]
+    if prior.precision.ndim == 1:
+        return (offset**2 * prior.precision[None]).sum(1)
+    return (einsum("kd,de->ke", offset, prior.precision) * offset).sum(1)

@@ -1,0 +1,39 @@
+"""Regression sums taken about the current coefficients.
+
+Raw sums such as Σ y² − mᵀQm cancel to noise in float32. Sums of residuals do not.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbdr.block import Design
+from vbdr.numerics import einsum, epsilon, nonnegative
+from vbdr.pytree import Pytree
+
+
+class ResidualSums(Pytree):
+    count: Array  # Σ w r
+    gram: Array  # Σ w r x xᵀ
+    cross: Array  # Σ w r e x
+    square: Array  # Σ w r e²
+
+    @classmethod
+    def of(cls, x: Design, residual: Array, counts: Array) -> "ResidualSums":
+        weighted = counts * residual
+        return cls(counts.sum(1), x.gram(counts), x.moment(weighted), (weighted * residual).sum(1))
+
+    def moved(self, change: Array) -> "ResidualSums":
+        """The same sums about coefficients that differ by `change`, `[K, D]`."""
+        cross = self.cross - einsum("kde,ke->kd", self.gram, change)
+        square = nonnegative(self.square - ((self.cross + cross) * change).sum(1))
+        return ResidualSums(self.count, self.gram, cross, square)
+
+
+def noise_floor(y: Array) -> Array:
+    """The least noise variance that the floating type can tell from none, for y `[..., rows]`.
+
+    A learned noise prior would otherwise follow an exact fit down to zero.
+    """
+    spread = jnp.abs(y - y.mean(-1, keepdims=True)).mean(-1) + 1e-2 * jnp.abs(y).mean(-1)
+    return jax.lax.stop_gradient((2e3 * epsilon(y) * jnp.where(spread > 0, spread, 1)) ** 2)

@@ -1,0 +1,1 @@
+"""Moments and divergences of the variational families."""

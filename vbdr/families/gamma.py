@@ -1,0 +1,64 @@
+"""Gamma distributions with a concentration a and a rate b.
+
+Concentrations grow with N, where differences of log-gamma functions cancel in float32. So
+everything is written with the small remainders of Stirling's series.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbdr.numerics import LOG_2PI
+
+_SHIFT = 8
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+
+
+def _series(z: Array, coefficients: list[float]) -> Array:
+    length = 3 if z.dtype == jnp.float32 else len(coefficients)
+    total, inverse_square = jnp.zeros_like(z), 1 / (z * z)
+    for coefficient in reversed(coefficients[:length]):
+        total = total * inverse_square + coefficient
+    return total
+
+
+def _recurrence_points(a: Array) -> Array:
+    return a[..., None] + jnp.arange(_SHIFT, dtype=a.dtype)[(None,) * a.ndim]
+
+
+def stirling_remainder(a: Array) -> Array:
+    """ln Γ(a) − [(a − ½) ln a − a + ½ ln 2π]."""
+    points, z = _recurrence_points(a), a + _SHIFT
+    terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)]
+    return _series(z, terms) / z + ((points + 0.5) * jnp.log1p(1 / points) - 1).sum(-1)
+
+
+def digamma_remainder(a: Array) -> Array:
+    """ψ(a) − ln a."""
+    points, z = _recurrence_points(a), a + _SHIFT
+    tail = _series(z, [b / (2 * n) for n, b in enumerate(_BERNOULLI, 1)]) / (z * z)
+    return jnp.log1p(_SHIFT / a) - (1 / points).sum(-1) - 0.5 / z - tail
+
+
+def expected_log(concentration: Array, rate: Array) -> Array:
+    return digamma_remainder(concentration) + jnp.log(concentration / rate)
+
+
+def log_gamma(a: Array) -> Array:
+    return (a - 0.5) * jnp.log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)
+
+
+def divergence(a: Array, b: Array, a0: Array, b0: Array) -> Array:
+    """KL(Gamma(a, b) ‖ Gamma(a0, b0))."""
+    ratio = (a / b) * (b0 / a0)
+    return (
+        a0 * (ratio - 1 - jnp.log(ratio))
+        + (a - a0) * digamma_remainder(a)
+        + 0.5 * jnp.log(a / a0)
+        + stirling_remainder(a0)
+        - stirling_remainder(a)
+    )
+
+
+def draw(concentration: Array, rate: Array, key: Array) -> Array:
+    return jax.random.gamma(key, concentration, dtype=concentration.dtype) / rate

@@ -1,0 +1,71 @@
+"""Gaussians held as the lower Cholesky factor L of their precision, L Lᵀ."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
+
+
+def factorize(precision: Array) -> Array:
+    """The Cholesky factor of a sum of outer products.
+
+    Rounding can leave such a sum slightly indefinite, so the diagonal is raised by a few units
+    in the last place. Means are updated by residuals, so their fixed point does not move.
+    """
+    lift = (8 + 2 * precision.shape[-1] ** 0.5) * epsilon(precision)
+    lifted = precision + diagonal_matrix(lift * diagonal(precision))
+    return lax.linalg.cholesky(lifted, symmetrize_input=False)
+
+
+def precision(factor: Array) -> Array:
+    lower = jnp.tril(factor)
+    return einsum("...ij,...kj->...ik", lower, lower)
+
+
+def root(factor: Array) -> Array:
+    """L⁻¹, so that the covariance is rootᵀ root."""
+    eye = jnp.broadcast_to(identity(factor.shape[-1], factor), factor.shape)
+    return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+
+def covariance(factor: Array) -> Array:
+    inverse = root(factor)
+    return einsum("...ji,...jk->...ik", inverse, inverse)
+
+
+def solve(factor: Array, vectors: Array) -> Array:
+    """(L Lᵀ)⁻¹ v. It goes through `root`, which the next sweep needs anyway."""
+    inverse = root(factor)
+    return einsum("...ji,...j->...i", inverse, einsum("...ij,...j->...i", inverse, vectors))
+
+
+def noise(factor: Array, key: Array) -> Array:
+    """A zero-mean draw for each factor."""
+    white = jax.random.normal(key, factor.shape[:-1], factor.dtype)
+    return einsum("...ji,...j->...i", root(factor), white)
+
+
+def log_det(factor: Array) -> Array:
+    """The log-determinant of L Lᵀ."""
+    return 2 * jnp.log(diagonal(factor)).sum(-1)
+
+
+def as_matrix(value: Array, size: int) -> Array:
+    """A scalar, a diagonal or a matrix, as a `[size, size]` matrix."""
+    return value if value.ndim == 2 else diagonal_matrix(jnp.broadcast_to(value, (size,)))
+
+
+def log_det_of(value: Array, size: int) -> Array:
+    """The log-determinant of `as_matrix(value, size)`."""
+    if value.ndim == 2:
+        return log_det(jnp.linalg.cholesky(value))
+    return jnp.log(jnp.broadcast_to(value, (size,))).sum()
+
+
+def least_squares(design: Array, targets: Array) -> Array:
+    """Coefficients `[K, D]` of targets `[K, rows]` on a design `[D, rows]`, lightly ridged."""
+    gram = einsum("dn,en->de", design, design)
+    ridge = 1e-4 * diagonal(gram) + 1e-20
+    inverse = covariance(lax.linalg.cholesky(gram + diagonal_matrix(ridge)))
+    return einsum("ke,de->kd", einsum("kn,en->ke", targets, design), inverse)

@@ -1,0 +1,1 @@
+"""Gates: how a mixture shares a row among its experts."""

@@ -1,0 +1,196 @@
+"""Mixing weights that are a softmax of linear functions of x."""
+
+import functools
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr import bounds, checks
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import Data
+from vbdr.families import gaussian
+from vbdr.gates.base import Gate
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, push, softmax_and_lse
+from vbdr.pytree import Pytree
+
+_NUM_POINTS = 256
+# Moving every expert's mean at once overshoots Newton's step by up to twice.
+_MEAN_STEP = 0.7
+
+
+class SoftmaxPosterior(Pytree):
+    """q(γ_k) = N(mean_k, covariance_k), with shapes `[K, G]` and `[K, G, G]`.
+
+    `prior_scale` `[G]` is the s in use, whether given or learned.
+    """
+
+    mean: Array
+    precision_factor: Array
+    prior_scale: Array
+
+    @property
+    def precision(self) -> Array:
+        return gaussian.precision(self.precision_factor)
+
+    @property
+    def covariance(self) -> Array:
+        return gaussian.covariance(self.precision_factor)
+
+
+class _Moments(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+class GateSums(Pytree):
+    gradient: Array  # Σ w (r − p) g
+    curvature: Array  # Σ w h g gᵀ
+    mass: Array  # Σ w h
+    stiffness: Array  # Σ w h v²
+
+
+class SoftmaxGate(Gate):
+    """Weights softmax_k(g·γ_k), with γ_k ~ N(0, s² I).
+
+    Args:
+        bound: The bound on the expected log-sum-exp: "tilted", "bouchard", "jensen", or a
+            `vbdr.extend.Bound`.
+        prior_scale: s, a scalar or `[G]`. The default suits standardised features. None learns
+            one shared value.
+
+    >>> model = vbdr.MixtureOfExperts(4, gate=vbdr.SoftmaxGate(bound="bouchard", prior_scale=1.0))
+    """
+
+    bound: Any = "tilted"
+    prior_scale: Any = 3.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bound, bounds.Bound):
+            checks.choice("bound", self.bound, bounds.BY_NAME)
+            self._set(bound=bounds.BY_NAME[self.bound])
+        self._set(prior_scale=checks.positive("prior_scale", self.prior_scale))
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        width = design_widths(data)[1]
+        checks.shape("prior_scale", self.prior_scale, (), (width,))
+        if posterior is not None:
+            checks.columns("gate_x (or x, in its absence)", width, posterior.mean.shape[-1])
+
+    def _scale(self, posterior: Any) -> Array:
+        if self.prior_scale is None:
+            return posterior.prior_scale
+        return jnp.broadcast_to(self.prior_scale, posterior.prior_scale.shape)
+
+    def start(self, sample: Block, counts: Array) -> Any:
+        # Begin from a softened nearest-centre rule, so that the first sweep keeps the clusters.
+        g = sample.gate_x.values
+        spread = g.std(1, keepdims=True) + 1e-3 * jnp.abs(g).mean(1, keepdims=True) + 1e-20
+        scaled = (g - g.mean(1, keepdims=True)) / spread
+        centres = einsum("kn,gn->kg", counts, scaled) / (counts.sum(1) + sample.weights[0])[:, None]
+        logits = einsum("kg,gn->kn", centres, scaled) - 0.5 * (centres**2).sum(1)[:, None]
+        mean = gaussian.least_squares(g, 0.6 * (logits - logits.mean(0, keepdims=True)))
+        scale = jnp.broadcast_to(3.0 if self.prior_scale is None else self.prior_scale, g.shape[:1])
+        scale = scale.astype(g.dtype)
+        # Sharing the curvature evenly keeps every expert's logit variance small at first.
+        share = (len(counts) - 1) / len(counts) ** 2
+        gram = share * einsum("gn,hn->gh", g * sample.weights[None], g)
+        factor = gaussian.factorize(gram + diagonal_matrix(scale**-2))
+        mean = jnp.clip(mean, -3 * scale[None], 3 * scale[None])
+        return SoftmaxPosterior(mean, jnp.broadcast_to(factor, (len(mean), *factor.shape)), scale)
+
+    def prepare(self, posterior: Any) -> _Moments:
+        return _Moments(posterior.mean, posterior.covariance)
+
+    def logits(self, prepared: _Moments, block: Block) -> Array:
+        return block.gate_x.linear(prepared.mean)
+
+    def statistics(self, prepared: _Moments, block: Block, counts: Array) -> tuple[Array, GateSums]:
+        mean = self.logits(prepared, block)
+        variance = block.gate_x.quadratic(prepared.covariance)
+        if len(mean) == 1:  # the log-sum-exp of one logit needs no bound
+            terms = bounds.BoundTerms(mean[0], jnp.ones_like(mean), jnp.zeros_like(mean))
+        else:
+            terms = self.bound.terms(mean, variance)
+        chex.assert_equal_shape([mean, counts, terms.slope, terms.curvature])
+        curvature = terms.curvature * block.weights[None]
+        return terms.value, GateSums(
+            gradient=block.gate_x.moment(counts - terms.slope * block.weights[None]),
+            curvature=block.gate_x.gram(curvature),
+            mass=curvature.sum(1),
+            stiffness=(curvature * variance**2).sum(1),
+        )
+
+    def update(self, posterior: Any, statistics: GateSums, step_size: Array) -> Any:
+        scale = self._scale(posterior)
+        if self.prior_scale is None:
+            squares = posterior.mean**2 + diagonal(posterior.covariance)
+            scale = jnp.full_like(scale, jnp.sqrt((squares.sum() + 1) / (squares.size + 1)))
+        return self._newton(posterior, statistics, step_size, scale)
+
+    def _newton(self, posterior: Any, sums: GateSums, step_size: Array, scale: Array) -> Any:
+        prior_precision = scale[None] ** -2
+        target = sums.curvature + diagonal_matrix(prior_precision)
+        factor = gaussian.factorize(target)
+        move = gaussian.solve(factor, sums.gradient - posterior.mean * prior_precision)
+        if not self.bound.quadratic:
+            # These bounds grow as exp(M + v/2). The precision's update then overshoots in
+            # proportion to the larger logit variances, and the mean's once logits move by over 1.
+            large_variance = sums.stiffness / ((posterior.covariance * sums.curvature).sum((1, 2)) + 1e-6)
+            rate = (step_size / (1 + 2 * large_variance))[:, None, None]
+            factor = gaussian.factorize((1 - rate) * posterior.precision + rate * target)
+            reach = (einsum("kgh,kh->kg", sums.curvature, move) * move).sum(1) / (sums.mass + 1e-6)
+            move = move * (_MEAN_STEP * step_size * jax.lax.rsqrt(1 + reach))[:, None]
+        mean = posterior.mean + move
+        # The likelihood ignores a shift that all experts share, and the prior prefers none.
+        mean = mean - mean.mean(0, keepdims=True)
+        return posterior.replace(mean=mean, precision_factor=factor, prior_scale=scale)
+
+    def extrapolate(self, new: Any, old: Any, momentum: Array) -> Any:
+        return new.replace(mean=push(new.mean, old.mean, momentum))
+
+    def recentre(self, statistics: GateSums, old: Any, new: Any) -> GateSums:
+        # The update spent the gradient: what is left of it balances the prior.
+        return statistics.replace(gradient=new.mean * new.prior_scale[None] ** -2)
+
+    def divergence(self, posterior: Any) -> Array:
+        scale = self._scale(posterior)
+        squares = (posterior.mean**2 + diagonal(posterior.covariance)) / scale[None] ** 2
+        log_ratio = gaussian.log_det(posterior.precision_factor) + 2 * jnp.log(scale).sum()
+        divergence = 0.5 * ((squares - 1).sum(1) + log_ratio).sum()
+        if self.prior_scale is None:  # a hyperprior worth one coefficient of size 1
+            divergence += 0.5 * (scale[0] ** -2 - 1) + jnp.log(scale[0])
+        return divergence
+
+    def log_weights(self, prepared: _Moments, gate_x: Design) -> Array:
+        mean = gate_x.linear(prepared.mean)
+        deviation = jnp.sqrt(gate_x.quadratic(prepared.covariance) + 1e-20)
+        points = _normal_points(len(mean)).astype(mean.dtype).reshape(-1, 16, len(mean))
+
+        def add(total: Array, group: Array) -> tuple[Array, None]:
+            logits = mean[:, None] + deviation[:, None] * group.T[:, :, None]
+            return total + softmax_and_lse(logits)[0].sum(1), None
+
+        total = jax.lax.scan(jax.checkpoint(add), jnp.zeros_like(mean), points)[0]
+        return jnp.log(total / total.sum(0, keepdims=True))
+
+    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+        return {"gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)}
+
+
+@functools.cache
+def _normal_points(dimension: int) -> np.ndarray:
+    """Fixed quasi-Monte Carlo points for a standard normal, in antithetic pairs."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    half = _NUM_POINTS // 2
+    cells = qmc.Sobol(dimension, scramble=False).random(half)
+    # A digital shift keeps the net's balance, and moves its first point off the far corner.
+    shift = (np.arange(1, dimension + 1) * 0.7548776662 % 1 * half).astype(int)
+    points = ndtri((((cells * half).astype(int) ^ shift) + 0.5) / half)
+    points /= points.std(0)
+    return np.concatenate([points, -points])

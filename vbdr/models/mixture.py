@@ -1,0 +1,175 @@
+"""A mixture is a gate and experts. Any gate works with any experts."""
+
+import abc
+from typing import Any, ClassVar
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbdr import checks
+from vbdr.block import Block, Design, design_widths, packs
+from vbdr.data import Data
+from vbdr.engine.model import Model
+from vbdr.experts.base import Experts
+from vbdr.experts.normal_gamma import NormalGammaExperts
+from vbdr.gates.base import Gate
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.models.clustering import cluster, standardized
+from vbdr.numerics import softmax_and_lse
+from vbdr.pytree import Pytree, float_type, static
+from vbdr.rowwise import map_rows
+
+
+class MixturePosterior(Pytree):
+    gate: Any
+    experts: Any
+
+
+class MixtureSums(Pytree):
+    data_term: Array
+    gate: Any
+    experts: Any
+
+
+class Mixture(Model):
+    """The mathematics that all mixtures share."""
+
+    default_restarts: ClassVar[int] = 4
+
+    @abc.abstractmethod
+    def parts(self) -> tuple[int, Gate, Experts]:
+        """K, the gate and the experts."""
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        count, gate, experts = self.parts()
+        if posterior is not None:
+            checks.instance("posterior", posterior, MixturePosterior)
+            held = jax.tree.leaves(posterior.experts)[0].shape[0]
+            if held != count:
+                raise ValueError(f"posterior has {held} components, but the model has {count}.")
+        experts.check(data, posterior and posterior.experts)
+        gate.check(data, posterior and posterior.gate)
+
+    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+        checks.instance("posterior", posterior, MixturePosterior)
+        return self.parts()[2].event_shape(posterior.experts)
+
+    def sample_size(self) -> int:
+        return max(1024, 64 * self.parts()[0])
+
+    def row_cost(self, data: Data) -> int:
+        count = self.parts()[0]
+        designs = [array.shape[1] for array in (data.x, data.gate_x) if array is not None]
+        products = sum(d * (d + 1) // 2 if packs(d, count) else d * count for d in designs)
+        return products + count * (3 + 2 * data.y.size // data.num_rows)
+
+    def state_cost(self, data: Data) -> int:
+        widths = (*design_widths(data), data.y.size // data.num_rows)
+        return self.parts()[0] * sum(width**2 for width in widths)
+
+    def _cluster_on(self, sample: Block, uniform: Array) -> Array:
+        # The response counts for more than a feature, by a factor that differs between restarts.
+        response = standardized(jnp.atleast_2d(sample.y)) * 3 * 2 ** (2 * uniform - 1)
+        return jnp.concatenate([standardized(sample.gate_x.values), response])
+
+    def start(self, sample: Block, key: Array) -> MixturePosterior:
+        count, gate, experts = self.parts()
+        uniforms = jax.random.uniform(key, (count + 1,), jnp.float32).astype(sample.y.dtype)
+        counts = cluster(self._cluster_on(sample, uniforms[0]), uniforms[1:]) * sample.weights[None]
+        return MixturePosterior(gate.start(sample, counts), experts.start(sample, counts))
+
+    def prepare(self, posterior: MixturePosterior) -> MixturePosterior:
+        _, gate, experts = self.parts()
+        return MixturePosterior(gate.prepare(posterior.gate), experts.prepare(posterior.experts))
+
+    def _assign(self, prepared: MixturePosterior, block: Block) -> tuple[Array, Array]:
+        count, gate, experts = self.parts()
+        terms = [gate.logits(prepared.gate, block), experts.log_likelihood(prepared.experts, block)]
+        chex.assert_shape(terms, (count, len(block.weights)))
+        return softmax_and_lse(terms[0] + terms[1])
+
+    def responsibilities(self, prepared: MixturePosterior, block: Block) -> Array:
+        return self._assign(prepared, block)[0]
+
+    def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
+        _, gate, experts = self.parts()
+        responsibilities, evidence = self._assign(prepared, block)
+        counts = responsibilities * block.weights[None]
+        normaliser, gate_sums = gate.statistics(prepared.gate, block, counts)
+        data_term = (block.weights * (evidence - normaliser)).sum()
+        return MixtureSums(data_term, gate_sums, experts.statistics(prepared.experts, block, counts))
+
+    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Array:
+        _, gate, experts = self.parts()
+        divergence = gate.divergence(posterior.gate) + experts.divergence(posterior.experts)
+        return statistics.data_term - divergence
+
+    def update(self, posterior: Any, statistics: MixtureSums, step_size: Array) -> MixturePosterior:
+        _, gate, experts = self.parts()
+        return MixturePosterior(
+            gate.update(posterior.gate, statistics.gate, step_size),
+            experts.update(posterior.experts, statistics.experts, step_size),
+        )
+
+    def extrapolate(self, new: Any, old: Any, momentum: Array) -> MixturePosterior:
+        _, gate, experts = self.parts()
+        return MixturePosterior(
+            gate.extrapolate(new.gate, old.gate, momentum),
+            experts.extrapolate(new.experts, old.experts, momentum),
+        )
+
+    def recentre(self, statistics: MixtureSums, old: Any, new: Any) -> MixtureSums:
+        _, gate, experts = self.parts()
+        return statistics.replace(
+            gate=gate.recentre(statistics.gate, old.gate, new.gate),
+            experts=experts.recentre(statistics.experts, old.experts, new.experts),
+        )
+
+    def draw(self, posterior: MixturePosterior, key: Array) -> dict[str, Array]:
+        _, gate, experts = self.parts()
+        keys = jax.random.split(key)
+        return gate.draw(posterior.gate, keys[0]) | experts.draw(posterior.experts, keys[1])
+
+    def predict(self, posterior: MixturePosterior, x: Array | None, gate_x: Array | None) -> Any:
+        count, gate, experts = self.parts()
+        prepared = self.prepare(posterior)
+
+        def predict_rows(rows: tuple[Array, Array | None]) -> Any:
+            design = Design(rows[0].T)
+            gate_design = design if rows[1] is None else Design(rows[1].T)
+            log_weights = gate.log_weights(prepared.gate, gate_design)
+            return experts.predict(prepared.experts, design, log_weights)
+
+        if x is None:
+            ones = jnp.ones((1 if gate_x is None else len(gate_x), 1), float_type(posterior))
+            if gate_x is None:
+                return jax.tree.map(lambda leaf: leaf[0], predict_rows((ones, None)))
+            x = ones
+        return map_rows(predict_rows, (x, gate_x), 24 * count + x.shape[1] ** 2)
+
+
+class MixtureOfExperts(Mixture):
+    """Density regression: p(y | x) = Σ_k π_k(x) p_k(y | x).
+
+    Args:
+        num_experts: K. Spare experts empty themselves, so err on the large side.
+        gate: The weights π: `SoftmaxGate` (the default), `SpikeSlabGate` or `DirichletGate`.
+        experts: The components: `NormalGammaExperts` (the default), `SpikeSlabExperts` or
+            `NormalWishartExperts`.
+
+    >>> model = vbdr.MixtureOfExperts(4, gate=vbdr.SoftmaxGate(bound="bouchard"))
+    """
+
+    num_experts: int = static(default=8)
+    gate: Gate = SoftmaxGate()
+    experts: Experts = NormalGammaExperts()
+
+    def __post_init__(self) -> None:
+        self._set(num_experts=checks.count("num_experts", self.num_experts))
+        checks.instance("gate", self.gate, Gate)
+        checks.instance("experts", self.experts, Experts)
+
+    def parts(self) -> tuple[int, Gate, Experts]:
+        return self.num_experts, self.gate, self.experts

@@ -1,0 +1,64 @@
+"""Array helpers that keep float32 accurate on every device."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    """Every product goes through here: by default GPUs use TF32, and TPUs bfloat16."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def softmax_and_lse(logits: Array) -> tuple[Array, Array]:
+    """Softmax and log-sum-exp over the first axis, from one exponential."""
+    peak = lax.stop_gradient(logits.max(0, keepdims=True))
+    # The floor keeps later products out of the subnormal range, where CPUs crawl.
+    shifted = jnp.exp(lax.max(logits - peak, jnp.asarray(2.5 * np.log(epsilon(logits)), peak.dtype)))
+    total = shifted.sum(0, keepdims=True)
+    return shifted * (1 / total), (peak + jnp.log(total))[0]
+
+
+def nonnegative(values: Array) -> Array:
+    """Clip rounding error below zero. NaN passes through."""
+    return jnp.where(values < 0, 0, values)
+
+
+def identity(size: int, like: Array) -> np.ndarray:
+    return np.eye(size, dtype=like.dtype)
+
+
+def diagonal(matrices: Array) -> Array:
+    return (matrices * identity(matrices.shape[-1], matrices)[_leading(matrices, 2)]).sum(-1)
+
+
+def diagonal_matrix(vectors: Array) -> Array:
+    return vectors[..., None] * identity(vectors.shape[-1], vectors)[_leading(vectors, 1)]
+
+
+def _leading(array: Array, core_axes: int) -> tuple[None, ...]:
+    return (None,) * (array.ndim - core_axes)
+
+
+def push(new: Array, old: Array, momentum: Array) -> Array:
+    """Continue past `new`, along the line from `old`."""
+    return new + momentum * (new - old)
+
+
+def push_positive(new: Array, old: Array, momentum: Array) -> Array:
+    """`push` on the log scale."""
+    return new * jnp.clip(new / old, 0.5, 2.0) ** momentum
+
+
+def with_gradient_of(value: Array, surrogate: Array) -> Array:
+    """`value`, differentiated as if it were `surrogate`."""
+    return jax.lax.stop_gradient(value) + (surrogate - jax.lax.stop_gradient(surrogate))

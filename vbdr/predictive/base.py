@@ -1,0 +1,106 @@
+"""What predictive distributions share."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr import checks
+from vbdr.predictive import regions
+from vbdr.pytree import Pytree
+
+
+class Distribution(Pytree, abc.ABC):
+    """A batch of distributions, one per row. Arguments broadcast against `batch_shape`."""
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @abc.abstractmethod
+    def log_prob(self, y: Any) -> Any:
+        """The log density at y."""
+
+    @abc.abstractmethod
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Any:
+        """Draws of shape `shape + batch_shape + event_shape`."""
+
+    @abc.abstractmethod
+    def mean(self) -> Any: ...
+
+    @abc.abstractmethod
+    def variance(self) -> Any: ...
+
+    def std(self) -> Any:
+        return self.variance() ** 0.5
+
+    def prob(self, y: Any) -> Any:
+        """The density at y."""
+        log_prob = self.log_prob(y)
+        return jnp.exp(log_prob) if isinstance(log_prob, jax.Array) else np.exp(log_prob)
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This distribution has no rows.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, rows: Any) -> Self:
+        """The distributions of some rows."""
+        # JAX clamps an index that is out of range, so NumPy checks it first.
+        if not isinstance(rows, jax.core.Tracer):
+            rows = np.asarray(rows) if isinstance(rows, list) else rows
+            np.broadcast_to(0, self.batch_shape)[rows]
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+
+class ScalarDistribution(Distribution):
+    """A batch of continuous distributions on the real line."""
+
+    @abc.abstractmethod
+    def cdf(self, y: Any) -> Any:
+        """P(Y ≤ y)."""
+
+    @abc.abstractmethod
+    def sf(self, y: Any) -> Any:
+        """P(Y > y), accurate where `1 - cdf(y)` rounds to zero."""
+
+    @abc.abstractmethod
+    def quantile(self, q: Any) -> Any:
+        """The y with P(Y ≤ y) = q."""
+
+    def interval(self, level: Any = 0.9) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval that holds `level` of the mass."""
+        checks.probability("level", level)
+        level = level if isinstance(level, jax.Array) else np.asarray(level)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def modes(self, min_height: float = 0.01) -> Any:
+        """Each row's local maxima, highest first: a list of arrays. Not for use under `jit`.
+
+        Maxima lower than `min_height` times the highest are left out.
+        """
+        checks.probability("min_height", min_height)
+        return regions.by_row(self, regions.modes, min_height)
+
+    def highest_density_region(self, level: float = 0.9) -> Any:
+        """Each row's shortest set that holds `level` of the mass. Not for use under `jit`.
+
+        Returns a list of `[intervals, 2]` arrays of lower and upper ends.
+        """
+        if not 0 < level <= 0.999:
+            raise ValueError(f"level must lie above 0 and at most at 0.999, got {level}.")
+        return regions.by_row(self, regions.highest_density, level)
+
+
+def sample_shape(shape: Any) -> tuple[int, ...]:
+    return (int(shape),) if np.ndim(shape) == 0 else tuple(shape)

@@ -1,0 +1,143 @@
+"""A mixture of Student t distributions: the predictive distribution of a scalar response."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbdr import checks
+from vbdr.predictive import student
+from vbdr.predictive.base import ScalarDistribution, sample_shape
+from vbdr.predictive.components import Components
+from vbdr.rowwise import map_rows
+
+
+class VarianceParts(NamedTuple):
+    """Three shares of the predictive variance, which add up to it."""
+
+    noise: Any  #: the experts' own noise
+    between_experts: Any  #: the spread of the experts' means
+    parameter: Any  #: uncertainty about the experts' coefficients
+
+
+class StudentMixture(ScalarDistribution):
+    """Σ_k weights_k t(df_k, loc_k, scale_k). Each field has shape `batch_shape + (K,)`.
+
+    `noise_share` is the part of scale² that is noise, the rest being parameter uncertainty.
+    """
+
+    log_weights: Array
+    loc: Array
+    scale: Array
+    df: Array
+    noise_share: Array
+
+    @classmethod
+    def from_experts(
+        cls, log_weights: Any, loc: Any, noise: Any, parameter: Any, df: Any
+    ) -> "StudentMixture":
+        """Build from arrays that broadcast to `[K, rows]`, where scale² = noise + parameter."""
+        total = noise + parameter
+        # Beyond this a t is a normal to rounding error, and the formulas stay finite.
+        fields = (log_weights, loc, jnp.sqrt(total), jnp.minimum(df, 1e15), noise / total)
+        return cls(*(field.T for field in jnp.broadcast_arrays(*fields)))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.loc.shape[:-1]
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
+
+    def log_prob(self, y: Any) -> Array:
+        return _evaluate(Components.log_prob, self, self._argument("y", y), 4)
+
+    def cdf(self, y: Any) -> Array:
+        return _evaluate(Components.cdf, self, self._argument("y", y), 16)
+
+    def sf(self, y: Any) -> Array:
+        return _evaluate(Components.sf, self, self._argument("y", y), 16)
+
+    def quantile(self, q: Any) -> Array:
+        checks.probability("q", q)
+        return _evaluate(Components.quantile, self, self._argument("q", q), 16)
+
+    def _argument(self, name: str, value: Any) -> Array:
+        value = checks.argument(name, value, self.batch_shape)
+        return jnp.asarray(value, self.loc.dtype)
+
+    def mean(self) -> Array:
+        return (self.weights * self.loc).sum(-1)
+
+    def variance(self) -> Array:
+        return sum(self.variance_parts())
+
+    def variance_parts(self) -> VarianceParts:
+        """The variance split three ways. It is infinite if a component has df ≤ 2."""
+        return _variance_parts(self)
+
+    def sample(self, key: Array, shape: Any = ()) -> Array:
+        return _sample(self, key, sample_shape(shape))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _evaluate(
+    method: Callable[[Components, Array], Array], dist: StudentMixture, values: Array, cost: int
+) -> Array:
+    """Broadcast `values` against the batch and apply `method`, a chunk of results at a time."""
+    shape = jnp.broadcast_shapes(values.shape, dist.batch_shape)
+    count = dist.loc.shape[-1]
+    if math.prod(shape) == 0:
+        return jnp.zeros(shape, values.dtype)
+    fields = [f.reshape(-1, count) for f in (dist.log_weights, dist.loc, dist.scale, dist.df)]
+    rows = jnp.arange(len(fields[0])).reshape(dist.batch_shape)
+    # Many values per row share the row's normaliser; one value per row needs no table of them.
+    shared = math.prod(shape) > rows.size
+    if shared:
+        fields.append(student.log_normaliser(fields[3]))
+
+    def apply(chunk: tuple[Array, Array]) -> Array:
+        picked = [field[chunk[0]].T for field in fields]
+        if not shared:
+            picked.append(student.log_normaliser(picked[3]))
+        return method(Components(*picked), chunk[1])
+
+    flat = tuple(jnp.broadcast_to(array, shape).ravel() for array in (rows, values))
+    return map_rows(apply, flat, cost * count).reshape(shape)
+
+
+@jax.jit
+def _variance_parts(dist: StudentMixture) -> VarianceParts:
+    weights, heavy = dist.weights, dist.df <= 2
+    within = weights * dist.scale**2 * dist.df / jnp.where(heavy, 1, dist.df - 2)
+
+    def share(fraction: Array) -> Array:
+        return jnp.where(heavy & (fraction > 0), jnp.inf, within * fraction).sum(-1)
+
+    between = (weights * (dist.loc - dist.mean()[..., None]) ** 2).sum(-1)
+    return VarianceParts(share(dist.noise_share), between, share(1 - dist.noise_share))
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _sample(dist: StudentMixture, key: Array, shape: tuple[int, ...]) -> Array:
+    choice_key, noise_key = jax.random.split(key)
+    loc, scale, df = pick_components(
+        dist.log_weights, (dist.loc, dist.scale, dist.df), choice_key, shape
+    )
+    return loc + scale * jax.random.t(noise_key, df, df.shape, df.dtype)
+
+
+def pick_components(log_weights: Array, fields: Any, key: Array, shape: tuple[int, ...]) -> Any:
+    """Draw a component per sample and row, and look it up in `fields`, `[*batch, K, ...]` each."""
+    batch = log_weights.shape[:-1]
+    uniform = jax.random.uniform(key, (*shape, *batch, 1), log_weights.dtype)
+    edges = jnp.cumsum(jnp.exp(log_weights), -1)[(None,) * len(shape)]
+    chosen = (uniform * edges[..., -1:] >= edges[..., :-1]).sum(-1)
+    rows = (index[(None,) * len(shape)] for index in jnp.indices(batch, sparse=True))
+    index = (*rows, chosen)
+    return jax.tree.map(lambda field: field[index], fields)

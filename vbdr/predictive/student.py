@@ -1,0 +1,63 @@
+"""The standard Student t distribution, accurate for any degrees of freedom and far into the tails.
+
+With z² = ν ln(1 + t²/ν) the tail is a normal tail times a smooth factor,
+
+    P(T > t) = c(ν) ∫_z^∞ φ(u) sqrt(w / (1 − exp(−w))) du,    w = u²/ν,
+
+which a short Gauss-Legendre rule integrates to full precision. Unlike the continued fraction of
+the incomplete beta function, it has no loop, does not cancel at large ν, and is differentiable in ν.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr.families.gamma import stirling_remainder
+from vbdr.numerics import LOG_2PI, epsilon
+
+
+def log_normaliser(df: Array) -> Array:
+    """ln[Γ((ν+1)/2) / (Γ(ν/2) sqrt(νπ))], without subtracting large numbers."""
+    half = df / 2
+    ratio = half * jnp.log1p(1 / df) - 0.5 + stirling_remainder(half + 0.5) - stirling_remainder(half)
+    return ratio - LOG_2PI / 2
+
+
+def log1p_square(u: Array) -> Array:
+    """ln(1 + u²), also where u² overflows."""
+    large = jnp.abs(u) > 1e9
+    return jnp.where(
+        large, 2 * jnp.log(jnp.abs(jnp.where(large, u, 1))), jnp.log1p(jnp.where(large, 0, u) ** 2)
+    )
+
+
+def log_kernel(t: Array, df: Array) -> Array:
+    return -(df + 1) / 2 * log1p_square(t / jnp.sqrt(df))
+
+
+def cdf(t: Array, df: Array, normaliser: Array) -> Array:
+    size = jnp.minimum(jnp.where(t > 0, t, -t), float(jnp.finfo(t.dtype).max) / 16)
+    tail = _tail(size, df, normaliser)
+    return jnp.where(t > 0, 1 - tail, tail)
+
+
+def _tail(t: Array, df: Array, normaliser: Array) -> Array:
+    eps = epsilon(t)
+    u = t / jnp.sqrt(df)
+    small = u < eps
+    z = jnp.where(small, t, jnp.sqrt(df * log1p_square(jnp.where(small, 1, u))))
+    reach = -2 * float(np.log(eps)) + 2
+    width = reach / (jnp.sqrt(z * z + reach) + z)
+    nodes, weights = np.polynomial.legendre.leggauss(14 if eps > 1e-10 else 40)
+    axes = (-1,) + (1,) * z.ndim
+    nodes, weights = (a.astype(t.dtype).reshape(axes) for a in ((nodes + 1) / 2, weights / 2))
+    square = (z[None] + width[None] * nodes) ** 2
+    w = square / jnp.broadcast_to(df, z.shape)[None]
+    integral = (weights * jnp.exp(-square / 2) * jnp.sqrt(w / -jnp.expm1(-w))).sum(0)
+    return jnp.exp(normaliser) * width * integral
+
+
+def tail_point(probability: Array, df: Array) -> Array:
+    """A t with P(T > t) ≤ `probability`, from P(T > t) ≤ ½ (1 + t²/ν)^(−ν/2)."""
+    exponent = jnp.maximum(-jnp.log(2 * probability), 0) / df
+    return jnp.sqrt(-df * jnp.expm1(-2 * exponent)) * jnp.exp(exponent)
