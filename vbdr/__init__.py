@@ -1,9 +1,88 @@
-from vbdr import bounds, datasets
+"""Variational Bayesian density regression in JAX.
+
+`DensityRegressor` fits a table. The functional core (`Data`, a model, `fit` and `predict`) takes
+arrays as given, and works under `jit`, `vmap`, `scan` and `grad`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from vbdr import bounds, datasets, extend, metrics
 from vbdr.data import Data
 from vbdr.engine.fit import fit
 from vbdr.engine.state import Result, State, Status
 from vbdr.engine.verbs import elbo, init, minibatch_step, predict, responsibilities, step
 from vbdr.experts.normal_gamma import NormalGammaExperts
+from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.experts.spike_slab import SpikeSlabExperts
+from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.gates.softmax import SoftmaxGate
+from vbdr.gates.spike_slab import SpikeSlabGate
+from vbdr.inference.comparison import compare_num_experts
+from vbdr.inference.draws import credible_band, sample_posterior
+from vbdr.models.linear_regression import LinearRegression
+from vbdr.models.logistic_regression import LogisticRegression
 from vbdr.models.mixture import MixtureOfExperts
+from vbdr.models.plain_mixtures import GaussianMixture, ScaleMixture
+from vbdr.models.ppca import PPCAMixture
+from vbdr.models.sparse_gp import SparseGP
+from vbdr.storage import load, save
+
+if TYPE_CHECKING:
+    from vbdr import plot as plot
+    from vbdr.estimator.regressor import DensityRegressor
+
+__version__ = "1.0.0"
+
+# `plot` is public too, but is left out so that a star import does not need matplotlib.
+__all__ = [
+    "Data",
+    "DensityRegressor",
+    "DirichletGate",
+    "GaussianMixture",
+    "LinearRegression",
+    "LogisticRegression",
+    "MixtureOfExperts",
+    "NormalGammaExperts",
+    "NormalWishartExperts",
+    "PPCAMixture",
+    "Result",
+    "ScaleMixture",
+    "SoftmaxGate",
+    "SparseGP",
+    "SpikeSlabExperts",
+    "SpikeSlabGate",
+    "State",
+    "Status",
+    "ZeroMeanExperts",
+    "bounds",
+    "compare_num_experts",
+    "credible_band",
+    "datasets",
+    "elbo",
+    "extend",
+    "fit",
+    "init",
+    "load",
+    "metrics",
+    "minibatch_step",
+    "predict",
+    "responsibilities",
+    "sample_posterior",
+    "save",
+    "step",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """scikit-learn and matplotlib are slow to import, so they load on first use."""
+    if name == "DensityRegressor":
+        return importlib.import_module("vbdr.estimator.regressor").DensityRegressor
+    if name == "plot":
+        return importlib.import_module("vbdr.plot")
+    raise AttributeError(f"module 'vbdr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot"]

@@ -26,7 +26,9 @@ def write(path: PathLike, header: dict[str, Any], arrays: Sequence[np.ndarray]) 
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
                 for index, array in enumerate(arrays):
-                    with archive.open(zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True) as out:
+                    with archive.open(
+                        zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True
+                    ) as out:
                         np.lib.format.write_array(out, array, version=(1, 0), allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
@@ -43,7 +45,9 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], list[np.ndarray]]:
                 members = archive.infolist()
                 # Members are stored uncompressed, so together they cannot outgrow the file.
                 claimed = sum(max(m.file_size, m.compress_size) for m in members)
-                if claimed > os.fstat(file.fileno()).st_size or any(m.compress_type for m in members):
+                if claimed > os.fstat(file.fileno()).st_size or any(
+                    m.compress_type for m in members
+                ):
                     raise ValueError("it is compressed, or claims more bytes than it has")
                 header = json.loads(archive.read(_HEADER))
                 if header["format"] != kind:

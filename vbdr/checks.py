@@ -1,7 +1,7 @@
 """Argument checks. Values are checked when they are concrete, and shapes always."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -86,17 +86,59 @@ def instance(name: str, value: Any, kind: type) -> None:
         raise TypeError(f"{name} must be an instance of {kind.__name__}, got {got}.")
 
 
-def argument(name: str, value: Any, batch_shape: tuple[int, ...]) -> Any:
+def argument(
+    name: str, value: Any, batch_shape: tuple[int, ...], event_shape: tuple[int, ...] = ()
+) -> Any:
     """The argument of a distribution's method, which must broadcast against its rows."""
     if not is_traced(value):
         value = np.asarray(value, dtype=float)
         if np.isnan(value).any():
             raise ValueError(f"{name} has {np.isnan(value).sum()} NaN values.")
+    if event_shape and np.shape(value)[-1:] != event_shape:
+        raise ValueError(f"{name} must end in an axis of {event_shape[0]}, got {np.shape(value)}.")
     try:
-        np.broadcast_shapes(np.shape(value), batch_shape)
+        np.broadcast_shapes(np.shape(value), batch_shape + event_shape)
     except ValueError:
         raise ValueError(
-            f"{name} has shape {np.shape(value)}, which does not broadcast against {batch_shape}. "
-            f"For a grid of values at every row, pass {name}[:, None]."
+            f"{name} has shape {np.shape(value)}, which does not broadcast against {batch_shape} "
+            f"rows. For a grid of values at every row, pass {name}[:, None]."
         ) from None
     return value
+
+
+def inclusion(name: str, value: Any) -> Any:
+    array = finite(name, value)
+    if array is not None:
+        probability(name, array)
+    return array
+
+
+def above(name: str, value: Any, limit: float) -> None:
+    if value is not None and not is_traced(value) and np.any(np.asarray(value) <= limit):
+        raise ValueError(f"{name} must be above {limit}, got {value}.")
+
+
+def no_covariates(model: Any, x: Any, gate_x: Any) -> None:
+    if x is not None or gate_x is not None:
+        raise ValueError(f"{type(model).__name__} takes no x or gate_x. Use Data(y=y).")
+
+
+def plain_regression(
+    model: Any, data: Any, posterior: Any, kind: type, per_feature: Callable[[Any], Any]
+) -> None:
+    """For models with x, a scalar y and no gate. `per_feature` picks a `[D]` array of a posterior."""
+    name = type(model).__name__
+    if data.x is None or data.gate_x is not None:
+        raise ValueError(f"{name} needs x, and takes no gate_x.")
+    if data.y.ndim != 1:
+        raise ValueError(f"y must have shape [N] for {name}, got {data.y.shape}.")
+    if posterior is not None:
+        instance("posterior", posterior, kind)
+        columns("x", data.x.shape[1], per_feature(posterior).shape[-1])
+
+
+def optimizer(value: Any) -> None:
+    if value is not None and not (hasattr(value, "init") and hasattr(value, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.01): {value!r}."
+        )

@@ -91,7 +91,10 @@ def random_mixture(key: Array, num_experts: int = 4, num_features: int = 4) -> R
     Its `gate_coefficients` and `coefficients` `[K, 1 + D]` are standard normal, intercept first,
     and its `noise_scale` `[K]` is uniform between 0.2 and 0.6.
     """
-    shape = (checks.count("num_experts", num_experts), 1 + checks.count("num_features", num_features))
+    shape = (
+        checks.count("num_experts", num_experts),
+        1 + checks.count("num_features", num_features),
+    )
     keys = jax.random.split(key, 3)
     noise_scale = jax.random.uniform(keys[2], shape[:1], minval=0.2, maxval=0.6)
     gate, experts = (jax.random.normal(k, shape) for k in keys[:2])

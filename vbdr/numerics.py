@@ -23,7 +23,9 @@ def softmax_and_lse(logits: Array) -> tuple[Array, Array]:
     """Softmax and log-sum-exp over the first axis, from one exponential."""
     peak = lax.stop_gradient(logits.max(0, keepdims=True))
     # The floor keeps later products out of the subnormal range, where CPUs crawl.
-    shifted = jnp.exp(lax.max(logits - peak, jnp.asarray(2.5 * np.log(epsilon(logits)), peak.dtype)))
+    shifted = jnp.exp(
+        lax.max(logits - peak, jnp.asarray(2.5 * np.log(epsilon(logits)), peak.dtype))
+    )
     total = shifted.sum(0, keepdims=True)
     return shifted * (1 / total), (peak + jnp.log(total))[0]
 

@@ -1,5 +1,6 @@
 """Row-by-row computation in bounded memory."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,3 +33,25 @@ def map_rows(function: Callable[[Any], Any], rows: Any, cost_per_row: int) -> An
     shapes = jax.eval_shape(lambda: function(chunk(0)))
     empty = jax.tree.map(lambda s: jnp.zeros((num_rows, *s.shape[1:]), s.dtype), shapes)
     return lax.scan(fill, empty, jnp.arange(0, num_rows, size))[0]
+
+
+def map_broadcast(
+    function: Callable[[Any, Any], Any],
+    rows: Any,
+    batch_shape: tuple[int, ...],
+    values: Any,
+    cost: int,
+    event_axes: int = 0,
+) -> Any:
+    """`function(rows, values)` for values broadcast against a batch, without tiling the batch."""
+    split = values.ndim - event_axes
+    event, shape = values.shape[split:], jnp.broadcast_shapes(values.shape[:split], batch_shape)
+    if math.prod(shape) == 0:
+        return jnp.zeros(shape, values.dtype)
+    rows = jax.tree.map(lambda field: field.reshape(-1, *field.shape[len(batch_shape) :]), rows)
+    index = jnp.broadcast_to(jnp.arange(math.prod(batch_shape)).reshape(batch_shape), shape)
+    values = jnp.broadcast_to(values, shape + event).reshape(-1, *event)
+    if index.size == math.prod(batch_shape):
+        return map_rows(lambda chunk: function(*chunk), (rows, values), cost).reshape(shape)
+    look_up = lambda chunk: function(jax.tree.map(lambda field: field[chunk[0]], rows), chunk[1])
+    return map_rows(look_up, (index.ravel(), values), cost).reshape(shape)

@@ -35,7 +35,9 @@ class Ascent:
 
     def memory(self, model: Model, posterior: Any, like: Array, key: Array) -> AscentMemory:
         gains = jnp.full(_QUIET_STEPS, jnp.inf, like.dtype)
-        return AscentMemory(posterior, jnp.ones_like(like), jnp.zeros_like(like), gains, jnp.int32(0))
+        return AscentMemory(
+            posterior, jnp.ones_like(like), jnp.zeros_like(like), gains, jnp.int32(0)
+        )
 
     def step(self, model: Model, source: Any, state: State) -> State:
         update, proposal = _propose(model, state, self.accelerate)
@@ -99,4 +101,6 @@ def _settle(
         gains=jnp.where(overshot | blank, memory.gains, gains),
         idle=jnp.where(change > rounding, 0, memory.idle + 1),
     )
-    return State(kept[0], kept[1], state.num_steps + 1, state.num_refused + ~accepted, kept[2], memory)
+    return State(
+        kept[0], kept[1], state.num_steps + 1, state.num_refused + ~accepted, kept[2], memory
+    )

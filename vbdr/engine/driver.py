@@ -35,14 +35,16 @@ def drive(
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
     cancel: threading.Event | None = None,
-) -> Result:
+) -> tuple[Result, loop.Run]:
     begin, advance, finish = _COMPILED if isinstance(source, Rows) else _STAGES
     tol = np.asarray(tol, source.dtype)
     run = begin(plan, model, source, key, posterior)
     if checkpoint is not None:
         run = checkpoint.resume(run)
     clock, stretch = int(run.clock), 2
-    with tqdm(total=plan.max_steps, initial=max(clock, 0), unit="step", disable=not progress) as bar:
+    with tqdm(
+        total=plan.max_steps, initial=max(clock, 0), unit="step", disable=not progress
+    ) as bar:
         while clock < plan.max_steps and (np.asarray(run.status) == RUNNING).any():
             if cancel is not None and cancel.is_set():
                 raise KeyboardInterrupt
@@ -60,4 +62,4 @@ def drive(
         bar.total = bar.n
     if checkpoint is not None:
         checkpoint.save(run)
-    return finish(plan, model, source, run)
+    return finish(plan, model, source, run), run

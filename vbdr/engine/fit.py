@@ -87,7 +87,9 @@ def fit(
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
     if schedule is not None and (batch_size is None or isinstance(model, GradientModel)):
-        raise ValueError("schedule applies only with batch_size, and not to models with an optimizer.")
+        raise ValueError(
+            "schedule applies only with batch_size, and not to models with an optimizer."
+        )
     max_steps = checks.count("max_steps", max_steps)
     rule = loop.choose_rule(model, accelerate, max_steps, batch_size is not None, schedule)
     plan = loop.Plan(rule, checks.count("restarts", restarts), max_steps, batch_size)
@@ -102,7 +104,7 @@ def fit(
     saver = None
     if checkpoint is not None:
         saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, key, posterior)
-    result = drive(plan, model, source, key, tol, posterior, progress=progress, checkpoint=saver)
+    result, _ = drive(plan, model, source, key, tol, posterior, progress=progress, checkpoint=saver)
     status = Status(int(result.status))
     if status in _ADVICE and not (status == Status.STEP_LIMIT and tol == 0):
         warnings.warn(f"The fit {_ADVICE[status]}", RuntimeWarning, stacklevel=2)

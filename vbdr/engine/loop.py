@@ -59,7 +59,9 @@ class Run(Pytree):
 
 def blank_state(rule: Rule, model: Model, example: Data, posterior: Any, key: Array) -> State:
     """A state at step −1, whose first step measures it. That keeps a second sweep from compiling."""
-    shapes = jax.eval_shape(lambda: block_totals(model, model.prepare(posterior), Block.of(example)))
+    shapes = jax.eval_shape(
+        lambda: block_totals(model, model.prepare(posterior), Block.of(example))
+    )
     totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     elbo = jnp.asarray(jnp.nan, example.y.dtype)
     memory = rule.memory(model, posterior, elbo, key)
@@ -137,7 +139,9 @@ def _keep_books(plan: Plan, run: Run, stepped: State, tol: Any) -> Run:
         pace = jax.vmap(plan.rule.gain)(states) * states.totals.weight
         hopeless = states.elbo + pace * (plan.max_steps - clock) < leader
         status = jnp.where((status == RUNNING) & hopeless, Status.OVERTAKEN, status)
-    history = lax.dynamic_update_index_in_dim(run.history, states.elbo, jnp.maximum(clock - 1, 0), 1)
+    history = lax.dynamic_update_index_in_dim(
+        run.history, states.elbo, jnp.maximum(clock - 1, 0), 1
+    )
     return Run(states, status.astype(jnp.int32), history, clock, run.key)
 
 

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import optax
 from jax import Array
 
 from vbdr.block import Block, design_widths
@@ -105,3 +106,10 @@ class GradientModel(Model):
     def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
         """Store in the posterior whatever prediction needs of the sums."""
         return posterior
+
+
+def decaying_rate(peak: float, num_steps: int | None) -> Any:
+    """A learning rate that ends with a fit, or decays without end in a user's own loop."""
+    if num_steps is None:
+        return lambda step: peak / (1 + step / 100)
+    return optax.cosine_decay_schedule(peak, num_steps, 1e-3)

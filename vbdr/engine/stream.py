@@ -23,7 +23,9 @@ class Stream:
 
     def __init__(self, source: Data | Iterable[Data], as_rows: Callable[[Data], Rows]) -> None:
         if not isinstance(source, Data) and not isinstance(source, Iterable):
-            raise TypeError(f"data must be a Data or an iterable of Data, got {type(source).__name__}.")
+            raise TypeError(
+                f"data must be a Data or an iterable of Data, got {type(source).__name__}."
+            )
         if isinstance(source, Iterator):
             raise TypeError(
                 "data is an iterator, which can be read only once, and a fit needs many passes. "
@@ -94,7 +96,9 @@ class Stream:
     def minibatch(self, size: int, key: Array) -> "_Minibatch":
         if isinstance(self._source, Data):
             generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-            batch = pad_rows(self._load(np.sort(generator.integers(self.num_rows, size=size))), size)
+            batch = pad_rows(
+                self._load(np.sort(generator.integers(self.num_rows, size=size))), size
+            )
         else:
             self._queue = self._queue or self._cycle(size)
             batch = next(self._queue)

@@ -6,7 +6,6 @@ from typing import Any
 from jax import Array
 
 from vbdr.block import Block, Design
-from vbdr.data import Data
 from vbdr.engine.model import Updatable
 
 
@@ -31,16 +30,8 @@ class Experts(Updatable):
 
     @abc.abstractmethod
     def predict(self, prepared: Any, x: Design, log_weights: Array) -> Any:
-        """The predictive mixture: a pytree whose leaves all have rows on the first axis."""
+        """The predictive mixture for these rows, as a `Distribution`."""
 
     def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} does not define `draw`.")
-
-
-def require_scalar_response(owner: object, data: Data) -> None:
-    if data.y.ndim != 1:
-        raise ValueError(
-            f"y must have shape [N] for {type(owner).__name__}, got {data.y.shape}. "
-            "For a vector response use NormalWishartExperts."
-        )

@@ -9,23 +9,19 @@ from jax import Array
 from vbdr import checks
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
-from vbdr.experts.base import Experts, require_scalar_response
 from vbdr.experts.residuals import ResidualSums, noise_floor
+from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import gamma, gaussian
-from vbdr.numerics import LOG_2PI, diagonal, einsum, push, push_positive
+from vbdr.numerics import diagonal, einsum, push, push_positive
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.pytree import Pytree
 
-# A learned Λ0 has a Gamma(1 + c, c) hyperprior, which keeps it finite when experts agree.
-_HYPERPRIOR = 0.01
-
 
 class NormalGammaPrior(Pytree):
-    """The prior in use, given or learned: m0 `[D]`, Λ0, a0 and b0."""
+    """The prior in use, given or learned: m0 `[D]`, Λ0 and b0."""
 
     mean: Array
     precision: Array
-    concentration: Array
     rate: Array
     noise_floor: Array
 
@@ -50,10 +46,9 @@ class NormalGammaPosterior(Pytree):
 class _Prepared(NamedTuple):
     posterior: NormalGammaPosterior
     inverse_precision: Array
-    offset: Array
 
 
-class NormalGammaExperts(Experts):
+class NormalGammaExperts(ScalarNoiseExperts):
     """Experts y ~ N(x·β_k, 1/τ_k), with β_k | τ_k ~ N(m0, (τ_k Λ0)⁻¹) and τ_k ~ Gamma(a0, b0).
 
     A prior value left at None is shared by the experts and learned by maximising the ELBO.
@@ -77,38 +72,28 @@ class NormalGammaExperts(Experts):
     resolution: Any = 0.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set(
             prior_mean=checks.finite("prior_mean", self.prior_mean),
             prior_precision=checks.precision("prior_precision", self.prior_precision),
-            prior_concentration=checks.given("prior_concentration", self.prior_concentration),
-            prior_rate=checks.positive("prior_rate", self.prior_rate),
-            resolution=checks.given("resolution", self.resolution, or_zero=True),
         )
 
     def check(self, data: Data, posterior: Any = None) -> None:
-        require_scalar_response(self, data)
+        super().check(data, posterior)
         width = design_widths(data)[0]
         checks.shape("prior_mean", self.prior_mean, (), (width,))
         checks.shape("prior_precision", self.prior_precision, (), (width,), (width, width))
-        for name in ("prior_concentration", "prior_rate", "resolution"):
-            checks.shape(name, getattr(self, name), ())
         if posterior is not None:
+            checks.instance("posterior.experts", posterior, NormalGammaPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
 
     def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
-        """Given values come from the model, so that gradients reach them."""
         mean = learned.mean if self.prior_mean is None else self.prior_mean
         precision = learned.precision if self.prior_precision is None else self.prior_precision
-        return NormalGammaPrior(
+        return self._noise_prior(learned).replace(
             mean=jnp.broadcast_to(mean, learned.mean.shape),
             precision=precision if precision.ndim else jnp.full_like(learned.mean, precision),
-            concentration=self.prior_concentration,
-            rate=learned.rate if self.prior_rate is None else self.prior_rate,
-            noise_floor=jax.lax.stop_gradient(learned.noise_floor),
         )
-
-    def _added_variance(self, prior: NormalGammaPrior) -> Array:
-        return self.resolution**2 / 12 + (prior.noise_floor if self.prior_rate is None else 0)
 
     def start(self, sample: Block, counts: Array) -> NormalGammaPosterior:
         pooled = gaussian.least_squares(sample.x.values, sample.y[None])
@@ -117,27 +102,23 @@ class NormalGammaExperts(Experts):
         guess = NormalGammaPrior(
             mean=pooled[0],
             precision=0.1 * (sample.x.values**2).mean(1) + 1e-12,
-            concentration=self.prior_concentration,
             rate=0.2 * self.prior_concentration * (jnp.abs(residual).mean() ** 2 + floor),
             noise_floor=floor,
         )
         # The sample knows no more than its own rows, however many it stands for.
         counts = counts / jnp.maximum(sample.weights[0], 1)
         mean = jnp.broadcast_to(pooled, (len(counts), pooled.shape[1]))
-        return self._conjugate(mean, ResidualSums.of(sample.x, residual, counts), self._prior(guess))
+        return self._conjugate(
+            mean, ResidualSums.of(sample.x, residual, counts), self._prior(guess)
+        )
 
     def prepare(self, posterior: NormalGammaPosterior) -> _Prepared:
-        a, b = posterior.concentration, posterior.rate
-        rounding = a / b * self._added_variance(posterior.prior)
-        offset = 0.5 * (gamma.expected_log(a, b) - LOG_2PI - rounding)
-        return _Prepared(posterior, gaussian.covariance(posterior.precision_factor), offset)
+        return _Prepared(posterior, gaussian.covariance(posterior.precision_factor))
 
     def log_likelihood(self, prepared: _Prepared, block: Block) -> Array:
-        q = prepared.posterior
-        residual = block.y[None] - block.x.linear(q.mean)
-        misfit = (q.concentration / q.rate)[:, None] * residual**2
+        residual = block.y[None] - block.x.linear(prepared.posterior.mean)
         leverage = block.x.quadratic(prepared.inverse_precision)
-        return prepared.offset[:, None] - 0.5 * (misfit + leverage)
+        return self._expected_log_density(prepared.posterior, residual**2) - 0.5 * leverage
 
     def statistics(self, prepared: _Prepared, block: Block, counts: Array) -> ResidualSums:
         residual = block.y[None] - block.x.linear(prepared.posterior.mean)
@@ -153,31 +134,25 @@ class NormalGammaExperts(Experts):
         mean = self._prior(q.prior.replace(mean=pooled)).mean
         spread = noise_precision * (q.mean - mean[None]) ** 2
         spread += diagonal(gaussian.covariance(q.precision_factor))
-        count = len(q.mean)
-        best = q.prior.replace(
-            mean=mean,
-            precision=(count + 2 * _HYPERPRIOR) / (spread.sum(0) + 2 * _HYPERPRIOR),
-            rate=count * self.prior_concentration / noise_precision.sum(),
-        )
-        return self._prior(best)
+        precision = gamma.learned_precision(len(q.mean), spread.sum(0))
+        return self._prior(q.prior.replace(mean=mean, precision=precision, rate=self._best_rate(q)))
 
     def _conjugate(self, mean: Array, sums: ResidualSums, prior: NormalGammaPrior) -> Any:
         prior_precision = gaussian.as_matrix(prior.precision, mean.shape[1])
         factor = gaussian.factorize(sums.gram + prior_precision[None])
         pull = einsum("kd,de->ke", mean - prior.mean[None], prior_precision)
         change = gaussian.solve(factor, sums.cross - pull)
-        square = sums.moved(change).square + sums.count * self._added_variance(prior)
-        return NormalGammaPosterior(
-            mean=mean + change,
-            precision_factor=factor,
-            concentration=prior.concentration + sums.count / 2,
-            rate=prior.rate + (square + _distance(mean + change, prior)) / 2,
-            prior=prior,
-        )
+        square = sums.moved(change).square + _distance(mean + change, prior)
+        concentration, rate = self._noise(sums.count, square, prior)
+        return NormalGammaPosterior(mean + change, factor, concentration, rate, prior)
 
     def extrapolate(self, new: Any, old: Any, momentum: Array) -> NormalGammaPosterior:
-        variance = push_positive(new.rate / new.concentration, old.rate / old.concentration, momentum)
-        return new.replace(mean=push(new.mean, old.mean, momentum), rate=variance * new.concentration)
+        variance = push_positive(
+            new.rate / new.concentration, old.rate / old.concentration, momentum
+        )
+        return new.replace(
+            mean=push(new.mean, old.mean, momentum), rate=variance * new.concentration
+        )
 
     def recentre(self, statistics: ResidualSums, old: Any, new: Any) -> ResidualSums:
         return statistics.moved(new.mean - old.mean)
@@ -188,10 +163,10 @@ class NormalGammaExperts(Experts):
         trace = gaussian.covariance(factor) * gaussian.as_matrix(prior.precision, width)[None]
         log_ratio = gaussian.log_det(factor) - gaussian.log_det_of(prior.precision, width)
         normal = a / b * _distance(posterior.mean, prior) + trace.sum((1, 2)) - width + log_ratio
-        divergence = (normal / 2 + gamma.divergence(a, b, prior.concentration, prior.rate)).sum()
+        divergence = normal.sum() / 2 + self._noise_divergence(posterior)
         if self.prior_precision is None:
             learned = prior.precision if prior.precision.ndim == 1 else diagonal(prior.precision)
-            divergence += _HYPERPRIOR * (learned - 1 - jnp.log(learned)).sum()
+            divergence += gamma.hyperprior_penalty(learned)
         return divergence
 
     def predict(self, prepared: _Prepared, x: Design, log_weights: Array) -> StudentMixture:

@@ -37,3 +37,24 @@ def noise_floor(y: Array) -> Array:
     """
     spread = jnp.abs(y - y.mean(-1, keepdims=True)).mean(-1) + 1e-2 * jnp.abs(y).mean(-1)
     return jax.lax.stop_gradient((2e3 * epsilon(y) * jnp.where(spread > 0, spread, 1)) ** 2)
+
+
+class VectorResidualSums(Pytree):
+    """The same sums for a response of length P."""
+
+    count: Array
+    gram: Array
+    cross: Array  # Σ w r x eᵀ, [K, D, P]
+    square: Array  # Σ w r e eᵀ, [K, P, P]
+
+    @classmethod
+    def of(cls, x: Design, residual: Array, counts: Array) -> "VectorResidualSums":
+        weighted = counts[:, None] * residual
+        cross = einsum("dn,kpn->kdp", x.values, weighted)
+        return cls(counts.sum(1), x.gram(counts), cross, einsum("kpn,kqn->kpq", weighted, residual))
+
+    def moved(self, change: Array) -> "VectorResidualSums":
+        cross = self.cross - einsum("kde,kep->kdp", self.gram, change)
+        drop = einsum("kdp,kdq->kpq", self.cross + cross, change)
+        square = self.square - (drop + drop.swapaxes(1, 2)) / 2
+        return VectorResidualSums(self.count, self.gram, cross, square)

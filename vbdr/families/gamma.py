@@ -62,3 +62,17 @@ def divergence(a: Array, b: Array, a0: Array, b0: Array) -> Array:
 
 def draw(concentration: Array, rate: Array, key: Array) -> Array:
     return jax.random.gamma(key, concentration, dtype=concentration.dtype) / rate
+
+
+# A learned precision has a Gamma(1 + c, c) hyperprior, which keeps it finite when experts agree.
+_HYPERPRIOR = 0.01
+
+
+def learned_precision(count: Array | int, square: Array) -> Array:
+    """The best precision for `count` zero-mean normals whose expected squares sum to `square`."""
+    return (count + 2 * _HYPERPRIOR) / (square + 2 * _HYPERPRIOR)
+
+
+def hyperprior_penalty(precision: Array) -> Array:
+    """Minus the log hyperprior, taken as zero at its mode so that the ELBO stays a lower bound."""
+    return _HYPERPRIOR * (precision - 1 - jnp.log(precision)).sum()

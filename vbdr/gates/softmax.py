@@ -139,7 +139,9 @@ class SoftmaxGate(Gate):
         if not self.bound.quadratic:
             # These bounds grow as exp(M + v/2). The precision's update then overshoots in
             # proportion to the larger logit variances, and the mean's once logits move by over 1.
-            large_variance = sums.stiffness / ((posterior.covariance * sums.curvature).sum((1, 2)) + 1e-6)
+            large_variance = sums.stiffness / (
+                (posterior.covariance * sums.curvature).sum((1, 2)) + 1e-6
+            )
             rate = (step_size / (1 + 2 * large_variance))[:, None, None]
             factor = gaussian.factorize((1 - rate) * posterior.precision + rate * target)
             reach = (einsum("kgh,kh->kg", sums.curvature, move) * move).sum(1) / (sums.mass + 1e-6)
@@ -178,7 +180,9 @@ class SoftmaxGate(Gate):
         return jnp.log(total / total.sum(0, keepdims=True))
 
     def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
-        return {"gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)}
+        return {
+            "gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)
+        }
 
 
 @functools.cache

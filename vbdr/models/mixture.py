@@ -18,6 +18,7 @@ from vbdr.gates.base import Gate
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.clustering import cluster, standardized
 from vbdr.numerics import softmax_and_lse
+from vbdr.predictive.base import row_fields
 from vbdr.pytree import Pytree, float_type, static
 from vbdr.rowwise import map_rows
 
@@ -99,7 +100,9 @@ class Mixture(Model):
         counts = responsibilities * block.weights[None]
         normaliser, gate_sums = gate.statistics(prepared.gate, block, counts)
         data_term = (block.weights * (evidence - normaliser)).sum()
-        return MixtureSums(data_term, gate_sums, experts.statistics(prepared.experts, block, counts))
+        return MixtureSums(
+            data_term, gate_sums, experts.statistics(prepared.experts, block, counts)
+        )
 
     def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Array:
         _, gate, experts = self.parts()
@@ -140,14 +143,18 @@ class Mixture(Model):
             design = Design(rows[0].T)
             gate_design = design if rows[1] is None else Design(rows[1].T)
             log_weights = gate.log_weights(prepared.gate, gate_design)
-            return experts.predict(prepared.experts, design, log_weights)
+            return row_fields(experts.predict(prepared.experts, design, log_weights))
 
-        if x is None:
-            ones = jnp.ones((1 if gate_x is None else len(gate_x), 1), float_type(posterior))
-            if gate_x is None:
-                return jax.tree.map(lambda leaf: leaf[0], predict_rows((ones, None)))
-            x = ones
-        return map_rows(predict_rows, (x, gate_x), 24 * count + x.shape[1] ** 2)
+        rows = x
+        if rows is None:
+            rows = jnp.ones((1 if gate_x is None else len(gate_x), 1), float_type(posterior))
+        fields = map_rows(predict_rows, (rows, gate_x), 24 * count + rows.shape[1] ** 2)
+        # A one-row prediction supplies the fields that rows share.
+        like = experts.predict(
+            prepared.experts, Design(rows[:1].T), jnp.zeros((count, 1), rows.dtype)
+        )
+        dist = like.replace(**fields)
+        return dist[0] if x is None and gate_x is None else dist
 
 
 class MixtureOfExperts(Mixture):

@@ -1,7 +1,7 @@
 """What predictive distributions share."""
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from vbdr.pytree import Pytree
 
 class Distribution(Pytree, abc.ABC):
     """A batch of distributions, one per row. Arguments broadcast against `batch_shape`."""
+
+    #: Fields that all rows share. The others have the rows on their first axes.
+    shared_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -60,7 +63,11 @@ class Distribution(Pytree, abc.ABC):
         if not isinstance(rows, jax.core.Tracer):
             rows = np.asarray(rows) if isinstance(rows, list) else rows
             np.broadcast_to(0, self.batch_shape)[rows]
-        return jax.tree.map(lambda leaf: leaf[rows], self)
+        return self.replace(**jax.tree.map(lambda leaf: leaf[rows], row_fields(self)))
+
+
+def row_fields(dist: Distribution) -> dict[str, Any]:
+    return {name: value for name, value in vars(dist).items() if name not in dist.shared_fields}
 
 
 class ScalarDistribution(Distribution):

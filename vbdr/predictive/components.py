@@ -22,7 +22,9 @@ class Components(NamedTuple):
 
     def log_prob(self, y: Array) -> Array:
         kernel = student.log_kernel(self._standard(y), self.df)
-        return jax.nn.logsumexp(self.log_weights + self.normaliser - jnp.log(self.scale) + kernel, 0)
+        return jax.nn.logsumexp(
+            self.log_weights + self.normaliser - jnp.log(self.scale) + kernel, 0
+        )
 
     def cdf(self, y: Array) -> Array:
         weights = jnp.exp(self.log_weights)

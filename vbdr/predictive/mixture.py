@@ -1,7 +1,6 @@
 """A mixture of Student t distributions: the predictive distribution of a scalar response."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from vbdr import checks
 from vbdr.predictive import student
 from vbdr.predictive.base import ScalarDistribution, sample_shape
 from vbdr.predictive.components import Components
-from vbdr.rowwise import map_rows
+from vbdr.rowwise import map_broadcast
 
 
 class VarianceParts(NamedTuple):
@@ -89,26 +88,18 @@ class StudentMixture(ScalarDistribution):
 def _evaluate(
     method: Callable[[Components, Array], Array], dist: StudentMixture, values: Array, cost: int
 ) -> Array:
-    """Broadcast `values` against the batch and apply `method`, a chunk of results at a time."""
-    shape = jnp.broadcast_shapes(values.shape, dist.batch_shape)
-    count = dist.loc.shape[-1]
-    if math.prod(shape) == 0:
-        return jnp.zeros(shape, values.dtype)
-    fields = [f.reshape(-1, count) for f in (dist.log_weights, dist.loc, dist.scale, dist.df)]
-    rows = jnp.arange(len(fields[0])).reshape(dist.batch_shape)
-    # Many values per row share the row's normaliser; one value per row needs no table of them.
-    shared = math.prod(shape) > rows.size
-    if shared:
-        fields.append(student.log_normaliser(fields[3]))
+    fields = (dist.log_weights, dist.loc, dist.scale, dist.df)
+    # Many values per row share a table of normalisers. One value per row needs no such memory.
+    shared = jnp.broadcast_shapes(values.shape, dist.batch_shape) != dist.batch_shape
+    table = student.log_normaliser(dist.df) if shared else None
 
-    def apply(chunk: tuple[Array, Array]) -> Array:
-        picked = [field[chunk[0]].T for field in fields]
-        if not shared:
-            picked.append(student.log_normaliser(picked[3]))
-        return method(Components(*picked), chunk[1])
+    def apply(rows: Any, values: Array) -> Array:
+        (log_weights, loc, scale, df), normaliser = jax.tree.map(jnp.transpose, rows)
+        normaliser = normaliser if shared else student.log_normaliser(df)
+        return method(Components(log_weights, loc, scale, df, normaliser), values)
 
-    flat = tuple(jnp.broadcast_to(array, shape).ravel() for array in (rows, values))
-    return map_rows(apply, flat, cost * count).reshape(shape)
+    cost *= dist.loc.shape[-1]
+    return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost)
 
 
 @jax.jit

@@ -19,7 +19,9 @@ from vbdr.numerics import LOG_2PI, epsilon
 def log_normaliser(df: Array) -> Array:
     """ln[Γ((ν+1)/2) / (Γ(ν/2) sqrt(νπ))], without subtracting large numbers."""
     half = df / 2
-    ratio = half * jnp.log1p(1 / df) - 0.5 + stirling_remainder(half + 0.5) - stirling_remainder(half)
+    ratio = (
+        half * jnp.log1p(1 / df) - 0.5 + stirling_remainder(half + 0.5) - stirling_remainder(half)
+    )
     return ratio - LOG_2PI / 2
 
 

@@ -1,0 +1,100 @@
+"""A whole table as a matrix of features."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from vbdr.estimator import columns
+from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.tables import Column, Table, clean_name, read_table
+from vbdr.pytree import Pytree, static
+
+
+class Encoder(Pytree):
+    coders: tuple[columns.Coder, ...]
+    named: bool = static()
+
+    @classmethod
+    def learn(
+        cls, table: Table, y: np.ndarray, weights: np.ndarray
+    ) -> tuple["Encoder", np.ndarray]:
+        """The encoder of the rows with positive weight, and those rows' features."""
+        _check_header(table)
+        kept = weights > 0
+        learned = [
+            columns.learn(Column(c.name, c.kind, c.values[kept]), y, weights[kept])
+            for c in table.columns
+        ]
+        encoder = cls(tuple(coder for coder, _ in learned), table.named)
+        return encoder, _matrix([f for _, features in learned for f in features], len(y))
+
+    @property
+    def names(self) -> list[str]:
+        return [coder.name for coder in self.coders]
+
+    @property
+    def terms(self) -> list[str]:
+        return [term for coder in self.coders for term in coder.terms()]
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The column that each feature comes from."""
+        return np.array([i for i, coder in enumerate(self.coders) for _ in coder.terms()], int)
+
+    def encode(self, X: Any) -> np.ndarray:
+        table = read_table(X, set(self.names) if self.named else None)
+        found = table.columns
+        if self.named and table.named:
+            by_name = {column.name: column for column in found}
+            absent = [name for name in self.names if name not in by_name]
+            if absent:
+                raise ValueError(
+                    f"X lacks columns that were there in training: {listed(absent, 20)}."
+                )
+            found = [by_name[name] for name in self.names]
+        elif len(found) != len(self.coders):
+            raise ValueError(
+                f"X has {len(found)} features, but DensityRegressor is expecting "
+                f"{len(self.coders)} features as input."
+            )
+        elif self.named:
+            warn("X has no column names, so its columns are taken in the order of training.")
+        features = [f for coder, c in zip(self.coders, found, strict=True) for f in coder.encode(c)]
+        return _matrix(features, len(found[0].values))
+
+    def choose(self, argument: str, chosen: Any) -> np.ndarray:
+        """A mask of the features that come from the columns `chosen` by name or index."""
+        if chosen is None:
+            return np.ones(len(self.sources), bool)
+        indices = []
+        for item in [chosen] if isinstance(chosen, str | numbers.Integral) else chosen:
+            if isinstance(item, str) and clean_name(item) in self.names:
+                indices.append(self.names.index(clean_name(item)))
+            elif type(item) is not bool and item in range(-len(self.names), len(self.names)):
+                indices.append(int(item) % len(self.names))
+            else:
+                raise ValueError(
+                    f"{argument} has {item!r}, which is not the name or index of a column. "
+                    f"The columns are {listed(self.names, 20)}."
+                )
+        return np.isin(self.sources, indices)
+
+
+def _matrix(features: list[np.ndarray], num_rows: int) -> np.ndarray:
+    return np.column_stack(features) if features else np.empty((num_rows, 0))
+
+
+def _check_header(table: Table) -> None:
+    names = [column.name for column in table.columns]
+    for separator in ";\t":
+        if len(names) <= 2 and separator in names[0] and table.columns[0].kind == "text":
+            raise ValueError(
+                f"Column {names[0]!r} looks like several columns read as one. "
+                f"Read the file with the separator {separator!r}."
+            )
+    for column in table.columns:
+        if column.name in ("", "Unnamed: 0") and column.kind == "number":
+            steps = np.diff(np.sort(column.values))
+            if len(steps) and (steps >= 1).all():
+                warn(f"Column {column.name!r} looks like a saved row index. Drop it if it is one.")

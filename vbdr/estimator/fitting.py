@@ -1,0 +1,212 @@
+"""From a table to a `Fitted`, and on through further batches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from vbdr.data import Data
+from vbdr.engine.padding import bucket, pad_rows
+from vbdr.engine.state import State, Status
+from vbdr.engine.verbs import minibatch_step
+from vbdr.estimator import search, selection
+from vbdr.estimator.designs import Designs
+from vbdr.estimator.encoding import Encoder
+from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.members import Member, Workshop, best
+from vbdr.estimator.notices import warn
+from vbdr.estimator.response import Response, read_rows
+from vbdr.estimator.scaling import Scaler, whitener
+from vbdr.estimator.tables import read_table
+from vbdr.estimator.training import GATE_SCALE, Training, report_oddities
+from vbdr.experts.normal_gamma import NormalGammaExperts
+from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.experts.spike_slab import SpikeSlabExperts
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.gates.spike_slab import SpikeSlabGate
+from vbdr.inference import linear_response
+from vbdr.models.mixture import MixtureOfExperts
+
+_MOST_CORRECTED = 700  # parameters; the correction costs rows × parameters²
+_MOST_CORRECTION_WORK = 1e10
+_PASSES_PER_BATCH = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's arguments, checked. None stands for "auto"."""
+
+    num_experts: int | None
+    num_members: int | None
+    max_steps: int
+    tol: float
+    bound: Any
+    selection: bool
+    learn_features: bool
+    gate_features: Any
+    expert_features: Any
+    log: bool
+    resolution: Any
+    seed: int
+    verbose: bool
+
+
+def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
+    generator = np.random.default_rng(settings.seed)
+    encoder, scaler, response, training = _prepare(settings, X, y, sample_weight, generator)
+    expert_mask = encoder.choose("expert_features", settings.expert_features) & scaler.varying
+    gate_mask = encoder.choose("gate_features", settings.gate_features) & scaler.varying
+    width = 1 + int((expert_mask | gate_mask).sum())
+    if settings.selection:
+        width = min(width, 1 + selection.WORKING_SET)
+    elif width > max(training.size, 10):
+        warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
+    model = _model(settings, response, training.num_experts(width))
+    count = settings.num_members or training.num_members(width)
+
+    extras = {}
+    with Workshop(generator, settings.max_steps, settings.verbose) as workshop:
+        if settings.selection:
+            masks, count = (expert_mask, gate_mask), settings.num_members or min(2 * count, 8)
+            model, designs, members, *found = selection.select(
+                workshop, model, training, Designs(scaler, None), masks, encoder.sources, count,
+                settings.tol,
+            )  # fmt: skip
+            plain, extras = members, {"inclusion": found[0], "gate_inclusion": found[1]}
+        else:
+            whiten = lambda mask: whitener(training.z, training.weights, mask)
+            shared = (expert_mask == gate_mask).all()
+            designs = Designs(scaler, whiten(expert_mask), None if shared else whiten(gate_mask))
+            if settings.learn_features and shared and search.networks_can_help(training, designs):
+                designs, members, plain = search.fit_with_networks(
+                    workshop, model, training, designs, generator.spawn(1)[0], count, settings.tol
+                )
+            else:
+                members = plain = search.fit_plain(
+                    workshop, model, training, designs, count, settings.tol
+                )
+
+    members, readable = _sound(members), best(plain)
+    uncertainty = _uncertainty(model, readable, training, designs, generator)
+    parts = (encoder, designs, response, model, members, readable, uncertainty)
+    return Fitted(*parts, **extras, seed=settings.seed)
+
+
+def _prepare(
+    settings: Settings, X: Any, y: Any, sample_weight: Any, generator: np.random.Generator
+) -> tuple[Encoder, Scaler, Response, Training]:
+    table = read_table(X)
+    y, all_weights = read_rows(y, sample_weight, table.num_rows)
+    y, weights = y[all_weights > 0], all_weights[all_weights > 0]
+    if weights.mean() < 0.1:
+        warn(
+            f"sample_weight counts rows, and these {len(y)} weights sum to {weights.sum():.3g}. "
+            "If they are relative, divide them by their mean."
+        )
+    elif weights.sum() < 10:
+        warn(f"With only {weights.sum():.3g} rows, the density is mostly a guess.")
+    response = Response.learn(y, weights, settings.log, settings.resolution)
+    y = _tame_response(response, y, generator)
+    encoder, features = Encoder.learn(table, np.clip(y, -8, 8), all_weights)
+    scaler = Scaler.learn(features, weights)
+    z = scaler.apply(features) * scaler.varying
+    report_oddities(z, scaler.tame(z), encoder, scaler.varying)
+    return encoder, scaler, response, Training.of(scaler.tame(z), y, weights)
+
+
+def _tame_response(response: Response, y: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    exact = response.standardise(y)
+    excess = exact - response.scaler.tame(exact)
+    wild = (np.abs(excess) > 1e-6).any(1)
+    if wild.any():
+        warn(
+            f"y has wild outliers in {wild.sum()} rows, which were pulled in before fitting. "
+            "If they are real and y is positive, try target_transform='log'."
+        )
+    return np.where(wild[:, None], response.scaler.tame(exact), response.standardise(y, generator))
+
+
+def _model(settings: Settings, response: Response, auto_experts: int) -> MixtureOfExperts:
+    resolution = response.model_resolution
+    if len(resolution) > 1 and settings.selection:
+        raise ValueError("selection=True needs a y with one column.")
+    if settings.selection:
+        gate = SpikeSlabGate(settings.bound, GATE_SCALE)
+        experts = SpikeSlabExperts(resolution=resolution[0])
+        return MixtureOfExperts(settings.num_experts or min(auto_experts, 6), gate, experts)
+    return MixtureOfExperts(
+        settings.num_experts or auto_experts,
+        SoftmaxGate(settings.bound, GATE_SCALE),
+        NormalWishartExperts(resolution=resolution)
+        if len(resolution) > 1
+        else NormalGammaExperts(resolution=resolution[0]),
+    )
+
+
+def _sound(members: list[Member]) -> tuple[Member, ...]:
+    statuses = [Status(member.status) for member in members]
+    if all(status == Status.NOT_FINITE for status in statuses):
+        raise FloatingPointError(
+            "Every restart overflowed. Look for extreme sample_weight, or enable JAX's float64."
+        )
+    for status, advice in (
+        (Status.STEP_LIMIT, "reached max_iter before converging. Raise max_iter or tol"),
+        (Status.STALLED, "stalled. Remove nearly collinear columns, or enable JAX's float64"),
+        (Status.NOT_FINITE, "overflowed, and were left out"),
+    ):
+        if status in statuses:
+            warn(
+                f"{statuses.count(status)} of {len(members)} restarts {advice}.", ConvergenceWarning
+            )
+    return tuple(member for member in members if member.status != Status.NOT_FINITE)
+
+
+def _uncertainty(
+    model: Any, member: Member, training: Training, designs: Designs, generator: np.random.Generator
+) -> linear_response.GaussianSummary | None:
+    if training.y.shape[1] > 1 or member.status == Status.NOT_FINITE:
+        return None
+    size = linear_response.num_parameters(model, member.posterior)
+    if size > _MOST_CORRECTED:
+        return linear_response.mean_field(model, member.posterior)
+    most = int(_MOST_CORRECTION_WORK / size**2)
+    if len(training.y) > most:
+        rows = generator.choice(len(training.y), most, replace=False)
+        weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
+        training = Training(training.z[rows], training.y[rows], weights, training.groups[rows])
+    blank = np.zeros((len(training.y), 0 if designs.networks is None else 2))
+    return linear_response.corrected(model, training.data(designs, blank), member.posterior)
+
+
+def extend(fitted: Fitted, X: Any, y: Any, sample_weight: Any) -> Fitted:
+    """Blend one more batch into every member."""
+    z = fitted.standardise(X)
+    y, weights = read_rows(y, sample_weight, len(z))
+    total = float(fitted.readable.totals.weight) + weights.sum()
+    y = fitted.response.standardise(y, np.random.default_rng([fitted.seed, int(total)]))
+    y, z = np.clip(y, -300, 300), np.clip(z, -300, 300)
+    # More than the batch's share of the rows, so that sums made under early posteriors fade.
+    share = max(weights.sum() / total, min((weights.sum() / total) ** 0.7, weights.sum() / 2000))
+    rate = 1 - (1 - share) ** (1 / _PASSES_PER_BATCH)
+    designs, dtype = fitted.designs_by_member(z), fitted.readable.elbo.dtype
+
+    def advance(member: Member) -> Member:
+        x, gate_x = designs[member.uses_networks]
+        batch = Data(x, y[:, 0] if y.shape[1] == 1 else y, gate_x, weights)
+        batch = jax.tree.map(lambda a: a.astype(dtype), pad_rows(batch, bucket(len(y))))
+        zero: Any = np.int32(0)
+        state = State(member.posterior, member.elbo, zero, zero, member.totals, None)
+        for _ in range(_PASSES_PER_BATCH):
+            state = minibatch_step(fitted.model, batch, state, total_weight=total, rate=rate)
+        state = jax.tree.map(np.array, state)
+        if state.num_refused:
+            raise FloatingPointError("This batch overflowed, and the estimator is unchanged.")
+        return member.replace(posterior=state.posterior, totals=state.totals, elbo=state.elbo)
+
+    members, readable = tuple(map(advance, fitted.members)), advance(fitted.readable)
+    uncertainty = fitted.uncertainty and linear_response.mean_field(
+        fitted.model, readable.posterior
+    )
+    return fitted.replace(members=members, readable=readable, uncertainty=uncertainty)

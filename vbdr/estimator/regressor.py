@@ -1,0 +1,221 @@
+"""The scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from vbdr import checks
+from vbdr.engine.state import Status
+from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.fitting import Settings, extend, fit_table
+from vbdr.estimator.summary import Summary, summarise, to_user_units, uncertainty_of
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.inference.draws import Band, band_of, conditionals
+
+
+class DensityRegressor(RegressorMixin, BaseEstimator):
+    """The whole conditional density p(y | x) of a table, with no tuning.
+
+    It encodes and scales the columns, fits several restarts of a mixture of experts, and averages
+    their densities. X is an array, a list of rows, or a pandas or Polars frame. y is `[N]`, or
+    `[N, P]` for a joint density. All results are in the units of the data.
+
+    Args:
+        n_components: The number of experts K. Spare ones empty themselves.
+        n_init: The number of restarts to average.
+        max_iter: The step limit of each restart.
+        tol: The ELBO's gain per step and row below which a restart stops. Fits without learned
+            features go further, to a tenth or a hundredth of it.
+        bound: The gate's bound: "tilted", "bouchard" or "jensen".
+        selection: Select features, with spike-and-slab priors on the experts and the gate.
+        learn_features: Try adding a small network's guesses as features. They are kept only if
+            they raise the ELBO, and never used with `selection` or when the gate and the experts
+            have different features.
+        gate_features: The columns, by name or index, that the gate may use. The default is all.
+        expert_features: The same for the experts.
+        target_transform: "log" models log y, which keeps a positive y positive.
+        resolution: The step to which y was rounded. The default detects it.
+        random_state: A seed. The same seed gives the same fit.
+        verbose: Show a progress bar.
+
+    Attributes:
+        n_components_: The number of experts in use in the fit that `summary` describes.
+        n_iter_: The most steps that a restart took.
+        converged_: Whether every restart converged.
+        elbo_history_: Each restart's ELBO by step, on the standardised scale.
+        resolution_: The rounding step in use, or 0.
+        atoms_: Values of y that many rows share exactly.
+        inclusion_probabilities_: With `selection`, each column's probability of being in the experts.
+        gate_inclusion_probabilities_: The same for the gate.
+
+    >>> x, y = vbdr.datasets.bimodal().sample(key, 300)
+    >>> regressor = vbdr.DensityRegressor(random_state=0).fit(x, y)
+    >>> regressor.n_components_, len(regressor.predict_dist([[0.0]]).modes()[0])
+    (2, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_init: int | str = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        bound: str = "tilted",
+        selection: bool = False,
+        learn_features: bool = True,
+        gate_features: Any = None,
+        expert_features: Any = None,
+        target_transform: str | None = None,
+        resolution: Any = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.bound = bound
+        self.selection = selection
+        self.learn_features = learn_features
+        self.gate_features = gate_features
+        self.expert_features = expert_features
+        self.target_transform = target_transform
+        self.resolution = resolution
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _settings(self) -> Settings:
+        count_or_auto = lambda name, value: None if value == "auto" else checks.count(name, value)
+        checks.choice("target_transform", self.target_transform, (None, "log"))
+        checks.choice("selection", self.selection, (True, False))
+        checks.choice("learn_features", self.learn_features, (True, False))
+        return Settings(
+            num_experts=count_or_auto("n_components", self.n_components),
+            num_members=count_or_auto("n_init", self.n_init),
+            max_steps=checks.count("max_iter", self.max_iter),
+            tol=float(checks.given("tol", self.tol, or_zero=True)),
+            bound=SoftmaxGate(self.bound).bound,
+            selection=self.selection,
+            learn_features=self.learn_features,
+            gate_features=self.gate_features,
+            expert_features=self.expert_features,
+            log=self.target_transform == "log",
+            resolution=self.resolution,
+            seed=_seed(self.random_state),
+            verbose=bool(self.verbose),
+        )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the density. A `sample_weight` of 2 counts a row twice."""
+        return self._adopt(fit_table(self._settings(), X, y, sample_weight))
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn from one more batch of rows, without the earlier ones.
+
+        The first batch is fitted in full. It fixes the encoding, the scaling, the learned or
+        selected features and the experts in use, so make it large and representative.
+        """
+        if not hasattr(self, "_fitted"):
+            return self.fit(X, y, sample_weight)
+        return self._adopt(extend(self._fitted, X, y, sample_weight))
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        for stale in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, stale)
+        self._fitted = fitted
+        self.n_features_in_ = len(fitted.encoder.coders)
+        if fitted.encoder.named:
+            self.feature_names_in_ = np.array(fitted.encoder.names, object)
+        self.n_components_ = max(1, int((fitted.readable.totals.sums.experts.count >= 1).sum()))
+        self.elbo_history_ = [member.history for member in fitted.members]
+        self.n_iter_ = max(map(len, self.elbo_history_))
+        self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
+        resolution = fitted.response.resolution
+        self.resolution_ = float(resolution[0]) if len(resolution) == 1 else resolution
+        self.atoms_ = fitted.response.atoms
+        if fitted.inclusion is not None:
+            self.inclusion_probabilities_ = fitted.by_column(fitted.inclusion)
+            self.gate_inclusion_probabilities_ = fitted.by_column(fitted.gate_inclusion)
+        return self
+
+    def _require_fit(self) -> Fitted:
+        check_is_fitted(self)
+        return self._fitted
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean of y at each row."""
+        fitted = self._require_fit()
+        return fitted.mean(fitted.standardise(X))
+
+    def predict_dist(self, X: Any) -> Any:
+        """The distribution of y at each row, with batch shape `[N]`."""
+        fitted = self._require_fit()
+        return fitted.distribution(fitted.standardise(X))
+
+    def summary(self, level: float = 0.9) -> Summary:
+        """The experts and the gate of the best restart, with credible intervals at `level`.
+
+        Restarts number their experts differently, so their coefficients cannot be averaged as
+        their densities are. This describes the best one that has no learned features.
+        """
+        return summarise(self._require_fit(), level)
+
+    def gate_weights(self, X: Any) -> np.ndarray:
+        """The weight of each expert of `summary` at each row, `[N, n_components_]`."""
+        return self._conditionals(X, 200, 0).weights.mean(0)
+
+    def sample_posterior(self, num_draws: int = 1000, random_state: Any = 0) -> dict[str, Any]:
+        """Draws of the parameters of `summary`, in the units of the data.
+
+        "coefficients" and "gate_coefficients" (log-odds against expert 0) are
+        `[num_draws, n_components_, terms]`, and "noise_scale" is `[num_draws, n_components_]`.
+        The terms are the intercept and then `get_term_names()[1:]`.
+        """
+        fitted, draws = self._require_fit(), self._draws(num_draws, random_state)
+        gate = draws["gate_coefficients"] - draws["gate_coefficients"][:, :1]
+        rows = np.concatenate([gate, draws["coefficients"], draws["noise_scale"][..., None]], 2)
+        drawn = {"noise_scale": draws["noise_scale"] * fitted.response.scaler.scale[0]}
+        for name in ("coefficients", "gate_coefficients"):
+            _, matrix, offset = to_user_units(fitted, name == "gate_coefficients")
+            drawn[name] = rows @ matrix.T + offset
+        return drawn
+
+    def get_term_names(self) -> list[str]:
+        """The names along the last axis of `sample_posterior`'s coefficients."""
+        return ["intercept", *self._require_fit().encoder.terms]
+
+    def credible_band(
+        self, X: Any, of: str = "mean", at: Any = None, *, level: float = 0.9, num_draws: int = 1000
+    ) -> Band:
+        """A pointwise band (lower, median, upper) from the posterior of the fit in `summary`.
+
+        `of` is "mean"; "density" at y = `at`; "cdf", which is P(y < `at`); or the `at` "quantile".
+        """
+        return band_of(self._conditionals(X, num_draws, 0), of, at, level)
+
+    def _draws(self, num_draws: int, random_state: Any) -> dict[str, Any]:
+        uncertainty = uncertainty_of(self._require_fit())
+        shape = (checks.count("num_draws", num_draws), *uncertainty.mean.shape)
+        return uncertainty.draws(np.random.default_rng(_seed(random_state)).normal(size=shape))
+
+    def _conditionals(self, X: Any, num_draws: int, random_state: Any) -> Any:
+        fitted = self._require_fit()
+        x, gate_x = fitted.designs_by_member(fitted.standardise(X))[False]
+        draws = self._draws(num_draws, random_state)
+        return fitted.response.distribution(conditionals(draws, x, x if gate_x is None else gate_x))
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31 - 1))

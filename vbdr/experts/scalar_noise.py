@@ -1,0 +1,68 @@
+"""The gamma prior on noise precisions that experts for a scalar response share."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+from jax import Array
+
+from vbdr import checks
+from vbdr.data import Data
+from vbdr.experts.base import Experts
+from vbdr.families import gamma
+from vbdr.numerics import LOG_2PI
+
+
+class ScalarNoiseExperts(Experts):
+    """Experts with noise precisions τ_k ~ Gamma(a0, b0).
+
+    Subclasses declare the three fields below, in the order that suits their signature. Their
+    posteriors have `concentration`, `rate` and a `prior` with `rate` and `noise_floor`.
+    """
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """`prior_concentration`, `prior_rate` and `resolution`."""
+
+    def __post_init__(self) -> None:
+        self._set(
+            prior_concentration=checks.given("prior_concentration", self.prior_concentration),
+            prior_rate=checks.positive("prior_rate", self.prior_rate),
+            resolution=checks.given("resolution", self.resolution, or_zero=True),
+        )
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        if data.y.ndim != 1:
+            raise ValueError(
+                f"y must have shape [N] for {type(self).__name__}, got {data.y.shape}. "
+                "For a vector response use NormalWishartExperts."
+            )
+        for name in ("prior_concentration", "prior_rate", "resolution"):
+            checks.shape(name, getattr(self, name), ())
+
+    def _noise_prior(self, learned: Any) -> Any:
+        """Given values come from the model, so that gradients reach them."""
+        rate = learned.rate if self.prior_rate is None else self.prior_rate
+        return learned.replace(rate=rate, noise_floor=jax.lax.stop_gradient(learned.noise_floor))
+
+    def _best_rate(self, q: Any) -> Array:
+        return self.prior_concentration / (q.concentration / q.rate).mean()
+
+    def _added_variance(self, prior: Any) -> Array:
+        return self.resolution**2 / 12 + (prior.noise_floor if self.prior_rate is None else 0)
+
+    def _expected_log_density(self, q: Any, square: Array) -> Array:
+        """E[ln N(e; 0, 1/τ_k)] for squared residuals `[K, rows]`."""
+        precision = q.concentration / q.rate
+        offset = gamma.expected_log(q.concentration, q.rate) - LOG_2PI
+        offset -= precision * self._added_variance(q.prior)
+        return 0.5 * (offset[:, None] - precision[:, None] * square)
+
+    def _noise(self, count: Array, square: Array, prior: Any) -> tuple[Array, Array]:
+        """The concentration and rate after `count` rows whose squared residuals sum to `square`."""
+        square = square + count * self._added_variance(prior)
+        return self.prior_concentration + count / 2, prior.rate + square / 2
+
+    def _noise_divergence(self, q: Any) -> Array:
+        prior_rate = self._noise_prior(q.prior).rate
+        return gamma.divergence(q.concentration, q.rate, self.prior_concentration, prior_rate).sum()

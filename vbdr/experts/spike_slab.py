@@ -1,0 +1,209 @@
+"""Linear-Gaussian experts that select their features."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logit
+
+from vbdr import checks
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import Data
+from vbdr.experts.residuals import ResidualSums, noise_floor
+from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.families import bernoulli, gamma
+from vbdr.numerics import diagonal, einsum, epsilon
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.pytree import Pytree
+
+
+class SpikeSlabPrior(Pytree):
+    """The prior in use, given or learned: π `[D]`, ξ0 and b0."""
+
+    inclusion: Array
+    precision: Array
+    rate: Array
+    noise_floor: Array
+
+
+class SpikeSlabPosterior(Pytree):
+    """Feature d is in with probability inclusion_d, and then β_kd ~ N(slab_mean, slab_variance).
+
+    The slab's arrays are `[K, D]`, and q(τ_k) = Gamma(concentration_k, rate_k).
+    """
+
+    slab_mean: Array
+    slab_variance: Array
+    inclusion: Array
+    concentration: Array
+    rate: Array
+    prior: SpikeSlabPrior
+
+    @property
+    def mean(self) -> Array:
+        return self.inclusion[..., None, :] * self.slab_mean
+
+    @property
+    def variance(self) -> Array:
+        inclusion = self.inclusion[..., None, :]
+        return inclusion * (self.slab_variance + (1 - inclusion) * self.slab_mean**2)
+
+
+class SpikeSlabExperts(ScalarNoiseExperts):
+    """Experts whose features are each in or out, for all experts at once.
+
+    With probability π_d the K coefficients of feature d are N(0, 1/ξ0); otherwise they are zero.
+    The noise precisions are τ_k ~ Gamma(a0, b0). A prior value left at None is learned.
+
+    Args:
+        prior_inclusion: π, one probability or `[D]`. A 1 keeps a feature, such as the intercept.
+        prior_precision: ξ0, the slab's precision.
+        prior_concentration: a0.
+        prior_rate: b0.
+        resolution: The step to which y was rounded, as in `NormalGammaExperts`.
+
+    >>> experts = vbdr.SpikeSlabExperts(prior_inclusion=[1.0, 0.1, 0.1])
+    """
+
+    prior_inclusion: Any = None
+    prior_precision: Any = None
+    prior_concentration: Any = 2.0
+    prior_rate: Any = None
+    resolution: Any = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            prior_inclusion=checks.inclusion("prior_inclusion", self.prior_inclusion),
+            prior_precision=checks.positive("prior_precision", self.prior_precision),
+        )
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        super().check(data, posterior)
+        width = design_widths(data)[0]
+        checks.shape("prior_inclusion", self.prior_inclusion, (), (width,))
+        checks.shape("prior_precision", self.prior_precision, ())
+        if posterior is not None:
+            checks.instance("posterior.experts", posterior, SpikeSlabPosterior)
+            checks.columns("x", width, posterior.slab_mean.shape[-1])
+
+    def _prior(self, learned: SpikeSlabPrior) -> SpikeSlabPrior:
+        inclusion = learned.inclusion if self.prior_inclusion is None else self.prior_inclusion
+        return self._noise_prior(learned).replace(
+            inclusion=jnp.broadcast_to(inclusion, learned.inclusion.shape),
+            precision=learned.precision if self.prior_precision is None else self.prior_precision,
+        )
+
+    def start(self, sample: Block, counts: Array) -> SpikeSlabPosterior:
+        x, y, floor = sample.x.values, sample.y, noise_floor(sample.y)
+        counts = counts / jnp.maximum(sample.weights[0], 1)
+        spread = y.var() + floor
+        guess = SpikeSlabPrior(
+            inclusion=jnp.full(len(x), min(0.5, 5 / len(x)), y.dtype),
+            precision=((x**2).mean() + 1e-12) / ((y**2).mean() + floor),
+            rate=0.1 * self.prior_concentration * spread,
+            noise_floor=floor,
+        )
+        prior, zeros = self._prior(guess), jnp.zeros((len(counts), len(x)), y.dtype)
+        ones = jnp.ones(len(counts), y.dtype)
+        empty = SpikeSlabPosterior(
+            zeros, zeros, 0 * prior.inclusion, ones, spread * ones / 2, prior
+        )
+        sums = ResidualSums.of(sample.x, jnp.broadcast_to(y, counts.shape), counts)
+
+        def refine(_: int, q: SpikeSlabPosterior) -> SpikeSlabPosterior:
+            return self._ascend(q, sums.moved(q.mean), prior)
+
+        return lax.fori_loop(0, 3, refine, empty)
+
+    def log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Array:
+        residual = block.y[None] - block.x.linear(prepared.mean)
+        return self._expected_log_density(prepared, residual**2 + _fit_variance(prepared, block.x))
+
+    def statistics(self, prepared: SpikeSlabPosterior, block: Block, counts: Array) -> ResidualSums:
+        return ResidualSums.of(block.x, block.y[None] - block.x.linear(prepared.mean), counts)
+
+    def update(self, posterior: Any, statistics: ResidualSums, step_size: Array) -> Any:
+        return self._ascend(posterior, statistics, self._learn_prior(posterior))
+
+    def _learn_prior(self, q: SpikeSlabPosterior) -> SpikeSlabPrior:
+        square = (q.inclusion[None] * (q.slab_mean**2 + q.slab_variance)).sum()
+        best = q.prior.replace(
+            inclusion=jnp.full_like(q.inclusion, bernoulli.learned_rate(q.inclusion)),
+            precision=gamma.learned_precision(len(q.rate) * q.inclusion.sum(), square),
+            rate=self._best_rate(q),
+        )
+        return self._prior(best)
+
+    def _ascend(self, q: SpikeSlabPosterior, sums: ResidualSums, prior: SpikeSlabPrior) -> Any:
+        """Update each feature in turn, and then the noise."""
+        noise_precision = (q.concentration / q.rate)[:, None]
+        norms, old = diagonal(sums.gram), q.mean
+        variance = 1 / (noise_precision * norms + prior.precision)
+        eps = epsilon(old)
+        base_odds = logit(jnp.clip(prior.inclusion, eps**2, 1 - eps))
+        base_odds += 0.5 * jnp.log(prior.precision * variance).sum(0)
+        certain = (prior.inclusion == 0) | (prior.inclusion == 1)
+
+        def feature(cross: Array, d: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            index, own, gain, variance, odds, certain, given, old = d
+            slab = gain * (cross[:, index] + own)
+            odds = odds + 0.5 * (slab**2 / variance).sum()
+            inclusion = jnp.where(certain, given, jax.nn.sigmoid(odds))
+            change = inclusion * slab - old
+            return cross - sums.gram[:, index] * change[:, None], (slab, inclusion)
+
+        # Whatever does not depend on earlier features is computed outside the sequential loop.
+        per_feature = (
+            np.arange(old.shape[1], dtype=np.uint32),
+            (norms * old).T,
+            (variance * noise_precision).T,
+            variance.T,
+            base_odds,
+            certain,
+            prior.inclusion,
+            old.T,
+        )
+        slab, inclusion = lax.scan(feature, sums.cross, per_feature)[1]
+        q = q.replace(slab_mean=slab.T, slab_variance=variance, inclusion=inclusion, prior=prior)
+        square = sums.moved(q.mean - old).square + (norms * q.variance).sum(1)
+        concentration, rate = self._noise(sums.count, square, prior)
+        return q.replace(concentration=concentration, rate=rate)
+
+    def recentre(self, statistics: ResidualSums, old: Any, new: Any) -> ResidualSums:
+        return statistics.moved(new.mean - old.mean)
+
+    def divergence(self, posterior: SpikeSlabPosterior) -> Array:
+        q, prior = posterior, self._prior(posterior.prior)
+        shrunk = prior.precision * q.slab_variance
+        slab = 0.5 * (shrunk + prior.precision * q.slab_mean**2 - 1 - jnp.log(shrunk)).sum(0)
+        divergence = (bernoulli.divergence(q.inclusion, prior.inclusion) + q.inclusion * slab).sum()
+        if self.prior_inclusion is None:
+            divergence += bernoulli.rate_penalty(prior.inclusion[0])
+        if self.prior_precision is None:
+            divergence += gamma.hyperprior_penalty(prior.precision)
+        return divergence + self._noise_divergence(q)
+
+    def predict(self, prepared: Any, x: Design, log_weights: Array) -> StudentMixture:
+        # The exact predictive sums over 2^D subsets. A t with its mean and variance stands in.
+        q = prepared
+        df = 2 * q.concentration[:, None]
+        parameter = _fit_variance(q, x) * jnp.maximum(1 - 2 / df, 0.1)
+        noise = (q.rate / q.concentration)[:, None]
+        return StudentMixture.from_experts(log_weights, x.linear(q.mean), noise, parameter, df)
+
+    def draw(self, posterior: SpikeSlabPosterior, key: Array) -> dict[str, Array]:
+        q, keys = posterior, jax.random.split(key, 3)
+        noise = jax.random.normal(keys[0], q.slab_mean.shape, q.slab_mean.dtype)
+        included = jax.random.bernoulli(keys[1], q.inclusion)[None]
+        return {
+            "coefficients": included * (q.slab_mean + jnp.sqrt(q.slab_variance) * noise),
+            "noise_scale": gamma.draw(q.concentration, q.rate, keys[2]) ** -0.5,
+        }
+
+
+def _fit_variance(q: SpikeSlabPosterior, x: Design) -> Array:
+    """Var(x·β_k), `[K, rows]`, the uncertainty of inclusion among it."""
+    return einsum("kd,dn->kn", q.variance, x.values**2)

@@ -1,0 +1,1 @@
+"""Reading a fit: draws, credible bands and the choice of K."""

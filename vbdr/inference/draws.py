@@ -1,0 +1,128 @@
+"""Draws from a posterior, and credible bands made from them."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr import checks
+from vbdr.data import Data, design_rows
+from vbdr.engine import door
+from vbdr.engine.model import Model
+from vbdr.gates.dirichlet import DirichletPosterior
+from vbdr.inference import linear_response
+from vbdr.numerics import einsum
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.pytree import cast_floats, float_type
+
+_FUNCTIONALS = {"mean": "mean", "density": "prob", "cdf": "cdf", "quantile": "quantile"}
+
+
+class Band(NamedTuple):
+    """Pointwise posterior quantiles of some function of x."""
+
+    lower: Any
+    median: Any
+    upper: Any
+
+
+def sample_posterior(
+    model: Model, posterior: Any, key: Array, num_draws: int = 1000, *, data: Data | None = None
+) -> dict[str, Array]:
+    """Draws of the parameters by name, each with a leading axis of `num_draws`.
+
+    Mean-field draws of a mixture vary too little. Given the `data` of the fit, the draws of a
+    `MixtureOfExperts` get a corrected covariance instead, and hold only the experts in use,
+    largest first. That correction runs on the host, so not under `jit`.
+
+    >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
+    >>> {name: value.shape for name, value in sorted(draws.items())}
+    {'coefficients': (1000, 2, 2), 'gate_coefficients': (1000, 2, 2), 'noise_scale': (1000, 2)}
+    """
+    checks.instance("model", model, Model)
+    key, num_draws = door.random_key(key, None), checks.count("num_draws", num_draws)
+    if data is None:
+        return _draws(model, posterior, key, num_draws)
+    door.rows(model, data, posterior)
+    summary = linear_response.corrected(model, data, posterior)
+    if not summary.identified:
+        warnings.warn(
+            "Some parameters are barely identified, so their spread is a guess. Use fewer experts.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    draws = summary.draws(np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape))))
+    if isinstance(posterior.gate, DirichletPosterior):
+        draws["weights"] = jax.nn.softmax(draws.pop("gate_coefficients")[..., 0])
+    return cast_floats(draws, float_type(posterior))
+
+
+@functools.partial(jax.jit, static_argnames="num_draws")
+def _draws(model: Model, posterior: Any, key: Array, num_draws: int) -> dict[str, Array]:
+    model = cast_floats(model, float_type(posterior))
+    return jax.vmap(lambda key: model.draw(posterior, key))(jax.random.split(key, num_draws))
+
+
+def credible_band(
+    draws: dict[str, Array],
+    x: Any,
+    of: str = "mean",
+    at: Any = None,
+    *,
+    level: float = 0.9,
+    gate_x: Any = None,
+) -> Band:
+    """How sure the posterior is about a feature of p(y | x), at each row of `x`.
+
+    Args:
+        draws: From `sample_posterior`, for a `MixtureOfExperts` with a scalar response.
+        x: The experts' design, `[N, D]`.
+        of: "mean"; "density" at y = `at`; "cdf", which is P(y < `at`); or the `at` "quantile".
+        at: It broadcasts against the rows, like the argument of a distribution's method.
+        level: The posterior probability between the band's ends.
+        gate_x: The gate's design, if it has its own.
+
+    >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
+    >>> vbdr.credible_band(draws, data.x[:7], of="cdf", at=0.0).upper.shape
+    (7,)
+    """
+    x = design_rows("x", x)
+    gate_x = x if gate_x is None else design_rows("gate_x", gate_x)
+    return band_of(conditionals(draws, x, gate_x), of, at, level)
+
+
+def conditionals(draws: dict[str, Any], x: Any, gate_x: Any) -> StudentMixture:
+    """Each draw's p(y | x), with batch shape `[draws, N]`."""
+    if "noise_scale" not in draws or np.ndim(draws.get("coefficients")) != 3:
+        raise ValueError("draws must come from a MixtureOfExperts with a scalar response.")
+    checks.columns("x", x.shape[1], draws["coefficients"].shape[2])
+    loc = einsum("skd,nd->kns", draws["coefficients"], x)
+    if "weights" in draws:
+        log_weights = jnp.log(draws["weights"]).T[:, None]
+    else:
+        checks.columns("gate_x", gate_x.shape[1], draws["gate_coefficients"].shape[2])
+        log_weights = jax.nn.log_softmax(
+            einsum("skg,ng->kns", draws["gate_coefficients"], gate_x), 0
+        )
+    noise = jnp.asarray(draws["noise_scale"].T[:, None] ** 2, loc.dtype)
+    return StudentMixture.from_experts(log_weights, loc, noise, 0.0, jnp.inf)
+
+
+def band_of(dist: Any, of: str, at: Any, level: float) -> Band:
+    """The band over the first batch axis of `dist`."""
+    checks.choice("of", of, _FUNCTIONALS)
+    checks.probability("level", level)
+    if (at is None) != (of == "mean"):
+        raise ValueError(f"of={of!r} {'needs' if at is None else 'takes no'} `at`.")
+    method = getattr(dist, _FUNCTIONALS[of])
+    if at is None:
+        values = method()
+    else:
+        at = checks.argument("at", at, dist.batch_shape[1:])
+        values = method(at[..., None, :] if at.ndim else at)
+    levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+    return Band(*(jnp if isinstance(values, jax.Array) else np).quantile(values, levels, axis=-2))

@@ -1,0 +1,79 @@
+"""Scores for predictive distributions. Each takes `(dist, y)` and returns a value per row.
+
+>>> source = vbdr.datasets.bimodal()
+>>> x, y = source.sample(key, 2000)
+>>> bool(0.87 < vbdr.metrics.coverage(source.density(x), y, level=0.9) < 0.93)
+True
+"""
+
+from typing import Any
+
+import numpy as np
+
+from vbdr import checks
+
+__all__ = ["coverage", "crps", "log_likelihood_scorer", "log_score", "pit"]
+
+_TAIL = np.array([1e-5, 1e-3, 0.01, 0.04])
+_LEVELS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 9), 1 - _TAIL[::-1]])
+
+
+def _observed(dist: Any, y: Any) -> np.ndarray:
+    y, shape = np.asarray(y, float), dist.batch_shape + dist.event_shape
+    y = y[..., 0] if y.shape == (*shape, 1) else y
+    if dist.batch_shape:
+        checks.shape("y", y, shape)
+    return checks.argument("y", y, dist.batch_shape, dist.event_shape)
+
+
+def log_score(dist: Any, y: Any) -> np.ndarray:
+    """The negative log density of each observation. Lower is better."""
+    return -np.asarray(dist.log_prob(_observed(dist, y)), float)
+
+
+def pit(dist: Any, y: Any) -> np.ndarray:
+    """The probability integral transform F(y), uniform on (0, 1) if `dist` is calibrated."""
+    return np.asarray(dist.cdf(_observed(dist, y)), float)
+
+
+def coverage(dist: Any, y: Any, level: float = 0.9) -> float:
+    """The share of all observations inside their central interval at `level`."""
+    checks.probability("level", level)
+    return float((np.abs(pit(dist, y) - 0.5) <= level / 2).mean())
+
+
+def crps(dist: Any, y: Any) -> np.ndarray:
+    """The continuous ranked probability score, ∫ (F(t) − [t ≥ y])² dt. Lower is better.
+
+    It is integrated between quantiles, so that the nodes follow the mass.
+    """
+    y = _observed(dist, y)
+    knots = np.asarray(dist.quantile(_LEVELS.reshape(-1, *[1] * y.ndim)), float)
+    knots = np.broadcast_to(knots, (len(knots), *y.shape))
+    inside = np.clip(y, knots[0], knots[-1])
+    knots = np.sort(np.concatenate([knots, inside[None]]), axis=0)
+    # Nodes crowd at a panel's ends, which is where F moves when the panel spans an empty gap.
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    total, width = np.abs(y - inside), np.diff(knots, axis=0)
+    for node, weight in zip(nodes, weights, strict=True):
+        cdf = np.asarray(dist.cdf(knots[:-1] + width * (node + 1) / 2), float)
+        total = total + (weight * width / 2 * (cdf - (knots[:-1] >= inside)) ** 2).sum(0)
+    return total
+
+
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """The mean log density, for scikit-learn's `scoring=`. Higher is better.
+
+    It takes a `DensityRegressor`, or a pipeline or a fitted search that ends in one.
+    """
+    while not hasattr(estimator, "predict_dist"):
+        if hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif hasattr(estimator, "steps"):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        else:
+            raise TypeError(
+                f"{type(estimator).__name__} has no predict_dist, so it has no density."
+            )
+    return -float(np.average(log_score(estimator.predict_dist(X), y), weights=sample_weight))

@@ -1,0 +1,203 @@
+"""Bayesian logistic regression by black-box variational inference."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vbdr import checks
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import GradientModel, Total, decaying_rate
+from vbdr.engine.state import Totals
+from vbdr.families import gaussian, logistic_normal
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, identity
+from vbdr.predictive.bernoulli import Bernoulli
+from vbdr.pytree import Pytree, is_traced, static
+from vbdr.rowwise import map_rows
+
+
+class LogisticPosterior(Pytree):
+    """q(β) = N(mean, covariance), with covariance = scale_factor scale_factorᵀ.
+
+    The optimiser's `parameters` are relative to a rough Laplace approximation (`origin` and
+    `basis`), so that one learning rate suits any number of rows and any units.
+    """
+
+    parameters: dict[str, Array]
+    origin: Array
+    basis: Array
+
+    @property
+    def mean(self) -> Array:
+        origin, basis = jax.lax.stop_gradient((self.origin, self.basis))
+        return origin + einsum("...de,...e->...d", basis, self.parameters["shift"])
+
+    @property
+    def scale_factor(self) -> Array:
+        raw = self.parameters["factor"]
+        lower = jnp.tril(raw, -1) / raw.shape[-1] ** 0.5 + diagonal_matrix(jnp.exp(diagonal(raw)))
+        return einsum("...de,...ef->...df", jax.lax.stop_gradient(self.basis), lower)
+
+    @property
+    def covariance(self) -> Array:
+        return gaussian.precision(self.scale_factor)
+
+
+class LogisticRegression(GradientModel):
+    """P(y = 1) = sigmoid(x·β), with β ~ N(0, I/λ) and a full-covariance Gaussian posterior.
+
+    The gradient is a Monte Carlo estimate. The ELBO that is reported comes from quadrature.
+
+    Args:
+        gradient: The estimator: "pathwise", or "score" (with a leave-one-out baseline).
+        prior_precision: λ, a scalar or `[D]`.
+        num_draws: Draws of β per step.
+        optimizer: An optax optimiser. The default is Adam with a decaying rate.
+
+    >>> classifier = vbdr.LogisticRegression()
+    >>> result = vbdr.fit(classifier, vbdr.Data(data.x, data.y > 0), key)
+    >>> vbdr.predict(classifier, result.posterior, data.x[:3]).mean().shape
+    (3,)
+    """
+
+    noisy: ClassVar[bool] = True
+
+    gradient: str = static(default="pathwise")
+    prior_precision: Any = 1.0
+    num_draws: int = static(default=32)
+    optimizer: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        checks.choice("gradient", self.gradient, ("pathwise", "score"))
+        checks.optimizer(self.optimizer)
+        self._set(
+            prior_precision=checks.given("prior_precision", self.prior_precision),
+            num_draws=checks.count("num_draws", self.num_draws, 1 + (self.gradient == "score")),
+        )
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        checks.plain_regression(self, data, posterior, LogisticPosterior, lambda q: q.origin)
+        checks.shape("prior_precision", self.prior_precision, (), data.x.shape[1:])
+        readable = not is_traced(data.y) and getattr(data.y, "is_fully_addressable", True)
+        if readable and not np.isin(np.asarray(data.y), (0, 1)).all():
+            raise ValueError("y must hold only 0 and 1 for LogisticRegression.")
+
+    def row_cost(self, data: Data) -> int:
+        return 2 * (self.num_draws + data.x.shape[1]) + 64
+
+    def make_optimizer(self, num_steps: int | None) -> Any:
+        return self.optimizer or optax.adam(decaying_rate(0.1, num_steps), b2=0.99)
+
+    def start(self, sample: Block, key: Array) -> LogisticPosterior:
+        x, total = sample.x, sample.weights.sum()
+        prior = gaussian.as_matrix(self.prior_precision, x.width)
+        # The sample knows no more than its own rows, however many it stands for.
+        weights = jnp.minimum(sample.weights, 1)
+
+        def curvature(mean: Array, weights: Array) -> tuple[Array, Array]:
+            p = jax.nn.sigmoid(x.linear(mean[None]))
+            return p, x.gram(weights[None] * (p * (1 - p) + 1e-3))[0] + prior
+
+        def newton(_: int, mean: Array) -> Array:
+            p, hessian = curvature(mean, weights)
+            slope = x.moment(weights[None] * (sample.y[None] - p))[0] - einsum(
+                "de,e->d", prior, mean
+            )
+            return mean + gaussian.solve(gaussian.factorize(hessian), slope)
+
+        origin = jax.lax.fori_loop(0, 8, newton, jnp.zeros(x.width, total.dtype))
+        spread = gaussian.covariance(gaussian.factorize(curvature(origin, weights)[1]))
+        # The mean may have to travel the sample's error, while the spread starts at the full data's.
+        shrink = 0.5 * jnp.log(weights.sum() / total) * identity(x.width, total)
+        parameters = {"shift": jnp.zeros_like(origin), "factor": shrink}
+        return LogisticPosterior(parameters, origin, gaussian.factorize(spread))
+
+    def update(self, posterior: Any, statistics: Any, step_size: Array) -> LogisticPosterior:
+        constants = jax.lax.stop_gradient((posterior.origin, posterior.basis))
+        return LogisticPosterior(posterior.parameters, *constants)
+
+    def prepare(self, posterior: LogisticPosterior) -> tuple[Array, Array]:
+        return posterior.mean, posterior.scale_factor
+
+    def statistics(self, prepared: tuple[Array, Array], block: Block) -> Array:
+        mean, deviation = _logit_moments(prepared, block.x.values)
+        expected = block.y * mean - logistic_normal.expected_softplus(mean, deviation)
+        # Under jit a label that is not 0 or 1 cannot raise, so it shows in the status.
+        valid = (block.weights == 0) | ((block.y >= 0) & (block.y <= 1))
+        return (block.weights * jnp.where(valid, expected, jnp.nan)).sum()
+
+    def objective(self, posterior: LogisticPosterior, statistics: Array) -> Array:
+        factor = posterior.scale_factor
+        precision = jnp.broadcast_to(self.prior_precision, posterior.origin.shape)
+        squares = precision * (posterior.mean**2 + (factor**2).sum(1))
+        return statistics - 0.5 * (
+            (squares - 1 - jnp.log(precision)).sum() - gaussian.log_det(factor)
+        )
+
+    def gradient_at(self, posterior: Any, total: Total, key: Array) -> tuple[Totals, Any]:
+        white, draws = _draws(self, posterior, key)
+        totals, likelihood = total(_sums_at_draws, (self.prepare(posterior), draws))
+        return totals, _estimate(self, posterior, white, draws, likelihood)
+
+    def predict(self, posterior: LogisticPosterior, x: Any, gate_x: Array | None) -> Bernoulli:
+        def predict_rows(x: Array) -> Array:
+            mean, deviation = _logit_moments(self.prepare(posterior), x.T)
+            log_odds = [logistic_normal.log_expected_sigmoid(m, deviation) for m in (mean, -mean)]
+            return log_odds[0] - log_odds[1]
+
+        return Bernoulli(map_rows(predict_rows, x, 256 + x.shape[1]))
+
+    def draw(self, posterior: LogisticPosterior, key: Array) -> dict[str, Array]:
+        white = jax.random.normal(key, posterior.origin.shape, posterior.origin.dtype)
+        return {"coefficients": posterior.mean + einsum("de,e->d", posterior.scale_factor, white)}
+
+
+def _logit_moments(prepared: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+    variance = (einsum("de,dn->en", prepared[1], x) ** 2).sum(0)
+    return einsum("d,dn->n", prepared[0], x), jnp.sqrt(variance + 1e-20)
+
+
+def _place(posterior: LogisticPosterior, white: Array) -> Array:
+    return posterior.mean[None] + einsum("de,se->sd", posterior.scale_factor, white)
+
+
+@jax.jit
+def _draws(model: LogisticRegression, posterior: Any, key: Array) -> tuple[Array, Array]:
+    white = jax.random.normal(key, (model.num_draws, len(posterior.origin)), posterior.origin.dtype)
+    return white, _place(posterior, white)
+
+
+def _sums_at_draws(model: LogisticRegression, argument: Any, block: Block) -> tuple[Totals, Array]:
+    """The usual sums, and each draw's log-likelihood (score) or its gradient (pathwise)."""
+    prepared, draws = argument
+    logits, y, weights = block.x.linear(draws), block.y[None], block.weights[None]
+    if model.gradient == "score":
+        likelihood = (weights * (y * logits - jax.nn.softplus(logits))).sum(1)
+    else:
+        likelihood = block.x.moment(weights * (y - jax.nn.sigmoid(logits)))
+    return Totals(weights.sum(), model.statistics(prepared, block)), likelihood
+
+
+@jax.jit
+def _estimate(
+    model: LogisticRegression, posterior: Any, white: Array, draws: Array, likelihood: Array
+) -> Any:
+    precision = jnp.broadcast_to(model.prior_precision, posterior.origin.shape)[None]
+
+    def pathwise(q: LogisticPosterior) -> Array:
+        slopes = likelihood - precision * draws
+        return (slopes * _place(q, white)).sum(1).mean() + gaussian.log_det(q.scale_factor) / 2
+
+    def score(q: LogisticPosterior) -> Array:
+        reward = likelihood + 0.5 * (white**2 - precision * draws**2).sum(1)
+        # A leave-one-out baseline is the mean's, times S/(S − 1).
+        advantage = (reward - reward.mean()) / (model.num_draws - 1)
+        standard = einsum("de,se->sd", gaussian.root(q.scale_factor), draws - q.mean[None])
+        log_q = -0.5 * ((standard**2).sum(1) + gaussian.log_det(q.scale_factor))
+        return (advantage * log_q).sum()
+
+    return jax.grad(pathwise if model.gradient == "pathwise" else score)(posterior).parameters

@@ -1,0 +1,222 @@
+"""Gaussian process regression with pseudo-inputs (FITC)."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vbdr import checks
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import GradientModel, Total, decaying_rate
+from vbdr.engine.sweep import block_totals
+from vbdr.families import gaussian
+from vbdr.models import kernels
+from vbdr.models.clustering import cluster
+from vbdr.numerics import LOG_2PI, diagonal, einsum, epsilon, identity, nonnegative
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.pytree import Pytree, static
+from vbdr.rowwise import map_rows
+
+
+class GPPosterior(Pytree):
+    """`inducing_points` `[M, D]`, `lengthscale` `[D]`, `signal_variance` and `noise_variance`.
+
+    The optimiser sees `parameters`, which are in units of the data's spread. `mean` and
+    `precision_factor` describe the whitened function values at the pseudo-inputs.
+    """
+
+    parameters: dict[str, Array]
+    units: dict[str, Array]
+    mean: Array
+    precision_factor: Array
+
+    def _unit(self, name: str) -> Array:
+        return jax.lax.stop_gradient(self.units[name])
+
+    @property
+    def inducing_points(self) -> Array:
+        return self.parameters["inducing_points"] * self._unit("x")[..., None, :]
+
+    @property
+    def lengthscale(self) -> Array:
+        return jnp.exp(self.parameters["log_lengthscale"]) * self._unit("x")
+
+    @property
+    def signal_variance(self) -> Array:
+        return jnp.exp(self.parameters["log_signal"]) * self._unit("y")
+
+    @property
+    def noise_variance(self) -> Array:
+        # The floor, tied to the signal, keeps the M × M system within the floating type's reach.
+        floor = 100 * epsilon(self.mean) * self.signal_variance
+        return jnp.exp(self.parameters["log_noise"]) * self._unit("y") + floor
+
+
+class SparseGP(GradientModel):
+    """A zero-mean Gaussian process summarised by M pseudo-inputs, in O(N M²) time.
+
+    Its "ELBO" is FITC's log marginal likelihood, which an optax optimiser maximises in the
+    pseudo-inputs, the kernel's parameters and the noise. The last four arguments are starting
+    values, taken from the data if left out; `optimizer=optax.set_to_zero()` holds them.
+
+    Args:
+        num_inducing: M.
+        kernel: "rbf", "matern12", "matern32", "matern52", or a function k(a, b) of two `[D]`
+            points. The points are divided by the lengthscales, and the result is multiplied by
+            the signal variance.
+        optimizer: An optax optimiser. The default is Adam with a decaying rate.
+        inducing_points: Z, `[M, D]`.
+        lengthscale: A scalar or `[D]`.
+        signal_variance: The kernel's amplitude.
+        noise_variance: σ².
+
+    >>> gp = vbdr.SparseGP(8, kernel="matern52")
+    >>> result = vbdr.fit(gp, vbdr.Data(data.x[:, 1:], data.y), key)
+    >>> result.posterior.inducing_points.shape
+    (8, 1)
+    """
+
+    additive: ClassVar[bool] = False
+
+    num_inducing: int = static()
+    kernel: Any = static(default="rbf")
+    optimizer: Any = static(default=None)
+    inducing_points: Any = None
+    lengthscale: Any = None
+    signal_variance: Any = None
+    noise_variance: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.kernel):
+            checks.choice("kernel", self.kernel, kernels.BY_NAME)
+        checks.optimizer(self.optimizer)
+        self._set(
+            num_inducing=checks.count("num_inducing", self.num_inducing),
+            inducing_points=checks.finite("inducing_points", self.inducing_points),
+            lengthscale=checks.positive("lengthscale", self.lengthscale),
+            signal_variance=checks.positive("signal_variance", self.signal_variance),
+            noise_variance=checks.positive("noise_variance", self.noise_variance),
+        )
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        checks.plain_regression(self, data, posterior, GPPosterior, lambda q: q.units["x"])
+        width = data.x.shape[1]
+        checks.shape("inducing_points", self.inducing_points, (self.num_inducing, width))
+        checks.shape("lengthscale", self.lengthscale, (), (width,))
+        checks.shape("signal_variance", self.signal_variance, ())
+        checks.shape("noise_variance", self.noise_variance, ())
+
+    def sample_size(self) -> int:
+        return max(1024, 8 * self.num_inducing)
+
+    def row_cost(self, data: Data) -> int:
+        return self.num_inducing * (4 + data.x.shape[1])
+
+    def state_cost(self, data: Data) -> int:
+        return self.num_inducing**2
+
+    def make_optimizer(self, num_steps: int | None) -> Any:
+        return self.optimizer or optax.adam(decaying_rate(0.05, num_steps), b2=0.99)
+
+    def start(self, sample: Block, key: Array) -> GPPosterior:
+        x, count = sample.x.values, self.num_inducing
+        x_unit = jnp.where(x.max(1) > x.min(1), x.std(1), jnp.abs(x[:, 0]) + 1)
+        y_unit = jnp.where((sample.y != 0).any(), (sample.y**2).mean(), 1)
+        scaled = x / x_unit[:, None]
+        if self.inducing_points is None:
+            centre = scaled.mean(1, keepdims=True)
+            uniforms = jax.random.uniform(key, (count,), jnp.float32).astype(x.dtype)
+            members = cluster(scaled - centre, uniforms)
+            sizes = jnp.maximum(members.sum(1), 1)[:, None]
+            points = centre.T + einsum("mn,dn->md", members, scaled - centre) / sizes
+        else:
+            points = self.inducing_points / x_unit[None]
+
+        def log_start(given: Any, unit: Array, default: float) -> Array:
+            return jnp.log(jnp.full_like(unit, default) if given is None else given / unit)
+
+        parameters = {
+            "inducing_points": points,
+            "log_lengthscale": log_start(self.lengthscale, x_unit, 0.5 * len(x) ** 0.5),
+            "log_signal": log_start(self.signal_variance, y_unit, 1.0),
+            "log_noise": log_start(self.noise_variance, y_unit, 0.1),
+        }
+        units = {"x": x_unit, "y": y_unit}
+        return GPPosterior(
+            parameters, units, jnp.zeros(count, x.dtype), jnp.eye(count, dtype=x.dtype)
+        )
+
+    def _correlation(self, a: Array, b: Array) -> Array:
+        kernel = self.kernel if callable(self.kernel) else kernels.BY_NAME[self.kernel]
+        return jax.vmap(jax.vmap(kernel, (None, 1)), (1, None))(a, b)
+
+    def prepare(self, posterior: GPPosterior) -> tuple[GPPosterior, Array]:
+        points = posterior.inducing_points.T / posterior.lengthscale[:, None]
+        gram = self._correlation(points, points)
+        # Jitter lets pseudo-inputs coincide.
+        jitter = (20 + 4 * len(gram)) * epsilon(gram) ** (1 if gram.dtype == jnp.float32 else 0.75)
+        gram += (jitter * diagonal(gram).mean() + 1e-30) * identity(len(gram), gram)
+        return posterior, gaussian.root(jnp.linalg.cholesky(gram))
+
+    def _features(self, prepared: Any, x: Array) -> tuple[Array, Array]:
+        """Whitened kernel features `[M, rows]`, and the signal variance that they miss."""
+        q, whitener = prepared
+        points, x = q.inducing_points.T / q.lengthscale[:, None], x / q.lengthscale[:, None]
+        features = einsum("lm,mn->ln", whitener, self._correlation(points, x))
+        own = jax.vmap(lambda a: self._correlation(a[:, None], a[:, None])[0, 0], 1)(x)
+        missed = nonnegative(own - (features**2).sum(0))
+        return features * jnp.sqrt(q.signal_variance), missed * q.signal_variance
+
+    def statistics(self, prepared: Any, block: Block) -> dict[str, Array]:
+        features, missed = self._features(prepared, block.x.values)
+        variance = missed + prepared[0].noise_variance
+        # Residuals about the last mean avoid cancellation, and the objective does not depend on it.
+        residual = block.y - einsum("m,mn->n", jax.lax.stop_gradient(prepared[0].mean), features)
+        weighted = features * (block.weights / variance)[None]
+        return {
+            "gram": einsum("ln,mn->lm", weighted, features),
+            "cross": einsum("mn,n->m", weighted, residual),
+            "misfit": (
+                block.weights * (residual**2 / variance + jnp.log(variance) + LOG_2PI)
+            ).sum(),
+        }
+
+    def _solve(self, posterior: GPPosterior, sums: Any) -> tuple[Array, Array, Array]:
+        mean = jax.lax.stop_gradient(posterior.mean)
+        factor = jnp.linalg.cholesky(sums["gram"] + identity(len(mean), mean))
+        change = gaussian.solve(factor, sums["cross"] - mean)
+        misfit = sums["misfit"] + (mean**2).sum() - (change * (sums["cross"] - mean)).sum()
+        return mean + change, factor, -0.5 * (misfit + gaussian.log_det(factor))
+
+    def objective(self, posterior: GPPosterior, statistics: Any) -> Array:
+        return self._solve(posterior, statistics)[2]
+
+    def update(self, posterior: GPPosterior, statistics: Any, step_size: Array) -> GPPosterior:
+        mean, factor, _ = self._solve(posterior, statistics)
+        return GPPosterior(
+            posterior.parameters, jax.lax.stop_gradient(posterior.units), mean, factor
+        )
+
+    def gradient_at(self, posterior: GPPosterior, total: Total, key: Array) -> tuple[Any, Any]:
+        def evaluate(parameters: Any) -> tuple[Array, Any]:
+            moved = posterior.replace(parameters=parameters)
+            totals = total(block_totals, self.prepare(moved))
+            return self.objective(moved, totals.sums), totals
+
+        gradient, totals = jax.grad(evaluate, has_aux=True)(posterior.parameters)
+        return totals, gradient
+
+    def predict(self, posterior: GPPosterior, x: Any, gate_x: Array | None) -> StudentMixture:
+        prepared, root = self.prepare(posterior), gaussian.root(posterior.precision_factor)
+
+        def predict_rows(x: Array) -> StudentMixture:
+            features, missed = self._features(prepared, x.T)
+            loc = einsum("m,mn->n", posterior.mean, features)[None]
+            spread = missed + (einsum("lm,mn->ln", root, features) ** 2).sum(0)
+            noise, df = posterior.noise_variance, jnp.full_like(loc, jnp.inf)
+            return StudentMixture.from_experts(jnp.zeros_like(loc), loc, noise, spread[None], df)
+
+        return map_rows(predict_rows, x, self.num_inducing * (4 + x.shape[1]))

@@ -1,0 +1,36 @@
+"""The predictive distribution of a binary response."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbdr import checks
+from vbdr.predictive.base import Distribution, sample_shape
+
+
+class Bernoulli(Distribution):
+    """P(y = 1) = sigmoid(logits), which is `mean()`."""
+
+    logits: Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.logits.shape
+
+    def log_prob(self, y: Any) -> Array:
+        y = jnp.asarray(checks.argument("y", y, self.batch_shape))
+        y, logits = jnp.broadcast_arrays(y, self.logits)
+        log_prob = jax.nn.log_sigmoid(jnp.where(y == 1, logits, -logits))
+        return jnp.where((y == 0) | (y == 1), log_prob, -jnp.inf)
+
+    def mean(self) -> Array:
+        return jax.nn.sigmoid(self.logits)
+
+    def variance(self) -> Array:
+        return jax.nn.sigmoid(self.logits) * jax.nn.sigmoid(-self.logits)
+
+    def sample(self, key: Array, shape: Any = ()) -> Array:
+        probability = jnp.broadcast_to(self.mean(), (*sample_shape(shape), *self.batch_shape))
+        return jax.random.bernoulli(key, probability).astype(self.logits.dtype)
