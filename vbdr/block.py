@@ -1,6 +1,5 @@
 """A block of rows in the form that a sweep computes on: rows on the last axis."""
 
-import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -29,8 +28,9 @@ class Design:
         self.values = values
         self.width = values.shape[0]
 
-    @functools.cached_property
+    @property
     def _products(self) -> Array:
+        # XLA merges the repeats of this expression. A Python cache would leak out of loops.
         left, right = np.triu_indices(self.width)
         return _take(self.values, left, 0) * _take(self.values, right, 0)
 

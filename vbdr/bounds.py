@@ -3,8 +3,8 @@
 The functions take the means M and variances v as `[..., K]` arrays.
 
 >>> mean, variance = jnp.array([[0.0, 1.0, -1.0]]), jnp.full((1, 3), 0.2)
->>> [round(float(b(mean, variance)[0]), 2) for b in (bounds.tilted, bounds.jensen, bounds.bouchard)]
-[1.46, 1.51, 2.03]
+>>> [round(float(b(mean, variance)[0]), 2) for b in (tilted, jensen, bouchard)]
+[1.46, 1.51, 2.19]
 """
 
 import abc

@@ -5,7 +5,6 @@ Between stretches Python can draw a progress bar, write a checkpoint and notice 
 
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,13 +14,24 @@ from tqdm.auto import tqdm
 
 from vbdr.engine import loop
 from vbdr.engine.checkpoint import Checkpoint
+from vbdr.engine.compiling import compiled
 from vbdr.engine.model import Model
 from vbdr.engine.source import Rows
 from vbdr.engine.state import RUNNING, Result
 
 _STRETCH_SECONDS = 0.4
-_STAGES = (loop.begin, loop.advance, loop.finish)
-_COMPILED = tuple(jax.jit(stage, static_argnames="plan") for stage in _STAGES)
+# Below these many numbers per sweep, optimising a program costs more time than it saves.
+_QUICK_LOOP, _QUICK_ONCE = 2**15, 2**25
+
+
+def _stages(plan: loop.Plan, model: Model, source: Any) -> tuple[Any, ...]:
+    if not isinstance(source, Rows):
+        return loop.begin, loop.advance, loop.finish
+    work = plan.restarts * (
+        source.data.num_rows * model.row_cost(source.data) + model.state_cost(source.data)
+    )
+    once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
+    return compiled(loop.begin, once), compiled(loop.advance, looped), compiled(loop.finish, once)
 
 
 def drive(
@@ -36,7 +46,7 @@ def drive(
     checkpoint: Checkpoint | None = None,
     cancel: threading.Event | None = None,
 ) -> tuple[Result, loop.Run]:
-    begin, advance, finish = _COMPILED if isinstance(source, Rows) else _STAGES
+    begin, advance, finish = _stages(plan, model, source)
     tol = np.asarray(tol, source.dtype)
     run = begin(plan, model, source, key, posterior)
     if checkpoint is not None:

@@ -17,7 +17,7 @@ from vbdr.pytree import assemble
 
 def default_block_size(model: Model, data: Data, restarts: int) -> int:
     """Rows per block: what a CPU's cache holds, or enough to keep an accelerator busy."""
-    budget, most = (2**20, 2**13) if jax.default_backend() == "cpu" else (2**26, 2**18)
+    budget, most = (3 * 2**19, 2**13) if jax.default_backend() == "cpu" else (2**26, 2**18)
     fitting = budget // (model.row_cost(data) * (1 + restarts) // 2)
     return min(most, max(512, 1 << fitting.bit_length() >> 1))
 

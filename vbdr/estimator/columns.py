@@ -47,11 +47,11 @@ class Number(Coder):
     def terms(self) -> list[str]:
         return [self.name] + [f"{self.name} is missing"] * self.has_gaps
 
-    def _read(self, column: Column) -> np.ndarray:
+    def read(self, column: Column) -> np.ndarray:
         return text.as_numbers(column, self.decimal_mark).values
 
     def encode(self, column: Column) -> list[np.ndarray]:
-        values = self._read(column)
+        values = self.read(column)
         _refuse_infinite(self.name, values)
         gaps = np.isnan(values)
         if gaps.any() and not self.has_gaps:
@@ -73,11 +73,11 @@ class Date(Number):
         ]
         return [f"{self.name} (days)", *super().terms()[1:], *waves]
 
-    def _read(self, column: Column) -> np.ndarray:
+    def read(self, column: Column) -> np.ndarray:
         return text.as_dates(column).values
 
     def encode(self, column: Column) -> list[np.ndarray]:
-        features, days = super().encode(column), self._read(column)
+        features, days = super().encode(column), self.read(column)
         phases = (2 * np.pi * (days / _CYCLES[cycle] % 1) for cycle in self.cycles)
         return features + [
             np.nan_to_num(wave(p)).round(9) for p in phases for wave in (np.sin, np.cos)

@@ -42,7 +42,8 @@ class Encoder(Pytree):
         """The column that each feature comes from."""
         return np.array([i for i, coder in enumerate(self.coders) for _ in coder.terms()], int)
 
-    def encode(self, X: Any) -> np.ndarray:
+    def match(self, X: Any) -> list[Column]:
+        """The columns of X in the order of training: by name if both have names."""
         table = read_table(X, set(self.names) if self.named else None)
         found = table.columns
         if self.named and table.named:
@@ -60,6 +61,10 @@ class Encoder(Pytree):
             )
         elif self.named:
             warn("X has no column names, so its columns are taken in the order of training.")
+        return found
+
+    def encode(self, X: Any) -> np.ndarray:
+        found = self.match(X)
         features = [f for coder, c in zip(self.coders, found, strict=True) for f in coder.encode(c)]
         return _matrix(features, len(found[0].values))
 
@@ -67,18 +72,19 @@ class Encoder(Pytree):
         """A mask of the features that come from the columns `chosen` by name or index."""
         if chosen is None:
             return np.ones(len(self.sources), bool)
-        indices = []
-        for item in [chosen] if isinstance(chosen, str | numbers.Integral) else chosen:
-            if isinstance(item, str) and clean_name(item) in self.names:
-                indices.append(self.names.index(clean_name(item)))
-            elif type(item) is not bool and item in range(-len(self.names), len(self.names)):
-                indices.append(int(item) % len(self.names))
-            else:
-                raise ValueError(
-                    f"{argument} has {item!r}, which is not the name or index of a column. "
-                    f"The columns are {listed(self.names, 20)}."
-                )
-        return np.isin(self.sources, indices)
+        chosen = [chosen] if isinstance(chosen, str | numbers.Integral) else chosen
+        return np.isin(self.sources, [self.position(argument, item) for item in chosen])
+
+    def position(self, argument: str, item: Any) -> int:
+        names = self.names
+        if isinstance(item, str) and clean_name(item) in names:
+            return names.index(clean_name(item))
+        if not isinstance(item, bool | np.bool_) and item in range(-len(names), len(names)):
+            return int(item) % len(names)
+        raise ValueError(
+            f"{argument} has {item!r}, which is not the name or index of a column. "
+            f"The columns are {listed(names, 20)}."
+        )
 
 
 def _matrix(features: list[np.ndarray], num_rows: int) -> np.ndarray:

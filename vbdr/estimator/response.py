@@ -68,10 +68,11 @@ class Response(Pytree):
             unit = width / y[0] if log else width
             scaler = scaler.replace(scale=np.where(scaler.varying, scaler.scale, unit))
         atoms = np.concatenate([_find_atoms(column, weights) for column in y.T])
-        if len(atoms):
+        if len(atoms) and resolution is None:
             warn(
                 f"y has an atom: many rows are exactly {listed(atoms.tolist())}. It becomes a narrow "
-                "peak, as wide as the resolution. Read its probability from cdf, not from prob."
+                "peak, as wide as the resolution. Read its probability from cdf, not from prob, or "
+                "widen it with resolution=."
             )
         return cls(scaler, steps, atoms, log)
 

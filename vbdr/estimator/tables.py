@@ -43,6 +43,8 @@ def clean_name(name: Any) -> str:
 
 def read_table(table: Any, wanted: set[str] | None = None) -> Table:
     """Read X. From a frame with names, read only the `wanted` columns."""
+    if isinstance(table, Table):
+        return table
     if sparse.issparse(table):
         raise TypeError("X is sparse, and sparse input is not supported. Use X.toarray().")
     frame = _as_frame(table)

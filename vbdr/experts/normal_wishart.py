@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbdr import checks
+from vbdr import checks, linalg
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.experts.base import Experts
@@ -198,7 +198,7 @@ class NormalWishartExperts(Experts):
             prior.precision, width
         )
         normal = (spread * prior.precision[None]).sum((1, 2)) + size * (log_ratio - width)
-        prior_factor = jnp.linalg.cholesky(prior.scatter)
+        prior_factor = linalg.cholesky(prior.scatter)
         noise = wishart.divergence(q.df, q.scatter_factor, prior.df, prior_factor)
         learned = self.prior_precision is None
         penalty = gamma.hyperprior_penalty(diagonal(prior.precision)) if learned else 0

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vbdr import linalg
 from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
 
 
@@ -15,7 +16,7 @@ def factorize(precision: Array) -> Array:
     """
     lift = (8 + 2 * precision.shape[-1] ** 0.5) * epsilon(precision)
     lifted = precision + diagonal_matrix(lift * diagonal(precision))
-    return lax.linalg.cholesky(lifted, symmetrize_input=False)
+    return linalg.cholesky(lifted)
 
 
 def precision(factor: Array) -> Array:
@@ -25,8 +26,7 @@ def precision(factor: Array) -> Array:
 
 def root(factor: Array) -> Array:
     """L⁻¹, so that the covariance is rootᵀ root."""
-    eye = jnp.broadcast_to(identity(factor.shape[-1], factor), factor.shape)
-    return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    return linalg.inverse_lower(factor)
 
 
 def covariance(factor: Array) -> Array:
@@ -59,7 +59,7 @@ def as_matrix(value: Array, size: int) -> Array:
 def log_det_of(value: Array, size: int) -> Array:
     """The log-determinant of `as_matrix(value, size)`."""
     if value.ndim == 2:
-        return log_det(jnp.linalg.cholesky(value))
+        return log_det(linalg.cholesky(value))
     return jnp.log(jnp.broadcast_to(value, (size,))).sum()
 
 
@@ -67,5 +67,5 @@ def least_squares(design: Array, targets: Array) -> Array:
     """Coefficients `[K, D]` of targets `[K, rows]` on a design `[D, rows]`, lightly ridged."""
     gram = einsum("dn,en->de", design, design)
     ridge = 1e-4 * diagonal(gram) + 1e-20
-    inverse = covariance(lax.linalg.cholesky(gram + diagonal_matrix(ridge)))
+    inverse = covariance(linalg.cholesky(gram + diagonal_matrix(ridge)))
     return einsum("ke,de->kd", einsum("kn,en->ke", targets, design), inverse)

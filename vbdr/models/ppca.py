@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbdr import checks
+from vbdr import checks, linalg
 from vbdr.block import Block
 from vbdr.data import Data, design_rows
 from vbdr.engine.model import Model
@@ -57,7 +57,7 @@ class _EigenSums(Pytree):
         count = self.count + _EMPTY
         shift = self.first / count[:, None]
         covariance = self.second / count[:, None, None] - shift[:, :, None] * shift[:, None]
-        values, vectors = jnp.linalg.eigh(covariance)
+        values, vectors = linalg.eigh(covariance)
         values, vectors = values[:, ::-1], vectors[:, :, ::-1][:, :, :num_factors]
         variance = nonnegative(values[:, num_factors:].mean(1))
         lengths = jnp.sqrt(nonnegative(values[:, :num_factors] - variance[:, None]) + 1e-30)

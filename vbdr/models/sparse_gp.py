@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vbdr import checks
+from vbdr import checks, linalg
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import GradientModel, Total, decaying_rate
@@ -159,7 +159,7 @@ class SparseGP(GradientModel):
         # Jitter lets pseudo-inputs coincide.
         jitter = (20 + 4 * len(gram)) * epsilon(gram) ** (1 if gram.dtype == jnp.float32 else 0.75)
         gram += (jitter * diagonal(gram).mean() + 1e-30) * identity(len(gram), gram)
-        return posterior, gaussian.root(jnp.linalg.cholesky(gram))
+        return posterior, gaussian.root(linalg.cholesky(gram))
 
     def _features(self, prepared: Any, x: Array) -> tuple[Array, Array]:
         """Whitened kernel features `[M, rows]`, and the signal variance that they miss."""
@@ -186,7 +186,7 @@ class SparseGP(GradientModel):
 
     def _solve(self, posterior: GPPosterior, sums: Any) -> tuple[Array, Array, Array]:
         mean = jax.lax.stop_gradient(posterior.mean)
-        factor = jnp.linalg.cholesky(sums["gram"] + identity(len(mean), mean))
+        factor = linalg.cholesky(sums["gram"] + identity(len(mean), mean))
         change = gaussian.solve(factor, sums["cross"] - mean)
         misfit = sums["misfit"] + (mean**2).sum() - (change * (sums["cross"] - mean)).sum()
         return mean + change, factor, -0.5 * (misfit + gaussian.log_det(factor))

@@ -1,0 +1,39 @@
+"""Settings for the whole suite, and the names that docstring examples use."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import vbdr
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tests compile far more than they compute. `make test-slow` runs with full optimisation.
+if not os.environ.get("VBDR_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.fixture(autouse=True)
+def _example_names(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        key = jax.random.key(0)
+        x, y = vbdr.datasets.bimodal().sample(key, 200)
+        request.getfixturevalue("doctest_namespace").update(
+            vbdr=vbdr,
+            jnp=jnp,
+            key=key,
+            data=vbdr.Data(vbdr.datasets.add_intercept(x), y),
+            model=vbdr.MixtureOfExperts(2),
+            folder=request.getfixturevalue("tmp_path"),
+        )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    yield
+    # Each program holds memory maps, and Linux allows a process only 65,530 by default.
+    jax.clear_caches()

@@ -1,0 +1,88 @@
+"""Batched factorisations that cannot deadlock on a CPU.
+
+jaxlib 0.10 spreads a large batch of LAPACK calls over its thread pool and blocks until they end.
+When as many such calls run at once as there are threads, none is left to do the work. So on a CPU
+a large batch goes one matrix at a time, whatever `vmap` has added to it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, identity
+
+_INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
+
+
+def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    @jax.custom_batching.custom_vmap
+    def apply(matrices: Array) -> Any:
+        size, batch = matrices.shape[-1], matrices.shape[:-2]
+        small = matrices.size * size <= _INLINE_WORK or matrices.size == size**2
+        if small or jax.default_backend() != "cpu":
+            return function(matrices)
+        results = lax.map(function, matrices.reshape(-1, size, size))
+        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+    @apply.def_vmap
+    def _(axis_size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+        results = apply(matrices)
+        return results, jax.tree.map(lambda _: batched[0], results)
+
+    return jax.jit(apply, inline=True)
+
+
+def _invert_lower(factor: Array) -> Array:
+    eye = jnp.broadcast_to(identity(factor.shape[-1], factor), factor.shape)
+    return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+
+_cholesky = _one_at_a_time(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
+_inverse = _one_at_a_time(_invert_lower)
+_eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
+
+@jax.custom_jvp
+def cholesky(matrices: Array) -> Array:
+    """The lower factor L. It is NaN if a matrix is not positive definite."""
+    return _cholesky(matrices)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    inverse, change = inverse_lower(factor), (tangents[0] + tangents[0].swapaxes(-1, -2)) / 2
+    inner = einsum("...ij,...jk,...lk->...il", inverse, change, inverse)
+    half = jnp.tril(inner) - diagonal_matrix(diagonal(inner)) / 2
+    return factor, einsum("...ij,...jk->...ik", factor, half)
+
+
+@jax.custom_jvp
+def inverse_lower(factor: Array) -> Array:
+    """L⁻¹, reading only the lower triangle."""
+    return _inverse(factor)
+
+
+@inverse_lower.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = inverse_lower(*primals)
+    return inverse, -einsum("...ij,...jk,...kl->...il", inverse, jnp.tril(tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors as columns."""
+    return _eigh(matrices)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    values, vectors = eigh(*primals)
+    change = (tangents[0] + tangents[0].swapaxes(-1, -2)) / 2
+    inner = einsum("...ji,...jk,...kl->...il", vectors, change, vectors)
+    gaps = values[..., None, :] - values[..., None]
+    turn = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps)) * inner
+    return (values, vectors), (diagonal(inner), einsum("...ij,...jk->...ik", vectors, turn))
