@@ -13,7 +13,17 @@ if __name__ == "__main__":
         model, runs = vbdr.MixtureOfExperts(8, vbdr.SoftmaxGate(bound)), []
         for train, test, truth in problems:
             result, seconds = timed(lambda: vbdr.fit(model, train, jax.random.key(0)))  # noqa: B023
-            runs.append((truth - held_out(model, result.posterior, test), result.num_steps, seconds))
+            runs.append(
+                (truth - held_out(model, result.posterior, test), result.num_steps, seconds)
+            )
         kl, steps, seconds = np.transpose(runs)
-        rows.append([bound, f"{kl.mean():.4f}", f"{kl.max():.4f}", f"{steps.mean():.0f}", f"{seconds[1:].mean():.2f}"])
+        rows.append(
+            [
+                bound,
+                f"{kl.mean():.4f}",
+                f"{kl.max():.4f}",
+                f"{steps.mean():.0f}",
+                f"{seconds[1:].mean():.2f}",
+            ]
+        )
     table(["bound", "mean KL", "worst KL", "steps", "warm, s"], rows)

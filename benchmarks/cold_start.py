@@ -34,7 +34,9 @@ if __name__ == "__main__":
     root, rows = parser.parse_args().data, []
     announce()
     methods = ["vbdr"] + ["ngboost"] * installed("ngboost")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         for name in ("kin8nm", "naval", "power", "protein"):
             results = [pool.submit(run, method, root, name).result() for method in methods]
             rows.append([name, *(f"{seconds:.1f} s, NLL {nll:.2f}" for seconds, nll in results)])

@@ -46,8 +46,12 @@ def main(picture):
         log_density, pit = np.transpose(rows)
         print(f"{name:16}{log_density.mean():16.3f}{np.mean(abs(pit - 0.5) <= 0.45):22.1%}")
 
-    _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), width_ratios=[3, 2], layout="constrained")
-    vbdr.plot.density(regressor.fit(X, y), X, y, ax=left).set_title("Old Faithful: p(duration | wait)")
+    _, (left, right) = plt.subplots(
+        1, 2, figsize=(10, 3.8), width_ratios=[3, 2], layout="constrained"
+    )
+    vbdr.plot.density(regressor.fit(X, y), X, y, ax=left).set_title(
+        "Old Faithful: p(duration | wait)"
+    )
     waits = [55, 72, 85]
     dist = regressor.predict_dist(X.iloc[:3].assign(**{X.columns[0]: waits}))
     vbdr.plot.slices(dist, [f"wait {wait}" for wait in waits], ax=right).set_xlabel(y.name)

@@ -23,10 +23,19 @@ def problems(key):
 
 def against_a_loop(data, key):
     fit = jax.jit(lambda data: vbdr.fit(vbdr.MixtureOfExperts(2), data, key, restarts=1))
-    together, singles = jax.jit(jax.vmap(fit)), [jax.tree.map(lambda a, i=i: a[i], data) for i in range(COUNT)]
-    tasks = {"vmap": lambda: together(data).elbo, "loop of jitted fits": lambda: [fit(d).elbo for d in singles]}
+    together, singles = (
+        jax.jit(jax.vmap(fit)),
+        [jax.tree.map(lambda a, i=i: a[i], data) for i in range(COUNT)],
+    )
+    tasks = {
+        "vmap": lambda: together(data).elbo,
+        "loop of jitted fits": lambda: [fit(d).elbo for d in singles],
+    }
     runs = {name: (timed(task)[1], *timed(task)) for name, task in tasks.items()}
-    table(["", "cold, s", "warm, s"], [[name, f"{run[0]:.1f}", f"{run[2]:.2f}"] for name, run in runs.items()])
+    table(
+        ["", "cold, s", "warm, s"],
+        [[name, f"{run[0]:.1f}", f"{run[2]:.2f}"] for name, run in runs.items()],
+    )
     gap = np.abs(np.subtract(*(np.array(run[1]) for run in runs.values())))
     print(f"ELBO differences: median {np.median(gap):.1e}, largest {gap.max():.1e}\n")
 
@@ -35,7 +44,9 @@ def too_many_experts(data, key):
     rows = []
     for bound in ("tilted", "jensen", "bouchard"):
         model = vbdr.MixtureOfExperts(24, vbdr.SoftmaxGate(bound))
-        fit = lambda data, model=model: vbdr.fit(model, data, key, restarts=1, max_steps=2000).status
+        fit = lambda data, model=model: (
+            vbdr.fit(model, data, key, restarts=1, max_steps=2000).status
+        )
         statuses = np.asarray(jax.lax.map(fit, data))
         rows.append([bound, *np.bincount(statuses, minlength=4)])
     table(["K = 24", "converged", "step limit", "stalled", "not finite"], rows)

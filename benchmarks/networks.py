@@ -51,13 +51,18 @@ def _optimizer(num_steps):
 def density_network(x, y, key, num_steps=8000):
     """Fit to standardised rows, and return a function from x to its distribution."""
     keys, optimizer = jax.random.split(key, 3), _optimizer(num_steps)
-    network = _trunk(x.shape[1], keys[0]), 0.1 * jax.random.normal(keys[1], (3, EXPERTS, FEATURES + 1))
+    network = (
+        _trunk(x.shape[1], keys[0]),
+        0.1 * jax.random.normal(keys[1], (3, EXPERTS, FEATURES + 1)),
+    )
 
     def predict(carry, x):
         trunk, head = carry[0]
         logits, mean, raw = head @ _design(trunk, x).T
         variance = (jax.nn.softplus(raw) + 1e-3) ** 2
-        return StudentMixture.from_experts(jax.nn.log_softmax(logits, 0), mean, variance, 0.0, jnp.inf)
+        return StudentMixture.from_experts(
+            jax.nn.log_softmax(logits, 0), mean, variance, 0.0, jnp.inf
+        )
 
     def step(carry, x, y):
         network, state = carry
@@ -77,8 +82,12 @@ def bayesian_head(x, y, key, num_steps=8000):
 
     def step(carry, x, y):
         trunk, state, head = carry
-        loss = lambda trunk: -vbdr.elbo(model, vbdr.Data(_design(trunk, x), y), head.posterior) / len(y)
-        change, state = optimizer.update(eqx.filter_grad(loss)(trunk), state, eqx.filter(trunk, eqx.is_array))
+        loss = lambda trunk: (
+            -vbdr.elbo(model, vbdr.Data(_design(trunk, x), y), head.posterior) / len(y)
+        )
+        change, state = optimizer.update(
+            eqx.filter_grad(loss)(trunk), state, eqx.filter(trunk, eqx.is_array)
+        )
         trunk = eqx.apply_updates(trunk, change)
         batch = vbdr.Data(_design(trunk, x), y)
         return trunk, state, vbdr.minibatch_step(model, batch, head, total_weight=total, rate=rate)

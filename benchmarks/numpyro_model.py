@@ -34,7 +34,9 @@ def model(num_experts, x, y):
 
 
 def nuts(num_experts, data, num_warmup, num_samples, **options):
-    sampler = MCMC(NUTS(model, **options), num_warmup=num_warmup, num_samples=num_samples, progress_bar=False)
+    sampler = MCMC(
+        NUTS(model, **options), num_warmup=num_warmup, num_samples=num_samples, progress_bar=False
+    )
     sampler.run(jax.random.key(0), num_experts, data.x, data.y)
     return sampler.get_samples()
 

@@ -35,7 +35,9 @@ def run_flexmix(train, test):
         files = [Path(folder, name) for name in ("train.csv", "test.csv")]
         header = ",".join([*(f"x{i}" for i in range(1, train.x.shape[1])), "y"])
         for file, data in zip(files, (train, test), strict=True):
-            np.savetxt(file, np.c_[data.x[:, 1:], data.y], delimiter=",", header=header, comments="")
+            np.savetxt(
+                file, np.c_[data.x[:, 1:], data.y], delimiter=",", header=header, comments=""
+            )
         for count in (8, 4):
             command = ["Rscript", Path(__file__).with_name("flexmix.R"), *files, str(count)]
             seconds, score = map(float, subprocess.check_output(command).split())
@@ -61,7 +63,9 @@ def run_svi(train, test):
             return jax.lax.scan(lambda s, _: svi.update(s, 8, x, y), state, length=num_steps)[0]
 
         (final, first), (_, warm) = (timed(lambda s=state: loop(s, train.x, train.y)) for _ in "12")
-        draws = guide.sample_posterior(jax.random.key(1), svi.get_params(final), sample_shape=(200,))
+        draws = guide.sample_posterior(
+            jax.random.key(1), svi.get_params(final), sample_shape=(200,)
+        )
         score = numpyro_model.log_predictive(draws, test).mean()
         yield f"SVI, K = 8, {num_steps:,} steps", score, setup + first, warm
 

@@ -57,10 +57,15 @@ def against_nuts():
         for theirs, ours, wider in zip(exact, plain, corrected, strict=True):
             spread = theirs.std(0)
             shift = np.abs(ours.mean(0) - theirs.mean(0)) / spread
-            row += [f"{shift.max():.2f}", *(f"{(d.std(0) / spread).mean():.2f}" for d in (ours, wider))]
+            row += [
+                f"{shift.max():.2f}",
+                *(f"{(d.std(0) / spread).mean():.2f}" for d in (ours, wider)),
+            ]
         gap = exact_score - vbdr.predict(model, posterior, test.x).log_prob(test.y)
         rows.append([*row, f"{gap.mean():.4f}", f"{np.abs(gap).mean():.4f}"])
-    columns = [f"{part} {what}" for part in ("experts'", "gate's") for what in ("shift", "sd", "corrected")]
+    columns = [
+        f"{part} {what}" for part in ("experts'", "gate's") for what in ("shift", "sd", "corrected")
+    ]
     table(["bound", *columns, "nats lost", "mean gap"], rows)
 
 
@@ -96,13 +101,20 @@ def coverage(num_sets):
             inside = [np.mean((b.lower <= value) & (value <= b.upper)) for b, value in bands]
             results.setdefault(name, []).append(covered_parameters(draws, source) + inside)
 
-        for bound, corrected in (("tilted", False), ("tilted", True), ("jensen", True), ("bouchard", True)):
+        for bound, corrected in (
+            ("tilted", False),
+            ("tilted", True),
+            ("jensen", True),
+            ("bouchard", True),
+        ):
             model = vbdr.MixtureOfExperts(count, vbdr.SoftmaxGate(bound))
             posterior = vbdr.fit(model, data, key, restarts=2).posterior
-            draws = vbdr.sample_posterior(model, posterior, key, 500, data=data if corrected else None)
+            draws = vbdr.sample_posterior(
+                model, posterior, key, 500, data=data if corrected else None
+            )
             band = lambda of, at, d=draws, x=data.x[:8]: vbdr.credible_band(d, x, of, at)
             record(f"{bound}, {'corrected' if corrected else 'mean-field'}", draws, band)
-        fitted = vbdr.DensityRegressor(n_init=4, random_state=seed).fit(x, y)
+        fitted = vbdr.DensityRegressor(n_init=2, learn_features=False, random_state=seed).fit(x, y)
         band = lambda of, at, f=fitted, x=points: f.credible_band(x, of, at, num_draws=500)
         record("DensityRegressor, K unknown", fitted.sample_posterior(500), band)
         right_count.append(fitted.n_components_ == count)
@@ -115,7 +127,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
     announce()
-    warnings.filterwarnings("once", "Some parameters are barely")
+    warnings.filterwarnings("ignore", "Some parameters are barely")
     if installed("numpyro"):
         against_nuts()
     coverage(parser.parse_args().sets)

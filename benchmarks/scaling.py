@@ -16,7 +16,9 @@ KEY = 0
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
 
 
 def noise_rows(num_rows):
@@ -33,7 +35,13 @@ def rows_and_memory():
     steps = [lambda d=d, s=s: vbdr.step(model, d, s) for d, s in zip(sets, states, strict=True)]
     small, large = warm_times(*steps, repeats=3)
     size = sum(data.x.nbytes + data.y.nbytes for data in sets) / 1e9
-    row = [f"{small:.3f}", f"{large:.2f}", f"{large / small:.1f}", f"{size:.2f}", f"{peak_gigabytes():.2f}"]
+    row = [
+        f"{small:.3f}",
+        f"{large:.2f}",
+        f"{large / small:.1f}",
+        f"{size:.2f}",
+        f"{peak_gigabytes():.2f}",
+    ]
     table(["step at 10⁶, s", "step at 10⁷, s", "ratio", "data, GB", "peak, GB"], [row])
 
 
@@ -42,7 +50,11 @@ def prediction():
     posterior = vbdr.fit(model, noise_rows(5000), jax.random.key(KEY), restarts=1).posterior
     predict = lambda: vbdr.predict(model, posterior, data.x)
     dist, rows = predict(), []
-    tasks = {"predict": predict, "log_prob": lambda: dist.log_prob(data.y), "quantile": lambda: dist.quantile(0.9)}
+    tasks = {
+        "predict": predict,
+        "log_prob": lambda: dist.log_prob(data.y),
+        "quantile": lambda: dist.quantile(0.9),
+    }
     for name, task in tasks.items():
         seconds = warm_times(task, repeats=1)[0]
         rows.append([name, f"{data.num_rows / seconds:,.0f}", f"{peak_gigabytes():.2f}"])
@@ -63,7 +75,10 @@ def cpu_devices():
     jax.config.update("jax_num_cpu_devices", 2)
     mesh = jax.sharding.Mesh(jax.devices(), ("rows",))
     model, data, key = vbdr.MixtureOfExperts(16), noise_rows(2**20), jax.random.key(KEY)
-    fits = [lambda m=m: vbdr.fit(model, data, key, restarts=1, max_steps=10, tol=0, mesh=m) for m in (None, mesh)]
+    fits = [
+        lambda m=m: vbdr.fit(model, data, key, restarts=1, max_steps=10, tol=0, mesh=m)
+        for m in (None, mesh)
+    ]
     one, all_ = warm_times(*fits, repeats=2)
     table(["10 steps, one device, s", f"{mesh.size} devices, s"], [[f"{one:.2f}", f"{all_:.2f}"]])
 
@@ -88,16 +103,29 @@ def flights():
     rows = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(not seen in training|far outside)")
-        tasks = {"fit": (regressor, lambda: regressor.fit(X[cut:], y[cut:])), "partial_fit": (streamed, stream)}
+        tasks = {
+            "fit": (regressor, lambda: regressor.fit(X[cut:], y[cut:])),
+            "partial_fit": (streamed, stream),
+        }
         for name, (fitted, task) in tasks.items():
             seconds, dist = timed(task)[1], fitted.predict_dist(X[:cut])
-            nll, covers = vbdr.metrics.log_score(dist, y[:cut]).mean(), vbdr.metrics.coverage(dist, y[:cut])
+            nll, covers = (
+                vbdr.metrics.log_score(dist, y[:cut]).mean(),
+                vbdr.metrics.coverage(dist, y[:cut]),
+            )
             rows.append([name, f"{nll:.3f}", f"{covers:.1%}", f"{seconds:.0f}"])
     line = stats.linregress(X["dep_delay"][cut:], y[cut:])
     residual = y - line.intercept - line.slope * X["dep_delay"].to_numpy()
     normal = stats.norm(0, residual[cut:].std())
     covers = np.mean(np.abs(residual[:cut]) < normal.ppf(0.95))
-    rows.append(["a line in the departure delay", f"{-normal.logpdf(residual[:cut]).mean():.3f}", f"{covers:.1%}", ""])
+    rows.append(
+        [
+            "a line in the departure delay",
+            f"{-normal.logpdf(residual[:cut]).mean():.3f}",
+            f"{covers:.1%}",
+            "",
+        ]
+    )
     table([f"flights, {len(y) - cut:,} rows", "NLL", "90% covers", "cold, s"], rows)
 
 
@@ -105,7 +133,9 @@ if __name__ == "__main__":
     announce()
     parts = [rows_and_memory, prediction, minibatches, cpu_devices, flights]
     # A process each, so that every part has its own peak memory.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         for part in parts:
             if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 pool.submit(part).result()

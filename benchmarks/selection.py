@@ -35,11 +35,17 @@ def discoveries(chosen, true):
 def run(seed, width, correlation, unselected):
     x, y, x_test, y_test, true = simulate(seed, width, correlation)
     make = lambda **options: vbdr.DensityRegressor(random_state=seed, **options)
-    score = lambda fitted, columns=slice(None): fitted.predict_dist(x_test[:, columns]).log_prob(y_test).mean()
+    score = lambda fitted, columns=slice(None): (
+        fitted.predict_dist(x_test[:, columns]).log_prob(y_test).mean()
+    )
     selected, seconds = timed(lambda: make(selection=True).fit(x, y))
     oracle = score(make(learn_features=False).fit(x[:, true], y), true)
-    lasso = LassoCV(cv=3, alphas=20, eps=0.02, tol=1e-3).fit(x, y)
-    lasso_score = stats.norm.logpdf(y_test, lasso.predict(x_test), np.std(y - lasso.predict(x))).mean()
+    lasso = LassoCV(cv=3, alphas=15, eps=0.05, tol=1e-2, selection="random", random_state=0).fit(
+        x, y
+    )
+    lasso_score = stats.norm.logpdf(
+        y_test, lasso.predict(x_test), np.std(y - lasso.predict(x))
+    ).mean()
     return (
         *discoveries(selected.inclusion_probabilities_ > 0.5, true),
         *discoveries(lasso.coef_ != 0, true),
@@ -61,7 +67,9 @@ if __name__ == "__main__":
     for width in options.widths:
         slow_seeds = min(options.unselected_seeds, 1 if width > 1000 else options.seeds)
         for correlation in (0.0, 0.5):
-            runs = [run(seed, width, correlation, seed < slow_seeds) for seed in range(options.seeds)]
+            runs = [
+                run(seed, width, correlation, seed < slow_seeds) for seed in range(options.seeds)
+            ]
             means = np.nanmean(runs, 0)
             rows.append([width, correlation, *(f"{v:.3f}" for v in means[:-1]), f"{means[-1]:.1f}"])
             print(*rows[-1], flush=True)

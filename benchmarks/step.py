@@ -45,11 +45,22 @@ def measure(bound, power, width, count):
 
     plain = lambda: plain_sweep(data.x, data.y, state.posterior)
     np.testing.assert_allclose(plain()["data_term"], state.totals.sums.data_term, rtol=1e-3)
-    square, product = jnp.ones((2048, 2048)), jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
+    square, product = (
+        jnp.ones((2048, 2048)),
+        jax.jit(lambda a: jnp.matmul(a, a, precision="highest")),
+    )
     ours, theirs, matmul = warm_times(step, plain, lambda: product(square))
     floor = 2**power * count * (2 * width * (width + 1) + 4 * width) * matmul / 2048**3
     times = [f"{seconds * 1e3:.0f}" for seconds in (ours, theirs, floor)]
-    return [bound, f"2^{power}", width, count, *times, f"{theirs / ours:.1f}", f"{ours / floor:.2f}"]
+    return [
+        bound,
+        f"2^{power}",
+        width,
+        count,
+        *times,
+        f"{theirs / ours:.1f}",
+        f"{ours / floor:.2f}",
+    ]
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ def fit_vbdr(x, y, seed):
 
 
 def fit_ngboost(x, y, seed):
-    """Early stopping on a fifth of the rows. Larger sets get a larger rate, so that it converges."""
+    """Early stopping on a fifth of the rows. Large sets get a larger rate, to converge."""
     from ngboost import NGBRegressor
 
     rate, rounds = (0.01, 2000) if len(y) < 5000 else (0.1, 600)
@@ -82,10 +82,14 @@ def evaluate(method, root, name, index):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, help="the folder that holds UCI_Datasets")
-    parser.add_argument("--sets", nargs="+", default=list(uci_data.FOLDERS), choices=uci_data.FOLDERS)
+    parser.add_argument(
+        "--sets", nargs="+", default=list(uci_data.FOLDERS), choices=uci_data.FOLDERS
+    )
     parser.add_argument("--methods", nargs="+", default=["vbdr", "ngboost", "mdn"], choices=METHODS)
     parser.add_argument("--splits", type=int, default=20, help="the most splits for vbdr")
-    parser.add_argument("--peer-splits", type=int, default=3, help="a third as many over 5,000 rows")
+    parser.add_argument(
+        "--peer-splits", type=int, default=3, help="a third as many over 5,000 rows"
+    )
     options = parser.parse_args()
     announce()
     header = ["set", "method", "splits", "NLL", "CRPS", "RMSE", "90% covers", "unrounded"]
@@ -100,7 +104,13 @@ def main():
             nll, crps, rmse, covers, unrounded, _ = runs.mean(0)
             error = f" ± {runs[:, 0].std(ddof=1) / count**0.5:.2f}" if count > 1 else ""
             later = f"{runs[1:, -1].mean():.1f}" if count > 1 else ""
-            scores = [f"{nll:.3f}{error}", f"{crps:.3g}", f"{rmse:.3g}", f"{covers:.1%}", f"{unrounded:.1%}"]
+            scores = [
+                f"{nll:.3f}{error}",
+                f"{crps:.3g}",
+                f"{rmse:.3g}",
+                f"{covers:.1%}",
+                f"{unrounded:.1%}",
+            ]
             rows.append([name, method, count, *scores, f"{runs[0, -1]:.1f}", later])
             print(*rows[-1], flush=True)
         jax.clear_caches()

@@ -126,7 +126,7 @@ def no_covariates(model: Any, x: Any, gate_x: Any) -> None:
 def plain_regression(
     model: Any, data: Any, posterior: Any, kind: type, per_feature: Callable[[Any], Any]
 ) -> None:
-    """For models with x, a scalar y and no gate. `per_feature` picks a `[D]` array of a posterior."""
+    """For models with x, a scalar y and no gate. `per_feature` picks a posterior's `[D]` array."""
     name = type(model).__name__
     if data.x is None or data.gate_x is not None:
         raise ValueError(f"{name} needs x, and takes no gate_x.")

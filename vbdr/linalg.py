@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbdr.numerics import diagonal, diagonal_matrix, einsum, identity
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
 
 _INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
 
@@ -40,14 +40,30 @@ def _invert_lower(factor: Array) -> Array:
     return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
 
 
-_cholesky = _one_at_a_time(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
+def _factorize(matrices: Array) -> Array:
+    attempt = lambda matrices: lax.linalg.cholesky(matrices, symmetrize_input=False)
+    factor = attempt(matrices)
+    failed = jnp.isnan(factor).any((-2, -1), keepdims=True)
+
+    def retry() -> Array:
+        lift = diagonal_matrix(diagonal(matrices)) * 3 * epsilon(matrices) ** 0.5
+        return jnp.where(failed, attempt(matrices + lift), factor)
+
+    return lax.cond(failed.any(), retry, lambda: factor)
+
+
+_cholesky = _one_at_a_time(_factorize)
 _inverse = _one_at_a_time(_invert_lower)
 _eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Array:
-    """The lower factor L. It is NaN if a matrix is not positive definite."""
+    """The lower factor L.
+
+    A matrix that rounding has left indefinite is tried again with a slightly larger diagonal. If
+    that fails too, its factor is NaN.
+    """
     return _cholesky(matrices)
 
 

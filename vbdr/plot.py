@@ -78,7 +78,9 @@ def gate_weights(estimator: Any, X: Any, feature: Any = 0, *, ax: Any = None) ->
     """The weights of the experts of `summary()`, stacked, over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
     weights = estimator.gate_weights(line.table).T
-    ax.stackplot(line.grid, weights, labels=[f"expert {k}" for k in range(len(weights))], alpha=0.85)
+    ax.stackplot(
+        line.grid, weights, labels=[f"expert {k}" for k in range(len(weights))], alpha=0.85
+    )
     ax.set(xlabel=line.name, ylabel="weight", ylim=(0, 1), xlim=line.grid[[0, -1]])
     if len(weights) <= 10:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
@@ -122,7 +124,9 @@ def elbo_history(fit: Any, *, ax: Any = None) -> Any:
     """Each restart's ELBO by step, for a `Result` or a fitted estimator."""
     ax = _axes(ax)
     if hasattr(fit, "restarts"):
-        pairs = zip(np.asarray(fit.restarts.history), np.asarray(fit.restarts.num_steps), strict=True)
+        pairs = zip(
+            np.asarray(fit.restarts.history), np.asarray(fit.restarts.num_steps), strict=True
+        )
         histories = [history[:steps] for history, steps in pairs]
     else:
         histories = fit.elbo_history_

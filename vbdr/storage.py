@@ -64,7 +64,8 @@ def _name(cls: type) -> str:
 
 
 def _subclasses(cls: type) -> Iterator[type]:
-    for subclass in cls.__subclasses__():
+    children: list[type] = cls.__subclasses__()
+    for subclass in children:
         yield subclass
         yield from _subclasses(subclass)
 
@@ -93,8 +94,8 @@ def _encode(node: Any, arrays: list[np.ndarray], field: str | None = None) -> An
     if type(node) is dict and all(isinstance(name, str) for name in node):
         return {"dict": each(node)}
     raise TypeError(
-        f"Cannot save a {type(node).__name__}. Call save(obj, path) with a DensityRegressor, or with "
-        "a tuple such as (model, posterior)."
+        f"Cannot save a {type(node).__name__}. Call save(obj, path) with a DensityRegressor, "
+        "or with a tuple such as (model, posterior)."
     )
 
 
@@ -137,7 +138,7 @@ def _decode(node: Any, arrays: list[np.ndarray], code: dict[str, Any]) -> Any:
 
 
 def _rebuild(name: str, values: dict[str, Any]) -> Any:
-    """Only classes that are already defined can be named: loading imports nothing that a file asks."""
+    """A file can name only classes that are already defined. It cannot cause an import."""
     known = {_name(cls): cls for cls in _subclasses(Pytree)}
     if name not in known:
         raise _MissingCode(f"The file needs the class {name}. Import it first, if it is your own.")

@@ -11,7 +11,10 @@ import numpy as np
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """Those of XLA's options that this version has. They cut compile time about fourfold."""
-    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    wanted: dict[str, Any] = {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+    }
     probe = jax.jit(lambda value: value).lower(np.int32(0))
     known = {}
     for name, value in wanted.items() if jax.default_backend() == "cpu" else ():

@@ -43,9 +43,9 @@ def check_memory(needed: int) -> None:
     available = _memory_limit()
     if needed > available:
         raise MemoryError(
-            f"This fit needs about {needed / 1e9:,.0f} GB, and the device has {available / 1e9:,.0f}"
-            " GB. Memory grows as restarts × components × columns²: lower one of them, give the gate"
-            " fewer columns, or use DensityRegressor(selection=True) for wide tables."
+            f"This fit needs about {needed / 1e9:,.0f} GB, and the device has "
+            f"{available / 1e9:,.0f} GB. Memory grows as restarts × components × columns². Lower "
+            "one of them, or use DensityRegressor(selection=True) for wide tables."
         )
 
 

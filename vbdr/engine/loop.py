@@ -31,7 +31,7 @@ def choose_rule(
     if isinstance(model, GradientModel):
         if minibatch and not model.additive:
             raise ValueError(
-                f"{type(model).__name__} cannot use minibatches: its objective is not a sum of rows."
+                f"{type(model).__name__} cannot use minibatches: its objective is not a sum."
             )
         return Gradient(num_steps, minibatch, model.noisy)
     return Blend(num_steps, True, schedule) if minibatch else Ascent(accelerate)
@@ -58,7 +58,7 @@ class Run(Pytree):
 
 
 def blank_state(rule: Rule, model: Model, example: Data, posterior: Any, key: Array) -> State:
-    """A state at step −1, whose first step measures it. That keeps a second sweep from compiling."""
+    """A state at step −1, whose first step measures it. That saves compiling a second sweep."""
     shapes = jax.eval_shape(
         lambda: block_totals(model, model.prepare(posterior), Block.of(example))
     )

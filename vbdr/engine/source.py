@@ -1,6 +1,7 @@
 """Rows held on devices. `stream.Stream` answers the same calls for rows that are not."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -37,7 +38,7 @@ class Rows(Pytree):
         """Sum `function(model, argument, block)` over all rows."""
 
         def local(data: Data, shared: Any) -> Any:
-            return self._sum(sum_blocks(lambda b: function(*shared, b), data, self.block_size))
+            return self._sum(sum_blocks(partial(function, *shared), data, self.block_size))
 
         return self._on_shards(local, (model, argument), PartitionSpec())
 

@@ -17,6 +17,7 @@ from vbdr.engine.trend import Trend
 from vbdr.pytree import Pytree, cast_floats, select
 
 Schedule = Callable[[Array], Any]
+_NEGLIGIBLE = 0.2  # nats per window: about what a decaying rate gains by calming the noise
 
 
 class NoisyMemory(Pytree):
@@ -40,14 +41,17 @@ class _Unguarded:
     def status(self, state: State, tol: Array) -> Array:
         # Noise hides slow progress, so a noisy run finishes its schedule before it is judged.
         due = state.num_steps >= (self.num_steps or 0) if self.is_noisy() else True
-        converged = due & (state.memory.trend.gain <= tol)
+        negligible = _NEGLIGIBLE / (self._window() * state.totals.weight) * self.is_noisy()
+        converged = due & (state.memory.trend.gain <= tol + negligible)
         failure = jnp.where(state.memory.failures >= 10, Status.NOT_FINITE, RUNNING)
         return jnp.where(converged & (state.memory.failures == 0), Status.CONVERGED, failure)
 
+    def _window(self) -> int:
+        return max((self.num_steps or 400) // 8, 2) if self.is_noisy() else 10
+
     def _observe(self, before: State, after: State) -> State:
-        window = max((self.num_steps or 400) // 8, 2) if self.is_noisy() else 10
         value = jax.lax.stop_gradient(after.elbo / after.totals.weight)
-        trend = before.memory.trend.observe(value, window, self.is_noisy())
+        trend = before.memory.trend.observe(value, self._window(), self.is_noisy())
         failed = after.num_refused > before.num_refused
         failures = jnp.where(failed, before.memory.failures + 1, 0)
         return after.replace(memory=after.memory.replace(trend=trend, failures=failures))

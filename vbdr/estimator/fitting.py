@@ -17,6 +17,7 @@ from vbdr.estimator.encoding import Encoder
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.members import Member, Workshop, best
 from vbdr.estimator.notices import warn
+from vbdr.estimator.pruning import prune
 from vbdr.estimator.response import Response, read_rows
 from vbdr.estimator.scaling import Scaler, whitener
 from vbdr.estimator.tables import read_table
@@ -87,11 +88,12 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
                 members = plain = search.fit_plain(
                     workshop, model, training, designs, count, settings.tol
                 )
+        readable = prune(workshop, model, training.data(designs), best(plain), settings.tol / 30)
 
-    members, readable = _sound(members), best(plain)
+    sound = _sound(members)
     uncertainty = _uncertainty(model, readable, training, designs, generator)
-    parts = (encoder, designs, response, model, members, readable, uncertainty)
-    return Fitted(*parts, **extras, seed=settings.seed)
+    fitted = Fitted(encoder, designs, response, model, sound, readable, uncertainty)
+    return fitted.replace(**extras, seed=settings.seed)
 
 
 def _prepare(
@@ -176,8 +178,7 @@ def _uncertainty(
         rows = generator.choice(len(training.y), most, replace=False)
         weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
         training = Training(training.z[rows], training.y[rows], weights, training.groups[rows])
-    blank = np.zeros((len(training.y), 0 if designs.networks is None else 2))
-    return linear_response.corrected(model, training.data(designs, blank), member.posterior)
+    return linear_response.corrected(model, training.data(designs), member.posterior)
 
 
 def extend(fitted: Fitted, X: Any, y: Any, sample_weight: Any) -> Fitted:

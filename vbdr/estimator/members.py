@@ -16,10 +16,11 @@ from vbdr.engine.driver import drive
 from vbdr.engine.fit import open_source
 from vbdr.engine.model import Model
 from vbdr.engine.state import Totals
+from vbdr.inference.linear_response import experts_in_use
 from vbdr.pytree import Pytree, static
 
 _MINIBATCH_ABOVE = 100_000
-_BATCH_SIZE = 4096
+_BATCH_SIZE, _MINIBATCH_STEPS = 2048, 500
 
 
 class Member(Pytree):
@@ -31,6 +32,10 @@ class Member(Pytree):
     history: Any
     status: int = static()
     uses_networks: bool = static(default=False)
+
+    @property
+    def in_use(self) -> np.ndarray:
+        return experts_in_use(self.totals.sums.experts.count)
 
 
 class Workshop:
@@ -52,7 +57,7 @@ class Workshop:
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
         # JAX's context settings belong to a thread, so the caller's are carried over.
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        x64, device = jax.enable_x64.value, jax.default_device.value
 
         def run() -> Any:
             with jax.enable_x64(x64), jax.default_device(device):
@@ -68,13 +73,14 @@ class Workshop:
         self, model: Model, data: Data, tol: float, posterior: Any = None, networks: bool = False
     ) -> Future[Member]:
         batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
-        rule = loop.choose_rule(model, True, self._max_steps, batch_size is not None)
-        plan = loop.Plan(rule, 1, self._max_steps, batch_size)
+        max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
+        rule = loop.choose_rule(model, True, max_steps, batch_size is not None)
+        plan = loop.Plan(rule, 1, max_steps, batch_size)
         seed = self._generator.integers(2**32, size=2, dtype=np.uint32)
 
         def task() -> Member:
             source = open_source(plan, model, data)
-            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+            key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
             result, run = drive(plan, model, source, key, tol, posterior, cancel=self.cancel)
             result, totals = jax.tree.map(np.array, (result, run.states.totals))
             self._bar.update()

@@ -48,7 +48,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         elbo_history_: Each restart's ELBO by step, on the standardised scale.
         resolution_: The rounding step in use, or 0.
         atoms_: Values of y that many rows share exactly.
-        inclusion_probabilities_: With `selection`, each column's probability of being in the experts.
+        inclusion_probabilities_: With `selection`, each column's probability for the experts.
         gate_inclusion_probabilities_: The same for the gate.
 
     >>> x, y = vbdr.datasets.bimodal().sample(key, 300)
@@ -136,7 +136,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(fitted.encoder.coders)
         if fitted.encoder.named:
             self.feature_names_in_ = np.array(fitted.encoder.names, object)
-        self.n_components_ = max(1, int((fitted.readable.totals.sums.experts.count >= 1).sum()))
+        self.n_components_ = len(fitted.readable.in_use)
         self.elbo_history_ = [member.history for member in fitted.members]
         self.n_iter_ = max(map(len, self.elbo_history_))
         self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
@@ -166,7 +166,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """The experts and the gate of the best restart, with credible intervals at `level`.
 
         Restarts number their experts differently, so their coefficients cannot be averaged as
-        their densities are. This describes the best one that has no learned features.
+        their densities are. This describes the best one that has no learned features, after
+        deleting any expert whose loss raises the ELBO.
         """
         return summarise(self._require_fit(), level)
 

@@ -70,9 +70,8 @@ class Response(Pytree):
         atoms = np.concatenate([_find_atoms(column, weights) for column in y.T])
         if len(atoms) and resolution is None:
             warn(
-                f"y has an atom: many rows are exactly {listed(atoms.tolist())}. It becomes a narrow "
-                "peak, as wide as the resolution. Read its probability from cdf, not from prob, or "
-                "widen it with resolution=."
+                f"y has an atom: many rows are exactly {listed(atoms.tolist())}. It becomes a "
+                "narrow peak. Read its probability from cdf, or widen it with resolution=."
             )
         return cls(scaler, steps, atoms, log)
 

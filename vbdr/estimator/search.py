@@ -18,12 +18,6 @@ def networks_can_help(training: Training, designs: Designs) -> bool:
     return distinct >= 100 and 0 < width <= min(distinct / 4, 200)
 
 
-def _has_spare_experts(member: Member) -> bool:
-    """Whether a few linear experts describe the data, so that the rest emptied themselves."""
-    counts = member.totals.sums.experts.count
-    return bool((counts < 1).mean() >= 0.4)
-
-
 def fit_plain(
     workshop: Workshop, model: Any, training: Training, designs: Designs, count: int, tol: float
 ) -> list[Member]:
@@ -43,7 +37,7 @@ def fit_with_networks(
     workshop.expect(count + 1)
     rows = (training.z @ designs.expert_map, training.y, training.weights, training.groups)
     learning = workshop.submit(lambda: learn_networks(*rows, generator, workshop.cancel))
-    plain_data = training.data(designs, np.zeros((len(training.y), 2 * training.y.shape[1])))
+    plain_data = training.data(designs, training.blank_features)
     plain = workshop.fit(model, plain_data, tol).result()
     networks, learned = learning.result()
     designs = designs.replace(networks=networks)
@@ -58,7 +52,8 @@ def fit_with_networks(
     gain = (np.mean([member.elbo for member in rich]) - plain.elbo) / training.weights.sum()
     if gain > _CLEAR_GAIN or not np.isfinite(plain.elbo):
         return designs, rich + launch(0, count - len(rich), tol), [plain]
-    if not np.isfinite(gain) or (gain < _CLEAR_GAIN / 5 and _has_spare_experts(plain)):
+    has_spare_experts = len(plain.in_use) <= 0.6 * model.num_experts
+    if not np.isfinite(gain) or (gain < _CLEAR_GAIN / 5 and has_spare_experts):
         # The plain model holds. It converges quickly, and its coefficients deserve precision.
         members = launch(count, 0, tol / 100)
         return designs, members, members

@@ -75,7 +75,7 @@ def select(
             break
         inside = np.maximum(*found)[working]
         working = _exchange(working, inside < 0.05, promise)
-        starts = [member.posterior for member in members[: count // 2] + [leader]]
+        starts = [member.posterior for member in (*members[: count // 2], leader)]
         starts = starts[-count:] + [None] * (count - len(starts))
     if promise.max(initial=-np.inf) > 2:
         warn(f"More than the {WORKING_SET} features that selection can hold seem to matter.")

@@ -109,7 +109,7 @@ def _from_series(name: str, series: Any) -> Column:
         return from_array(name, array)
     values = np.fromiter(series.to_list(), object, len(series))
     if isinstance(series.dtype, nw.Categorical | nw.Enum):
-        return Column(name, "category", _with_none(values))
+        return Column(name, "category", with_none(values))
     return from_array(name, values)
 
 
@@ -124,7 +124,7 @@ def from_array(name: str, values: np.ndarray) -> Column:
     if values.dtype.kind not in "OUST":
         return Column(name, "number", values.astype(float))
 
-    values = _with_none(values.astype(str if values.dtype.kind == "S" else object).astype(object))
+    values = with_none(values.astype(str) if values.dtype.kind == "S" else values)
     types = {type(value) for value in values} - {type(None)}
     all_are = lambda *kinds: all(issubclass(found, kinds) for found in types)
     if types and all_are(datetime.timedelta, np.timedelta64):
@@ -149,8 +149,8 @@ def _naive(moment: Any) -> Any:
     return moment.astimezone(datetime.UTC).replace(tzinfo=None) if aware else moment
 
 
-def _with_none(values: np.ndarray) -> np.ndarray:
-    """Every spelling of a missing object, made None."""
-    if "pandas" in sys.modules:
-        return np.where(sys.modules["pandas"].isna(values), None, values)
-    return np.where(values != values, None, values)
+def with_none(values: np.ndarray) -> np.ndarray:
+    """A copy as objects, with None for every spelling of a missing value."""
+    pandas, objects = sys.modules.get("pandas"), values.astype(object)
+    objects[pandas.isna(objects) if pandas else objects != objects] = None
+    return objects

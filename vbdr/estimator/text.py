@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vbdr.estimator.notices import listed
-from vbdr.estimator.tables import Column, from_array
+from vbdr.estimator.tables import Column, from_array, with_none
 
 _BLANKS = {"", "nan", "n/a", "#n/a", "<na>", "null"}
 # These mean "missing" among numbers, but may be real labels: "none", or Namibia's "NA".
@@ -40,9 +40,7 @@ def label(value: Any) -> str | None:
 
 def factorize(column: Column) -> tuple[list[str | None], np.ndarray]:
     """The labels of a column's distinct cells, and each row's index into them."""
-    values = column.values
-    if values.dtype != object:
-        values = np.where(np.isnan(values), None, values.astype(object))
+    values = column.values if column.values.dtype == object else with_none(column.values)
     seen: dict[Any, int] = {}
     codes = np.fromiter((seen.setdefault(value, len(seen)) for value in values), int, len(values))
     return [label(value) for value in seen], codes
@@ -97,7 +95,7 @@ def _refuse_disguises(name: str, texts: list[str]) -> None:
         )
     if share(_OTHER_DATE) >= 0.8:
         raise ValueError(
-            f"Column {name!r} looks like dates or times stored as text, such as {texts[0]!r}, whose "
+            f"Column {name!r} looks like dates or times as text, such as {texts[0]!r}, whose "
             "order of fields is not certain. Parse it first, for example with pandas.to_datetime."
         )
 

@@ -23,7 +23,7 @@ class Training:
 
     @classmethod
     def of(cls, z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Training":
-        """Sort and merge rows, so that neither their order nor writing weights as repeats matters."""
+        """Sort and merge rows, so that order does not matter and weights equal repeats."""
         distinct, groups = _distinct_rows(z)
         rows, index = _distinct_rows(np.column_stack([y, groups]))
         groups = rows[:, -1].astype(int)
@@ -34,8 +34,15 @@ class Training:
         """The number of rows that the evidence amounts to."""
         return float(min(self.weights.sum(), 20 * len(self.y)))
 
+    @property
+    def blank_features(self) -> np.ndarray:
+        return np.zeros((len(self.y), 2 * self.y.shape[1]))
+
     def data(self, designs: Designs, learned: np.ndarray | None = None) -> Data:
-        x, gate_x = designs.build(self.z, self.z[:, :0] if learned is None else learned)
+        """The rows for a member with these learned features, or by default for one without."""
+        if learned is None:
+            learned = self.z[:, :0] if designs.networks is None else self.blank_features
+        x, gate_x = designs.build(self.z, learned)
         return Data(x, self.y[:, 0] if self.y.shape[1] == 1 else self.y, gate_x, self.weights)
 
     def num_experts(self, width: int) -> int:
@@ -64,13 +71,9 @@ def _distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def report_oddities(z: np.ndarray, tamed: np.ndarray, encoder: Any, varying: np.ndarray) -> None:
     names, sources = np.array(encoder.names, object), encoder.sources
-    unused = np.setdiff1d(np.arange(len(names)), sources[varying])
-    if len(unused):
-        warn(
-            f"These columns are constant, empty or unusable, and ignored: {listed(list(names[unused]))}."
-        )
-    wild = np.unique(sources[(np.abs(z - tamed) > 1e-6).any(0)])
-    if len(wild):
-        warn(
-            f"Wild outliers were pulled in before fitting, in: {listed(list(names[wild]))}. Check them."
-        )
+    unused = list(np.delete(names, sources[varying]))
+    if unused:
+        warn(f"These columns are constant, empty or unusable, and are ignored: {listed(unused)}.")
+    wild = list(names[np.unique(sources[(np.abs(z - tamed) > 1e-6).any(0)])])
+    if wild:
+        warn(f"Wild outliers were pulled in before fitting, in: {listed(wild)}. Check them.")

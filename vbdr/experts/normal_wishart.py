@@ -128,12 +128,15 @@ class NormalWishartExperts(Experts):
         spread = jnp.abs(sample.y - sample.x.linear(pooled)).mean(1) ** 2
         floor = noise_floor(sample.y)
         precision = 0.1 * (sample.x.values**2).mean(1) + 1e-12
-        scatter = 0.2 * (len(floor) + 3) * (spread + floor)
+        scatter = self._first_scatter(spread + floor)
         prior = self._prior(NormalWishartPrior(pooled.T, precision, scatter, scatter, floor))
         counts = counts / jnp.maximum(sample.weights[0], 1)
         mean = jnp.broadcast_to(pooled.T, (len(counts), *pooled.T.shape))
         sums = VectorResidualSums.of(sample.x, _residual(mean, sample), counts)
         return self._conjugate(mean, sums, prior)
+
+    def _first_scatter(self, variance: Array) -> Array:
+        return 0.2 * (len(variance) + 3) * variance
 
     def prepare(self, posterior: NormalWishartPosterior) -> _Prepared:
         q = posterior

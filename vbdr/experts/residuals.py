@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbdr.block import Design
-from vbdr.numerics import einsum, epsilon, nonnegative
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, nonnegative
 from vbdr.pytree import Pytree
 
 
@@ -57,4 +57,7 @@ class VectorResidualSums(Pytree):
         cross = self.cross - einsum("kde,kep->kdp", self.gram, change)
         drop = einsum("kdp,kdq->kpq", self.cross + cross, change)
         square = self.square - (drop + drop.swapaxes(1, 2)) / 2
+        # Covering the rounding error of that subtraction keeps the matrix positive definite.
+        size = diagonal(self.square) + einsum("kd,kdp->kp", diagonal(self.gram), change**2)
+        square += diagonal_matrix(64 * epsilon(size) * size)
         return VectorResidualSums(self.count, self.gram, cross, square)

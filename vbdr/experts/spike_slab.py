@@ -147,7 +147,7 @@ class SpikeSlabExperts(ScalarNoiseExperts):
         base_odds += 0.5 * jnp.log(prior.precision * variance).sum(0)
         certain = (prior.inclusion == 0) | (prior.inclusion == 1)
 
-        def feature(cross: Array, d: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def feature(cross: Array, d: Any) -> tuple[Array, tuple[Array, Array]]:
             index, own, gain, variance, odds, certain, given, old = d
             slab = gain * (cross[:, index] + own)
             odds = odds + 0.5 * (slab**2 / variance).sum()

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from vbdr import linalg
-from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
+from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon
 
 
 def factorize(precision: Array) -> Array:

@@ -98,7 +98,7 @@ class SpikeSlabGate(SoftmaxGate):
         return self._newton(switched, statistics.replace(gradient=gradient), step_size, scale)
 
     def _log_odds(self, posterior: Any, sums: GateSums) -> Array:
-        """Each feature's log odds of slab against spike, under a quadratic model of the data term."""
+        """Each feature's log odds of slab against spike, with the data term taken as quadratic."""
         scale, inclusion = self._scale(posterior), self._inclusion(posterior.selected)
         prior_precision = scale[None] ** -2
         covariance = gaussian.covariance(

@@ -13,6 +13,7 @@ from vbdr.engine.fit import fit
 from vbdr.engine.state import Result, Status
 from vbdr.engine.sweep import weights_of
 from vbdr.engine.verbs import responsibilities
+from vbdr.inference.linear_response import experts_in_use
 from vbdr.models.mixture import Mixture, MixtureOfExperts
 
 
@@ -62,7 +63,7 @@ def compare_num_experts(
         sized = model.replace(**{name: k})
         results[k] = fit(sized, data, key, **options)
         shares = np.asarray(responsibilities(sized, data, results[k].posterior))
-        in_use[k] = max(1, int((np.asarray(weights_of(data)) @ shares >= 1).sum()))
+        in_use[k] = len(experts_in_use(np.asarray(weights_of(data)) @ shares))
     if not results:
         raise ValueError("candidates is empty.")
     elbo = {k: float(result.elbo) for k, result in results.items()}

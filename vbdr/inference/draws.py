@@ -95,9 +95,10 @@ def credible_band(
     return band_of(conditionals(draws, x, gate_x), of, at, level)
 
 
+@jax.jit
 def conditionals(draws: dict[str, Any], x: Any, gate_x: Any) -> StudentMixture:
     """Each draw's p(y | x), with batch shape `[draws, N]`."""
-    if "noise_scale" not in draws or np.ndim(draws.get("coefficients")) != 3:
+    if "noise_scale" not in draws or np.ndim(draws.get("coefficients", 0)) != 3:
         raise ValueError("draws must come from a MixtureOfExperts with a scalar response.")
     checks.columns("x", x.shape[1], draws["coefficients"].shape[2])
     loc = einsum("skd,nd->kns", draws["coefficients"], x)

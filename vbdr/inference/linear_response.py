@@ -21,7 +21,6 @@ from vbdr.pytree import Pytree
 
 _BLOCK = 2048
 _MOST_MISSING = 0.99  # of the information in any direction: intervals widen tenfold at most
-_MIN_ROWS = 1.0
 
 
 class GaussianSummary(Pytree):
@@ -66,6 +65,11 @@ class _Start(NamedTuple):
     prior_information: np.ndarray
 
 
+def experts_in_use(sizes: np.ndarray) -> np.ndarray:
+    """The experts that hold at least one row's weight, largest first. There is always one."""
+    return np.argsort(-sizes, kind="stable")[: max(1, (sizes >= 1).sum())]
+
+
 def rows_per_expert(model: Any, posterior: Any) -> np.ndarray:
     return 2 * np.asarray(
         posterior.experts.concentration - model.experts.prior_concentration, float
@@ -80,11 +84,13 @@ def _start(model: Any, posterior: Any) -> _Start:
         experts, NormalGammaPosterior | SpikeSlabPosterior
     ):
         raise TypeError(
-            "Corrected uncertainty needs a MixtureOfExperts with a scalar response and built-in parts."
+            "Corrected uncertainty needs a MixtureOfExperts with a scalar y and built-in parts."
         )
     sizes = np.maximum(rows_per_expert(model, posterior), 0) + 1e-12
-    used = np.argsort(-sizes, kind="stable")[: max(1, (sizes >= _MIN_ROWS).sum())]
+    used = experts_in_use(sizes)
     tau = (experts.concentration / experts.rate)[used]
+    gate_mean: Any
+    priors: Any
     if isinstance(gate, SoftmaxPosterior):
         gate_mean, gate_prior = gate.mean[used], np.diag(gate.prior_scale**-2)
     else:  # constant weights are a softmax over a column of ones
@@ -173,6 +179,6 @@ def information(model: Any, data: Data, posterior: Any) -> tuple[np.ndarray, np.
             complete[k, -1, k, -1] += share[:, 0] @ half_square[:, k]
             # This cross term is near zero at the optimum. On this side, `complete` stays definite.
             cross = share[:, 0] @ score[:, k, slopes]
-            missing[k, slopes, k, -1] -= cross
-            missing[k, -1, k, slopes] -= cross
+            missing[k, slopes, k, -1] += cross
+            missing[k, -1, k, slopes] += cross
     return complete.reshape(count * width, -1), missing.reshape(count * width, -1)

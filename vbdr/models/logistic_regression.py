@@ -111,7 +111,7 @@ class LogisticRegression(GradientModel):
 
         origin = jax.lax.fori_loop(0, 8, newton, jnp.zeros(x.width, total.dtype))
         spread = gaussian.covariance(gaussian.factorize(curvature(origin, weights)[1]))
-        # The mean may have to travel the sample's error, while the spread starts at the full data's.
+        # The mean may have the sample's error to travel. The spread starts at the full data's.
         shrink = 0.5 * jnp.log(weights.sum() / total) * identity(x.width, total)
         parameters = {"shift": jnp.zeros_like(origin), "factor": shrink}
         return LogisticPosterior(parameters, origin, gaussian.factorize(spread))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,6 +36,19 @@ class _PlainMixture(Mixture):
         super().check(data, posterior)
 
 
+class BroadComponents(NormalWishartExperts):
+    """Components whose prior scatter stays at about the variance of the data.
+
+    A learned one shrinks with the components, which then keep splitting instead of emptying.
+    """
+
+    def _first_scatter(self, variance: Array) -> Array:
+        return 2 * variance
+
+    def _learn_prior(self, q: Any) -> Any:
+        return super()._learn_prior(q).replace(scatter=jax.lax.stop_gradient(q.prior.scatter))
+
+
 class GaussianMixture(_PlainMixture):
     """The variational Gaussian mixture, for `Data(y=y)` with y `[N, P]`.
 
@@ -44,7 +58,8 @@ class GaussianMixture(_PlainMixture):
     Args:
         num_components: K.
         gate: A `DirichletGate`, for the prior on the weights.
-        experts: `NormalWishartExperts`, for the prior on the components. Here D is 1.
+        experts: `NormalWishartExperts`, for the prior on the components. Here D is 1. By default
+            the prior scatter is about the variance of the data, and the rest is learned.
 
     >>> mixture = vbdr.GaussianMixture(3)
     >>> result = vbdr.fit(mixture, vbdr.Data(y=jnp.c_[data.x[:, 1], data.y]), key)
@@ -52,7 +67,7 @@ class GaussianMixture(_PlainMixture):
     (5, 2)
     """
 
-    experts: Any = NormalWishartExperts()
+    experts: Any = BroadComponents()
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -35,7 +35,7 @@ class Components(NamedTuple):
         return self._replace(loc=-self.loc).cdf(-y)
 
     def quantile(self, q: Array) -> Array:
-        # Upper quantiles are lower quantiles of the mirror image, where the CDF keeps its precision.
+        # Upper quantiles are lower quantiles of the mirror image, where the CDF is precise.
         sign = jnp.where(q > 0.5, -1, 1).astype(q.dtype)
         tail = jnp.where(q > 0.5, 1 - q, q)
         mirrored = self._replace(loc=self.loc * sign[None])

@@ -74,7 +74,7 @@ class StudentMixture(ScalarDistribution):
         return (self.weights * self.loc).sum(-1)
 
     def variance(self) -> Array:
-        return sum(self.variance_parts())
+        return jnp.stack(self.variance_parts()).sum(0)
 
     def variance_parts(self) -> VarianceParts:
         """The variance split three ways. It is infinite if a component has df ≤ 2."""

@@ -65,6 +65,16 @@ def modes(dist: Any, min_height: float) -> list[np.ndarray]:
 
 def highest_density(dist: Any, level: float) -> list[np.ndarray]:
     grid, height = _scan(dist)
+    # The grid is coarse where it spans an empty gap, so the cells that hold an end are refined.
+    _, _, left, right = _cut(dist, grid, height, level)
+    extra = np.linspace(left, right, 18)[1:-1].reshape(-1, len(dist))
+    grid = np.sort(np.concatenate([grid, extra]), axis=0)
+    ends, real, _, _ = _cut(dist, grid, np.asarray(dist.log_prob(grid), float), level)
+    return [ends[real[:, row], row].reshape(-1, 2) for row in range(len(dist))]
+
+
+def _cut(dist: Any, grid: np.ndarray, height: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """Where the density crosses the height that leaves `level` above it, and in which cells."""
     height[[0, -1]] = height.min(0) - 1  # closes every interval inside the grid
     low, high = height[0], height.max(0)
     for _ in range(26):
@@ -80,4 +90,4 @@ def highest_density(dist: Any, level: float) -> list[np.ndarray]:
         mass = np.asarray(dist.cdf(ends), float) * real
         enough = (mass[1::2] - mass[::2]).sum(0) > level
         low, high = np.where(enough, threshold, low), np.where(enough, high, threshold)
-    return [ends[real[:, row], row].reshape(-1, 2) for row in range(len(dist))]
+    return ends, real, y0, y1

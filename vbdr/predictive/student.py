@@ -5,7 +5,7 @@ With z² = ν ln(1 + t²/ν) the tail is a normal tail times a smooth factor,
     P(T > t) = c(ν) ∫_z^∞ φ(u) sqrt(w / (1 − exp(−w))) du,    w = u²/ν,
 
 which a short Gauss-Legendre rule integrates to full precision. Unlike the continued fraction of
-the incomplete beta function, it has no loop, does not cancel at large ν, and is differentiable in ν.
+the incomplete beta function, it has no loop, does not cancel at large ν, and has a slope in ν.
 """
 
 import jax.numpy as jnp
@@ -50,9 +50,9 @@ def _tail(t: Array, df: Array, normaliser: Array) -> Array:
     z = jnp.where(small, t, jnp.sqrt(df * log1p_square(jnp.where(small, 1, u))))
     reach = -2 * float(np.log(eps)) + 2
     width = reach / (jnp.sqrt(z * z + reach) + z)
-    nodes, weights = np.polynomial.legendre.leggauss(14 if eps > 1e-10 else 40)
+    x, mass = np.polynomial.legendre.leggauss(14 if eps > 1e-10 else 40)
     axes = (-1,) + (1,) * z.ndim
-    nodes, weights = (a.astype(t.dtype).reshape(axes) for a in ((nodes + 1) / 2, weights / 2))
+    nodes, weights = (a.astype(t.dtype).reshape(axes) for a in ((x + 1) / 2, mass / 2))
     square = (z[None] + width[None] * nodes) ** 2
     w = square / jnp.broadcast_to(df, z.shape)[None]
     integral = (weights * jnp.exp(-square / 2) * jnp.sqrt(w / -jnp.expm1(-w))).sum(0)

@@ -1,0 +1,43 @@
+# Each target sets up what it needs in a virtual environment. Python 3.11 or later is required.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+WORKERS ?= 2
+
+.PHONY: demo test test-slow lint notebooks dist bench-env clean
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.%
+$(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(VENV)/.demo
+	$(BIN)/python benchmarks/demo.py
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile
+
+test-slow: $(VENV)/.test
+	VBDR_TEST_OPTIMISED=1 $(BIN)/pytest -q -n $(WORKERS) -m slow
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(patsubst notebooks/%.py,build/notebooks/%.ipynb,$(wildcard notebooks/*.py))
+
+build/notebooks/%.ipynb: notebooks/%.py $(shell find vbdr -name '*.py') $(VENV)/.dev
+	mkdir -p $(@D)
+	PATH="$(BIN):$$PATH" $(BIN)/jupytext --quiet --to ipynb --set-kernel python3 --execute --output $@ - --from py:percent < $<
+
+dist: $(VENV)/.dev
+	$(BIN)/python -m build
+
+bench-env: $(VENV)/.bench
+
+clean:
+	rm -rf $(VENV) build dist

@@ -1,0 +1,51 @@
+import gc
+import signal
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import vbdr
+from tests.support import start_python, two_lines
+
+ENDLESS = """
+import signal, numpy as np, vbdr
+signal.signal(signal.SIGINT, signal.default_int_handler)
+x = np.random.default_rng(0).normal(size=(20_000, 3))
+regressor = vbdr.DensityRegressor(8, n_init=1, max_iter=10**6, tol=0, learn_features=False)
+print("fitting", flush=True)
+regressor.fit(x, np.sin(x.sum(1)))
+"""
+
+
+def test_ctrl_c_stops_a_long_fit():
+    process = start_python(ENDLESS)
+    try:
+        assert process.stdout.readline() == "fitting\n"
+        time.sleep(8)
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+    assert errors.strip().endswith("KeyboardInterrupt")
+
+
+def test_fifty_fits_leave_nothing_behind():
+    client, counts = jax.devices()[0].client, []
+    for seed in range(50):
+        x, y = two_lines(seed, 100 + seed % 20)
+        vbdr.DensityRegressor(n_init=1, learn_features=False).fit(x[:, 1:], y).predict(x[:, 1:])
+        if seed in (4, 49):
+            gc.collect()
+            counts.append((len(jax.live_arrays()), len(client.live_executables())))
+    assert counts[1] == counts[0]
+
+
+@pytest.mark.slow
+def test_large_tables_use_minibatches():
+    x, y = two_lines(rows=130_000)
+    fitted = vbdr.DensityRegressor(random_state=0).fit(x[10_000:, 1:], y[10_000:])
+    small = vbdr.DensityRegressor(random_state=0).fit(x[10_000:13_000, 1:], y[10_000:13_000])
+    scores = [np.mean(f.predict_dist(x[:10_000, 1:]).log_prob(y[:10_000])) for f in (fitted, small)]
+    assert scores[0] > scores[1] - 0.005

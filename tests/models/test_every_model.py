@@ -1,0 +1,104 @@
+"""What all models promise, over awkward but legal input."""
+
+import os
+import warnings
+
+import chex
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import vbdr
+from tests.support import approx, assert_never_falls, two_lines
+from tests.zoo import CONJUGATE, ZOO, arrange, example
+
+EXAMPLES = int(os.environ.get("VBDR_TEST_EXAMPLES", 25))
+
+
+def quiet_fit(model, data, key):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit reached max_steps")
+        return vbdr.fit(model, data, key, restarts=2)
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_fits_predicts_and_survives_saving(name, key, tmp_path):
+    model, data = example(name)
+    result = vbdr.fit(model, data, key, restarts=2)
+    assert result.elbo == approx(vbdr.elbo(model, data, result.posterior), rel=1e-4)
+    if name in CONJUGATE:
+        assert_never_falls(np.asarray(result.history))
+    dist = vbdr.predict(model, result.posterior, data.x)
+    assert dist.log_prob(data.y).shape == (120,)
+    draws = np.asarray(dist.sample(key, (2000,)))
+    assert draws.shape == (2000, *dist.batch_shape, *dist.event_shape)
+    assert (np.abs(draws.mean(0) - dist.mean()) < 5 * dist.std() / 2000**0.5 + 1e-3).all()
+    assert np.mean(draws.std(0) / dist.std()) == approx(1, abs=0.08)
+
+    vbdr.save((model, result), tmp_path / "fit")
+    loaded_model, loaded = vbdr.load(tmp_path / "fit")
+    chex.assert_trees_all_equal((loaded_model, loaded), (model, result))
+    again = vbdr.predict(loaded_model, loaded.posterior, data.x)
+    np.testing.assert_array_equal(again.log_prob(data.y), dist.log_prob(data.y))
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_weights_equal_repeats(name, key):
+    (x, y), weights = two_lines(rows=60), np.arange(60) % 4
+    weighted = quiet_fit(ZOO[name], arrange(name, x, y, weights), key)
+    repeated = quiet_fit(ZOO[name], arrange(name, x.repeat(weights, 0), y.repeat(weights)), key)
+    np.testing.assert_allclose(
+        weighted.restarts.history[:, :5], repeated.restarts.history[:, :5], rtol=2e-4
+    )
+
+
+@st.composite
+def awkward_rows(draw):
+    rows = draw(st.sampled_from([1, 2, 3, 7, 120]))
+    generator = np.random.default_rng(draw(st.integers(0, 999)))
+    x, y = two_lines(int(generator.integers(99)), rows)
+    y = {
+        "plain": y,
+        "ties": y.round(),
+        "constant": 0 * y + 3,
+        "zero": 0 * y,
+        "exact": x @ [1.0, 2.0, -1.0],
+        "heavy": generator.standard_cauchy(rows),
+    }[draw(st.sampled_from(["plain", "ties", "constant", "zero", "exact", "heavy"]))]
+    x[:, 2] = {"own": x[:, 2], "copy": x[:, 1], "zero": 0}[
+        draw(st.sampled_from(["own", "copy", "zero"]))
+    ]
+    kind = draw(st.sampled_from(["float32", "float32", "float16", "int32"]))
+    if kind == "float32":
+        x[:, 1:] *= draw(st.sampled_from([1e-6, 1, 1, 1e3]))
+        y = y * draw(st.sampled_from([1e-6, 1, 1, 1e6]))
+    weights = {
+        "even": np.ones(rows),
+        "one": 50.0 * (np.arange(rows) == 0),
+        "skewed": generator.lognormal(0, 2, rows),
+    }
+    return (
+        x.astype(kind),
+        y.clip(-200, 200).astype(kind) if kind != "float32" else y,
+        weights[draw(st.sampled_from(list(weights)))],
+    )
+
+
+@pytest.mark.parametrize("name", ZOO)
+@settings(max_examples=EXAMPLES)
+@given(rows=awkward_rows())
+def test_awkward_input_ends_finite_or_names_its_cause(name, rows):
+    model, data = ZOO[name], arrange(name, *rows)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = vbdr.fit(model, data, jax.random.key(0), restarts=2)
+    assert result.converged or "The fit" in str(caught[0].message)
+    assert result.status != vbdr.Status.NOT_FINITE
+    # A fixed number of rows spares a compilation per case.
+    rows = jax.tree.map(lambda a: np.resize(a, (120, *a.shape[1:])), data)
+    dist = vbdr.predict(model, result.posterior, rows.x)
+    assert np.isfinite(dist.log_prob(rows.y)).all()
+    if hasattr(dist, "weights"):
+        np.testing.assert_allclose(dist.weights.sum(-1), 1, atol=1e-5)

@@ -1,0 +1,34 @@
+"""One example of every model, for tests of what they all promise."""
+
+import numpy as np
+
+import vbdr
+from tests.support import two_lines
+
+ZOO = {
+    "tilted": vbdr.MixtureOfExperts(2),
+    "bouchard": vbdr.MixtureOfExperts(2, vbdr.SoftmaxGate("bouchard")),
+    "selection": vbdr.MixtureOfExperts(2, vbdr.SpikeSlabGate("jensen"), vbdr.SpikeSlabExperts()),
+    "vector": vbdr.MixtureOfExperts(2, experts=vbdr.NormalWishartExperts()),
+    "gaussian": vbdr.GaussianMixture(2),
+    "scale": vbdr.ScaleMixture(2),
+    "linear": vbdr.LinearRegression(),
+    "eigen": vbdr.PPCAMixture(2, 1),
+    "latent": vbdr.PPCAMixture(2, 1, m_step="latent"),
+    "gp": vbdr.SparseGP(6),
+    "logistic": vbdr.LogisticRegression(),
+}
+CONJUGATE = [name for name in ZOO if name not in ("gp", "logistic")]
+
+
+def arrange(name, x, y, weights=None):
+    """Rows of (x, y), arranged as the named model takes them."""
+    vector = np.c_[y, 0.5 * y + x[:, 1], x[:, 2]]
+    if name in ("gaussian", "eigen", "latent", "scale"):
+        return vbdr.Data(y=y * x[:, 2] if name == "scale" else vector, weights=weights)
+    y = {"vector": np.c_[y, y * x[:, 2]], "logistic": y > 0}.get(name, y)
+    return vbdr.Data(x, y, weights=weights)
+
+
+def example(name, rows=120):
+    return ZOO[name], arrange(name, *two_lines(rows=rows))
