@@ -97,8 +97,8 @@ def flights():
     regressor, streamed = (vbdr.DensityRegressor(random_state=0) for _ in "12")
 
     def stream():
-        for first in range(cut, len(y), 30_000):
-            streamed.partial_fit(X[first : first + 30_000], y[first : first + 30_000])
+        for first in range(cut, len(y), 10_000):
+            streamed.partial_fit(X[first : first + 10_000], y[first : first + 10_000])
 
     rows = []
     with warnings.catch_warnings():

@@ -25,27 +25,28 @@ def result():
 
 @pytest.mark.parametrize("batch_size", [400, 100])
 def test_mixture_head_on_a_network(batch_size, key):
-    generator = np.random.default_rng(0)
+    model, generator = vbdr.MixtureOfExperts(4), np.random.default_rng(0)
     x = jnp.asarray(generator.uniform(-2, 2, (400, 1)))
     y = jnp.sin(2 * x[:, 0]) + generator.choice([-1.5, 1.5], 400) + 0.1 * generator.normal(size=400)
-    network, optimizer = eqx.nn.MLP(1, 4, 16, 1, jnp.tanh, key=key), optax.adam(0.02)
+    network = eqx.nn.MLP(1, 4, 16, 1, jnp.tanh, key=key)
+    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0, 0.01, 100, 500))
     rows = lambda network, i: vbdr.Data(vbdr.datasets.add_intercept(jax.vmap(network)(x[i])), y[i])
 
     @eqx.filter_jit
     def train(network, state, head, i):
-        gradient = eqx.filter_grad(lambda n: -vbdr.elbo(MODEL, rows(n, i), head.posterior))(network)
+        gradient = eqx.filter_grad(lambda n: -vbdr.elbo(model, rows(n, i), head.posterior))(network)
         change, state = optimizer.update(gradient, state)
         network = eqx.apply_updates(network, change)
-        return network, state, vbdr.minibatch_step(MODEL, rows(network, i), head, total_weight=400)
+        return network, state, vbdr.minibatch_step(model, rows(network, i), head, total_weight=400)
 
     carry = (
         network,
         optimizer.init(eqx.filter(network, eqx.is_array)),
-        vbdr.init(MODEL, rows(network, ...), key),
+        vbdr.init(model, rows(network, ...), key),
     )
     for _ in range(500):
         carry = train(*carry, generator.permutation(400)[:batch_size])
-    score = vbdr.predict(MODEL, carry[2].posterior, rows(carry[0], ...).x).log_prob(y).mean()
+    score = vbdr.predict(model, carry[2].posterior, rows(carry[0], ...).x).log_prob(y).mean()
     assert score > -stats.norm(0, 0.1).entropy() - np.log(2) - 0.15
     assert carry[2].num_refused == 0
 

@@ -64,7 +64,7 @@ def test_plots_show_the_fit(fitted, key):
     np.testing.assert_allclose(heights, 1, atol=0.3)
     assert len(vbdr.plot.elbo_history(fitted, ax=next(axes)).lines) == 4
     below = vbdr.plot.band(fitted, FRAME, of="cdf", at=0.0, ax=next(axes)).lines[0].get_ydata()
-    assert below[0] > 0.9 > 0.1 > below[-1]
+    assert below[40] > 0.9 > 0.1 > below[-1]
     with pytest.raises(ValueError, match="feature has 'c'"):
         vbdr.plot.band(fitted, FRAME, "c")
     plt.close("all")

@@ -40,8 +40,10 @@ def test_same_seed_same_fit_and_row_order_does_not_matter(fitted):
 @pytest.mark.parametrize("options", [{}, {"learn_features": True}])
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
 def test_units_change_only_the_jacobian(scale, shift, options):
-    expected = regressor(**options).fit(X, Y).predict_dist(X).log_prob(Y)
-    x, y = X * [scale, 1 / scale] + shift, Y * scale + shift
+    # Rounding to what float64 can hold at the shift gives both fits the same information.
+    x, y = X + shift - shift, Y + shift - shift
+    expected = regressor(**options).fit(x, y).predict_dist(x).log_prob(y)
+    x, y = x * [scale, 1 / scale] + shift, y * scale + shift
     found = regressor(**options).fit(x, y).predict_dist(x).log_prob(y)
     np.testing.assert_allclose(found + np.log(scale), expected, atol=2e-3)
 
@@ -75,6 +77,17 @@ def test_awkward_tables_give_a_finite_normalised_density(case, fitted):
     np.testing.assert_allclose(mass(dist[np.array([0, -1])]), 1, atol=0.01)
     if case.startswith("wild"):
         assert dist.log_prob(y)[1:].mean() > fitted.predict_dist(X).log_prob(Y).mean() - 0.15
+
+
+@pytest.mark.filterwarnings("ignore:.*(Try selection|far outside)")
+@pytest.mark.parametrize("rows", [20, 45, 120])
+def test_few_rows_per_feature_are_not_overfitted(rows):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(rows + 120, 50))
+    y = x[:, 0] + 0.3 * generator.normal(size=len(x))
+    dist = regressor().fit(x[:rows], y[:rows]).predict_dist(x[rows:])
+    assert vbdr.metrics.coverage(dist, y[rows:]) > 0.75
+    assert dist.log_prob(y[rows:]).mean() > stats.norm(0, y.std()).logpdf(y).mean() - 0.15
 
 
 def test_far_queries(fitted):
@@ -146,7 +159,8 @@ def test_learned_features_are_kept_only_where_they_help():
     assert score(rich) > score(plain) + 0.3
     assert 0.85 < vbdr.metrics.coverage(rich.predict_dist(x[500:]), y[500:]) < 0.97
     assert "learned nonlinear" in str(rich.summary())
-    assert "learned nonlinear" not in str(regressor(learn_features=True).fit(X, Y).summary())
+    x, y = two_lines(rows=1000)
+    assert "learned nonlinear" not in str(regressor(learn_features=True).fit(x[:, 1:], y).summary())
 
 
 def test_vector_response():
@@ -178,7 +192,7 @@ def test_partial_fit_approaches_the_full_fit():
 def test_non_convergence_warns_and_verbose_shows_a_bar(capsys):
     with pytest.warns(ConvergenceWarning, match="2 of 2 restarts reached max_iter"):
         assert not regressor(max_iter=2, verbose=True).fit(X, Y).converged_
-    assert "2/2" in capsys.readouterr().err
+    assert "100%" in capsys.readouterr().err
 
 
 def test_works_in_pipelines_and_searches():

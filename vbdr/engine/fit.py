@@ -96,7 +96,7 @@ def fit(
     tol, key = checks.given("tol", tol, or_zero=True), door.random_key(key, posterior)
     source = open_source(plan, model, data, posterior, block_size, mesh)
 
-    if is_traced(model, source, key, tol, posterior, jax.numpy.zeros(())):
+    if is_traced(model, source, key, tol, posterior, jax.device_put(0)):  # a tracer under jit
         if progress or checkpoint is not None or isinstance(source, Stream):
             raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
         return _traced_fit(plan, model, source, key, tol, posterior)

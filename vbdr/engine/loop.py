@@ -19,6 +19,7 @@ from vbdr.engine.sweep import block_totals, measure
 from vbdr.pytree import Pytree, cast_floats, select
 
 Rule = Ascent | Blend | Gradient
+_UNFINISHED_GAIN = 0.02  # nats per row
 
 
 def choose_rule(
@@ -146,17 +147,28 @@ def _keep_books(plan: Plan, run: Run, stepped: State, tol: Any) -> Run:
 
 
 def finish(plan: Plan, model: Model, source: Any, run: Run) -> Result:
-    states = run.states
-    if plan.batch_size is not None:
-        model = cast_floats(model, source.dtype)
-        exact = lambda posterior: _objective(model, posterior, measure(model, source, posterior))
-        states = states.replace(elbo=_each_restart(exact, states.posterior))
-    return _result(run.replace(states=states))
+    if plan.batch_size is None:
+        return _result(run)
+    model = cast_floats(model, source.dtype)
+
+    def audit(posterior: Any) -> tuple[Array, Array]:
+        """The exact ELBO, and what a full step would gain per row, which noise can hide."""
+        totals = measure(model, source, posterior)
+        elbo, update = _value_and_update(model, posterior, totals)
+        if not isinstance(plan.rule, Blend):
+            return elbo, jnp.zeros_like(elbo)
+        after = _value_and_update(model, update, measure(model, source, update))[0]
+        return elbo, (after - elbo) / totals.weight
+
+    elbo, gain = _each_restart(audit, run.states.posterior)
+    status = jnp.where(gain > _UNFINISHED_GAIN, Status.STEP_LIMIT, run.status)
+    return _result(run.replace(states=run.states.replace(elbo=elbo), status=status))
 
 
 @functools.partial(jax.jit, inline=True)
-def _objective(model: Model, posterior: Any, totals: Totals) -> Array:
-    return model.objective(posterior, totals.sums)
+def _value_and_update(model: Model, posterior: Any, totals: Totals) -> tuple[Array, Any]:
+    update = model.update(posterior, totals.sums, jnp.ones_like(totals.weight))
+    return model.objective(posterior, totals.sums), update
 
 
 @functools.partial(jax.jit, inline=True)

@@ -17,7 +17,7 @@ from vbdr.estimator.encoding import Encoder
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.members import Member, Workshop, best
 from vbdr.estimator.notices import warn
-from vbdr.estimator.pruning import prune
+from vbdr.estimator.pruning import promote, prune
 from vbdr.estimator.response import Response, read_rows
 from vbdr.estimator.scaling import Scaler, whitener
 from vbdr.estimator.tables import read_table
@@ -56,7 +56,7 @@ class Settings:
 
 def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
     generator = np.random.default_rng(settings.seed)
-    encoder, scaler, response, training = _prepare(settings, X, y, sample_weight, generator)
+    encoder, scaler, response, training = _prepare(settings, X, y, sample_weight)
     expert_mask = encoder.choose("expert_features", settings.expert_features) & scaler.varying
     gate_mask = encoder.choose("gate_features", settings.gate_features) & scaler.varying
     width = 1 + int((expert_mask | gate_mask).sum())
@@ -64,7 +64,7 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
         width = min(width, 1 + selection.WORKING_SET)
     elif width > max(training.size, 10):
         warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
-    model = _model(settings, response, training.num_experts(width))
+    model = _model(settings, response, training, width)
     count = settings.num_members or training.num_members(width)
 
     extras = {}
@@ -90,14 +90,14 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
                 )
         readable = prune(workshop, model, training.data(designs), best(plain), settings.tol / 30)
 
-    sound = _sound(members)
+    sound = _sound(promote(readable, members))
     uncertainty = _uncertainty(model, readable, training, designs, generator)
     fitted = Fitted(encoder, designs, response, model, sound, readable, uncertainty)
     return fitted.replace(**extras, seed=settings.seed)
 
 
 def _prepare(
-    settings: Settings, X: Any, y: Any, sample_weight: Any, generator: np.random.Generator
+    settings: Settings, X: Any, y: Any, sample_weight: Any
 ) -> tuple[Encoder, Scaler, Response, Training]:
     table = read_table(X)
     y, all_weights = read_rows(y, sample_weight, table.num_rows)
@@ -110,7 +110,7 @@ def _prepare(
     elif weights.sum() < 10:
         warn(f"With only {weights.sum():.3g} rows, the density is mostly a guess.")
     response = Response.learn(y, weights, settings.log, settings.resolution)
-    y = _tame_response(response, y, generator)
+    y = _tame_response(response, y, np.random.default_rng([settings.seed, 0]))
     encoder, features = Encoder.learn(table, np.clip(y, -8, 8), all_weights)
     scaler = Scaler.learn(features, weights)
     z = scaler.apply(features) * scaler.varying
@@ -130,20 +130,24 @@ def _tame_response(response: Response, y: np.ndarray, generator: np.random.Gener
     return np.where(wild[:, None], response.scaler.tame(exact), response.standardise(y, generator))
 
 
-def _model(settings: Settings, response: Response, auto_experts: int) -> MixtureOfExperts:
-    resolution = response.model_resolution
-    if len(resolution) > 1 and settings.selection:
-        raise ValueError("selection=True needs a y with one column.")
+def _model(
+    settings: Settings, response: Response, training: Training, width: int
+) -> MixtureOfExperts:
+    vector, count = training.y.shape[1] > 1, training.num_experts(width)
+    options: dict[str, Any] = {
+        "resolution": response.model_resolution if vector else response.model_resolution[0]
+    }
     if settings.selection:
-        gate = SpikeSlabGate(settings.bound, GATE_SCALE)
-        experts = SpikeSlabExperts(resolution=resolution[0])
-        return MixtureOfExperts(settings.num_experts or min(auto_experts, 6), gate, experts)
+        if vector:
+            raise ValueError("selection=True needs a y with one column.")
+        parts = SpikeSlabGate(settings.bound, GATE_SCALE), SpikeSlabExperts(**options)
+        return MixtureOfExperts(settings.num_experts or min(count, 6), *parts)
+    if training.size < 10 * width:
+        # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
+        options |= {"prior_mean": 0.0, "shared_precision": True}
+    experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
     return MixtureOfExperts(
-        settings.num_experts or auto_experts,
-        SoftmaxGate(settings.bound, GATE_SCALE),
-        NormalWishartExperts(resolution=resolution)
-        if len(resolution) > 1
-        else NormalGammaExperts(resolution=resolution[0]),
+        settings.num_experts or count, SoftmaxGate(settings.bound, GATE_SCALE), experts
     )
 
 

@@ -106,5 +106,9 @@ def gather(futures: list[Future[Member]]) -> list[Member]:
     return [future.result() for future in futures]
 
 
+def score(member: Member) -> float:
+    return float(np.nan_to_num(float(member.elbo), nan=-np.inf))
+
+
 def best(members: list[Member]) -> Member:
-    return max(members, key=lambda member: np.nan_to_num(float(member.elbo), nan=-np.inf))
+    return max(members, key=score)

@@ -1,7 +1,7 @@
 """Deleting experts that linger.
 
 Two experts that share one line, or one that holds a handful of rows, are a local optimum that
-coordinate ascent cannot leave. Predictions hardly notice, but a summary would mislead.
+coordinate ascent cannot leave. A summary would show it, and on simple data predictions suffer too.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vbdr.data import Data
-from vbdr.estimator.members import Member, Workshop
+from vbdr.estimator.members import Member, Workshop, best, score
 
 _BANISHED = 15.0  # logits below the other experts
 _MOST_WORK = 150_000  # rows × experts in use
@@ -31,6 +31,18 @@ def prune(workshop: Workshop, model: Any, data: Data, member: Member, tol: float
         else:
             spared.append(candidates[0])
     return member
+
+
+def promote(pruned: Member, members: list[Member]) -> list[Member]:
+    """Let the pruned fit stand in for the worst restarts, the more so the further it leads them.
+
+    A lead of a tenth of a nat per row means that they spent their experts on noise. A small lead
+    is usual on real data, where their average still predicts better.
+    """
+    lead = (pruned.elbo - best(members).elbo) / pruned.totals.weight
+    copies = int(len(members) * np.clip(4 * (np.nan_to_num(lead) - 0.03), 0, 0.75))
+    ranked = sorted(members, key=score)
+    return [pruned] * copies + ranked[copies:] if copies else members
 
 
 def _without(member: Member, expert: int) -> Any:

@@ -54,7 +54,7 @@ class Response(Pytree):
     @classmethod
     def learn(cls, y: np.ndarray, weights: np.ndarray, log: bool, resolution: Any) -> "Response":
         if resolution is None:
-            steps = np.array([_detect_resolution(column) for column in y.T])
+            steps = np.array([_detect_resolution(column, weights) for column in y.T])
         else:
             checks.shape("resolution", resolution, (), y.shape[1:])
             steps = np.broadcast_to(
@@ -111,14 +111,15 @@ def _transform(y: np.ndarray, log: bool) -> np.ndarray:
     return np.log(y) if log else y
 
 
-def _detect_resolution(y: np.ndarray) -> float:
+def _detect_resolution(y: np.ndarray, weights: np.ndarray) -> float:
     """The typical small gap between distinct values, or 0 if y has no more ties than chance."""
-    values, counts = np.unique(y, return_counts=True)
+    values, index = np.unique(y, return_inverse=True)
+    counts = np.bincount(index, weights)
     if len(values) < 2 or len(values) > 0.99 * len(y):
         return 0.0
     # A few stray values, such as imputed means, must not hide the step of ratings.
     common = counts >= 5
-    if common.sum() >= 2 and counts[common].sum() >= 0.9 * len(y):
+    if common.sum() >= 2 and counts[common].sum() >= 0.9 * counts.sum():
         values = values[common]
     return float(np.quantile(np.diff(values), 0.25, method="higher"))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from vbdr.pytree import Pytree
 
-_WILD = 30  # widths of the bulk beyond which a value is pulled in
+_WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
 _WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown up to 1
 
 
@@ -20,18 +20,24 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, levels: Any) -> A
 class Scaler(Pytree):
     """Per column: a centre and scale that outliers cannot drag, and the training range.
 
-    `low` and `high` are on the standardised scale, and leave out wild values.
+    `low` and `high` are on the standardised scale, and leave out wild values. The centre is held
+    as one of the column's own values plus an offset, so that a shift of 10⁹ is removed exactly.
     """
 
-    centre: Any
+    origin: Any
+    offset: Any
     scale: Any
     low: Any
     high: Any
 
     @classmethod
     def learn(cls, matrix: np.ndarray, weights: np.ndarray) -> "Scaler":
-        learned = np.array([_learn_column(column, weights) for column in matrix.T]).reshape(-1, 4)
+        learned = np.array([_learn_column(column, weights) for column in matrix.T]).reshape(-1, 5)
         return cls(*learned.T)
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.origin + self.offset
 
     @property
     def varying(self) -> np.ndarray:
@@ -39,32 +45,30 @@ class Scaler(Pytree):
 
     def apply(self, matrix: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return (matrix - self.centre) / self.scale
+            return (matrix - self.origin - self.offset) / self.scale
 
     def tame(self, standardised: np.ndarray) -> np.ndarray:
         return np.clip(standardised, self.low, self.high)
 
 
-def _learn_column(values: np.ndarray, weights: np.ndarray) -> tuple[float, float, float, float]:
+def _learn_column(values: np.ndarray, weights: np.ndarray) -> tuple[float, ...]:
     low, high = values.min(), values.max()
     if high - low <= 8 * np.spacing(max(abs(low), abs(high))):
-        return low, abs(low) or 1.0, 0.0, 0.0
+        return low, 0.0, abs(low) or 1.0, 0.0, 0.0
     # The bulk leaves out 1% of the weight at each end, and at least one row if there are ten.
     tail = max(0.01, 1.5 / weights.sum()) if weights.sum() >= 10 else 0
     first, last = weighted_quantile(values, weights, [tail, 1 - tail * (1 - 1e-6)])
     if first == last:
         first, last = low, high
     width = last - first
-    bulk = (np.clip(values, first - width, last + width) - first) / width
+    relative = (values - first) / width
+    bulk = np.clip(relative, -1, 2)
     mean = np.average(bulk, weights=weights)
-    centre, scale = (
-        first + width * mean,
-        width * np.average((bulk - mean) ** 2, weights=weights) ** 0.5,
-    )
+    spread = np.average((bulk - mean) ** 2, weights=weights) ** 0.5
     if np.isin(values, (low, high)).all():  # a rare indicator would otherwise become huge
-        scale = (high - low) / 2
-    low, high = max(low, first - _WILD * width), min(high, last + _WILD * width)
-    return centre, scale, (low - centre) / scale, (high - centre) / scale
+        spread = 0.5
+    tame = (relative[(relative >= -_WILD) & (relative <= 1 + _WILD)] - mean) / spread
+    return first, width * mean, width * spread, tame.min(), tame.max()
 
 
 def whitener(standardised: np.ndarray, weights: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -72,6 +76,7 @@ def whitener(standardised: np.ndarray, weights: np.ndarray, mask: np.ndarray) ->
     rows = np.clip(standardised[:, mask], -8, 8) * np.sqrt(weights / weights.sum())[:, None]
     if len(rows) < rows.shape[1]:  # only the span of the rows matters
         _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+        singular, directions = singular[singular > 1e-6], directions[singular > 1e-6]
         largest = directions[np.arange(len(directions)), np.abs(directions).argmax(1)]
         mapping = directions.T * np.sign(largest) / np.sqrt(singular**2 + _WHITENING_RIDGE)
     else:

@@ -47,8 +47,8 @@ class Training:
 
     def num_experts(self, width: int) -> int:
         """More than the data can fill, but not so many that each is left with too few rows."""
-        wanted = min(1.35 * self.size**0.36, self.size / (2 * width), len(self.y) / 2)
-        wanted = max(wanted, 2 if len(self.y) >= 20 else 1)
+        wanted = min(1.35 * self.size**0.36, self.size / (2.5 * width), len(self.y) / 2)
+        wanted = max(wanted, 1)
         # A coarse ladder lets the folds of a cross-validation agree, and share compiled code.
         ladder = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
         return int(ladder[np.abs(np.log(ladder / wanted)).argmin()])

@@ -9,12 +9,12 @@ from jax import Array
 from vbdr import checks
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
-from vbdr.experts.residuals import ResidualSums, noise_floor
+from vbdr.experts.residuals import ResidualSums, first_precision, noise_floor
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import gamma, gaussian
 from vbdr.numerics import diagonal, einsum, push, push_positive
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree
+from vbdr.pytree import Pytree, static
 
 
 class NormalGammaPrior(Pytree):
@@ -61,6 +61,8 @@ class NormalGammaExperts(ScalarNoiseExperts):
         prior_rate: b0.
         resolution: The step h to which y was rounded. It adds h²/12 to each squared residual,
             which stops an expert from collapsing onto tied values.
+        shared_precision: Learn one precision for all features. With under ten rows per feature
+            a fully learned prior overfits: set this, and `prior_mean=0`.
 
     >>> experts = vbdr.NormalGammaExperts(prior_mean=0.0, resolution=0.5)
     """
@@ -70,6 +72,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
     prior_concentration: Any = 2.0
     prior_rate: Any = None
     resolution: Any = 0.0
+    shared_precision: bool = static(default=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,7 +104,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
         floor = noise_floor(sample.y)
         guess = NormalGammaPrior(
             mean=pooled[0],
-            precision=0.1 * (sample.x.values**2).mean(1) + 1e-12,
+            precision=first_precision(sample.x, self.shared_precision),
             rate=0.2 * self.prior_concentration * (jnp.abs(residual).mean() ** 2 + floor),
             noise_floor=floor,
         )
@@ -134,7 +137,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
         mean = self._prior(q.prior.replace(mean=pooled)).mean
         spread = noise_precision * (q.mean - mean[None]) ** 2
         spread += diagonal(gaussian.covariance(q.precision_factor))
-        precision = gamma.learned_precision(len(q.mean), spread.sum(0))
+        precision = gamma.learned_precision(len(q.mean), spread.sum(0), self.shared_precision)
         return self._prior(q.prior.replace(mean=mean, precision=precision, rate=self._best_rate(q)))
 
     def _conjugate(self, mean: Array, sums: ResidualSums, prior: NormalGammaPrior) -> Any:
@@ -166,7 +169,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
         divergence = normal.sum() / 2 + self._noise_divergence(posterior)
         if self.prior_precision is None:
             learned = prior.precision if prior.precision.ndim == 1 else diagonal(prior.precision)
-            divergence += gamma.hyperprior_penalty(learned)
+            divergence += gamma.hyperprior_penalty(learned, self.shared_precision)
         return divergence
 
     def predict(self, prepared: _Prepared, x: Design, log_weights: Array) -> StudentMixture:

@@ -10,11 +10,11 @@ from vbdr import checks, linalg
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.experts.base import Experts
-from vbdr.experts.residuals import VectorResidualSums, noise_floor
+from vbdr.experts.residuals import VectorResidualSums, first_precision, noise_floor
 from vbdr.families import gamma, gaussian, wishart
 from vbdr.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push
 from vbdr.predictive.multivariate import MultivariateStudentMixture
-from vbdr.pytree import Pytree
+from vbdr.pytree import Pytree, static
 
 
 class NormalWishartPrior(Pytree):
@@ -72,6 +72,7 @@ class NormalWishartExperts(Experts):
         prior_df: ν0, above P − 1. The default is P + 3.
         prior_scatter: W0⁻¹: a scalar, `[P]` or `[P, P]`. None learns a diagonal.
         resolution: The steps to which y was rounded, a scalar or `[P]`.
+        shared_precision: As in `NormalGammaExperts`.
 
     >>> model = vbdr.MixtureOfExperts(3, experts=vbdr.NormalWishartExperts())
     """
@@ -81,6 +82,7 @@ class NormalWishartExperts(Experts):
     prior_df: Any = None
     prior_scatter: Any = None
     resolution: Any = 0.0
+    shared_precision: bool = static(default=False)
 
     def __post_init__(self) -> None:
         self._set(
@@ -127,7 +129,7 @@ class NormalWishartExperts(Experts):
         pooled = gaussian.least_squares(sample.x.values, sample.y)
         spread = jnp.abs(sample.y - sample.x.linear(pooled)).mean(1) ** 2
         floor = noise_floor(sample.y)
-        precision = 0.1 * (sample.x.values**2).mean(1) + 1e-12
+        precision = first_precision(sample.x, self.shared_precision)
         scatter = self._first_scatter(spread + floor)
         prior = self._prior(NormalWishartPrior(pooled.T, precision, scatter, scatter, floor))
         counts = counts / jnp.maximum(sample.weights[0], 1)
@@ -170,7 +172,9 @@ class NormalWishartExperts(Experts):
         spread = _weighted_squares(q, prior.mean).sum(0)
         spread += size * gaussian.covariance(q.precision_factor).sum(0)
         best = prior.replace(
-            precision=gamma.learned_precision(count * size, diagonal(spread)),
+            precision=gamma.learned_precision(
+                count * size, diagonal(spread), self.shared_precision
+            ),
             scatter=count * prior.df / diagonal(total),
         )
         return self._prior(best)
@@ -204,7 +208,11 @@ class NormalWishartExperts(Experts):
         prior_factor = linalg.cholesky(prior.scatter)
         noise = wishart.divergence(q.df, q.scatter_factor, prior.df, prior_factor)
         learned = self.prior_precision is None
-        penalty = gamma.hyperprior_penalty(diagonal(prior.precision)) if learned else 0
+        penalty = (
+            gamma.hyperprior_penalty(diagonal(prior.precision), self.shared_precision)
+            if learned
+            else 0
+        )
         return (normal / 2 + noise).sum() + penalty
 
     def predict(self, prepared: _Prepared, x: Design, log_weights: Array) -> Any:

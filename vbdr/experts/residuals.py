@@ -30,6 +30,13 @@ class ResidualSums(Pytree):
         return ResidualSums(self.count, self.gram, cross, square)
 
 
+def first_precision(x: Design, shared: bool) -> Array:
+    """A weak Λ0 to start from: a tenth of a row. A column of zeros gets the hyperprior's mode."""
+    squares = (x.values**2).mean(1)
+    squares = jnp.full_like(squares, squares.mean()) if shared else squares
+    return jnp.where(squares > 0, 0.1 * squares + 1e-12, 1)
+
+
 def noise_floor(y: Array) -> Array:
     """The least noise variance that the floating type can tell from none, for y `[..., rows]`.
 

@@ -68,11 +68,14 @@ def draw(concentration: Array, rate: Array, key: Array) -> Array:
 _HYPERPRIOR = 0.01
 
 
-def learned_precision(count: Array | int, square: Array) -> Array:
-    """The best precision for `count` zero-mean normals whose expected squares sum to `square`."""
-    return (count + 2 * _HYPERPRIOR) / (square + 2 * _HYPERPRIOR)
+def learned_precision(count: Array | int, squares: Array, shared: bool = False) -> Array:
+    """The best precisions for groups of `count` zero-mean normals with these sums of squares."""
+    if shared:
+        count, squares = count * squares.size, jnp.full_like(squares, squares.sum())
+    return (count + 2 * _HYPERPRIOR) / (squares + 2 * _HYPERPRIOR)
 
 
-def hyperprior_penalty(precision: Array) -> Array:
+def hyperprior_penalty(precision: Array, shared: bool = False) -> Array:
     """Minus the log hyperprior, taken as zero at its mode so that the ELBO stays a lower bound."""
-    return _HYPERPRIOR * (precision - 1 - jnp.log(precision)).sum()
+    each = _HYPERPRIOR * (precision - 1 - jnp.log(precision))
+    return each.mean() if shared else each.sum()
