@@ -39,7 +39,7 @@ def test_own_loop_with_a_schedule(full, key):
 
 def test_an_unfinished_noisy_fit_says_so(full, key):
     gate = full.posterior.gate
-    astray = full.posterior.replace(gate=gate.replace(mean=-gate.mean))
+    astray = full.posterior.replace(gate=gate.replace(mean=-3 * gate.mean))
     with pytest.warns(RuntimeWarning, match="max_steps"):
         vbdr.fit(
             MODEL,

@@ -27,8 +27,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         n_components: The number of experts K. Spare ones empty themselves.
         n_init: The number of restarts to average.
         max_iter: The step limit of each restart.
-        tol: The ELBO's gain per step and row below which a restart stops. Fits without learned
-            features go further, to a tenth or a hundredth of it.
+        tol: The ELBO's gain per step and row below which a restart stops. Simple problems go on to
+            a hundredth of it, and most restarts on small, hard ones stop at ten times it.
         bound: The gate's bound: "tilted", "bouchard" or "jensen".
         selection: Select features, with spike-and-slab priors on the experts and the gate.
         learn_features: Try adding a small network's guesses as features. They are kept only if

@@ -50,8 +50,10 @@ def fit_with_networks(
 
     rich = launch(0, min(count, 2), tol)
     gain = (np.mean([member.elbo for member in rich]) - plain.elbo) / training.weights.sum()
+    # On a small table, restarts that only feed the average predict as well if stopped early.
+    loose = tol * float(np.clip(15_000 / training.size, 1, 10))
     if gain > _CLEAR_GAIN or not np.isfinite(plain.elbo):
-        return designs, rich + launch(0, count - len(rich), tol), [plain]
+        return designs, rich + launch(0, count - len(rich), loose), [plain]
     has_spare_experts = len(plain.in_use) <= 0.6 * model.num_experts
     if not np.isfinite(gain) or (gain < _CLEAR_GAIN / 5 and has_spare_experts):
         # The plain model holds. It converges quickly, and its coefficients deserve precision.
@@ -59,5 +61,5 @@ def fit_with_networks(
         return designs, members, members
     extra = max(count - len(rich) - 1, 0)
     wanted = min(max(count // 2 - 1, 0), extra)
-    members = [*rich, plain, *launch(wanted, extra - wanted, tol)][:count]
+    members = [*rich, plain, *launch(wanted, extra - wanted, loose)][:count]
     return designs, members, [plain, *(m for m in members if not m.uses_networks)]
