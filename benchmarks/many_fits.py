@@ -42,12 +42,12 @@ def against_a_loop(data, key):
 
 def too_many_experts(data, key):
     rows = []
-    for bound in ("tilted", "jensen", "bouchard"):
+    for bound, count in (("tilted", COUNT), ("jensen", 100), ("bouchard", 100)):
         model = vbdr.MixtureOfExperts(24, vbdr.SoftmaxGate(bound))
         fit = lambda data, model=model: (
             vbdr.fit(model, data, key, restarts=1, max_steps=2000).status
         )
-        statuses = np.asarray(jax.lax.map(fit, data))
+        statuses = np.asarray(jax.lax.map(fit, jax.tree.map(lambda a, n=count: a[:n], data)))
         rows.append([bound, *np.bincount(statuses, minlength=4)])
     table(["K = 24", "converged", "step limit", "stalled", "not finite"], rows)
 

@@ -51,7 +51,9 @@ def run(seed, width, correlation, unselected):
         *discoveries(lasso.coef_ != 0, true),
         oracle - score(selected),
         oracle - lasso_score,
-        oracle - score(make(n_init=2, max_iter=100).fit(x, y)) if unselected else np.nan,
+        oracle - score(make(n_init=2, max_iter=100, learn_features=False).fit(x, y))
+        if unselected
+        else np.nan,
         seconds,
     )
 
@@ -60,17 +62,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--widths", type=int, nargs="+", default=[50, 200, 2000])
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--unselected-seeds", type=int, default=2, help="one only above D = 1,000")
+    parser.add_argument("--unselected-up-to", type=int, default=200, help="wider fits are slow")
     options, rows = parser.parse_args(), []
     announce()
     warnings.filterwarnings("ignore", ".*(Try selection=True|reached max_iter)")
     for width in options.widths:
-        slow_seeds = min(options.unselected_seeds, 1 if width > 1000 else options.seeds)
         for correlation in (0.0, 0.5):
             runs = [
-                run(seed, width, correlation, seed < slow_seeds) for seed in range(options.seeds)
+                run(seed, width, correlation, width <= options.unselected_up_to)
+                for seed in range(options.seeds)
             ]
-            means = np.nanmean(runs, 0)
+            means = np.mean(runs, 0)
             rows.append([width, correlation, *(f"{v:.3f}" for v in means[:-1]), f"{means[-1]:.1f}"])
             print(*rows[-1], flush=True)
         jax.clear_caches()

@@ -48,7 +48,7 @@ def test_an_unfinished_noisy_fit_says_so(full, key):
             posterior=astray,
             batch_size=3000,
             max_steps=160,
-            schedule=optax.constant_schedule(0.005),
+            schedule=optax.constant_schedule(1e-4),
         )
 
 

@@ -100,12 +100,17 @@ def test_numbers_stored_as_text(texts, numbers):
         ([f"{i} kg" for i in range(30)], "'c' looks like numbers"),
         ([f"${i}.50" for i in range(30)], "'c' looks like numbers"),
         ([f"{i}/02/2024" for i in range(1, 28)], "'c' looks like dates"),
+        ([f"Feb {i}, 2024" for i in range(1, 28)], "'c' looks like dates"),
         ([1.0, np.inf], "'c' has 1 infinite"),
     ],
 )
 def test_what_cannot_be_read_names_the_column(values, message):
     with pytest.raises(ValueError, match=message):
         column(values)
+
+
+def test_accents_typed_two_ways_are_one_category():
+    assert column(["\u00e9rable", "e\u0301rable", "oak"]).tolist() == [[0], [0], [1]]
 
 
 def test_an_id_column_is_ignored_with_a_warning():

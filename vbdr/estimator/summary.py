@@ -125,7 +125,7 @@ def summarise(fitted: Fitted, level: float) -> Summary:
 def _notes(fitted: Fitted) -> list[str]:
     q, count = uncertainty_of(fitted), len(fitted.members)
     notes = [
-        f"This is the best restart, pruned. It uses {len(q.mean)} of {fitted.model.num_experts} experts. "
+        f"The best restart, pruned, uses {len(q.mean)} of {fitted.model.num_experts} experts. "
         f"Predictions average {count} restart{'s' * (count > 1)}."
     ]
     rich = sum(member.uses_networks for member in fitted.members)

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,11 @@ _STYLES = {
 }
 _WITH_UNIT = re.compile(r"[+-]?[$€£¥] ?[+-]?[\d.,' ]+|[+-]?\d[\d.,' ]*(%|[$€£¥]|°?[a-z]{1,3})")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([t ]\d\d:\d\d.*)?")
-_OTHER_DATE = re.compile(r"\d{1,4}([/.-])(\d{1,2}|[a-z]{3})\1\d{1,4}([t ]\d.*)?|\d\d?:\d\d(:\d\d)?")
+_OTHER_DATE = re.compile(
+    r"\d{1,4}([/. -])(\d{1,2}|[a-z]{3,9})\1\d{1,4}([t ]\d.*)?"  # 01/02/2024, 1 feb 2024
+    r"|[a-z]{3,9}\.? \d\d?, \d{4}"  # feb 1, 2024
+    r"|\d\d?:\d\d(:\d\d)?"
+)
 FEW_LEVELS = 20
 
 
@@ -34,7 +39,8 @@ def label(value: Any) -> str | None:
         return str(value).lower()
     if isinstance(value, numbers.Real):
         return str(int(float(value))) if float(value).is_integer() else repr(float(value))
-    text = " ".join(str(value).replace("\u2212", "-").split()).casefold()
+    text = unicodedata.normalize("NFKC", str(value)).replace("\u2212", "-")
+    text = " ".join(text.split()).casefold()
     return None if text in _BLANKS else text
 
 
