@@ -5,12 +5,12 @@ With z² = ν ln(1 + t²/ν) the tail is a normal tail times a smooth factor,
     P(T > t) = c(ν) ∫_z^∞ φ(u) sqrt(w / (1 − exp(−w))) du,    w = u²/ν,
 
 which a short Gauss-Legendre rule integrates to full precision. Unlike the continued fraction of
-the incomplete beta function, it has no loop, does not cancel at large ν, and has a slope in ν.
+the incomplete beta function, it does not cancel at large ν, and has a slope in ν.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vbdr.families.gamma import stirling_remainder
 from vbdr.numerics import LOG_2PI, epsilon
@@ -50,13 +50,16 @@ def _tail(t: Array, df: Array, normaliser: Array) -> Array:
     z = jnp.where(small, t, jnp.sqrt(df * log1p_square(jnp.where(small, 1, u))))
     reach = -2 * float(np.log(eps)) + 2
     width = reach / (jnp.sqrt(z * z + reach) + z)
-    x, mass = np.polynomial.legendre.leggauss(14 if eps > 1e-10 else 40)
-    axes = (-1,) + (1,) * z.ndim
-    nodes, weights = (a.astype(t.dtype).reshape(axes) for a in ((x + 1) / 2, mass / 2))
-    square = (z[None] + width[None] * nodes) ** 2
-    w = square / jnp.broadcast_to(df, z.shape)[None]
-    integral = (weights * jnp.exp(-square / 2) * jnp.sqrt(w / -jnp.expm1(-w))).sum(0)
-    return jnp.exp(normaliser) * width * integral
+    nodes, weights = np.polynomial.legendre.leggauss(14 if eps > 1e-10 else 40)
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        square = (z + width * node[0]) ** 2
+        w = square / df
+        return total + node[1] * jnp.exp(-square / 2) * jnp.sqrt(w / -jnp.expm1(-w)), None
+
+    # A node at a time stays in cache, and is several times faster than all nodes at once.
+    rule = jnp.asarray((nodes + 1) / 2, t.dtype), jnp.asarray(weights / 2, t.dtype)
+    return jnp.exp(normaliser) * width * lax.scan(add, jnp.zeros_like(z), rule)[0]
 
 
 def tail_point(probability: Array, df: Array) -> Array:
