@@ -89,7 +89,7 @@ def run_ngboost(train, test):
         yield "NGBoost", score, seconds, seconds
 
 
-PEERS = {"flexmix": run_flexmix, "svi": run_svi, "nuts": run_nuts, "ngboost": run_ngboost}
+PEERS = {"svi": run_svi, "flexmix": run_flexmix, "nuts": run_nuts, "ngboost": run_ngboost}
 
 
 def draw(results, truth, picture):

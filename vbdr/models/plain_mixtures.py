@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.models.clustering import standardized
 from vbdr.models.mixture import Mixture
+from vbdr.numerics import diagonal, diagonal_matrix
 from vbdr.pytree import static
 
 
@@ -37,16 +37,16 @@ class _PlainMixture(Mixture):
 
 
 class BroadComponents(NormalWishartExperts):
-    """Components whose prior scatter stays at about the variance of the data.
+    """Components whose covariance has the variance of the data as its prior mean.
 
-    A learned one shrinks with the components, which then keep splitting instead of emptying.
+    A learned prior shrinks with the components, which then keep splitting instead of emptying.
     """
 
     def _first_scatter(self, variance: Array) -> Array:
         return 2 * variance
 
     def _learn_prior(self, q: Any) -> Any:
-        return super()._learn_prior(q).replace(scatter=jax.lax.stop_gradient(q.prior.scatter))
+        return super()._learn_prior(q).replace(scatter=q.prior.scatter)
 
 
 class GaussianMixture(_PlainMixture):
@@ -59,7 +59,7 @@ class GaussianMixture(_PlainMixture):
         num_components: K.
         gate: A `DirichletGate`, for the prior on the weights.
         experts: `NormalWishartExperts`, for the prior on the components. Here D is 1. By default
-            the prior scatter is about the variance of the data, and the rest is learned.
+            the prior scatter is twice the variance of the data, and the rest is learned.
 
     >>> mixture = vbdr.GaussianMixture(3)
     >>> result = vbdr.fit(mixture, vbdr.Data(y=jnp.c_[data.x[:, 1], data.y]), key)
@@ -75,6 +75,23 @@ class GaussianMixture(_PlainMixture):
 
     def _cluster_on(self, sample: Block, uniform: Array) -> Array:
         return standardized(sample.y)
+
+    def _with_broad_prior(self, posterior: Any, statistics: Any) -> Any:
+        """The sums give the data's variance exactly, so gradients through a fit follow it too."""
+        if not isinstance(self.experts, BroadComponents):
+            return posterior
+        q, sums = posterior.experts, statistics.experts
+        total = sums.count.sum()
+        centre = (sums.count[:, None] * q.mean[:, 0] + sums.cross[:, 0]).sum(0) / total
+        variance = diagonal(sums.moved(centre[None, None] - q.mean).square).sum(0) / total
+        prior = q.prior.replace(scatter=diagonal_matrix(2 * (variance + q.prior.noise_floor)))
+        return posterior.replace(experts=q.replace(prior=prior))
+
+    def objective(self, posterior: Any, statistics: Any) -> Array:
+        return super().objective(self._with_broad_prior(posterior, statistics), statistics)
+
+    def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
+        return super().update(self._with_broad_prior(posterior, statistics), statistics, step_size)
 
 
 class ScaleMixture(_PlainMixture):
