@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from vbdr.engine import loop
 from vbdr.engine.checkpoint import Checkpoint

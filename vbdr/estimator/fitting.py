@@ -21,7 +21,7 @@ from vbdr.estimator.pruning import promote, prune
 from vbdr.estimator.response import Response, read_rows
 from vbdr.estimator.scaling import Scaler, whitener
 from vbdr.estimator.tables import read_table
-from vbdr.estimator.training import GATE_SCALE, Training, report_oddities
+from vbdr.estimator.training import Training, gate_scale, report_oddities
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
@@ -75,7 +75,7 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
                 workshop, model, training, Designs(scaler, None), masks, encoder.sources, count,
                 settings.tol,
             )  # fmt: skip
-            plain, extras = members, {"inclusion": found[0], "gate_inclusion": found[1]}
+            readable, extras = best(members), {"inclusion": found[0], "gate_inclusion": found[1]}
         else:
             whiten = lambda mask: whitener(training.z, training.weights, mask)
             shared = (expert_mask == gate_mask).all()
@@ -88,9 +88,12 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
                 members = plain = search.fit_plain(
                     workshop, model, training, designs, count, settings.tol
                 )
-        readable = prune(workshop, model, training.data(designs), best(plain), settings.tol / 30)
+            readable = prune(
+                workshop, model, training.data(designs), best(plain), settings.tol / 30
+            )
+            members = promote(readable, members)
 
-    sound = _sound(promote(readable, members))
+    sound = _sound(members)
     uncertainty = _uncertainty(model, readable, training, designs, generator)
     fitted = Fitted(encoder, designs, response, model, sound, readable, uncertainty)
     return fitted.replace(**extras, seed=settings.seed)
@@ -140,14 +143,14 @@ def _model(
     if settings.selection:
         if vector:
             raise ValueError("selection=True needs a y with one column.")
-        parts = SpikeSlabGate(settings.bound, GATE_SCALE), SpikeSlabExperts(**options)
+        parts = SpikeSlabGate(settings.bound, gate_scale(width - 1)), SpikeSlabExperts(**options)
         return MixtureOfExperts(settings.num_experts or min(count, 6), *parts)
     if training.size < 10 * width:
         # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
         options |= {"prior_mean": 0.0, "shared_precision": True}
     experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
     return MixtureOfExperts(
-        settings.num_experts or count, SoftmaxGate(settings.bound, GATE_SCALE), experts
+        settings.num_experts or count, SoftmaxGate(settings.bound, gate_scale(width - 1)), experts
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from vbdr.data import Data
 from vbdr.engine import loop

@@ -15,7 +15,9 @@ _CLEAR_GAIN = 0.05  # nats per row
 
 def networks_can_help(training: Training, designs: Designs) -> bool:
     distinct, width = training.groups.max() + 1, designs.expert_map.shape[1]
-    return distinct >= 100 and 0 < width <= min(distinct / 4, 200)
+    # With few distinct rows, the cross-fitted guesses would serve as their labels.
+    varied = distinct >= min(100, max(50, len(training.y) / 2))
+    return varied and 0 < width <= min(distinct / 4, 200)
 
 
 def fit_plain(

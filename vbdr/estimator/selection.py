@@ -13,9 +13,10 @@ from scipy import special, stats
 from vbdr.data import Data
 from vbdr.engine.verbs import responsibilities
 from vbdr.estimator.designs import Designs
-from vbdr.estimator.members import Member, Workshop, best
+from vbdr.estimator.members import Member, Workshop, best, score
 from vbdr.estimator.notices import warn
-from vbdr.estimator.training import GATE_SCALE, Training
+from vbdr.estimator.pruning import prune
+from vbdr.estimator.training import Training
 from vbdr.models.mixture import MixtureOfExperts
 
 WORKING_SET = 48
@@ -61,6 +62,9 @@ def select(
         designs = designs.replace(expert_map=(np.arange(len(sources))[:, None] == working) * 1.0)
         data = training.data(designs)
         members = workshop.fit_many(model, data, tol / 10, starts)
+        if round_ > 0:  # a spare expert can stand in for a feature, and hide it
+            members.sort(key=score, reverse=True)
+            members[0] = prune(workshop, model, data, members[0], tol / 30)
         leader = best(members)
         members = [m for m in members if m.elbo >= leader.elbo - _CLOSE] or [leader]
         odds = _log_odds(model, data, leader.posterior, training, priors)
@@ -115,13 +119,13 @@ def _log_odds(
     p = special.softmax(x @ posterior.gate.mean.T, axis=1)
     in_use = max(2, int(((weights * r).sum(0) >= 1).sum()))
 
-    def evidence(score: np.ndarray, information: np.ndarray, precision: Any) -> np.ndarray:
+    def evidence(slope: np.ndarray, information: np.ndarray, precision: Any) -> np.ndarray:
         total = (z**2).T @ (weights * information) + precision
-        return 0.5 * ((z.T @ (weights * score)) ** 2 / total + np.log(precision / total)).sum(1)
+        return 0.5 * ((z.T @ (weights * slope)) ** 2 / total + np.log(precision / total)).sum(1)
 
     gains = [
         evidence(r * noise_precision * residual, r * noise_precision, experts.prior.precision),
         # Only K − 1 of the gate's K scores are free.
-        evidence(r - p, p * (1 - p), GATE_SCALE**-2) * (in_use - 1) / in_use,
+        evidence(r - p, p * (1 - p), model.gate.prior_scale**-2) * (in_use - 1) / in_use,
     ]
     return [special.logit(prior) + gain for prior, gain in zip(priors, gains, strict=True)]

@@ -78,6 +78,9 @@ def to_user_units(fitted: Fitted, gate: bool) -> tuple[list[str], np.ndarray, np
     """Terms, and the affine map (matrix, offset) from an expert's row of parameters to them."""
     uncertainty, designs, scaler = uncertainty_of(fitted), fitted.designs, fitted.designs.scaler
     mapping = designs.gate_map if gate and designs.gate_map is not None else designs.expert_map
+    if fitted.inclusion is not None:  # features that this fit leaves out count as exactly zero
+        q = fitted.readable.posterior
+        mapping = mapping * ((q.gate.selected if gate else q.experts.inclusion)[1:] > 0.5)
     first = 0 if gate else int(uncertainty.gate_width)
     matrix = np.zeros((1 + len(mapping), uncertainty.mean.shape[1]))
     matrix[1:, first + 1 : first + 1 + mapping.shape[1]] = mapping / scaler.scale[:, None]
@@ -99,9 +102,7 @@ def summarise(fitted: Fitted, level: float) -> Summary:
 
     def add(k: int, part: str, mean: np.ndarray, covariance: np.ndarray, multiple: float) -> None:
         terms, matrix, offset = to_user_units(fitted, part == "gate")
-        inclusion = fitted.gate_inclusion if part == "gate" else fitted.inclusion
-        shown = matrix.any(1) & (True if inclusion is None else np.r_[True, inclusion > 0.5])
-        for index in np.flatnonzero(shown):
+        for index in np.flatnonzero(matrix.any(1)):
             estimate = matrix[index] @ mean + offset[index]
             half = multiple * np.sqrt(max(matrix[index] @ covariance @ matrix[index], 0))
             ends = map(float, (estimate, estimate - half, estimate + half))
@@ -136,7 +137,7 @@ def _notes(fitted: Fitted) -> list[str]:
     if fitted.response.log:
         notes.append("Coefficients and noise refer to log y.")
     if fitted.inclusion is not None:
-        notes.append("Only features with an inclusion probability above one half are listed.")
+        notes.append("Only the features that this fit selects are listed.")
     if q.root.ndim == 3:
         notes.append("The intervals are uncorrected mean-field ones, and run narrow.")
     elif not q.identified:

@@ -9,7 +9,10 @@ from vbdr.data import Data
 from vbdr.estimator.designs import Designs
 from vbdr.estimator.notices import listed, warn
 
-GATE_SCALE = 2.0
+
+def gate_scale(num_features: int) -> float:
+    """With one feature the gate needs larger coefficients to draw equally sharp borders."""
+    return max(2.0, 4 / max(num_features, 1))
 
 
 @dataclass(frozen=True)
