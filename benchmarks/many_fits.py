@@ -1,5 +1,6 @@
 """1,000 small problems: `vmap` against a Python loop, and float32 with far too many experts."""
 
+import sys
 import warnings
 
 import jax
@@ -57,5 +58,6 @@ if __name__ == "__main__":
     warnings.simplefilter("error", RuntimeWarning)
     key = jax.random.key(0)
     data = problems(jax.random.split(key, COUNT))
-    against_a_loop(data, key)
-    too_many_experts(data, key)
+    for part in (against_a_loop, too_many_experts):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part(data, key)

@@ -62,17 +62,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--widths", type=int, nargs="+", default=[50, 200, 2000])
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--unselected-up-to", type=int, default=200, help="wider fits are slow")
+    parser.add_argument("--unselected-up-to", type=int, default=200, help="on two seeds; slow")
     options, rows = parser.parse_args(), []
     announce()
     warnings.filterwarnings("ignore", ".*(Try selection=True|reached max_iter)")
     for width in options.widths:
         for correlation in (0.0, 0.5):
             runs = [
-                run(seed, width, correlation, width <= options.unselected_up_to)
+                run(seed, width, correlation, width <= options.unselected_up_to and seed < 2)
                 for seed in range(options.seeds)
             ]
-            means = np.mean(runs, 0)
+            means = np.ma.masked_invalid(runs).mean(0).filled(np.nan)
             rows.append([width, correlation, *(f"{v:.3f}" for v in means[:-1]), f"{means[-1]:.1f}"])
             print(*rows[-1], flush=True)
         jax.clear_caches()
