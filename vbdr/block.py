@@ -10,11 +10,12 @@ from vbdr.data import Data
 from vbdr.numerics import einsum, nonnegative
 
 _PADDING_LIMIT = 1e6
+_WIDEST_PACKED = 96
 
 
 def packs(width: int, num_forms: int) -> bool:
     """Whether building x xᵀ pays: it costs D²/2 per row, and the direct forms cost K·D."""
-    return width <= min(8 * num_forms + 4, 96)
+    return width <= min(8 * num_forms + 4, _WIDEST_PACKED)
 
 
 class Design:
@@ -27,12 +28,9 @@ class Design:
     def __init__(self, values: Array) -> None:
         self.values = values
         self.width = values.shape[0]
-
-    @property
-    def _products(self) -> Array:
-        # XLA merges the repeats of this expression. A Python cache would leak out of loops.
-        left, right = np.triu_indices(self.width)
-        return _take(self.values, left, 0) * _take(self.values, right, 0)
+        if self.width <= _WIDEST_PACKED:  # XLA drops this if nothing uses it
+            left, right = np.triu_indices(self.width)
+            self._products = _take(values, left, 0) * _take(values, right, 0)
 
     def linear(self, coefficients: Array) -> Array:
         """x·c for each c in `[K, D]`: shape `[K, rows]`."""
