@@ -31,6 +31,7 @@ def _stages(plan: loop.Plan, model: Model, source: Any) -> tuple[Any, ...]:
         source.data.num_rows * model.row_cost(source.data) + model.state_cost(source.data)
     )
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
+    once = looped if model.single_pass else once  # such a model makes its one sweep at the start
     return compiled(loop.begin, once), compiled(loop.advance, looped), compiled(loop.finish, once)
 
 

@@ -132,7 +132,8 @@ def open_source(
     if mesh is not None:
         return shard(rows, mesh)
     door.check_some_weight(data)
-    if is_traced(data) or plan.batch_size is not None or data.y.size > 2**17:
+    large = sum(array.size for array in jax.tree.leaves(data)) > 2**21
+    if is_traced(data) or plan.batch_size is not None or large:
         return rows
     # Folds of slightly different sizes then share one compilation.
     return rows.replace(data=jax.device_put(pad_rows(data, bucket(data.num_rows))))

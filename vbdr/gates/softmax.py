@@ -170,11 +170,11 @@ class SoftmaxGate(Gate):
     def log_weights(self, prepared: _Moments, gate_x: Design) -> Array:
         mean = gate_x.linear(prepared.mean)
         deviation = jnp.sqrt(gate_x.quadratic(prepared.covariance) + 1e-20)
-        points = _normal_points(len(mean)).astype(mean.dtype).reshape(-1, 16, len(mean))
+        points = _normal_points(len(mean)).astype(mean.dtype)
 
-        def add(total: Array, group: Array) -> tuple[Array, None]:
-            logits = mean[:, None] + deviation[:, None] * group.T[:, :, None]
-            return total + softmax_and_lse(logits)[0].sum(1), None
+        # A point at a time stays in cache, and is far faster than several at once.
+        def add(total: Array, point: Array) -> tuple[Array, None]:
+            return total + softmax_and_lse(mean + deviation * point[:, None])[0], None
 
         total = jax.lax.scan(jax.checkpoint(add), jnp.zeros_like(mean), points)[0]
         return jnp.log(total / total.sum(0, keepdims=True))
