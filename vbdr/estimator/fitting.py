@@ -148,6 +148,9 @@ def _model(
     if training.size < 10 * width:
         # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
         options |= {"prior_mean": 0.0, "shared_precision": True}
+    if width > len(training.y):
+        # Any rows can now be fitted exactly, so the ELBO would learn that there is no noise.
+        options["prior_precision"] = 4.0 * len(training.y)
     experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
     return MixtureOfExperts(
         settings.num_experts or count, SoftmaxGate(settings.bound, gate_scale(width - 1)), experts
