@@ -69,7 +69,7 @@ def slices(dist: Any, labels: Any = None, *, ax: Any = None) -> Any:
     labels = [f"row {row}" for row in range(len(dist))] if labels is None else labels
     for curve, label in zip(np.asarray(dist.prob(grid[:, None])).T, labels, strict=True):
         ax.plot(grid, curve, label=str(label))
-    ax.set(xlabel="y", ylabel="density", ylim=(0, None))
+    ax.set(xlabel="y", ylabel="density", ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
     ax.legend()
     return ax
 
