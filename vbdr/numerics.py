@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -59,8 +58,3 @@ def push(new: Array, old: Array, momentum: Array) -> Array:
 def push_positive(new: Array, old: Array, momentum: Array) -> Array:
     """`push` on the log scale."""
     return new * jnp.clip(new / old, 0.5, 2.0) ** momentum
-
-
-def with_gradient_of(value: Array, surrogate: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`."""
-    return jax.lax.stop_gradient(value) + (surrogate - jax.lax.stop_gradient(surrogate))

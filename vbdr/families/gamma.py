@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbdr.numerics import LOG_2PI
-
 _SHIFT = 8
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
@@ -42,10 +40,6 @@ def digamma_remainder(a: Array) -> Array:
 
 def expected_log(concentration: Array, rate: Array) -> Array:
     return digamma_remainder(concentration) + jnp.log(concentration / rate)
-
-
-def log_gamma(a: Array) -> Array:
-    return (a - 0.5) * jnp.log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)
 
 
 def divergence(a: Array, b: Array, a0: Array, b0: Array) -> Array:
