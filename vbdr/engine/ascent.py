@@ -45,7 +45,7 @@ class Ascent:
         return _settle(model, state, update, proposal, totals, self.accelerate)
 
     def gain(self, state: State) -> Array:
-        return state.memory.gains.max()
+        return state.memory.gains.max(-1)
 
     def status(self, state: State, tol: Array) -> Array:
         stuck = state.memory.idle >= _PATIENCE

@@ -3,6 +3,7 @@
 Between stretches Python can draw a progress bar, write a checkpoint and notice Ctrl-C.
 """
 
+import functools
 import threading
 import time
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from vbdr.engine import loop
+from vbdr.engine import loop, threads
 from vbdr.engine.checkpoint import Checkpoint
 from vbdr.engine.compiling import compiled
 from vbdr.engine.model import Model
@@ -32,7 +33,10 @@ def _stages(plan: loop.Plan, model: Model, source: Any) -> tuple[Any, ...]:
     )
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
     once = looped if model.single_pass else once  # such a model makes its one sweep at the start
-    return compiled(loop.begin, once), compiled(loop.advance, looped), compiled(loop.finish, once)
+    advance = compiled(loop.advance, looped)
+    if threads.suits(plan, source):
+        advance = functools.partial(threads.advance, advance)
+    return compiled(loop.begin, once), advance, compiled(loop.finish, once)
 
 
 def drive(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vbdr.block import Block
@@ -19,6 +20,7 @@ from vbdr.engine.sweep import block_totals, measure
 from vbdr.pytree import Pytree, cast_floats, select
 
 Rule = Ascent | Blend | Gradient
+LAP = 40  # steps between comparisons of the restarts
 _UNFINISHED_GAIN = 0.02  # nats per row
 
 
@@ -135,15 +137,23 @@ def _keep_books(plan: Plan, run: Run, stepped: State, tol: Any) -> Run:
     if plan.batch_size is not None:  # a batch may hold only padding
         sound = jnp.isfinite(states.elbo) | (states.num_refused < 10)
     status = jnp.where(running, jnp.where(sound, status, Status.NOT_FINITE), run.status)
-    if plan.restarts > 1:
-        leader = jnp.where(status == Status.CONVERGED, states.elbo, -jnp.inf).max()
-        pace = jax.vmap(plan.rule.gain)(states) * states.totals.weight
-        hopeless = states.elbo + pace * (plan.max_steps - clock) < leader
-        status = jnp.where((status == RUNNING) & hopeless, Status.OVERTAKEN, status)
     history = lax.dynamic_update_index_in_dim(
         run.history, states.elbo, jnp.maximum(clock - 1, 0), 1
     )
-    return Run(states, status.astype(jnp.int32), history, clock, run.key)
+    run = Run(states, status.astype(jnp.int32), history, clock, run.key)
+    return run if plan.restarts == 1 else run.replace(status=drop_overtaken(plan, run))
+
+
+def drop_overtaken(plan: Plan, run: Run) -> Array:
+    """The statuses, after stopping restarts that at their pace cannot catch a converged one."""
+    xp, states = run.status.__array_namespace__(), run.states  # NumPy between threaded laps
+    if not isinstance(plan.rule, Ascent):
+        return run.status
+    leader = xp.where(run.status == int(Status.CONVERGED), states.elbo, -xp.inf).max()
+    with np.errstate(invalid="ignore", over="ignore"):
+        reach = plan.rule.gain(states) * states.totals.weight * (plan.max_steps - run.clock)
+        hopeless = (states.elbo + reach < leader) & (run.status == RUNNING)
+    return xp.where(hopeless & (run.clock % LAP == 0), int(Status.OVERTAKEN), run.status)
 
 
 def finish(plan: Plan, model: Model, source: Any, run: Run) -> Result:

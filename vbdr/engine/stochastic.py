@@ -35,9 +35,6 @@ class _Unguarded:
     def is_noisy(self) -> bool:
         return self.minibatch
 
-    def gain(self, state: State) -> Array:
-        return jnp.full_like(state.elbo, jnp.inf)
-
     def status(self, state: State, tol: Array) -> Array:
         # Noise hides slow progress, so a noisy run finishes its schedule before it is judged.
         due = state.num_steps >= (self.num_steps or 0) if self.is_noisy() else True

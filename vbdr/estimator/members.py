@@ -16,6 +16,7 @@ from vbdr.engine.driver import drive
 from vbdr.engine.fit import open_source
 from vbdr.engine.model import Model
 from vbdr.engine.state import Totals
+from vbdr.engine.threads import in_this_context
 from vbdr.inference.linear_response import experts_in_use
 from vbdr.pytree import Pytree, static
 
@@ -56,14 +57,7 @@ class Workshop:
         self._bar.close()
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
-        # JAX's context settings belong to a thread, so the caller's are carried over.
-        x64, device = jax.enable_x64.value, jax.default_device.value
-
-        def run() -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
-                return task()
-
-        return self._pool.submit(run)
+        return self._pool.submit(in_this_context(task))
 
     def expect(self, count: int) -> None:
         self._bar.total = self._bar.n + count
