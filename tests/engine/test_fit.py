@@ -73,6 +73,29 @@ def test_a_fit_whose_steps_are_all_refused_is_stalled(dtype, key):
     assert result.status == Status.STALLED
 
 
+class Fidget(vbdr.NormalGammaExperts):
+    """Long steps also try a jump, which the ELBO refuses."""
+
+    def update(self, posterior, statistics, step_size):
+        exact = super().update(posterior, statistics, step_size)
+        return exact.replace(mean=exact.mean + (step_size > 0.6))
+
+
+def test_a_jump_that_is_refused_now_and_then_is_no_stall(key):
+    result = vbdr.fit(MODEL.replace(experts=Fidget()), lines_data(), key, restarts=1)
+    assert result.status == Status.CONVERGED
+    assert result.elbo == approx(vbdr.fit(MODEL, lines_data(), key).elbo, abs=0.01)
+
+
+def test_restarts_on_threads_equal_restarts_under_jit(float64, key):
+    x, y = vbdr.datasets.random_mixture(jax.random.key(1), 4, 2).sample(key, 256)
+    data = vbdr.Data(vbdr.datasets.add_intercept(x), y)
+    fit = lambda data: vbdr.fit(vbdr.MixtureOfExperts(4), data, key, restarts=8, tol=1e-7).restarts
+    threaded, traced = fit(data), jax.jit(fit)(data)
+    assert {Status.CONVERGED, Status.OVERTAKEN} == set(threaded.status.tolist())
+    support.assert_trees_close(threaded, traced, 1e-6)
+
+
 def test_updates_that_are_not_finite_keep_the_last_good_state(key):
     with pytest.warns(RuntimeWarning, match="not finite"):
         result = vbdr.fit(

@@ -50,7 +50,9 @@ class Ascent:
     def status(self, state: State, tol: Array) -> Array:
         stuck = state.memory.idle >= _PATIENCE
         failure = jnp.where(jnp.isnan(state.memory.gains[0]), Status.NOT_FINITE, Status.STALLED)
-        converged = self.gain(state) <= tol
+        # A discrete move that is tried and refused now and then does not spoil an optimum.
+        busy = (~(state.memory.gains <= tol)).sum()
+        converged = busy <= jnp.where(stuck, 1, 0)
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
 
 

@@ -50,7 +50,8 @@ def advance(
     stacked = (run.states, run.status, run.history)
 
     def restart(index: int, clock: Any) -> loop.Run:
-        return loop.Run(*jax.tree.map(lambda a: a[index : index + 1], stacked), clock, run.key)
+        states, status, history = jax.tree.map(lambda a: a[index : index + 1], stacked)
+        return loop.Run(states, status, history, clock, run.key)
 
     def step(index: int, clock: Any, stop: Any) -> int:
         moved = single(restart(index, clock), tol, stop)

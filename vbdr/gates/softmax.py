@@ -145,7 +145,8 @@ class SoftmaxGate(Gate):
             rate = (step_size / (1 + 2 * large_variance))[:, None, None]
             factor = gaussian.factorize((1 - rate) * posterior.precision + rate * target)
             reach = (einsum("kgh,kh->kg", sums.curvature, move) * move).sum(1) / (sums.mass + 1e-6)
-            move = move * (_MEAN_STEP * step_size * jax.lax.rsqrt(1 + reach))[:, None]
+            # A long move along a direction that the rows leave flat can round to a negative reach.
+            move = move * (_MEAN_STEP * step_size * jax.lax.rsqrt(1 + jnp.abs(reach)))[:, None]
         mean = posterior.mean + move
         # The likelihood ignores a shift that all experts share, and the prior prefers none.
         mean = mean - mean.mean(0, keepdims=True)

@@ -112,12 +112,13 @@ class SpikeSlabGate(SoftmaxGate):
         # The data's own precision for a coefficient is 1/variance less the prior's; this form of
         # it does not cancel under the spike.
         information = jnp.maximum((covariance * sums.curvature).sum(-1) / variance, 0)
-        score = mean / variance
+        # Rival experts' coefficients move in opposite ways, which doubles the means' curvature.
+        score = mean / variance + information * posterior.mean
 
         def evidence(scale: Array) -> Array:
             spread = jnp.broadcast_to(scale, inclusion.shape)[None] ** 2
-            ratio = 1 + information * spread
-            return 0.5 * (score**2 * spread / ratio - jnp.log(ratio)).sum(0)
+            fit = score**2 * spread / (1 + 2 * information * spread)
+            return 0.5 * (fit - jnp.log1p(information * spread)).sum(0)
 
         eps = epsilon(scale)
         odds = logit(jnp.clip(inclusion, eps, 1 - eps))
