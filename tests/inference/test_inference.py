@@ -30,20 +30,17 @@ def test_louis_identity_equals_the_autodiff_hessian(float64, key):
     np.testing.assert_allclose(complete - missing, -hessian.reshape(12, 12), atol=1e-8)
 
 
-def test_corrected_intervals_cover_and_mean_field_ones_run_narrow(key):
-    covered = {True: [], False: []}
+def test_corrected_gate_intervals_cover(key):
+    covered = []
     for seed in range(100):
         data = vbdr.Data(*two_lines(seed, 250))
         posterior = vbdr.fit(MODEL, data, key, restarts=1).posterior
-        for corrected, record in covered.items():
-            draws = vbdr.sample_posterior(
-                MODEL, posterior, key, 400, data=data if corrected else None
-            )
-            order = np.argsort(np.mean(draws["coefficients"], 0)[:, 0])
-            odds = np.diff(np.asarray(draws["gate_coefficients"])[:, order], axis=1)[:, 0]
-            lower, upper = np.quantile(odds, [0.05, 0.95], axis=0)
-            record.append((lower < [0, 1.5, 0]) & (upper > [0, 1.5, 0]))
-    assert 0.85 <= np.mean(covered[True]) <= 0.95
+        draws = vbdr.sample_posterior(MODEL, posterior, key, 400, data=data)
+        order = np.argsort(np.mean(draws["coefficients"], 0)[:, 0])
+        odds = np.diff(np.asarray(draws["gate_coefficients"])[:, order], axis=1)[:, 0]
+        lower, upper = np.quantile(odds, [0.05, 0.95], axis=0)
+        covered.append((lower < [0, 1.5, 0]) & (upper > [0, 1.5, 0]))
+    assert 0.85 <= np.mean(covered) <= 0.95
 
 
 def test_bands_are_quantiles_over_draws(key):

@@ -37,6 +37,10 @@ class Fitted(Pytree):
     gate_inclusion: Any = None
     seed: int = static(default=0)
 
+    @property
+    def term_names(self) -> list[str]:
+        return ["intercept", *self.encoder.terms]
+
     def standardise(self, X: Any) -> np.ndarray:
         z, scaler = self.designs.standardise(self.encoder.encode(X)), self.designs.scaler
         margin = _FAR * (scaler.high - scaler.low)
@@ -55,8 +59,10 @@ class Fitted(Pytree):
         return {used: self.designs.build(z, learned * used) for used in (False, True)}
 
     def distribution(self, z: np.ndarray) -> Any:
-        count, dtype = len(z), self.readable.elbo.dtype
-        designs = self.designs_by_member(np.pad(z, [(0, bucket(count) - count), (0, 0)]))
+        return self._first_rows(_padded(z), len(z))
+
+    def _first_rows(self, z: np.ndarray, count: int) -> Any:
+        designs, dtype = self.designs_by_member(z), self.readable.elbo.dtype
         designs = jax.tree.map(lambda design: design.astype(dtype), designs)
 
         def of_member(member: Member) -> Any:
@@ -76,8 +82,8 @@ class Fitted(Pytree):
         means = []
         for first in range(0, len(z), 8192):
             chunk = z[first : first + 8192]
-            padded = np.pad(chunk, [(0, bucket(len(chunk)) - len(chunk)), (0, 0)])
-            means.append(self.distribution(padded).mean()[: len(chunk)])
+            padded = _padded(chunk)
+            means.append(self._first_rows(padded, len(padded)).mean()[: len(chunk)])
         return np.concatenate(means)
 
     def by_column(self, probabilities: np.ndarray) -> np.ndarray:
@@ -85,3 +91,8 @@ class Fitted(Pytree):
         absent = np.ones(len(self.encoder.coders))
         np.multiply.at(absent, self.encoder.sources, 1 - probabilities)
         return 1 - absent
+
+
+def _padded(z: np.ndarray) -> np.ndarray:
+    """Tables of similar length then share compiled code."""
+    return np.pad(z, [(0, bucket(len(z)) - len(z)), (0, 0)])

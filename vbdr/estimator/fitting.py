@@ -1,16 +1,12 @@
-"""From a table to a `Fitted`, and on through further batches."""
+"""From a table to a `Fitted`."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from vbdr.data import Data
-from vbdr.engine.padding import bucket, pad_rows
-from vbdr.engine.state import State, Status
-from vbdr.engine.verbs import minibatch_step
+from vbdr.engine.state import Status
 from vbdr.estimator import search, selection
 from vbdr.estimator.designs import Designs
 from vbdr.estimator.encoding import Encoder
@@ -32,7 +28,6 @@ from vbdr.models.mixture import MixtureOfExperts
 
 _MOST_CORRECTED = 700  # parameters; the correction costs rows × parameters²
 _MOST_CORRECTION_WORK = 1e10
-_PASSES_PER_BATCH = 4
 
 
 @dataclass(frozen=True)
@@ -67,14 +62,13 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
     model = _model(settings, response, training, width)
     count = settings.num_members or training.num_members(width)
 
-    extras = {}
+    tol, extras = search.Tolerances.of(settings.tol, training), {}
     with Workshop(generator, settings.max_steps, settings.verbose) as workshop:
         if settings.selection:
             masks, count = (expert_mask, gate_mask), settings.num_members or min(2 * count, 8)
             model, designs, members, *found = selection.select(
-                workshop, model, training, Designs(scaler, None), masks, encoder.sources, count,
-                settings.tol,
-            )  # fmt: skip
+                workshop, model, training, Designs(scaler, None), masks, encoder.sources, count, tol
+            )
             readable, extras = best(members), {"inclusion": found[0], "gate_inclusion": found[1]}
         else:
             whiten = lambda mask: whitener(training.z, training.weights, mask)
@@ -82,15 +76,12 @@ def fit_table(settings: Settings, X: Any, y: Any, sample_weight: Any) -> Fitted:
             designs = Designs(scaler, whiten(expert_mask), None if shared else whiten(gate_mask))
             if settings.learn_features and shared and search.networks_can_help(training, designs):
                 designs, members, plain = search.fit_with_networks(
-                    workshop, model, training, designs, generator.spawn(1)[0], count, settings.tol
+                    workshop, model, training, designs, generator.spawn(1)[0], count, tol
                 )
             else:
-                members = plain = search.fit_plain(
-                    workshop, model, training, designs, count, settings.tol
-                )
-            readable = prune(
-                workshop, model, training.data(designs), best(plain), settings.tol / 30
-            )
+                data, starts = training.data(designs), [None] * count
+                members = plain = workshop.fit_many(model, data, tol.described, starts)
+            readable = prune(workshop, model, training.data(designs), best(plain), tol.pruned)
             members = promote(readable, members)
 
     sound = _sound(members)
@@ -189,35 +180,3 @@ def _uncertainty(
         weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
         training = Training(training.z[rows], training.y[rows], weights, training.groups[rows])
     return linear_response.corrected(model, training.data(designs), member.posterior)
-
-
-def extend(fitted: Fitted, X: Any, y: Any, sample_weight: Any) -> Fitted:
-    """Blend one more batch into every member."""
-    z = fitted.standardise(X)
-    y, weights = read_rows(y, sample_weight, len(z))
-    total = float(fitted.readable.totals.weight) + weights.sum()
-    y = fitted.response.standardise(y, np.random.default_rng([fitted.seed, int(total)]))
-    y, z = np.clip(y, -300, 300), np.clip(z, -300, 300)
-    # More than the batch's share of the rows, so that sums made under early posteriors fade.
-    share = max(weights.sum() / total, min((weights.sum() / total) ** 0.7, weights.sum() / 2000))
-    rate = 1 - (1 - share) ** (1 / _PASSES_PER_BATCH)
-    designs, dtype = fitted.designs_by_member(z), fitted.readable.elbo.dtype
-
-    def advance(member: Member) -> Member:
-        x, gate_x = designs[member.uses_networks]
-        batch = Data(x, y[:, 0] if y.shape[1] == 1 else y, gate_x, weights)
-        batch = jax.tree.map(lambda a: a.astype(dtype), pad_rows(batch, bucket(len(y))))
-        zero: Any = np.int32(0)
-        state = State(member.posterior, member.elbo, zero, zero, member.totals, None)
-        for _ in range(_PASSES_PER_BATCH):
-            state = minibatch_step(fitted.model, batch, state, total_weight=total, rate=rate)
-        state = jax.tree.map(np.array, state)
-        if state.num_refused:
-            raise FloatingPointError("This batch overflowed, and the estimator is unchanged.")
-        return member.replace(posterior=state.posterior, totals=state.totals, elbo=state.elbo)
-
-    members, readable = tuple(map(advance, fitted.members)), advance(fitted.readable)
-    uncertainty = fitted.uncertainty and linear_response.mean_field(
-        fitted.model, readable.posterior
-    )
-    return fitted.replace(members=members, readable=readable, uncertainty=uncertainty)

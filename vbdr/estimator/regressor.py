@@ -9,8 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from vbdr import checks
 from vbdr.engine.state import Status
+from vbdr.estimator.extending import extend
 from vbdr.estimator.fitted import Fitted
-from vbdr.estimator.fitting import Settings, extend, fit_table
+from vbdr.estimator.fitting import Settings, fit_table
 from vbdr.estimator.summary import Summary, summarise, to_user_units, uncertainty_of
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.inference.draws import Band, band_of, conditionals
@@ -180,20 +181,20 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
         "coefficients" and "gate_coefficients" (log-odds against expert 0) are
         `[num_draws, n_components_, terms]`, and "noise_scale" is `[num_draws, n_components_]`.
-        The terms are the intercept and then `get_term_names()[1:]`.
+        `get_term_names` names the terms.
         """
         fitted, draws = self._require_fit(), self._draws(num_draws, random_state)
         gate = draws["gate_coefficients"] - draws["gate_coefficients"][:, :1]
         rows = np.concatenate([gate, draws["coefficients"], draws["noise_scale"][..., None]], 2)
         drawn = {"noise_scale": draws["noise_scale"] * fitted.response.scaler.scale[0]}
         for name in ("coefficients", "gate_coefficients"):
-            _, matrix, offset = to_user_units(fitted, name == "gate_coefficients")
+            matrix, offset = to_user_units(fitted, name == "gate_coefficients")
             drawn[name] = rows @ matrix.T + offset
         return drawn
 
     def get_term_names(self) -> list[str]:
         """The names along the last axis of `sample_posterior`'s coefficients."""
-        return ["intercept", *self._require_fit().encoder.terms]
+        return self._require_fit().term_names
 
     def credible_band(
         self, X: Any, of: str = "mean", at: Any = None, *, level: float = 0.9, num_draws: int = 1000

@@ -16,6 +16,7 @@ from vbdr.estimator.designs import Designs
 from vbdr.estimator.members import Member, Workshop, best, score
 from vbdr.estimator.notices import warn
 from vbdr.estimator.pruning import prune
+from vbdr.estimator.search import Tolerances
 from vbdr.estimator.training import Training
 from vbdr.models.mixture import MixtureOfExperts
 
@@ -42,7 +43,7 @@ def select(
     masks: tuple[np.ndarray, np.ndarray],
     sources: np.ndarray,
     count: int,
-    tol: float,
+    tol: Tolerances,
 ) -> Selection:
     """`masks` mark the features open to the experts and to the gate."""
     allowed = masks[0] | masks[1]
@@ -61,10 +62,10 @@ def select(
         )
         designs = designs.replace(expert_map=(np.arange(len(sources))[:, None] == working) * 1.0)
         data = training.data(designs)
-        members = workshop.fit_many(model, data, tol / 10, starts)
+        members = workshop.fit_many(model, data, tol.described, starts)
         if round_ > 0:  # a spare expert can stand in for a feature, and hide it
             members.sort(key=score, reverse=True)
-            members[0] = prune(workshop, model, data, members[0], tol / 30)
+            members[0] = prune(workshop, model, data, members[0], tol.pruned)
         leader = best(members)
         members = [m for m in members if m.elbo >= leader.elbo - _CLOSE] or [leader]
         odds = _log_odds(model, data, leader.posterior, training, priors)

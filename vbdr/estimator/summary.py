@@ -74,8 +74,8 @@ def uncertainty_of(fitted: Fitted) -> GaussianSummary:
     return fitted.uncertainty
 
 
-def to_user_units(fitted: Fitted, gate: bool) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Terms, and the affine map (matrix, offset) from an expert's row of parameters to them."""
+def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The affine map (matrix, offset) from an expert's row of parameters to `term_names`."""
     uncertainty, designs, scaler = uncertainty_of(fitted), fitted.designs, fitted.designs.scaler
     mapping = designs.gate_map if gate and designs.gate_map is not None else designs.expert_map
     if fitted.inclusion is not None:  # features that this fit leaves out count as exactly zero
@@ -90,7 +90,7 @@ def to_user_units(fitted: Fitted, gate: bool) -> tuple[list[str], np.ndarray, np
     if not gate:
         matrix *= fitted.response.scaler.scale[0]
         offset[0] = fitted.response.scaler.centre[0]
-    return ["intercept", *fitted.encoder.terms], matrix, offset
+    return matrix, offset
 
 
 def summarise(fitted: Fitted, level: float) -> Summary:
@@ -98,10 +98,10 @@ def summarise(fitted: Fitted, level: float) -> Summary:
         raise ValueError(f"level must lie between 0 and 1, got {level}.")
     q, tail = uncertainty_of(fitted), (1 + level) / 2
     sizes = rows_per_expert(fitted.model, fitted.readable.posterior)[q.experts]
-    rows = []
+    terms, rows = fitted.term_names, []
 
     def add(k: int, part: str, mean: np.ndarray, covariance: np.ndarray, multiple: float) -> None:
-        terms, matrix, offset = to_user_units(fitted, part == "gate")
+        matrix, offset = to_user_units(fitted, part == "gate")
         for index in np.flatnonzero(matrix.any(1)):
             estimate = matrix[index] @ mean + offset[index]
             half = multiple * np.sqrt(max(matrix[index] @ covariance @ matrix[index], 0))

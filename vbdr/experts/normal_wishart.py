@@ -10,7 +10,7 @@ from vbdr import checks, linalg
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.experts.base import Experts
-from vbdr.experts.residuals import VectorResidualSums, first_precision, noise_floor
+from vbdr.experts.residuals import VectorResidualSums, added_variance, first_precision, noise_floor
 from vbdr.families import gamma, gaussian, wishart
 from vbdr.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push
 from vbdr.predictive.multivariate import MultivariateStudentMixture
@@ -123,7 +123,7 @@ class NormalWishartExperts(Experts):
         )
 
     def _added_variance(self, prior: NormalWishartPrior) -> Array:
-        return self.resolution**2 / 12 + prior.noise_floor * (self.prior_scatter is None)
+        return added_variance(self.resolution, prior.noise_floor, self.prior_scatter is None)
 
     def start(self, sample: Block, counts: Array) -> NormalWishartPosterior:
         pooled = gaussian.least_squares(sample.x.values, sample.y)

@@ -3,6 +3,8 @@
 Raw sums such as Σ y² − mᵀQm cancel to noise in float32. Sums of residuals do not.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -44,6 +46,11 @@ def noise_floor(y: Array) -> Array:
     """
     spread = jnp.abs(y - y.mean(-1, keepdims=True)).mean(-1) + 1e-2 * jnp.abs(y).mean(-1)
     return jax.lax.stop_gradient((2e3 * epsilon(y) * jnp.where(spread > 0, spread, 1)) ** 2)
+
+
+def added_variance(resolution: Any, floor: Array, learned: bool) -> Array:
+    """What each squared residual gains: y's rounding, and the floor under a learned noise prior."""
+    return resolution**2 / 12 + floor * learned
 
 
 class VectorResidualSums(Pytree):

@@ -8,6 +8,7 @@ from jax import Array
 from vbdr import checks
 from vbdr.data import Data
 from vbdr.experts.base import Experts
+from vbdr.experts.residuals import added_variance
 from vbdr.families import gamma
 from vbdr.numerics import LOG_2PI
 
@@ -49,7 +50,7 @@ class ScalarNoiseExperts(Experts):
         return self.prior_concentration / (q.concentration / q.rate).mean()
 
     def _added_variance(self, prior: Any) -> Array:
-        return self.resolution**2 / 12 + (prior.noise_floor if self.prior_rate is None else 0)
+        return added_variance(self.resolution, prior.noise_floor, self.prior_rate is None)
 
     def _expected_log_density(self, q: Any, square: Array) -> Array:
         """E[ln N(e; 0, 1/τ_k)] for squared residuals `[K, rows]`."""
