@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 
 import vbdr
 from tests.support import approx, two_lines
@@ -25,6 +26,13 @@ def test_summary_is_in_the_users_units(fitted):
     assert ((frame["upper"] - frame["lower"])[:8] < 0.6 * np.abs(truth[:8])).all()
     assert frame.groupby("expert")["share"].first().sum() == approx(1, abs=1e-3)
     assert fitted.summary().to_frame("polars").columns == list(frame.columns)
+
+
+def test_summary_survives_extreme_units(fitted):
+    extreme = sklearn.clone(fitted).fit(FRAME * 1e-100, 5e100 * Y).summary().to_frame()
+    slopes = extreme["term"].eq("b") & extreme["part"].eq("coefficient")
+    expected = fitted.summary().to_frame()["upper"][slopes]
+    np.testing.assert_allclose(extreme["upper"][slopes] / 1e200, expected, rtol=1e-2)
 
 
 def test_summary_prints_and_escapes(fitted):

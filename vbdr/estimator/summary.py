@@ -104,7 +104,9 @@ def summarise(fitted: Fitted, level: float) -> Summary:
         matrix, offset = to_user_units(fitted, part == "gate")
         for index in np.flatnonzero(matrix.any(1)):
             estimate = matrix[index] @ mean + offset[index]
-            half = multiple * np.sqrt(max(matrix[index] @ covariance @ matrix[index], 0))
+            size = np.abs(matrix[index]).max()  # the square of extreme units would overflow
+            unit = matrix[index] / size
+            half = multiple * size * np.sqrt(max(unit @ covariance @ unit, 0))
             ends = map(float, (estimate, estimate - half, estimate + half))
             rows.append(Row(k, float(q.shares[k]), part, terms[index], *ends))
 
