@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,12 +22,18 @@ def epsilon(array: Any) -> float:
 def softmax_and_lse(logits: Array) -> tuple[Array, Array]:
     """Softmax and log-sum-exp over the first axis, from one exponential."""
     peak = lax.stop_gradient(logits.max(0, keepdims=True))
-    # The floor keeps later products out of the subnormal range, where CPUs crawl.
-    shifted = jnp.exp(
-        lax.max(logits - peak, jnp.asarray(2.5 * np.log(epsilon(logits)), peak.dtype))
-    )
+    # The floor keeps later products out of the subnormal range, where CPUs crawl. The ceiling is
+    # for logits of 10⁹ and more: XLA may compute them twice, and round them past their own peak.
+    reach = jnp.asarray(-2.5 * np.log(epsilon(logits)), peak.dtype)
+    shifted = jnp.exp(lax.clamp(-reach, logits - peak, reach))
     total = shifted.sum(0, keepdims=True)
     return shifted * (1 / total), (peak + jnp.log(total))[0]
+
+
+def log_sum_exp(values: Array) -> Array:
+    """Over the first axis. Terms may be −inf, or so large that they round away from their peak."""
+    total = jax.nn.logsumexp(values, 0)
+    return jnp.where(jnp.isfinite(total), total, values.max(0))
 
 
 def nonnegative(values: Array) -> Array:

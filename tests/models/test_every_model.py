@@ -7,6 +7,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+from hypothesis import example as explicit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +16,8 @@ from tests.support import approx, assert_never_falls, two_lines
 from tests.zoo import CONJUGATE, ZOO, arrange, example
 
 EXAMPLES = int(os.environ.get("VBDR_TEST_EXAMPLES", 25))
+# A wide search found these rows, which drive log densities past 10⁹.
+TINY_X = np.float32([[1, -1.5481904e-6, -3.6278911e-7], [1, -2.3672799e-6, 1.0435639e-6]])
 
 
 def quiet_fit(model, data, key):
@@ -89,6 +92,9 @@ def awkward_rows(draw):
 @pytest.mark.parametrize("name", ZOO)
 @settings(max_examples=EXAMPLES)
 @given(rows=awkward_rows())
+@explicit(rows=(TINY_X, np.array([-1.19724981, 0.09071479]), np.array([50.0, 0])))
+@explicit(rows=(TINY_X, np.array([-1.19724981e-6, 9.07147924e-8]), np.array([50.0, 0])))
+@explicit(rows=(two_lines(0, 3)[0] * [1, 1e3, 1e3], np.full(3, 3e6), np.ones(3)))
 def test_awkward_input_ends_finite_or_names_its_cause(name, rows):
     model, data = ZOO[name], arrange(name, *rows)
     with warnings.catch_warnings(record=True) as caught:

@@ -148,11 +148,11 @@ class PPCAMixture(Model):
         means = centre.T + einsum("kn,pn->kp", members, y - centre) / sizes[:, None]
         offset = (y[None] - means[:, :, None]) * (members / jnp.sqrt(sizes)[:, None])[:, None]
         floor = noise_floor(y).mean()
-        variance = (offset**2).sum(2).mean(1) + 0.1 * y.var(1).mean() + floor
+        variance = (offset**2).sum(2).mean(1) + 0.1 * y.var(1).mean()
         # Random combinations of a cluster's rows point along its main directions.
         mix = jax.random.normal(keys[1], (y.shape[1], self.num_factors), jnp.float32)
         loadings = einsum("kpn,nl->kpl", offset, mix.astype(y.dtype)) / self.num_factors**0.5
-        return PPCAPosterior(sizes / sizes.sum(), means, loadings, variance / 2, floor)
+        return PPCAPosterior(sizes / sizes.sum(), means, loadings, variance / 2 + floor, floor)
 
     def prepare(self, posterior: PPCAPosterior) -> tuple[FactorMixture, Array]:
         return posterior.mixture(), factor_precision(posterior.mixture())

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbdr.numerics import epsilon
+from vbdr.numerics import epsilon, log_sum_exp
 from vbdr.predictive import student
 
 
@@ -22,9 +22,7 @@ class Components(NamedTuple):
 
     def log_prob(self, y: Array) -> Array:
         kernel = student.log_kernel(self._standard(y), self.df)
-        return jax.nn.logsumexp(
-            self.log_weights + self.normaliser - jnp.log(self.scale) + kernel, 0
-        )
+        return log_sum_exp(self.log_weights + self.normaliser - jnp.log(self.scale) + kernel)
 
     def cdf(self, y: Array) -> Array:
         weights = jnp.exp(self.log_weights)

@@ -8,7 +8,7 @@ from jax import Array
 
 from vbdr import checks
 from vbdr.families import gaussian
-from vbdr.numerics import LOG_2PI, einsum, identity
+from vbdr.numerics import LOG_2PI, einsum, identity, log_sum_exp
 from vbdr.predictive.base import Distribution, sample_shape
 from vbdr.rowwise import map_broadcast
 
@@ -86,5 +86,5 @@ def explain(mixture: FactorMixture, factor: Array, y: Array) -> tuple[Array, Arr
 @jax.jit
 def _log_prob(mixture: FactorMixture, y: Array) -> Array:
     factor = factor_precision(mixture)
-    evaluate = lambda _, y: jax.nn.logsumexp(explain(mixture, factor, y.T)[0], 0)
+    evaluate = lambda _, y: log_sum_exp(explain(mixture, factor, y.T)[0])
     return map_broadcast(evaluate, (), (), y, 3 * mixture.means.size, event_axes=1)
