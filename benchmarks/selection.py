@@ -32,7 +32,7 @@ def discoveries(chosen, true):
     return hits / len(true), (chosen.sum() - hits) / max(chosen.sum(), 1)
 
 
-def run(seed, width, correlation, unselected):
+def run(seed, width, correlation):
     x, y, x_test, y_test, true = simulate(seed, width, correlation)
     make = lambda **options: vbdr.DensityRegressor(random_state=seed, **options)
     score = lambda fitted, columns=slice(None): (
@@ -51,9 +51,7 @@ def run(seed, width, correlation, unselected):
         *discoveries(lasso.coef_ != 0, true),
         oracle - score(selected),
         oracle - lasso_score,
-        oracle - score(make(n_init=2, max_iter=100, learn_features=False).fit(x, y))
-        if unselected
-        else np.nan,
+        oracle - score(make(n_init=2, max_iter=100, learn_features=False).fit(x, y)),
         seconds,
     )
 
@@ -62,17 +60,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--widths", type=int, nargs="+", default=[50, 200, 2000])
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--unselected-up-to", type=int, default=200, help="on two seeds; slow")
     options, rows = parser.parse_args(), []
     announce()
     warnings.filterwarnings("ignore", ".*(Try selection=True|reached max_iter)")
     for width in options.widths:
         for correlation in (0.0, 0.5):
-            runs = [
-                run(seed, width, correlation, width <= options.unselected_up_to and seed < 2)
-                for seed in range(options.seeds)
-            ]
-            means = np.ma.masked_invalid(runs).mean(0).filled(np.nan)
+            means = np.mean([run(seed, width, correlation) for seed in range(options.seeds)], 0)
             rows.append([width, correlation, *(f"{v:.3f}" for v in means[:-1]), f"{means[-1]:.1f}"])
             print(*rows[-1], flush=True)
         jax.clear_caches()
