@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbdr.data import Data
-from vbdr.numerics import einsum, nonnegative
+from vbdr.numerics import einsum, identity, nonnegative
 
 _PADDING_LIMIT = 1e6
 _WIDEST_PACKED = 96
@@ -29,8 +30,7 @@ class Design:
         self.values = values
         self.width = values.shape[0]
         if self.width <= _WIDEST_PACKED:  # XLA drops this if nothing uses it
-            left, right = np.triu_indices(self.width)
-            self._products = _take(values, left, 0) * _take(values, right, 0)
+            self._products = _packed_products(values)
 
     def linear(self, coefficients: Array) -> Array:
         """x·c for each c in `[K, D]`: shape `[K, rows]`."""
@@ -59,6 +59,15 @@ class Design:
         position[left, right] = position[right, left] = np.arange(len(left))
         packed = einsum("kn,tn->kt", weights, self._products)
         return _take(packed, position.ravel(), 1).reshape(-1, self.width, self.width)
+
+
+def _packed_products(values: Array) -> Array:
+    if jax.default_backend() == "cpu":
+        # This makes XLA transpose the rows once. It would otherwise read every factor of every
+        # product with a stride, which is six times slower.
+        values = einsum("de,en->dn", identity(len(values), values), values)
+    left, right = np.triu_indices(len(values))
+    return _take(values, left, 0) * _take(values, right, 0)
 
 
 def _take(array: Array, indices: np.ndarray, axis: int) -> Array:

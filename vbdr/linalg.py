@@ -15,6 +15,8 @@ from jax import Array, lax
 from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
 
 _INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
+# From 32 rows OpenBLAS solves with threads, which then spin for 0.1 s on cores that the sweep needs.
+_HALVED_SIZES = range(32, 128)
 
 
 def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -57,6 +59,18 @@ _inverse = _one_at_a_time(_invert_lower)
 _eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
+def _inverse_by_halves(factor: Array) -> Array:
+    size = factor.shape[-1]
+    if size not in _HALVED_SIZES or jax.default_backend() != "cpu":
+        return _inverse(factor)
+    half, odd = -(-size // 2), size % 2
+    blocks = jnp.stack([factor[..., :half, :half], factor[..., -half:, -half:]])
+    top, bottom = _inverse_by_halves(blocks)
+    bottom = bottom[..., odd:, odd:]  # blocks of one size overlap when the size is odd
+    corner = -einsum("...ij,...jk,...kl->...il", bottom, factor[..., half:, :half], top)
+    return jnp.block([[top, jnp.zeros_like(corner.swapaxes(-1, -2))], [corner, bottom]])
+
+
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Array:
     """The lower factor L.
@@ -79,7 +93,7 @@ def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def inverse_lower(factor: Array) -> Array:
     """L⁻¹, reading only the lower triangle."""
-    return _inverse(factor)
+    return _inverse_by_halves(factor)
 
 
 @inverse_lower.defjvp
