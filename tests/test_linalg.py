@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,17 @@ def test_values_and_gradients_equal_those_of_jax(ours, theirs, float64):
     both = lambda f: jax.jit(jax.vmap(jax.value_and_grad(lambda a: jnp.sin(f(a)).sum())))(batch)
     for mine, reference in zip(both(ours), both(theirs), strict=True):
         np.testing.assert_allclose(mine, reference, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [32, 33, 67])
+def test_a_factor_inverted_by_halves_equals_numpys_inverse(size, float64):
+    factors = np.linalg.cholesky(matrices(3, size))
+    littered = factors + np.triu(np.ones((size, size)), 1)
+    invert = jax.jit(linalg.inverse_lower)
+    np.testing.assert_allclose(invert(littered), np.linalg.inv(factors), atol=1e-12)
+    solves = re.findall(r"trsm.*?tensor<(?:\d+x)*(\d+)xf64>", invert.lower(littered).as_text())
+    assert solves
+    assert max(map(int, solves)) < 32
 
 
 def test_vmap_never_hands_lapack_a_large_batch():

@@ -29,8 +29,11 @@ class Design:
     def __init__(self, values: Array) -> None:
         self.values = values
         self.width = values.shape[0]
-        if self.width <= _WIDEST_PACKED:  # XLA drops this if nothing uses it
-            self._products = _packed_products(values)
+        if self.width <= _WIDEST_PACKED:
+            self.values = values = _laid_out(values)
+            left, right = np.triu_indices(self.width)
+            # XLA drops this if nothing uses it.
+            self._products = _take(values, left, 0) * _take(values, right, 0)
 
     def linear(self, coefficients: Array) -> Array:
         """x·c for each c in `[K, D]`: shape `[K, rows]`."""
@@ -61,13 +64,14 @@ class Design:
         return _take(packed, position.ravel(), 1).reshape(-1, self.width, self.width)
 
 
-def _packed_products(values: Array) -> Array:
-    if jax.default_backend() == "cpu":
-        # This makes XLA transpose the rows once. It would otherwise read every factor of every
-        # product with a stride, which is six times slower.
-        values = einsum("de,en->dn", identity(len(values), values), values)
-    left, right = np.triu_indices(len(values))
-    return _take(values, left, 0) * _take(values, right, 0)
+def _laid_out(values: Array) -> Array:
+    """The same values, by a product that makes XLA transpose the rows once on a CPU.
+
+    It would otherwise read each factor of x xᵀ with a stride, which is six times slower.
+    """
+    if jax.default_backend() != "cpu":
+        return values
+    return einsum("de,en->dn", identity(len(values), values), values)
 
 
 def _take(array: Array, indices: np.ndarray, axis: int) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbdr.numerics import epsilon, softmax_and_lse
+from vbdr.numerics import epsilon, softmax_and_lse, unfused
 from vbdr.pytree import Pytree
 
 __all__ = ["bouchard", "bouchard_parameters", "jensen", "tilted"]
@@ -60,7 +60,7 @@ class Tilted(_ClosedForm):
         pull = tilt * variance * (tilt - share)
         return BoundTerms(
             value=lse + 0.5 * (tilt * tilt * variance).sum(0),
-            slope=share + pull - tilt * pull.sum(0)[None],
+            slope=share + pull - tilt * unfused(pull.sum(0))[None],
             curvature=(tilt - share) ** 2 + share * (1 - share),
         )
 

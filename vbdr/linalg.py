@@ -15,7 +15,7 @@ from jax import Array, lax
 from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
 
 _INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
-# From 32 rows OpenBLAS solves with threads, which then spin for 0.1 s on cores that the sweep needs.
+# From 32 rows OpenBLAS solves with threads, which then spin for 0.1 s on the sweep's cores.
 _HALVED_SIZES = range(32, 128)
 
 

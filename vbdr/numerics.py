@@ -41,6 +41,11 @@ def nonnegative(values: Array) -> Array:
     return jnp.where(values < 0, 0, values)
 
 
+def unfused(values: Array) -> Array:
+    """The same values. On a CPU, XLA would fuse their sum into a later product, which is slow."""
+    return jnp.where(jnp.isnan(values), jnp.nan, values)
+
+
 def identity(size: int, like: Array) -> np.ndarray:
     return np.eye(size, dtype=like.dtype)
 

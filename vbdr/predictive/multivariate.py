@@ -10,7 +10,7 @@ from jax import Array
 
 from vbdr import checks
 from vbdr.families import gamma, gaussian
-from vbdr.numerics import LOG_2PI, diagonal, einsum
+from vbdr.numerics import LOG_2PI, diagonal, einsum, log_sum_exp
 from vbdr.predictive.base import Distribution, sample_shape
 from vbdr.predictive.mixture import StudentMixture, pick_components
 from vbdr.rowwise import map_broadcast
@@ -89,7 +89,7 @@ def _log_prob(dist: MultivariateStudentMixture, y: Array) -> Array:
         log_weights, loc, inflation = rows
         distance = (einsum("kij,nkj->nki", whitener, y[:, None] - loc) ** 2).sum(2) / inflation
         kernel = (df + size) * jnp.log1p(distance / df) + size * jnp.log(inflation)
-        return jax.nn.logsumexp(log_weights + normaliser - kernel / 2, 1)
+        return log_sum_exp((log_weights + normaliser - kernel / 2).T)
 
     rows = (dist.log_weights, dist.loc, dist.inflation)
     return map_broadcast(evaluate, rows, dist.batch_shape, y, 3 * count * size, event_axes=1)
