@@ -85,6 +85,18 @@ def test_quantile_with_a_huge_empty_component():
     np.testing.assert_allclose(dist.cdf(dist.quantile(levels)) - levels, 0, atol=5e-5)
 
 
+def test_a_quantile_in_the_gap_between_modes_does_not_leap_over_one():
+    generator = np.random.default_rng(0)
+    weights = generator.dirichlet(np.ones(3), 3000)
+    loc = np.sort(generator.normal(size=(3000, 3)))
+    scale = 10 ** generator.uniform(-2.5, -1, (3000, 3))
+    dist = StudentMixture.from_experts(np.log(weights.T), loc.T, scale.T**2, 0 * loc.T, DF[:, None])
+    levels = weights[:, 0] * (1 + 1e-5 * generator.normal(size=3000))
+    found = np.asarray(dist.quantile(levels))[:, None]
+    reached = (weights * stats.t.cdf(found, DF, loc, scale)).sum(1)
+    np.testing.assert_allclose(reached, levels, rtol=1e-4)
+
+
 def test_indexing():
     dist = mixture()
     assert (len(dist), dist[1].batch_shape, dist[[1, 1, 0]].batch_shape) == (2, (), (3,))

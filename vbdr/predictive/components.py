@@ -64,7 +64,9 @@ def _lower_quantile(mixture: Components, q: Array) -> Array:
         middle = jnp.where(wide, centre + spread * jnp.sinh(ends.mean(0)), low / 2 + high / 2)
         close = jnp.abs(error) < 0.1 * eps**0.5
         trusted = (newton >= low) & (newton <= high)
-        trusted &= close | (jnp.abs(newton - y) <= last_move / 2)
+        # Nothing checks the last step. Between modes the CDF is flat, and it could leap over one.
+        clearance = (mixture.scale + jnp.abs(y[None] - mixture.loc)).min(0)
+        trusted &= jnp.abs(newton - y) <= jnp.where(close, clearance / 100, last_move / 2)
         moved = jnp.where(done | (close & ~trusted), y, jnp.where(trusted, newton, middle))
         move = jnp.abs(moved - y)
         done |= close | ~(high - low > 2 * eps * jnp.abs(y)) | (trusted & (move == 0))
