@@ -49,6 +49,14 @@ def test_units_change_only_the_jacobian(scale, shift, options):
     np.testing.assert_allclose(found + np.log(scale), expected, atol=2e-3)
 
 
+def test_spare_experts_do_not_blur_a_simple_density():
+    source = vbdr.datasets.bimodal()
+    x, y = source.sample(jax.random.key(1), 20_000)
+    found = DensityRegressor(random_state=0).fit(*source.sample(jax.random.key(0), 1000))
+    # Eight parameters cost about 8 / 2N = 0.004 nats. The restarts alone lose 0.02.
+    assert (source.density(x).log_prob(y) - found.predict_dist(x).log_prob(y)).mean() < 0.01
+
+
 def with_value(array, value):
     array = array.copy()
     array.flat[0] = value

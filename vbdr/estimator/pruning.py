@@ -14,6 +14,7 @@ from vbdr.estimator.members import Member, Workshop, best, score
 _BANISHED = 15.0  # logits below the other experts
 _MOST_WORK = 150_000  # rows × experts in use
 _MOST_EXPERTS = 12
+_TIE = 1.0  # nats
 
 
 def prune(workshop: Workshop, model: Any, data: Data, member: Member, tol: float) -> Member:
@@ -34,15 +35,16 @@ def prune(workshop: Workshop, model: Any, data: Data, member: Member, tol: float
 
 
 def promote(pruned: Member, members: list[Member]) -> list[Member]:
-    """Let the pruned fit stand in for the worst restarts, the more so the further it leads them.
+    """Let the pruned fit stand in for the worst restarts, the more so the fewer experts it needs.
 
-    A lead of a tenth of a nat per row means that they spent their experts on noise. A small lead
-    is usual on real data, where their average still predicts better.
+    If it matches their ELBO with a fraction of their experts, they spent the rest on noise. If it
+    needs nearly as many, the data are complex, and their average predicts better.
     """
-    lead = (pruned.elbo - best(members).elbo) / pruned.totals.weight
-    copies = int(len(members) * np.clip(4 * (np.nan_to_num(lead) - 0.03), 0, 0.75))
-    ranked = sorted(members, key=score)
-    return [pruned] * copies + ranked[copies:] if copies else members
+    if not score(pruned) > score(best(members)) - _TIE:
+        return members
+    needed = len(pruned.in_use) / np.mean([len(member.in_use) for member in members])
+    copies = int(len(members) * np.clip(1.5 * (0.75 - needed), 0, 0.75))
+    return [pruned] * copies + sorted(members, key=score)[copies:] if copies else members
 
 
 def _without(member: Member, expert: int) -> Any:
