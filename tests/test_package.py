@@ -36,8 +36,9 @@ def describe(name, value):
         shown.append(parameter.replace(annotation=parameter.empty, default=default))
     lines = [f"{name}{inspect.Signature(shown)}"]
     if value is vbdr.DensityRegressor or name.startswith("vbdr.extend."):
-        for method, function in vars(value).items():
-            if inspect.isfunction(function) and not method.startswith(("_", "set_")):
+        for method, function in inspect.getmembers(value, inspect.isfunction):
+            ours = function.__module__.startswith("vbdr") and not method.startswith("_")
+            if ours and (method != "replace" or value is vbdr.extend.Pytree):
                 lines += describe(f"{name}.{method}", function)
     return lines
 
