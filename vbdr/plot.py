@@ -55,7 +55,7 @@ def density(estimator: Any, X: Any, y: Any = None, feature: Any = 0, *, ax: Any 
     if observed is not None:
         opacity = float(np.clip(15 / len(observed) ** 0.5, 0.05, 0.9))
         ax.scatter(line.observed, observed, s=7, c="#d95f02", alpha=opacity, linewidths=0)
-    ax.set(xlabel=line.name, ylabel=_name_of(y))
+    ax.set(xlabel=line.label, ylabel=_name_of(y))
     return ax
 
 
@@ -81,7 +81,7 @@ def gate_weights(estimator: Any, X: Any, feature: Any = 0, *, ax: Any = None) ->
     ax.stackplot(
         line.grid, weights, labels=[f"expert {k}" for k in range(len(weights))], alpha=0.85
     )
-    ax.set(xlabel=line.name, ylabel="weight", ylim=(0, 1), xlim=line.grid[[0, -1]])
+    ax.set(xlabel=line.label, ylabel="weight", ylim=(0, 1), xlim=line.grid[[0, -1]])
     if len(weights) <= 10:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
@@ -104,7 +104,7 @@ def band(
     label = label or f"{at} quantile"
     (curve,) = ax.plot(line.grid, median, label=f"{label}, with {level:.0%} band")
     ax.fill_between(line.grid, lower, upper, color=curve.get_color(), alpha=0.25, linewidth=0)
-    ax.set(xlabel=line.name, ylabel="y" if of in ("mean", "quantile") else label)
+    ax.set(xlabel=line.label, ylabel="y" if of in ("mean", "quantile") else label)
     ax.legend()
     return ax
 

@@ -63,7 +63,7 @@ def test_draws_agree_with_the_summary_and_the_bands(fitted):
 def test_plots_show_the_fit(fitted, key):
     axes, dist = iter(plt.subplots(2, 4)[1].flat), fitted.predict_dist(FRAME)
     ax = vbdr.plot.density(fitted, FRAME, 5 * Y, "b", ax=next(axes))
-    assert ax.get_xlabel() == "b"
+    assert ax.get_xlabel() == "b (other columns held at typical values)"
     np.testing.assert_allclose(ax.collections[1].get_offsets(), np.c_[FRAME["b"], 5 * Y])
     curve = vbdr.plot.slices(dist[:2], ax=next(axes)).lines[1]
     assert np.trapezoid(curve.get_ydata(), curve.get_xdata()) == approx(1, abs=0.01)

@@ -155,6 +155,10 @@ READERS = {
 }
 
 
+def without_last_column(frame):
+    return frame[:, :-1] if isinstance(frame, pl.DataFrame) else frame.iloc[:, :-1]
+
+
 @pytest.mark.parametrize("read", READERS.values(), ids=READERS)
 def test_files_as_people_save_them(read):
     expected, text = learn(CLEAN)[1], CLEAN.to_csv(index=False)
@@ -174,6 +178,10 @@ def test_files_as_people_save_them(read):
         learn(read(CLEAN.to_csv(index=False, sep=";")))
     with pytest.warns(UserWarning, match="saved row index"):
         learn(read(CLEAN.to_csv()))
+    with pytest.warns(UserWarning, match="saved row index"):
+        learn(without_last_column(read(CLEAN.to_csv())))
+    with pytest.raises(ValueError, match="wrong separator"):
+        learn(without_last_column(read(CLEAN.to_csv(index=False, sep=";"))))
     with pytest.raises(ValueError, match=r"y is missing .* in 2 of 62 rows.*empty lines"):
         read_rows(read(text + ",,\n,,\n")["size"], None, 62)
     np.testing.assert_array_equal(

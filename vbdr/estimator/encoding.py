@@ -10,6 +10,8 @@ from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.tables import Column, Table, clean_name, read_table
 from vbdr.pytree import Pytree, static
 
+_INDEX_NAMES = ("", "Unnamed: 0", "column_0")  # what pandas and Polars make of a blank header
+
 
 class Encoder(Pytree):
     coders: tuple[columns.Coder, ...]
@@ -100,7 +102,7 @@ def _check_header(table: Table) -> None:
                 f"Read the file with the separator {separator!r}."
             )
     for column in table.columns:
-        if column.name in ("", "Unnamed: 0") and column.kind == "number":
+        if column.name in _INDEX_NAMES and column.kind == "number":
             steps = np.diff(np.sort(column.values))
             if len(steps) and (steps >= 1).all():
                 warn(f"Column {column.name!r} looks like a saved row index. Drop it if it is one.")

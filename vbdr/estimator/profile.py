@@ -12,7 +12,7 @@ _POINTS = 200
 
 
 class Profile(NamedTuple):
-    name: str
+    label: str
     grid: np.ndarray
     observed: np.ndarray
     table: Table
@@ -38,4 +38,5 @@ def profile(estimator: Any, X: Any, feature: Any) -> Profile:
     table = Table([typical(*pair) for pair in enumerate(columns)], encoder.named)
     if isinstance(coder, Date):
         grid, observed = ((days * 86400).astype("datetime64[s]") for days in (grid, observed))
-    return Profile(coder.name, grid, observed, table)
+    label = coder.name + " (other columns held at typical values)" * (len(columns) > 1)
+    return Profile(label, grid, observed, table)

@@ -95,9 +95,11 @@ def _as_frame(table: Any) -> Any:
 
 
 def _check_size(shape: tuple[int, ...]) -> None:
-    for size, unit in zip(shape, ("sample", "feature"), strict=True):
-        if size == 0:
-            raise ValueError(f"X has 0 {unit}(s) (shape={shape}) while a minimum of 1 is required.")
+    problem = f"(shape={shape}) while a minimum of 1 is required."  # scikit-learn's wording
+    if shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) {problem} Was a file read with the wrong separator?")
+    if shape[0] == 0:
+        raise ValueError(f"X has 0 sample(s) {problem}")
 
 
 def _from_series(name: str, series: Any) -> Column:
