@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -98,10 +99,20 @@ def test_gradient_vanishes_at_convergence(name, float64, key):
 def test_learned_priors_maximise_the_elbo(float64, key):
     model, data = vbdr.MixtureOfExperts(2, vbdr.SoftmaxGate(prior_scale=None)), lines_data()
     state = run(model, data, vbdr.init(model, data, key), 1000)[0]
-    gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(state.posterior)
-    prior = gradient.experts.prior
-    for leaf in (prior.mean, prior.precision, prior.rate, gradient.gate.prior_scale.sum()):
-        assert 0 < np.abs(leaf).max() < 1e-5
+    gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))
+    for pick in (
+        lambda q: q.experts.prior.mean,
+        lambda q: q.experts.prior.precision,
+        lambda q: q.experts.prior.rate,
+        lambda q: q.gate.prior_scale,
+    ):
+        # An ELBO that ignored this leaf would be stationary too, so it must also pull back.
+        moved = eqx.tree_at(pick, state.posterior, replace_fn=lambda leaf: 1.5 * leaf)
+        assert np.vdot(pick(gradient(moved)), pick(state.posterior)) < -1e-2
+    at_optimum = gradient(state.posterior)
+    prior = at_optimum.experts.prior
+    for leaf in (prior.mean, prior.precision, prior.rate, at_optimum.gate.prior_scale.sum()):
+        assert np.abs(leaf).max() < 1e-5
 
 
 @pytest.mark.parametrize("name", GATES)
