@@ -11,10 +11,21 @@ import pandas as pd
 import pytest
 
 import vbdr
-from tests.fixtures.make import query
-from tests.support import ROOT
+from tests.support import ROOT, two_lines
 
 FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def query():
+    """The first rows of the table on which the estimators in `format-1.vbdr` were fitted."""
+    x = two_lines()[0][:4]
+    columns = {
+        "size": np.r_[np.nan, x[1:, 1]],
+        "kind": np.where(x[:, 2] > 0, "oak", "ash"),
+        "day": np.datetime64("2020-01-01") + 7 * np.arange(4),
+        "empty": np.nan,
+    }
+    return pd.DataFrame(columns)
 
 
 def test_format_1_still_opens_and_predicts_the_same():
