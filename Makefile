@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 WORKERS ?= 2
 
-.PHONY: demo test test-slow lint notebooks dist bench-env clean
+.PHONY: check demo test test-quick test-slow lint notebooks dist bench-env clean
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
@@ -16,6 +16,13 @@ $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 
 demo: $(VENV)/.demo
 	$(BIN)/python benchmarks/demo.py
+
+# Lint runs beside the tests' start-up, and either one failing fails the target.
+check: $(VENV)/.dev
+	$(MAKE) --no-print-directory -j2 lint test-quick
+
+test-quick: $(VENV)/.dev
+	$(BIN)/pytest -q -n $(WORKERS) -m quick
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile

@@ -4,9 +4,14 @@ import os
 
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import pytest
 
-import vbdr
+import tests.shapes  # noqa: F401
+
+# The hook stays in place, since the estimator and the plots are imported on first use.
+jaxtyping.install_import_hook("vbdr", "tests.shapes.check")
+import vbdr  # noqa: E402
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -7,6 +7,8 @@ from scipy import optimize, special
 from tests.support import BOUNDS, approx
 from vbdr import bounds
 
+pytestmark = pytest.mark.quick
+
 
 def logits(count, size=3.0):
     generator = np.random.default_rng(count)

@@ -3,26 +3,42 @@
 import ast
 import inspect
 import re
+from collections import Counter
 
+import jaxtyping
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import vbdr
 from tests.support import ROOT, output_of, start_python
+from vbdr.families import gaussian
 
-# A module imports only from its own line or an earlier one.
+# A module imports only from its own line or an earlier one. The longest matching name counts.
 LAYERS = [
-    {"pytree", "numerics", "rowwise", "archive"},
-    {"checks", "linalg", "storage"},
+    {"_base"},
     {"data", "families", "bounds"},
     {"block", "predictive"},
-    {"engine", "metrics", "datasets"},
+    {"metrics", "datasets"},
+    {"engine.state", "engine.model"},
+    {"engine.rows"},
+    {"engine.rules"},
+    {"engine"},
     {"gates", "experts"},
     {"models", "extend"},
     {"inference"},
+    {"storage"},
+    {"estimator.notices"},
+    {"estimator.features"},
+    {"estimator.settings", "estimator.response"},
+    {"estimator.guides"},
+    {"estimator.ensemble"},
+    {"estimator.fitted"},
+    {"estimator.report"},
     {"estimator"},
     {"plot"},
 ]
+SOURCES = sorted((ROOT / "vbdr").rglob("*.py"))
 
 
 def describe(name, value):
@@ -56,19 +72,44 @@ def surface(module):
     return lines
 
 
+@pytest.mark.quick
 def test_public_names_and_signatures_are_pinned():
     """Add lines to the file as the interface grows. Released lines keep working."""
     assert surface(vbdr) == (ROOT / "tests" / "fixtures" / "interface.txt").read_text().splitlines()
 
 
+def level(module):
+    levels = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    matches = [name for name in levels if f"{module}.".startswith(f"vbdr.{name}.")]
+    return levels[max(matches, key=len)]
+
+
+@pytest.mark.quick
 def test_imports_run_one_way():
-    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "vbdr").rglob("[!_]*.py"):
-        importer = path.relative_to(ROOT / "vbdr").with_suffix("").parts[0]
+    for path in set(SOURCES) - {ROOT / "vbdr" / "__init__.py"}:
+        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("vbdr"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert level[name] <= level[importer], f"{path.name} imports {name}"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                if (name := prefix + alias.name).startswith("vbdr."):
+                    assert level(name) <= level(importer), f"{importer} imports {name}"
+
+
+@pytest.mark.quick
+def test_folders_stay_small_and_types_stay_specific():
+    sizes = Counter(path.parent for path in SOURCES)
+    assert sizes[ROOT / "vbdr"] <= 8
+    assert max(sizes.values()) <= 12
+    assert sum(path.read_text("utf-8").count(": Any") for path in SOURCES) <= 100
+
+
+@pytest.mark.quick
+def test_annotated_shapes_are_checked_in_tests():
+    design = vbdr.extend.Design(np.ones((3, 5), np.float32))
+    with pytest.raises(jaxtyping.TypeCheckError, match="coefficients"):
+        design.linear(np.ones(3, np.float32))
+    with pytest.raises(jaxtyping.TypeCheckError, match="vectors"):
+        gaussian.solve(np.eye(3), np.ones(2))
 
 
 IMPORT = """
@@ -76,7 +117,7 @@ import sys, jax
 before = dict(jax.config.values)
 import vbdr
 from jax._src import xla_bridge
-print([name for name in ("sklearn", "matplotlib", "pandas") if name in sys.modules])
+print([name for name in ("sklearn", "matplotlib", "pandas", "beartype") if name in sys.modules])
 print(xla_bridge.backends_are_initialized())
 print(all(jax.config.values[k] == v for k, v in before.items()))
 """

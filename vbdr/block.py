@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Shaped
 
+from vbdr._base.numerics import einsum, identity, nonnegative
 from vbdr.data import Data
-from vbdr.numerics import einsum, identity, nonnegative
 
 _PADDING_LIMIT = 1e6
 _WIDEST_PACKED = 96
@@ -26,7 +27,7 @@ class Design:
     then one matrix product, shared by the gate, the experts and all restarts.
     """
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Shaped[Array, "D N"]) -> None:
         self.values = values
         self.width = values.shape[0]
         if self.width <= _WIDEST_PACKED:
@@ -35,11 +36,11 @@ class Design:
             # XLA drops this if nothing uses it.
             self._products = _take(values, left, 0) * _take(values, right, 0)
 
-    def linear(self, coefficients: Array) -> Array:
+    def linear(self, coefficients: Float[Array, "K D"]) -> Float[Array, "K N"]:
         """x·c for each c in `[K, D]`: shape `[K, rows]`."""
         return einsum("kd,dn->kn", coefficients, self.values)
 
-    def quadratic(self, matrices: Array) -> Array:
+    def quadratic(self, matrices: Float[Array, "K D D"]) -> Float[Array, "K N"]:
         """xᵀ A x for each positive semidefinite A in `[K, D, D]`: shape `[K, rows]`."""
         if not packs(self.width, len(matrices)):
             mapped = einsum("kde,en->kdn", matrices, self.values)
@@ -49,11 +50,11 @@ class Design:
         packed = packed * np.where(left == right, 1, 2).astype(packed.dtype)[None]
         return nonnegative(einsum("kt,tn->kn", packed, self._products))
 
-    def moment(self, weights: Array) -> Array:
+    def moment(self, weights: Float[Array, "K N"]) -> Float[Array, "K D"]:
         """Σ w x for each w in `[K, rows]`: shape `[K, D]`."""
         return einsum("kn,dn->kd", weights, self.values)
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Float[Array, "K N"]) -> Float[Array, "K D D"]:
         """Σ w x xᵀ for each w in `[K, rows]`: shape `[K, D, D]`."""
         if not packs(self.width, len(weights)):
             return einsum("kdn,en->kde", weights[:, None] * self.values[None], self.values)
@@ -64,7 +65,7 @@ class Design:
         return _take(packed, position.ravel(), 1).reshape(-1, self.width, self.width)
 
 
-def _laid_out(values: Array) -> Array:
+def _laid_out(values: Shaped[Array, "D N"]) -> Shaped[Array, "D N"]:
     """The same values, by a product that makes XLA transpose the rows once on a CPU.
 
     It would otherwise read each factor of x xᵀ with a stride, which is six times slower.
@@ -88,8 +89,8 @@ class Block:
 
     x: Design
     gate_x: Design
-    y: Array
-    weights: Array
+    y: Float[Array, "*P N"]
+    weights: Float[Array, " N"]
 
     @classmethod
     def of(cls, data: Data) -> "Block":

@@ -14,17 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr.numerics import epsilon, softmax_and_lse, unfused
-from vbdr.pytree import Pytree
+from vbdr._base.numerics import epsilon, softmax_and_lse, unfused
+from vbdr._base.pytree import Pytree
 
 __all__ = ["bouchard", "bouchard_parameters", "jensen", "tilted"]
 
 
 class BoundTerms(NamedTuple):
-    value: Array  # B
-    slope: Array  # p = ∂B/∂M
-    curvature: Array  # h = 2 ∂B/∂v
+    value: Float[Array, " *rows"]  # B
+    slope: Float[Array, " K *rows"]  # p = ∂B/∂M
+    curvature: Float[Array, " K *rows"]  # h = 2 ∂B/∂v
 
 
 class Bound(Pytree, abc.ABC):
@@ -37,10 +39,14 @@ class Bound(Pytree, abc.ABC):
     quadratic: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def value(self, mean: Array, variance: Array) -> Array:
+    def value(
+        self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+    ) -> Float[Array, " *rows"]:
         """The bound B, `[rows]`."""
 
-    def terms(self, mean: Array, variance: Array) -> BoundTerms:
+    def terms(
+        self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+    ) -> BoundTerms:
         """B, ∂B/∂M and 2 ∂B/∂v. Override this if a closed form is faster than autodiff."""
         value, pull_back = jax.vjp(self.value, mean, variance)
         slope, half_curvature = pull_back(jnp.ones_like(value))
@@ -48,12 +54,16 @@ class Bound(Pytree, abc.ABC):
 
 
 class _ClosedForm(Bound):
-    def value(self, mean: Array, variance: Array) -> Array:
+    def value(
+        self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+    ) -> Float[Array, " *rows"]:
         return self.terms(mean, variance).value
 
 
 class Tilted(_ClosedForm):
-    def terms(self, mean: Array, variance: Array) -> BoundTerms:
+    def terms(
+        self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+    ) -> BoundTerms:
         tilt, _ = softmax_and_lse(mean)
         share, lse = softmax_and_lse(mean + (0.5 - tilt) * variance)
         # The tilt moves with the mean. Without this term the step is not uphill near the optimum.
@@ -66,7 +76,9 @@ class Tilted(_ClosedForm):
 
 
 class Jensen(_ClosedForm):
-    def terms(self, mean: Array, variance: Array) -> BoundTerms:
+    def terms(
+        self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+    ) -> BoundTerms:
         share, lse = softmax_and_lse(mean + 0.5 * variance)
         return BoundTerms(lse, share, share)
 
@@ -74,7 +86,9 @@ class Jensen(_ClosedForm):
 class Bouchard(_ClosedForm):
     quadratic: ClassVar[bool] = True
 
-    def terms(self, mean: Array, variance: Array) -> BoundTerms:
+    def terms(
+        self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+    ) -> BoundTerms:
         alpha = _best_alpha(mean, variance)
         gap = mean - alpha[None]
         xi, curvature = _tangent(gap, variance)
@@ -87,13 +101,19 @@ class Bouchard(_ClosedForm):
 BY_NAME: dict[str, Bound] = {"tilted": Tilted(), "bouchard": Bouchard(), "jensen": Jensen()}
 
 
-def _tangent(gap: Array, variance: Array) -> tuple[Array, Array]:
+def _tangent(
+    gap: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+) -> tuple[Array, Array]:
     """ξ and 2λ(ξ). The floor on ξ gives λ(0) = 1/8 and a finite gradient."""
     xi = jnp.sqrt(gap * gap + variance + epsilon(gap) ** 2)
     return xi, jnp.tanh(xi / 2) / (2 * xi)
 
 
-def _alpha_derivatives(alpha: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+def _alpha_derivatives(
+    alpha: Float[Array, " *rows"],
+    mean: Float[Array, " K *rows"],
+    variance: Float[Array, " K *rows"],
+) -> tuple[Array, Array]:
     gap = mean - alpha[None]
     xi, curvature = _tangent(gap, variance)
     along = (gap / xi) ** 2
@@ -102,7 +122,9 @@ def _alpha_derivatives(alpha: Array, mean: Array, variance: Array) -> tuple[Arra
     return first, jnp.maximum(second.sum(0), epsilon(mean))
 
 
-def _best_alpha(mean: Array, variance: Array) -> Array:
+def _best_alpha(
+    mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
+) -> Float[Array, " *rows"]:
     """Bracketed Newton iteration. The usual fixed point crawls when logits are large."""
     live = (mean, variance)
     mean, variance = lax.stop_gradient(live)
@@ -129,12 +151,18 @@ def _best_alpha(mean: Array, variance: Array) -> Array:
 
 
 @jax.custom_jvp
-def _implicit_alpha(alpha: Array, mean: Array, variance: Array) -> Array:
+def _implicit_alpha(
+    alpha: Float[Array, " *rows"],
+    mean: Float[Array, " K *rows"],
+    variance: Float[Array, " K *rows"],
+) -> Float[Array, " *rows"]:
     return alpha
 
 
 @_implicit_alpha.defjvp
-def _implicit_alpha_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_alpha_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
     alpha = _implicit_alpha(*primals)
     (_, second), (change, _) = jax.jvp(
         lambda mean, variance: _alpha_derivatives(alpha, mean, variance), primals[1:], tangents[1:]
@@ -142,7 +170,7 @@ def _implicit_alpha_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return alpha, -change / second
 
 
-def _experts_first(mean: Any, variance: Any) -> tuple[Array, Array]:
+def _experts_first(mean: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
     mean, variance = jnp.asarray(mean) * 1.0, jnp.asarray(variance) * 1.0
     if mean.ndim == 0 or mean.shape != variance.shape:
         raise ValueError(
@@ -151,23 +179,25 @@ def _experts_first(mean: Any, variance: Any) -> tuple[Array, Array]:
     return jnp.moveaxis(mean, -1, 0), jnp.moveaxis(variance, -1, 0)
 
 
-def bouchard_parameters(mean: Any, variance: Any) -> tuple[Array, Array]:
+def bouchard_parameters(
+    mean: ArrayLike, variance: ArrayLike
+) -> tuple[Float[Array, " *rows"], Float[Array, "*rows K"]]:
     """The tightest α `[N]` and ξ `[N, K]` of Bouchard's bound."""
     mean, variance = _experts_first(mean, variance)
     alpha = _best_alpha(mean, variance)
     return alpha, jnp.moveaxis(_tangent(mean - alpha[None], variance)[0], 0, -1)
 
 
-def bouchard(mean: Any, variance: Any) -> Array:
+def bouchard(mean: ArrayLike, variance: ArrayLike) -> Float[Array, " *rows"]:
     """Bouchard's (2007) bound at its best α and ξ, `[N]`."""
     return Bouchard().value(*_experts_first(mean, variance))
 
 
-def tilted(mean: Any, variance: Any) -> Array:
+def tilted(mean: ArrayLike, variance: ArrayLike) -> Float[Array, " *rows"]:
     """Knowles and Minka's (2011) bound with the tilt t = softmax(mean), `[N]`."""
     return Tilted().value(*_experts_first(mean, variance))
 
 
-def jensen(mean: Any, variance: Any) -> Array:
+def jensen(mean: ArrayLike, variance: ArrayLike) -> Float[Array, " *rows"]:
     """The moment-generating-function bound, log Σ exp(mean + variance/2), `[N]`."""
     return Jensen().value(*_experts_first(mean, variance))

@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from vbdr.pytree import Pytree, is_traced
+from vbdr._base.pytree import Pytree, is_traced
 
 
 class Data(Pytree):
@@ -45,7 +47,7 @@ class Data(Pytree):
         return int(self.y.shape[0])
 
 
-def design_rows(name: str, value: Any) -> Any:
+def design_rows(name: str, value: ArrayLike | None) -> Any:
     """Check the `x` or `gate_x` of a prediction."""
     if value is None:
         return None
@@ -64,18 +66,19 @@ def check_unbatched(data: Data) -> None:
             )
 
 
-def is_mapped(array: Any) -> bool:
+def is_mapped(array: object) -> bool:
     return isinstance(array, np.memmap) and array.filename is not None
 
 
-def working_dtype(*arrays: Any) -> Any:
+def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     wide = not floats or any(dtype.itemsize >= 8 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def _numeric(name: str, value: Any) -> Any:
-    if isinstance(value, jax.Array) or is_mapped(value):
+def _numeric(name: str, value: ArrayLike) -> Any:
+    array: Array | np.ndarray
+    if isinstance(value, jax.Array) or (isinstance(value, np.memmap) and is_mapped(value)):
         array = value
     else:
         try:
@@ -89,7 +92,7 @@ def _numeric(name: str, value: Any) -> Any:
     return array
 
 
-def _check_shapes(arrays: dict[str, Any]) -> None:
+def _check_shapes(arrays: dict[str, Array | np.ndarray]) -> None:
     y = arrays["y"]
     if y.ndim == 0 or y.size == 0:
         raise ValueError(f"y must have at least one row, got shape {y.shape}.")
@@ -104,7 +107,7 @@ def _check_shapes(arrays: dict[str, Any]) -> None:
             )
 
 
-def _checked(name: str, array: Any, dtype: Any) -> jax.Array:
+def _checked(name: str, array: Array | np.ndarray, dtype: np.dtype) -> jax.Array:
     if is_traced(array) or not getattr(array, "is_fully_addressable", True):
         return jnp.asarray(array, dtype)
     with np.errstate(over="ignore"):

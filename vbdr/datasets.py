@@ -7,22 +7,23 @@
 """
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import einsum
+from vbdr._base.pytree import Pytree
 from vbdr.data import design_rows
-from vbdr.numerics import einsum
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree
 
 __all__ = ["Simulator", "add_intercept", "bimodal", "dunson_park", "random_mixture"]
 
 
-def add_intercept(x: Any) -> Array:
+def add_intercept(x: ArrayLike) -> Array:
     """`x` `[N, D]` with a leading column of ones, as the functional core needs."""
     x = design_rows("x", x)
     return jnp.concatenate([jnp.ones((len(x), 1), x.dtype), x], axis=1)
@@ -32,33 +33,33 @@ class Simulator(Pytree, abc.ABC):
     """A joint distribution of covariates x (with no intercept column) and a response y."""
 
     @abc.abstractmethod
-    def _covariates(self, key: Array, num_rows: int) -> Array: ...
+    def _covariates(self, key: Array, num_rows: int) -> Float[Array, "N D"]: ...
 
     @abc.abstractmethod
-    def _components(self, x: Array) -> tuple[Array, Array, Array]:
+    def _components(self, x: Float[Array, "N D"]) -> tuple[Array, Array, Array]:
         """Log weights, means and standard deviations that broadcast to `[K, N]`."""
 
-    def sample(self, key: Array, num_rows: int) -> tuple[Array, Array]:
+    def sample(self, key: Array, num_rows: int) -> tuple[Float[Array, "N D"], Float[Array, " N"]]:
         """x `[N, D]` and y `[N]`."""
         x_key, y_key = jax.random.split(key)
         x = self._covariates(x_key, checks.count("num_rows", num_rows))
         return x, self.density(x).sample(y_key)
 
-    def density(self, x: Any) -> StudentMixture:
+    def density(self, x: ArrayLike) -> StudentMixture:
         """The true p(y | x), with the methods of a predictive distribution."""
         log_weights, mean, deviation = self._components(design_rows("x", x))
         return StudentMixture.from_experts(log_weights, mean, deviation**2, 0.0, jnp.inf)
 
 
 class RandomMixture(Simulator):
-    gate_coefficients: Array
-    coefficients: Array
-    noise_scale: Array
+    gate_coefficients: Float[Array, "K D"]
+    coefficients: Float[Array, "K D"]
+    noise_scale: Float[Array, " K"]
 
-    def _covariates(self, key: Array, num_rows: int) -> Array:
+    def _covariates(self, key: Array, num_rows: int) -> Float[Array, "N D"]:
         return jax.random.normal(key, (num_rows, self.coefficients.shape[1] - 1))
 
-    def _components(self, x: Array) -> tuple[Array, Array, Array]:
+    def _components(self, x: Float[Array, "N D"]) -> tuple[Array, Array, Array]:
         design = add_intercept(x)
         logits = einsum("kd,nd->kn", self.gate_coefficients, design)
         means = einsum("kd,nd->kn", self.coefficients, design)
@@ -66,20 +67,20 @@ class RandomMixture(Simulator):
 
 
 class _DunsonPark(Simulator):
-    def _covariates(self, key: Array, num_rows: int) -> Array:
+    def _covariates(self, key: Array, num_rows: int) -> Float[Array, "N D"]:
         return jax.random.uniform(key, (num_rows, 1))
 
-    def _components(self, x: Array) -> tuple[Array, Array, Array]:
+    def _components(self, x: Float[Array, "N D"]) -> tuple[Array, Array, Array]:
         t = x[:, 0]
         log_weights = jnp.stack([-2 * t, jnp.log(-jnp.expm1(-2 * t))])
         return log_weights, jnp.stack([t, t**4]), jnp.array([[0.1], [0.2]])
 
 
 class _Bimodal(Simulator):
-    def _covariates(self, key: Array, num_rows: int) -> Array:
+    def _covariates(self, key: Array, num_rows: int) -> Float[Array, "N D"]:
         return jax.random.uniform(key, (num_rows, 1), minval=-2, maxval=2)
 
-    def _components(self, x: Array) -> tuple[Array, Array, Array]:
+    def _components(self, x: Float[Array, "N D"]) -> tuple[Array, Array, Array]:
         t = x[:, 0]
         log_weights = jax.nn.log_sigmoid(jnp.stack([t, -t]))
         return log_weights, jnp.stack([1.5 + 0.5 * t, -1 - 0.3 * t]), jnp.array([[0.25], [0.4]])

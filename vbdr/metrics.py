@@ -9,8 +9,11 @@ True
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr.predictive.base import Distribution, ScalarDistribution
 
 __all__ = ["coverage", "crps", "log_likelihood_scorer", "log_score", "pit"]
 
@@ -18,7 +21,7 @@ _TAIL = np.array([1e-5, 1e-3, 0.01, 0.04])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 9), 1 - _TAIL[::-1]])
 
 
-def _observed(dist: Any, y: Any) -> np.ndarray:
+def _observed(dist: Distribution, y: ArrayLike) -> np.ndarray:
     y, shape = np.asarray(y, float), dist.batch_shape + dist.event_shape
     y = y[..., 0] if y.shape == (*shape, 1) else y
     if dist.batch_shape:
@@ -26,23 +29,23 @@ def _observed(dist: Any, y: Any) -> np.ndarray:
     return checks.argument("y", y, dist.batch_shape, dist.event_shape)
 
 
-def log_score(dist: Any, y: Any) -> np.ndarray:
+def log_score(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     """The negative log density of each observation. Lower is better."""
     return -np.asarray(dist.log_prob(_observed(dist, y)), float)
 
 
-def pit(dist: Any, y: Any) -> np.ndarray:
+def pit(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     """The probability integral transform F(y), uniform on (0, 1) if `dist` is calibrated."""
     return np.asarray(dist.cdf(_observed(dist, y)), float)
 
 
-def coverage(dist: Any, y: Any, level: float = 0.9) -> float:
+def coverage(dist: ScalarDistribution, y: ArrayLike, level: float = 0.9) -> float:
     """The share of all observations inside their central interval at `level`."""
     checks.probability("level", level)
     return float((np.abs(pit(dist, y) - 0.5) <= level / 2).mean())
 
 
-def crps(dist: Any, y: Any) -> np.ndarray:
+def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     """The continuous ranked probability score, ∫ (F(t) − [t ≥ y])² dt. Lower is better.
 
     It is integrated between quantiles, so that the nodes follow the mass.
@@ -61,7 +64,9 @@ def crps(dist: Any, y: Any) -> np.ndarray:
     return total
 
 
-def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+def log_likelihood_scorer(
+    estimator: Any, X: object, y: ArrayLike, sample_weight: ArrayLike | None = None
+) -> float:
     """The mean log density, for scikit-learn's `scoring=`. Higher is better.
 
     It takes a `DensityRegressor`, or a pipeline or a fitted search that ends in one.
@@ -76,4 +81,5 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
             raise TypeError(
                 f"{type(estimator).__name__} has no predict_dist, so it has no density."
             )
-    return -float(np.average(log_score(estimator.predict_dist(X), y), weights=sample_weight))
+    weights = None if sample_weight is None else np.asarray(sample_weight)
+    return -float(np.average(log_score(estimator.predict_dist(X), y), weights=weights))

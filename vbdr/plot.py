@@ -9,13 +9,20 @@ column's median, and each other column's most common value.
 'x0'
 """
 
-from typing import Any
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from vbdr import metrics
-from vbdr.estimator.profile import profile
-from vbdr.estimator.response import read_response
+from vbdr.engine.state import Result
+from vbdr.estimator.features.tables import TableLike
+from vbdr.estimator.regressor import DensityRegressor
+from vbdr.estimator.report.profile import profile
+from vbdr.estimator.response.reading import read_response
+from vbdr.predictive.base import Distribution, ScalarDistribution
 
 try:
     import matplotlib.pyplot as plt
@@ -26,21 +33,28 @@ except ImportError as error:
 __all__ = ["band", "density", "elbo_history", "gate_weights", "pit", "slices"]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _name_of(y: Any) -> str:
+def _name_of(y: object) -> str:
     return str(getattr(y, "name", None) or "y")
 
 
-def _scalar(dist: Any) -> Any:
+def _scalar(dist: Distribution) -> ScalarDistribution:
     if dist.event_shape:
         raise ValueError("This plot needs a scalar response. Use dist.marginal(index).")
-    return dist
+    return cast(ScalarDistribution, dist)
 
 
-def density(estimator: Any, X: Any, y: Any = None, feature: Any = 0, *, ax: Any = None) -> Any:
+def density(
+    estimator: DensityRegressor,
+    X: TableLike,
+    y: ArrayLike | None = None,
+    feature: int | str = 0,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """p(y | x) as a heat map over one feature (a name or an index), with the data on top."""
     line, ax = profile(estimator, X, feature), _axes(ax)
     dist = _scalar(estimator.predict_dist(line.table))
@@ -59,7 +73,9 @@ def density(estimator: Any, X: Any, y: Any = None, feature: Any = 0, *, ax: Any 
     return ax
 
 
-def slices(dist: Any, labels: Any = None, *, ax: Any = None) -> Any:
+def slices(
+    dist: ScalarDistribution, labels: Iterable[object] | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The density of each row of `dist` as a curve. Pass a few rows, such as `dist[:3]`."""
     dist, ax = _scalar(dist if dist.batch_shape else dist[None]), _axes(ax)
     if len(dist) > 20:
@@ -74,7 +90,9 @@ def slices(dist: Any, labels: Any = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def gate_weights(estimator: Any, X: Any, feature: Any = 0, *, ax: Any = None) -> Any:
+def gate_weights(
+    estimator: DensityRegressor, X: TableLike, feature: int | str = 0, *, ax: Axes | None = None
+) -> Axes:
     """The weights of the experts of `summary()`, stacked, over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
     weights = estimator.gate_weights(line.table).T
@@ -88,15 +106,15 @@ def gate_weights(estimator: Any, X: Any, feature: Any = 0, *, ax: Any = None) ->
 
 
 def band(
-    estimator: Any,
-    X: Any,
-    feature: Any = 0,
+    estimator: DensityRegressor,
+    X: TableLike,
+    feature: int | str = 0,
     of: str = "mean",
     at: float | None = None,
     *,
     level: float = 0.9,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """`estimator.credible_band` over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
     lower, median, upper = estimator.credible_band(line.table, of, at, level=level)
@@ -109,7 +127,7 @@ def band(
     return ax
 
 
-def pit(dist: Any, y: Any, bins: int = 10, *, ax: Any = None) -> Any:
+def pit(dist: ScalarDistribution, y: ArrayLike, bins: int = 10, *, ax: Axes | None = None) -> Axes:
     """A histogram of F(y). If `dist` is calibrated, 95% of the bars end in the shaded range."""
     values, ax = metrics.pit(_scalar(dist), y), _axes(ax)
     noise = 1.96 * np.sqrt((bins - 1) / values.size)
@@ -120,10 +138,10 @@ def pit(dist: Any, y: Any, bins: int = 10, *, ax: Any = None) -> Any:
     return ax
 
 
-def elbo_history(fit: Any, *, ax: Any = None) -> Any:
+def elbo_history(fit: Result | DensityRegressor, *, ax: Axes | None = None) -> Axes:
     """Each restart's ELBO by step, for a `Result` or a fitted estimator."""
     ax = _axes(ax)
-    if hasattr(fit, "restarts"):
+    if isinstance(fit, Result):
         pairs = zip(
             np.asarray(fit.restarts.history), np.asarray(fit.restarts.num_steps), strict=True
         )

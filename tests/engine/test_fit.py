@@ -22,6 +22,7 @@ class Saboteur(vbdr.NormalGammaExperts):
         return posterior.replace(mean=posterior.mean + self.push * step_size)
 
 
+@pytest.mark.quick
 def test_result_describes_the_best_restart(key):
     result = vbdr.fit(MODEL, lines_data(), key)
     assert result.status == Status.CONVERGED

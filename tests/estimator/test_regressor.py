@@ -30,6 +30,7 @@ def fitted():
     return regressor().fit(X, Y)
 
 
+@pytest.mark.quick
 def test_same_seed_same_fit_and_row_order_does_not_matter(fitted):
     again = regressor().fit(X[::-1], Y[::-1, None])
     np.testing.assert_allclose(again.predict(X), fitted.predict(X), atol=1e-5)

@@ -7,6 +7,8 @@ from scipy import integrate, special, stats
 from tests.support import approx, assert_matches_monte_carlo
 from vbdr.families import dirichlet, gamma, logistic_normal, wishart
 
+pytestmark = pytest.mark.quick
+
 
 def test_stirling_forms_equal_scipy(dtype):
     a = np.logspace(-3, 7, 30).astype(dtype)

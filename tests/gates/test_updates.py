@@ -6,6 +6,8 @@ from scipy import special
 import vbdr
 from tests.support import lines_data, two_lines
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_long_move_along_a_flat_direction_stays_finite(key):
     """A batch that lacks a rare category leaves the curvature singular, or a rounding below."""

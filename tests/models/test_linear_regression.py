@@ -51,5 +51,6 @@ def test_elbo_agrees_with_monte_carlo_and_is_stationary(prior, float64, key):
     assert_matches_monte_carlo(float(result.elbo), samples)
     gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(q)
     if prior == "shared":  # the entries are copies of one value
-        gradient = gradient.replace(coefficient_precision=gradient.coefficient_precision.sum())
+        total = np.full(gradient.mean.shape, gradient.coefficient_precision.sum())
+        gradient = gradient.replace(coefficient_precision=total)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 1e-4

@@ -118,6 +118,7 @@ def test_learned_priors_maximise_the_elbo(float64, key):
 @pytest.mark.parametrize("name", GATES)
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), spread=st.floats(0.1, 10), tail=st.floats(0, 2))
+@pytest.mark.quick
 def test_elbo_never_falls(name, dtype, seed, spread, tail):
     x, y = two_lines(seed)
     noise = np.random.default_rng(seed).standard_t(2, len(y))
@@ -143,6 +144,7 @@ def test_plain_bouchard_update_never_needs_refusing(learned, float64):
         assert (np.diff(history) > 0).all()
 
 
+@pytest.mark.quick
 def test_bouchard_step_is_the_published_update(float64, key):
     model, data, (x, _) = model_of("bouchard"), lines_data(), two_lines()
     state = vbdr.init(model, data, key)

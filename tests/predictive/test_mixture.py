@@ -36,6 +36,7 @@ def test_single_t_equals_scipy_for_any_df_and_far_tails(dtype):
     np.testing.assert_allclose(dist.quantile(levels), t, rtol=tolerance, atol=tolerance / 100)
 
 
+@pytest.mark.quick
 def test_methods_agree_with_scipy_and_each_other(dtype):
     dist, grid = mixture(), np.linspace(-5, 6, 23)[:, None]
     assert dist.log_prob(grid).shape == (23, 2)

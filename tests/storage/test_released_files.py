@@ -7,6 +7,8 @@ import vbdr
 from tests.fixtures import cases
 from tests.support import ROOT
 
+pytestmark = pytest.mark.quick
+
 FOLDERS = [folder for folder in sorted(ROOT.glob("tests/fixtures/format-*")) if folder.is_dir()]
 
 

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from vbdr import archive, checks
+from vbdr._base import archive, checks
 from vbdr.engine.loop import Plan, Run
 from vbdr.engine.model import Model
+from vbdr.engine.rows.source import Source
 
 _KIND = "vbdr checkpoint"
 
@@ -25,9 +26,9 @@ class Checkpoint:
         interval: float,
         plan: Plan,
         model: Model,
-        source: Any,
+        source: Source,
         key: Array,
-        posterior: Any,
+        posterior: object,
     ) -> None:
         self._path, self._saved_at = path, -np.inf
         self._interval = checks.given("checkpoint_interval", interval, or_zero=True)
@@ -62,7 +63,7 @@ class Checkpoint:
         self._saved_at = time.monotonic()
 
 
-def _class_names(node: Any) -> Any:
+def _class_names(node: object) -> Any:
     """The parts and options of a model, without the addresses that a function's repr holds."""
     if isinstance(node, str | int | None):
         return node

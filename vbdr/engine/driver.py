@@ -11,21 +11,23 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from vbdr.engine import loop, threads
 from vbdr.engine.checkpoint import Checkpoint
 from vbdr.engine.compiling import compiled
 from vbdr.engine.model import Model
-from vbdr.engine.source import Rows
-from vbdr.engine.state import RUNNING, Result
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.source import Source
+from vbdr.engine.state import RUNNING, Posterior, Result
 
 _STRETCH_SECONDS = 0.4
 # Below these many numbers per sweep, optimising a program costs more time than it saves.
 _QUICK_LOOP, _QUICK_ONCE = 2**15, 2**25
 
 
-def _stages(plan: loop.Plan, model: Model, source: Any) -> tuple[Any, ...]:
+def _stages(plan: loop.Plan, model: Model, source: Source) -> tuple[Any, ...]:
     if not isinstance(source, Rows):
         return loop.begin, loop.advance, loop.finish
     work = plan.restarts * (
@@ -41,16 +43,16 @@ def _stages(plan: loop.Plan, model: Model, source: Any) -> tuple[Any, ...]:
 
 def drive(
     plan: loop.Plan,
-    model: Model,
-    source: Any,
+    model: Model[Posterior],
+    source: Source,
     key: Array,
-    tol: Any,
-    posterior: Any = None,
+    tol: ArrayLike,
+    posterior: Posterior | None = None,
     *,
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
     cancel: threading.Event | None = None,
-) -> tuple[Result, loop.Run]:
+) -> tuple[Result[Posterior], loop.Run]:
     begin, advance, finish = _stages(plan, model, source)
     tol = np.asarray(tol, source.dtype)
     run = begin(plan, model, source, key, posterior)

@@ -3,26 +3,25 @@
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.pytree import is_traced
 from vbdr.data import Data, is_mapped
-from vbdr.engine import door, loop
+from vbdr.engine import arguments, loop
 from vbdr.engine.checkpoint import Checkpoint
 from vbdr.engine.driver import drive
 from vbdr.engine.implicit import differentiable
 from vbdr.engine.model import GradientModel, Model
-from vbdr.engine.padding import bucket, pad_rows
-from vbdr.engine.sharding import shard
-from vbdr.engine.source import Rows
-from vbdr.engine.state import Result, Status
-from vbdr.engine.stochastic import Schedule
-from vbdr.engine.stream import Stream
-from vbdr.pytree import is_traced
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.mesh import shard
+from vbdr.engine.rows.padding import bucket, pad_rows
+from vbdr.engine.rows.stream import Stream
+from vbdr.engine.rules.stochastic import Schedule
+from vbdr.engine.state import Posterior, Result, Status
 
 _ADVICE = {
     Status.STEP_LIMIT: "reached max_steps before converging. Raise max_steps, or go on from "
@@ -35,14 +34,14 @@ _ADVICE = {
 
 
 def fit(
-    model: Model,
+    model: Model[Posterior],
     data: Data | Iterable[Data],
     key: Array | None = None,
     *,
     restarts: int | None = None,
     max_steps: int = 500,
-    tol: Any = 1e-6,
-    posterior: Any = None,
+    tol: float | Array = 1e-6,
+    posterior: Posterior | None = None,
     batch_size: int | None = None,
     schedule: Schedule | None = None,
     mesh: Mesh | None = None,
@@ -51,7 +50,7 @@ def fit(
     progress: bool = False,
     accelerate: bool = True,
     block_size: int | None = None,
-) -> Result:
+) -> Result[Posterior]:
     """Fit a model, in one compiled loop over all restarts.
 
     It works under `jit`, `vmap` and `grad`. There the result's `status` is the only report of a
@@ -93,7 +92,7 @@ def fit(
     max_steps = checks.count("max_steps", max_steps)
     rule = loop.choose_rule(model, accelerate, max_steps, batch_size is not None, schedule)
     plan = loop.Plan(rule, checks.count("restarts", restarts), max_steps, batch_size)
-    tol, key = checks.given("tol", tol, or_zero=True), door.random_key(key, posterior)
+    tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, posterior)
     source = open_source(plan, model, data, posterior, block_size, mesh)
 
     if is_traced(model, source, key, tol, posterior, jax.device_put(0)):  # a tracer under jit
@@ -113,14 +112,14 @@ def fit(
 
 def open_source(
     plan: loop.Plan,
-    model: Model,
-    data: Any,
-    posterior: Any = None,
+    model: Model[Posterior],
+    data: Data | Iterable[Data],
+    posterior: Posterior | None = None,
     block_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Rows | Stream:
     def as_rows(batch: Data) -> Rows:
-        return door.rows(model, batch, posterior, block_size, plan.restarts)
+        return arguments.checked_rows(model, batch, posterior, block_size, plan.restarts)
 
     if not isinstance(data, Data) or any(is_mapped(array) for array in vars(data).values()):
         if mesh is not None:
@@ -131,7 +130,7 @@ def open_source(
     rows = as_rows(data)
     if mesh is not None:
         return shard(rows, mesh)
-    door.check_some_weight(data)
+    arguments.check_some_weight(data)
     large = sum(array.size for array in jax.tree.leaves(data)) > 2**21
     if is_traced(data) or plan.batch_size is not None or large:
         return rows
@@ -141,8 +140,13 @@ def open_source(
 
 @jax.jit(static_argnames="plan")
 def _traced_fit(
-    plan: loop.Plan, model: Model, rows: Rows, key: Array, tol: Any, posterior: Any
-) -> Result:
+    plan: loop.Plan,
+    model: Model[Posterior],
+    rows: Rows,
+    key: Array,
+    tol: Array,
+    posterior: Posterior | None,
+) -> Result[Posterior]:
     frozen_model, frozen_rows, tol, posterior = lax.stop_gradient((model, rows, tol, posterior))
     run = loop.begin(plan, frozen_model, frozen_rows, key, posterior)
     run = loop.advance(plan, frozen_model, frozen_rows, run, tol, plan.max_steps)

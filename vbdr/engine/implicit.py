@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
+from vbdr._base.numerics import epsilon
+from vbdr._base.pytree import cast_floats
 from vbdr.engine.model import GradientModel, Model
-from vbdr.engine.source import Rows
-from vbdr.engine.state import Outcome
-from vbdr.engine.sweep import measure
-from vbdr.numerics import epsilon
-from vbdr.pytree import cast_floats
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.sweep import measure
+from vbdr.engine.state import Outcome, Posterior
 
 
 def differentiable(model: Model, rows: Rows, restarts: Outcome) -> Outcome:
@@ -27,10 +28,10 @@ def differentiable(model: Model, rows: Rows, restarts: Outcome) -> Outcome:
     return restarts.replace(posterior=posterior, elbo=elbo)
 
 
-def _update(model: Model, rows: Rows, posterior: Any) -> tuple[Any, Array]:
+def _update(model: Model, rows: Rows, posterior: Any) -> tuple[Any, Float[Array, ""]]:
     model = cast_floats(model, rows.dtype)
 
-    def evaluate(posterior: Any) -> tuple[Array, Any]:
+    def evaluate(posterior: Posterior) -> tuple[Array, Any]:
         totals = measure(model, rows, posterior)
         return model.objective(posterior, totals.sums), totals
 
@@ -45,19 +46,27 @@ def _update(model: Model, rows: Rows, posterior: Any) -> tuple[Any, Array]:
 
 
 @jax.custom_vjp
-def _fixed_points(model: Model, rows: Rows, posteriors: Any, elbos: Array) -> tuple[Any, Array]:
+def _fixed_points(
+    model: Model[Posterior], rows: Rows, posteriors: Posterior, elbos: Float[Array, " R"]
+) -> tuple[Posterior, Float[Array, " R"]]:
     return posteriors, elbos
 
 
-def _forward(model: Model, rows: Rows, posteriors: Any, elbos: Array) -> tuple[Any, Any]:
+def _forward(
+    model: Model[Posterior], rows: Rows, posteriors: Posterior, elbos: Float[Array, " R"]
+) -> tuple[Any, Any]:
     return (posteriors, elbos), (model, rows, posteriors)
 
 
-def _backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
+def _backward(
+    saved: tuple[Model[Posterior], Rows, Posterior], cotangents: tuple[Posterior, Array]
+) -> tuple[Any, ...]:
     model, rows, posteriors = saved
     zeros = jax.tree.map(jnp.zeros_like, (model, rows))
 
-    def add_restart(total: Any, restart: Any) -> tuple[Any, Array]:
+    def add_restart(
+        total: tuple[Model, Rows], restart: tuple[Posterior, tuple[Posterior, Array]]
+    ) -> tuple[Any, Array]:
         # Restarts that the loss does not use cost nothing, and cannot spoil it if they failed.
         used = (ravel_pytree(restart[1])[0] != 0).any()
         nothing = lambda: (zeros, jnp.zeros((), rows.dtype))
@@ -72,7 +81,9 @@ def _backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
 _fixed_points.defvjp(_forward, _backward)
 
 
-def _pull_back(model: Model, rows: Rows, posterior: Any, cotangent: Any) -> tuple[Any, Array]:
+def _pull_back(
+    model: Model[Posterior], rows: Rows, posterior: Posterior, cotangent: tuple[Posterior, Array]
+) -> tuple[Any, Array]:
     (_, value), pull = jax.vjp(_update, model, rows, posterior)
     # Leaves range from 1/N to N in size, and GMRES needs them alike.
     sizes = jax.tree.map(lambda q: jnp.full_like(q, jnp.abs(q).mean() + 1e-6), posterior)
@@ -100,7 +111,7 @@ def _pull_back(model: Model, rows: Rows, posterior: Any, cotangent: Any) -> tupl
     return pull((unravel(solution * norm / size), cotangent[1]))[:2], error
 
 
-def _warn_if_unsolved(errors: Any) -> None:
+def _warn_if_unsolved(errors: np.ndarray) -> None:
     if not np.all(errors < 1e-2):
         warnings.warn(
             f"The gradient through fit is unreliable (relative residual {np.max(errors):.2g}). "

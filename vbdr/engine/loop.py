@@ -1,27 +1,33 @@
 """The one fitting loop: restarts side by side, with counting and status."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
+from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.block import Block
 from vbdr.data import Data
-from vbdr.engine.ascent import Ascent
 from vbdr.engine.model import GradientModel, Model
-from vbdr.engine.source import Rows
-from vbdr.engine.state import RUNNING, Outcome, Result, State, Status, Totals
-from vbdr.engine.stochastic import Blend, Gradient, Schedule
-from vbdr.engine.sweep import block_totals, measure
-from vbdr.pytree import Pytree, cast_floats, select
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.source import Source, Summable
+from vbdr.engine.rows.sweep import block_totals, measure
+from vbdr.engine.rules.ascent import Ascent
+from vbdr.engine.rules.stochastic import Blend, Gradient, Schedule
+from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status, Totals
 
 Rule = Ascent | Blend | Gradient
 LAP = 40  # steps between comparisons of the restarts
 _UNFINISHED_GAIN = 0.02  # nats per row
+
+One = TypeVar("One")
+Mapped = TypeVar("Mapped")
 
 
 def choose_rule(
@@ -54,13 +60,15 @@ class Run(Pytree):
     """The loop's carry. All but `clock` and `key` have a leading restart axis."""
 
     states: State
-    status: Array
-    history: Array
+    status: Int[Array, " R"]
+    history: Float[Array, "R steps"]
     clock: Array
     key: Array
 
 
-def blank_state(rule: Rule, model: Model, example: Data, posterior: Any, key: Array) -> State:
+def blank_state(
+    rule: Rule, model: Model[Posterior], example: Data, posterior: Posterior, key: Array
+) -> State[Posterior]:
     """A state at step −1, whose first step measures it. That saves compiling a second sweep."""
     shapes = jax.eval_shape(
         lambda: block_totals(model, model.prepare(posterior), Block.of(example))
@@ -72,7 +80,9 @@ def blank_state(rule: Rule, model: Model, example: Data, posterior: Any, key: Ar
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
-def _first_run(plan: Plan, model: Model, sample: Data, key: Array, posterior: Any) -> Run:
+def _first_run(
+    plan: Plan, model: Model[Posterior], sample: Data, key: Array, posterior: Posterior | None
+) -> Run:
     def first_state(key: Array) -> State:
         start = model.start(Block.of(sample), key) if posterior is None else posterior
         return blank_state(plan.rule, model, sample, cast_floats(start, sample.y.dtype), key)
@@ -87,14 +97,16 @@ def _first_run(plan: Plan, model: Model, sample: Data, key: Array, posterior: An
     )
 
 
-def _each_restart(function: Any, stacked: Any) -> Any:
+def _each_restart(function: Callable[[One], Mapped], stacked: One) -> Mapped:
     """`vmap`, skipped for a single restart, which then traces and runs faster."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.vmap(function)(stacked)
     return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], stacked)))
 
 
-def begin(plan: Plan, model: Model, source: Any, key: Array, posterior: Any) -> Run:
+def begin(
+    plan: Plan, model: Model[Posterior], source: Source, key: Array, posterior: Posterior | None
+) -> Run:
     model = cast_floats(model, source.dtype)
     run = _first_run(plan, model, source.sample(model.sample_size()), key, posterior)
     if model.single_pass and plan.batch_size is None:
@@ -103,21 +115,28 @@ def begin(plan: Plan, model: Model, source: Any, key: Array, posterior: Any) -> 
     return run
 
 
-def unfinished(run: Run, until: Any) -> Array:
+def unfinished(run: Run, until: Array | np.integer | int) -> Array:
     return (run.status == RUNNING).any() & (run.clock < until)
 
 
-def advance(plan: Plan, model: Model, source: Any, run: Run, tol: Any, until: Any) -> Run:
+def advance(
+    plan: Plan,
+    model: Model,
+    source: Source,
+    run: Run,
+    tol: Array | np.ndarray,
+    until: Array | np.integer | int,
+) -> Run:
     """Step every restart until all have stopped or the clock reaches `until`."""
     model = cast_floats(model, source.dtype)
 
     def step_all(run: Run) -> Run:
-        rows = source
+        rows: Summable = source
         if plan.batch_size is not None:
             key = jax.random.fold_in(jax.random.wrap_key_data(run.key), run.clock + 1)
             rows = source.minibatch(plan.batch_size, key)
         stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
-        return _keep_books(plan, run, stepped, tol)
+        return _record_step(plan, run, stepped, tol)
 
     if isinstance(source, Rows):
         return lax.while_loop(lambda run: unfinished(run, until), step_all, run)
@@ -127,7 +146,7 @@ def advance(plan: Plan, model: Model, source: Any, run: Run, tol: Any, until: An
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
-def _keep_books(plan: Plan, run: Run, stepped: State, tol: Any) -> Run:
+def _record_step(plan: Plan, run: Run, stepped: State, tol: Array | np.ndarray) -> Run:
     running, clock = run.status == RUNNING, run.clock + 1
     states = stepped if plan.restarts == 1 else jax.vmap(select)(running, stepped, run.states)
     status = jax.vmap(lambda state: plan.rule.status(state, tol))(states)
@@ -144,7 +163,7 @@ def _keep_books(plan: Plan, run: Run, stepped: State, tol: Any) -> Run:
     return run if plan.restarts == 1 else run.replace(status=drop_overtaken(plan, run))
 
 
-def drop_overtaken(plan: Plan, run: Run) -> Array:
+def drop_overtaken(plan: Plan, run: Run) -> Int[Array, " R"]:
     """The statuses, after stopping restarts that at their pace cannot catch a converged one."""
     xp, states = run.status.__array_namespace__(), run.states  # NumPy between threaded laps
     if not isinstance(plan.rule, Ascent):
@@ -156,12 +175,12 @@ def drop_overtaken(plan: Plan, run: Run) -> Array:
     return xp.where(hopeless & (run.clock % LAP == 0), int(Status.OVERTAKEN), run.status)
 
 
-def finish(plan: Plan, model: Model, source: Any, run: Run) -> Result:
+def finish(plan: Plan, model: Model, source: Source, run: Run) -> Result:
     if plan.batch_size is None:
         return _result(run)
     model = cast_floats(model, source.dtype)
 
-    def audit(posterior: Any) -> tuple[Array, Array]:
+    def audit(posterior: object) -> tuple[Array, Array]:
         """The exact ELBO, and what a full step would gain per row, which noise can hide."""
         totals = measure(model, source, posterior)
         elbo, update = _value_and_update(model, posterior, totals)
@@ -176,7 +195,9 @@ def finish(plan: Plan, model: Model, source: Any, run: Run) -> Result:
 
 
 @functools.partial(jax.jit, inline=True)
-def _value_and_update(model: Model, posterior: Any, totals: Totals) -> tuple[Array, Any]:
+def _value_and_update(
+    model: Model[Posterior], posterior: Posterior, totals: Totals
+) -> tuple[Float[Array, ""], Posterior]:
     update = model.update(posterior, totals.sums, jnp.ones_like(totals.weight))
     return model.objective(posterior, totals.sums), update
 

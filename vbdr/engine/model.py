@@ -2,44 +2,49 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, cast
 
 import optax
 from jax import Array
+from jaxtyping import Float
 
+from vbdr._base.pytree import Pytree
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
-from vbdr.pytree import Pytree
+from vbdr.engine.state import Posterior, Prepared, Sums, Totals
+from vbdr.predictive.base import Distribution
 
 
-class Updatable(Pytree, abc.ABC):
+class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
     """What models and their parts share: a posterior that is updated from sums over rows."""
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: Posterior | None = None) -> None:
         """Raise if the shapes of `data`, the prior and `posterior` do not go together."""
 
-    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+    def event_shape(self, posterior: Posterior) -> tuple[int, ...]:
         """The shape of one response."""
         return ()
 
-    def prepare(self, posterior: Any) -> Any:
+    def prepare(self, posterior: Posterior) -> Prepared:
         """Whatever is worth computing once per sweep. The block functions receive it."""
-        return posterior
+        return cast(Prepared, posterior)
 
     @abc.abstractmethod
-    def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
+    def update(
+        self, posterior: Posterior, statistics: Sums, step_size: Float[Array, ""]
+    ) -> Posterior:
         """The next posterior. Updates that are exact ignore `step_size`, which is at most 1."""
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> Any:
+    def extrapolate(self, new: Posterior, old: Posterior, momentum: Float[Array, ""]) -> Posterior:
         """Carry on past the update `new`, away from the update before it."""
         return new
 
-    def recentre(self, statistics: Any, old: Any, new: Any) -> Any:
+    def recentre(self, statistics: Sums, old: Posterior, new: Posterior) -> Sums:
         """Restate sums taken about `old` as sums about `new`, so that minibatches can blend."""
         return statistics
 
 
-class Model(Updatable):
+class Model(Updatable[Posterior, Sums, Prepared]):
     """A model is sums over rows, and an update from those sums."""
 
     #: True if the sums do not depend on what `update` changes, so one sweep serves every step.
@@ -47,26 +52,31 @@ class Model(Updatable):
     default_restarts: ClassVar[int] = 1
 
     @abc.abstractmethod
-    def start(self, sample: Block, key: Array) -> Any:
+    def start(self, sample: Block, key: Array) -> Posterior:
         """A first posterior, from a sample of equally weighted rows that stands for the data."""
 
     @abc.abstractmethod
-    def statistics(self, prepared: Any, block: Block) -> Any:
+    def statistics(self, prepared: Prepared, block: Block) -> Sums:
         """A pytree of sums over the block's rows, each linear in the row weights."""
 
     @abc.abstractmethod
-    def objective(self, posterior: Any, statistics: Any) -> Array:
+    def objective(self, posterior: Posterior, statistics: Sums) -> Float[Array, ""]:
         """The ELBO, from the sums over all rows."""
 
     @abc.abstractmethod
-    def predict(self, posterior: Any, x: Array | None, gate_x: Array | None) -> Any:
+    def predict(
+        self,
+        posterior: Posterior,
+        x: Float[Array, "N D"] | None,
+        gate_x: Float[Array, "N G"] | None,
+    ) -> Distribution:
         """The predictive distribution."""
 
-    def responsibilities(self, prepared: Any, block: Block) -> Array:
+    def responsibilities(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
         """Each component's share of each row, `[K, rows]`."""
         raise TypeError(f"{type(self).__name__} is not a mixture, so it has no responsibilities.")
 
-    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+    def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} has no posterior over parameters to draw from.")
 
@@ -87,7 +97,7 @@ class Model(Updatable):
 Total = Callable[[Callable[[Any, Any, Block], Any], Any], Any]
 
 
-class GradientModel(Model):
+class GradientModel(Model[Posterior, Sums, Prepared]):
     """A model whose `posterior.parameters` an optax optimiser moves."""
 
     #: True if the objective is a sum over rows, so that a minibatch estimates it.
@@ -96,19 +106,23 @@ class GradientModel(Model):
     noisy: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def make_optimizer(self, num_steps: int | None) -> Any:
+    def make_optimizer(self, num_steps: int | None) -> optax.GradientTransformation:
         """The optax optimiser, for a run of `num_steps` if that is known."""
 
     @abc.abstractmethod
-    def gradient_at(self, posterior: Any, total: Total, key: Array) -> tuple[Any, Any]:
+    def gradient_at(
+        self, posterior: Posterior, total: Total, key: Array
+    ) -> tuple[Totals[Sums], dict[str, Array]]:
         """The sums of `statistics`, and the objective's gradient in `posterior.parameters`."""
 
-    def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
+    def update(
+        self, posterior: Posterior, statistics: Sums, step_size: Float[Array, ""]
+    ) -> Posterior:
         """Store in the posterior whatever prediction needs of the sums."""
         return posterior
 
 
-def decaying_rate(peak: float, num_steps: int | None) -> Any:
+def decaying_rate(peak: float, num_steps: int | None) -> optax.Schedule:
     """A learning rate that ends with a fit, or decays without end in a user's own loop."""
     if num_steps is None:
         return lambda step: peak / (1 + step / 100)

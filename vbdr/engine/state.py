@@ -1,11 +1,19 @@
 """The values that pass between steps, and out of a fit."""
 
 import enum
-from typing import Any
+from typing import Any, Generic
 
 from jax import Array
+from jaxtyping import Float, Int
+from typing_extensions import TypeVar
 
-from vbdr.pytree import Pytree
+from vbdr._base.pytree import Pytree
+
+# Each may be left out, so that `Model` and `State[MyPosterior]` are both valid types.
+Posterior = TypeVar("Posterior", default=Any)
+Sums = TypeVar("Sums", default=Any)
+Prepared = TypeVar("Prepared", default=Any)
+Memory = TypeVar("Memory", default=Any)
 
 
 class Status(enum.IntEnum):
@@ -30,14 +38,14 @@ class Status(enum.IntEnum):
 RUNNING = -1
 
 
-class Totals(Pytree):
+class Totals(Pytree, Generic[Sums]):
     """A model's sums over rows, with the total weight of those rows."""
 
-    weight: Array
-    sums: Any
+    weight: Float[Array, " *batch"]
+    sums: Sums
 
 
-class State(Pytree):
+class State(Pytree, Generic[Posterior, Memory]):
     """A fit in progress. It belongs to the data it was made on, and its size is free of N.
 
     Attributes:
@@ -49,29 +57,29 @@ class State(Pytree):
     The other fields are the engine's own.
     """
 
-    posterior: Any
-    elbo: Array
-    num_steps: Array
-    num_refused: Array
+    posterior: Posterior
+    elbo: Float[Array, " *batch"]
+    num_steps: Int[Array, " *batch"]
+    num_refused: Int[Array, " *batch"]
     totals: Totals
-    memory: Any
+    memory: Memory
 
 
-class Outcome(Pytree):
+class Outcome(Pytree, Generic[Posterior]):
     """Where a run ended. In `Result.restarts` every field has a leading restart axis."""
 
-    posterior: Any
-    elbo: Array
-    history: Array
-    num_steps: Array
-    status: Array
+    posterior: Posterior
+    elbo: Float[Array, " *batch"]
+    history: Float[Array, "*batch steps"]
+    num_steps: Int[Array, " *batch"]
+    status: Int[Array, " *batch"]
 
     @property
     def converged(self) -> Array:
         return self.status == int(Status.CONVERGED)
 
 
-class Result(Outcome):
+class Result(Outcome[Posterior]):
     """What `fit` returns.
 
     Attributes:
@@ -83,4 +91,4 @@ class Result(Outcome):
         restarts: The same five fields for every restart, stacked.
     """
 
-    restarts: Outcome
+    restarts: Outcome[Posterior]

@@ -9,22 +9,25 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from vbdr.engine import loop
 from vbdr.engine.model import Model
-from vbdr.engine.source import Rows
+from vbdr.engine.rows.memory import Rows
 from vbdr.engine.state import RUNNING
 
+Returned = TypeVar("Returned")
 
-def in_this_context(task: Callable[..., Any]) -> Callable[..., Any]:
+
+def in_this_context(task: Callable[..., Returned]) -> Callable[..., Returned]:
     """`task`, for another thread. JAX's context settings would otherwise stay behind."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: object) -> Returned:
         with jax.enable_x64(x64), jax.default_device(device):
             return task(*arguments)
 
@@ -41,19 +44,19 @@ def advance(
     model: Model,
     rows: Rows,
     run: loop.Run,
-    tol: Any,
-    until: Any,
+    tol: Array | np.ndarray,
+    until: np.integer,
 ) -> loop.Run:
     """`loop.advance`, given its compiled form for one restart."""
     run = jax.tree.map(np.array, run)
     single = functools.partial(advance_one, dataclasses.replace(plan, restarts=1), model, rows)
     stacked = (run.states, run.status, run.history)
 
-    def restart(index: int, clock: Any) -> loop.Run:
+    def restart(index: int, clock: Array) -> loop.Run:
         states, status, history = jax.tree.map(lambda a: a[index : index + 1], stacked)
         return loop.Run(states, status, history, clock, run.key)
 
-    def step(index: int, clock: Any, stop: Any) -> int:
+    def step(index: int, clock: Array, stop: Array | np.integer) -> int:
         moved = single(restart(index, clock), tol, stop)
         results = jax.tree.leaves((moved.states, moved.status, moved.history))
         for whole, part in zip(jax.tree.leaves(stacked), results, strict=True):

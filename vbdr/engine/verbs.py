@@ -7,29 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.pytree import assemble, cast_floats, float_type
+from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, design_rows
-from vbdr.engine import door
+from vbdr.engine import arguments
 from vbdr.engine.loop import Rule, blank_state, choose_rule
 from vbdr.engine.model import GradientModel, Model
-from vbdr.engine.source import Rows
-from vbdr.engine.state import State
-from vbdr.engine.stochastic import Schedule, blend
-from vbdr.engine.sweep import measure, weights_of, with_weights
-from vbdr.pytree import assemble, cast_floats, float_type
-from vbdr.rowwise import map_rows
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.sweep import measure, weights_of, with_weights
+from vbdr.engine.rules.stochastic import Schedule, blend
+from vbdr.engine.state import Posterior, State
 
 
 def init(
-    model: Model,
+    model: Model[Posterior],
     data: Data,
     key: Array | None = None,
     *,
-    posterior: Any = None,
+    posterior: Posterior | None = None,
     block_size: int | None = None,
-) -> State:
+) -> State[Posterior]:
     """The first state of a fit.
 
     Args:
@@ -43,13 +45,15 @@ def init(
     >>> state.posterior.experts.mean.shape
     (2, 2)
     """
-    rows = door.rows(model, data, posterior, block_size)
-    door.check_some_weight(data)
-    return _init(choose_rule(model), model, rows, door.random_key(key, posterior), posterior)
+    rows = arguments.checked_rows(model, data, posterior, block_size)
+    arguments.check_some_weight(data)
+    return _init(choose_rule(model), model, rows, arguments.random_key(key, posterior), posterior)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
-def _init(rule: Rule, model: Model, rows: Rows, key: Array, posterior: Any) -> State:
+def _init(
+    rule: Rule, model: Model[Posterior], rows: Rows, key: Array, posterior: Posterior | None
+) -> State[Posterior]:
     model = cast_floats(model, rows.dtype)
     if posterior is None:
         posterior = model.start(Block.of(rows.sample(model.sample_size())), key)
@@ -63,13 +67,13 @@ def _init(rule: Rule, model: Model, rows: Rows, key: Array, posterior: Any) -> S
 
 
 def step(
-    model: Model,
+    model: Model[Posterior],
     data: Data,
-    state: State,
+    state: State[Posterior],
     *,
     accelerate: bool = True,
     block_size: int | None = None,
-) -> State:
+) -> State[Posterior]:
     """One step of coordinate ascent, in one sweep over the data that `state` was made on.
 
     A proposal that would lower the ELBO by more than rounding is dropped. `accelerate=False`
@@ -81,7 +85,7 @@ def step(
     True
     """
     checks.instance("state", state, State)
-    rows = door.rows(model, data, state.posterior, block_size)
+    rows = arguments.checked_rows(model, data, state.posterior, block_size)
     return _step(choose_rule(model, accelerate), model, rows, state)
 
 
@@ -91,13 +95,13 @@ def _step(rule: Rule, model: Model, rows: Rows, state: State) -> State:
 
 
 def minibatch_step(
-    model: Model,
+    model: Model[Posterior],
     batch: Data,
-    state: State,
+    state: State[Posterior],
     *,
-    total_weight: Any = None,
+    total_weight: float | Array | None = None,
     rate: float | Array | Schedule = 0.5,
-) -> State:
+) -> State[Posterior]:
     """One step of stochastic variational inference, for your own loop.
 
     It never compares ELBOs, so the rows or their features may change at every step. The
@@ -115,7 +119,7 @@ def minibatch_step(
     >>> state = vbdr.minibatch_step(model, batch, vbdr.init(model, batch, key), total_weight=200)
     """
     checks.instance("state", state, State)
-    rows = door.rows(model, batch, state.posterior)
+    rows = arguments.checked_rows(model, batch, state.posterior)
     rule = choose_rule(model, minibatch=True)
     rate = rate(state.num_steps) if callable(rate) else rate
     checks.probability("rate", rate)
@@ -125,7 +129,12 @@ def minibatch_step(
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _minibatch_step(
-    rule: Rule, model: Model, rows: Rows, state: State, total_weight: Any, rate: Any
+    rule: Rule,
+    model: Model,
+    rows: Rows,
+    state: State,
+    total_weight: float | Array | None,
+    rate: float | Array,
 ) -> State:
     model = cast_floats(model, rows.dtype)
     if total_weight is not None:
@@ -137,40 +146,51 @@ def _minibatch_step(
     return blend(model, state, measure(model, rows, state.posterior), rate)
 
 
-def elbo(model: Model, data: Data, posterior: Any, *, block_size: int | None = None) -> Array:
+def elbo(
+    model: Model[Posterior], data: Data, posterior: Posterior, *, block_size: int | None = None
+) -> Float[Array, ""]:
     """The evidence lower bound, with every constant, so that values compare across models.
 
     >>> result = vbdr.fit(model, data, key)
     >>> bool(jnp.isclose(vbdr.elbo(model, data, result.posterior), result.elbo))
     True
     """
-    return elbo_of(model, door.rows(model, data, posterior, block_size), posterior)
+    return elbo_of(model, arguments.checked_rows(model, data, posterior, block_size), posterior)
 
 
 @jax.jit
-def elbo_of(model: Model, rows: Rows, posterior: Any) -> Array:
+def elbo_of(model: Model[Posterior], rows: Rows, posterior: Posterior) -> Float[Array, ""]:
     model, posterior = cast_floats((model, posterior), rows.dtype)
     return model.objective(posterior, measure(model, rows, posterior).sums)
 
 
-def responsibilities(model: Model, data: Data, posterior: Any) -> Array:
+def responsibilities(
+    model: Model[Posterior], data: Data, posterior: Posterior
+) -> Float[Array, "N K"]:
     """r `[N, K]`: the probability that each row came from each component.
 
     >>> vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior).shape
     (200, 2)
     """
-    return _responsibilities(model, door.rows(model, data, posterior).data, posterior)
+    return _responsibilities(model, arguments.checked_rows(model, data, posterior).data, posterior)
 
 
 @jax.jit
-def _responsibilities(model: Model, data: Data, posterior: Any) -> Array:
+def _responsibilities(
+    model: Model[Posterior], data: Data, posterior: Posterior
+) -> Float[Array, "N K"]:
     model, posterior = cast_floats((model, posterior), data.y.dtype)
     prepared = model.prepare(posterior)
     of_chunk = lambda chunk: model.responsibilities(prepared, Block.of(chunk)).T
     return map_rows(of_chunk, data, model.row_cost(data))
 
 
-def predict(model: Model, posterior: Any, x: Any = None, gate_x: Any = None) -> Any:
+def predict(
+    model: Model[Posterior],
+    posterior: Posterior,
+    x: ArrayLike | None = None,
+    gate_x: ArrayLike | None = None,
+) -> Any:
     """The predictive distribution at the rows of `x`, with batch shape `[N]`.
 
     Models without covariates take no `x`, and return one distribution.
@@ -189,6 +209,11 @@ def predict(model: Model, posterior: Any, x: Any = None, gate_x: Any = None) -> 
 
 
 @jax.jit
-def _predict(model: Model, posterior: Any, x: Array | None, gate_x: Array | None) -> Any:
+def _predict(
+    model: Model[Posterior],
+    posterior: Posterior,
+    x: Float[Array, "N D"] | None,
+    gate_x: Float[Array, "N G"] | None,
+) -> Any:
     model, x, gate_x = cast_floats((model, x, gate_x), float_type(posterior))
     return model.predict(posterior, x, gate_x)

@@ -1,1 +1,1 @@
-"""The scikit-learn face: tables to arrays, scaling, defaults and summaries."""
+"""The scikit-learn layer: features, response, guides, ensemble, report."""

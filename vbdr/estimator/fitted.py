@@ -4,23 +4,26 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from vbdr.engine.padding import bucket
+from vbdr._base.pytree import Pytree, static
+from vbdr.engine.rows.padding import bucket
 from vbdr.engine.verbs import predict
-from vbdr.estimator.designs import Designs
-from vbdr.estimator.encoding import Encoder
-from vbdr.estimator.members import Member
+from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.members import Member
+from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.features.tables import TableLike
 from vbdr.estimator.notices import listed, warn
-from vbdr.estimator.response import Response
+from vbdr.estimator.response.scale import Response
 from vbdr.inference.linear_response import GaussianSummary
+from vbdr.models.mixture import MixtureOfExperts
 from vbdr.predictive.base import row_fields
-from vbdr.pytree import Pytree, static
 
 _FAR = 1.0  # widths of the training range
 
 
 class Fitted(Pytree):
-    """`members` are averaged to predict. `readable` is the best fit without learned features.
+    """`members` are averaged to predict. `summarised` is the best fit without learned features.
 
     `uncertainty` is the Gaussian behind its summary (None for a vector y). `inclusion` and
     `gate_inclusion` have one value per encoded feature, with selection.
@@ -29,19 +32,19 @@ class Fitted(Pytree):
     encoder: Encoder
     designs: Designs
     response: Response
-    model: Any
+    model: MixtureOfExperts
     members: tuple[Member, ...]
-    readable: Member
+    summarised: Member
     uncertainty: GaussianSummary | None
-    inclusion: Any = None
-    gate_inclusion: Any = None
+    inclusion: Float[np.ndarray, " F"] | None = None
+    gate_inclusion: Float[np.ndarray, " F"] | None = None
     seed: int = static(default=0)
 
     @property
     def term_names(self) -> list[str]:
         return ["intercept", *self.encoder.terms]
 
-    def standardise(self, X: Any) -> np.ndarray:
+    def standardise(self, X: TableLike) -> Float[np.ndarray, "N F"]:
         z, scaler = self.designs.standardise(self.encoder.encode(X)), self.designs.scaler
         margin = _FAR * (scaler.high - scaler.low)
         far = (z < scaler.low - margin) | (z > scaler.high + margin)
@@ -53,16 +56,16 @@ class Fitted(Pytree):
             )
         return z
 
-    def designs_by_member(self, z: np.ndarray) -> dict[bool, tuple[np.ndarray, Any]]:
+    def designs_by_member(self, z: Float[np.ndarray, "N F"]) -> dict[bool, tuple[np.ndarray, Any]]:
         """x and gate_x, for members without and with the learned features."""
         learned = self.designs.learned(z)
         return {used: self.designs.build(z, learned * used) for used in (False, True)}
 
-    def distribution(self, z: np.ndarray) -> Any:
+    def distribution(self, z: Float[np.ndarray, "N F"]) -> Any:
         return self._first_rows(_padded(z), len(z))
 
-    def _first_rows(self, z: np.ndarray, count: int) -> Any:
-        designs, dtype = self.designs_by_member(z), self.readable.elbo.dtype
+    def _first_rows(self, z: Float[np.ndarray, "N F"], count: int) -> Any:
+        designs, dtype = self.designs_by_member(z), self.summarised.elbo.dtype
         designs = jax.tree.map(lambda design: design.astype(dtype), designs)
 
         def of_member(member: Member) -> Any:
@@ -78,7 +81,7 @@ class Fitted(Pytree):
         fields["log_weights"] -= np.log(len(dists))
         return self.response.distribution(jax.device_put(dists[0].replace(**fields)))
 
-    def mean(self, z: np.ndarray) -> np.ndarray:
+    def mean(self, z: Float[np.ndarray, "N F"]) -> np.ndarray:
         means = []
         for first in range(0, len(z), 8192):
             chunk = z[first : first + 8192]
@@ -93,6 +96,6 @@ class Fitted(Pytree):
         return 1 - absent
 
 
-def _padded(z: np.ndarray) -> np.ndarray:
+def _padded(z: Float[np.ndarray, "N F"]) -> np.ndarray:
     """Tables of similar length then share compiled code."""
     return np.pad(z, [(0, bucket(len(z)) - len(z)), (0, 0)])

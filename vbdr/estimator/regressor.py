@@ -3,16 +3,20 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from vbdr import checks
+from vbdr._base import checks
 from vbdr.engine.state import Status
-from vbdr.estimator.extending import extend
+from vbdr.estimator.features.encoding import ColumnChoice
+from vbdr.estimator.features.tables import TableLike
 from vbdr.estimator.fitted import Fitted
-from vbdr.estimator.fitting import Settings, fit_table
-from vbdr.estimator.summary import Summary, summarise, to_user_units, uncertainty_of
+from vbdr.estimator.fitting import fit_table
+from vbdr.estimator.partial_fit import extend
+from vbdr.estimator.report.summary import Summary, summarise, to_user_units, uncertainty_of
+from vbdr.estimator.settings import Settings
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.inference.draws import Band, band_of, conditionals
 
@@ -68,11 +72,11 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         bound: str = "tilted",
         selection: bool = False,
         learn_features: bool = True,
-        gate_features: Any = None,
-        expert_features: Any = None,
+        gate_features: ColumnChoice = None,
+        expert_features: ColumnChoice = None,
         target_transform: str | None = None,
-        resolution: Any = None,
-        random_state: Any = None,
+        resolution: ArrayLike | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: bool = False,
     ) -> None:
         self.n_components = n_components
@@ -116,11 +120,13 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             verbose=bool(self.verbose),
         )
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the density. A `sample_weight` of 2 counts a row twice."""
         return self._adopt(fit_table(self._settings(), X, y, sample_weight))
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Learn from one more batch of rows, without the earlier ones.
 
         The first batch is fitted in full. It fixes the encoding, the scaling, the learned or
@@ -137,28 +143,38 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(fitted.encoder.coders)
         if fitted.encoder.named:
             self.feature_names_in_ = np.array(fitted.encoder.names, object)
-        self.n_components_ = len(fitted.readable.in_use)
+        self.n_components_ = len(fitted.summarised.in_use)
         self.elbo_history_ = [member.history for member in fitted.members]
         self.n_iter_ = max(map(len, self.elbo_history_))
         self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
         resolution = fitted.response.resolution
         self.resolution_ = float(resolution[0]) if len(resolution) == 1 else resolution
         self.atoms_ = fitted.response.atoms
-        if fitted.inclusion is not None:
+        if fitted.inclusion is not None and fitted.gate_inclusion is not None:
             self.inclusion_probabilities_ = fitted.by_column(fitted.inclusion)
             self.gate_inclusion_probabilities_ = fitted.by_column(fitted.gate_inclusion)
         return self
+
+    def _stored(self) -> tuple[dict[str, Any], Fitted | None]:
+        """What `save` keeps: the arguments as plain values, and the fit if there is one."""
+        arguments = self.get_params()
+        if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            arguments["random_state"] = None  # a generator has moved on; the fit keeps its own seed
+        for name in ("gate_features", "expert_features"):
+            if not isinstance(arguments[name], str | int | tuple | np.generic | np.ndarray | None):
+                arguments[name] = list(arguments[name])
+        return arguments, getattr(self, "_fitted", None)
 
     def _require_fit(self) -> Fitted:
         check_is_fitted(self)
         return self._fitted
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The mean of y at each row."""
         fitted = self._require_fit()
         return fitted.mean(fitted.standardise(X))
 
-    def predict_dist(self, X: Any) -> Any:
+    def predict_dist(self, X: TableLike) -> Any:
         """The distribution of y at each row, with batch shape `[N]`."""
         fitted = self._require_fit()
         return fitted.distribution(fitted.standardise(X))
@@ -172,11 +188,15 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """
         return summarise(self._require_fit(), level)
 
-    def gate_weights(self, X: Any) -> np.ndarray:
+    def gate_weights(self, X: TableLike) -> np.ndarray:
         """The weight of each expert of `summary` at each row, `[N, n_components_]`."""
         return self._conditionals(X, 200, 0).weights.mean(0)
 
-    def sample_posterior(self, num_draws: int = 1000, random_state: Any = 0) -> dict[str, Any]:
+    def sample_posterior(
+        self,
+        num_draws: int = 1000,
+        random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+    ) -> dict[str, Any]:
         """Draws of the parameters of `summary`, in the units of the data.
 
         "coefficients" and "gate_coefficients" (log-odds against expert 0) are
@@ -197,7 +217,13 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         return self._require_fit().term_names
 
     def credible_band(
-        self, X: Any, of: str = "mean", at: Any = None, *, level: float = 0.9, num_draws: int = 1000
+        self,
+        X: TableLike,
+        of: str = "mean",
+        at: ArrayLike | None = None,
+        *,
+        level: float = 0.9,
+        num_draws: int = 1000,
     ) -> Band:
         """A pointwise band (lower, median, upper) from the posterior of the fit in `summary`.
 
@@ -205,19 +231,26 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """
         return band_of(self._conditionals(X, num_draws, 0), of, at, level)
 
-    def _draws(self, num_draws: int, random_state: Any) -> dict[str, Any]:
+    def _draws(
+        self, num_draws: int, random_state: int | np.random.RandomState | np.random.Generator | None
+    ) -> dict[str, Any]:
         uncertainty = uncertainty_of(self._require_fit())
         shape = (checks.count("num_draws", num_draws), *uncertainty.mean.shape)
         return uncertainty.draws(np.random.default_rng(_seed(random_state)).normal(size=shape))
 
-    def _conditionals(self, X: Any, num_draws: int, random_state: Any) -> Any:
+    def _conditionals(
+        self,
+        X: TableLike,
+        num_draws: int,
+        random_state: int | np.random.RandomState | np.random.Generator | None,
+    ) -> Any:
         fitted = self._require_fit()
         x, gate_x = fitted.designs_by_member(fitted.standardise(X))[False]
         draws = self._draws(num_draws, random_state)
         return fitted.response.distribution(conditionals(draws, x, x if gate_x is None else gate_x))
 
 
-def _seed(random_state: Any) -> int:
+def _seed(random_state: int | np.random.RandomState | np.random.Generator | None) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     return int(check_random_state(random_state).randint(2**31 - 1))

@@ -1,37 +1,41 @@
 """What a mixture asks of its experts."""
 
 import abc
-from typing import Any
 
 from jax import Array
+from jaxtyping import Float
 
 from vbdr.block import Block, Design
 from vbdr.engine.model import Updatable
+from vbdr.engine.state import Posterior, Prepared, Sums
+from vbdr.predictive.base import Distribution
 
 
-class Experts(Updatable):
+class Experts(Updatable[Posterior, Sums, Prepared]):
     """All K components. Arrays are `[K, rows]`; `counts` is responsibility times row weight."""
 
     @abc.abstractmethod
-    def start(self, sample: Block, counts: Array) -> Any:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> Posterior:
         """A first posterior, from a clustering of the sample."""
 
     @abc.abstractmethod
-    def log_likelihood(self, prepared: Any, block: Block) -> Array:
+    def log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
         """The expected log-likelihood ℓ of each row under each expert."""
 
     @abc.abstractmethod
-    def statistics(self, prepared: Any, block: Block, counts: Array) -> Any:
+    def statistics(self, prepared: Prepared, block: Block, counts: Float[Array, "K N"]) -> Sums:
         """The sums that `update` needs."""
 
     @abc.abstractmethod
-    def divergence(self, posterior: Any) -> Array:
+    def divergence(self, posterior: Posterior) -> Float[Array, ""]:
         """KL(posterior ‖ prior)."""
 
     @abc.abstractmethod
-    def predict(self, prepared: Any, x: Design, log_weights: Array) -> Any:
+    def predict(
+        self, prepared: Prepared, x: Design, log_weights: Float[Array, "K N"]
+    ) -> Distribution:
         """The predictive mixture for these rows, as a `Distribution`."""
 
-    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+    def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} does not define `draw`.")

@@ -5,25 +5,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, einsum, push, push_positive
+from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.experts.residuals import ResidualSums, first_precision, noise_floor
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import gamma, gaussian
-from vbdr.numerics import diagonal, einsum, push, push_positive
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree, static
 
 
 class NormalGammaPrior(Pytree):
     """The prior in use, given or learned: m0 `[D]`, Λ0 and b0."""
 
-    mean: Array
-    precision: Array
-    rate: Array
-    noise_floor: Array
+    mean: Float[Array, " D"]
+    precision: Float[Array, " D"] | Float[Array, "D D"]
+    rate: Float[Array, ""]
+    noise_floor: Float[Array, ""]
 
 
 class NormalGammaPosterior(Pytree):
@@ -32,10 +33,10 @@ class NormalGammaPosterior(Pytree):
     The shapes are `[K, D]`, `[K, D, D]`, `[K]` and `[K]`.
     """
 
-    mean: Array
-    precision_factor: Array
-    concentration: Array
-    rate: Array
+    mean: Float[Array, "K D"]
+    precision_factor: Float[Array, "K D D"]
+    concentration: Float[Array, " K"]
+    rate: Float[Array, " K"]
     prior: NormalGammaPrior
 
     @property
@@ -45,10 +46,10 @@ class NormalGammaPosterior(Pytree):
 
 class _Prepared(NamedTuple):
     posterior: NormalGammaPosterior
-    inverse_precision: Array
+    inverse_precision: Float[Array, "K D D"]
 
 
-class NormalGammaExperts(ScalarNoiseExperts):
+class NormalGammaExperts(ScalarNoiseExperts[NormalGammaPosterior, ResidualSums, _Prepared]):
     """Experts y ~ N(x·β_k, 1/τ_k), with β_k | τ_k ~ N(m0, (τ_k Λ0)⁻¹) and τ_k ~ Gamma(a0, b0).
 
     A prior value left at None is shared by the experts and learned by maximising the ELBO.
@@ -81,7 +82,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
             prior_precision=checks.precision("prior_precision", self.prior_precision),
         )
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: NormalGammaPosterior | None = None) -> None:
         super().check(data, posterior)
         width = design_widths(data)[0]
         checks.shape("prior_mean", self.prior_mean, (), (width,))
@@ -98,7 +99,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
             precision=precision if precision.ndim else jnp.full_like(learned.mean, precision),
         )
 
-    def start(self, sample: Block, counts: Array) -> NormalGammaPosterior:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
         pooled = gaussian.least_squares(sample.x.values, sample.y[None])
         residual = sample.y[None] - sample.x.linear(pooled)
         floor = noise_floor(sample.y)
@@ -118,16 +119,20 @@ class NormalGammaExperts(ScalarNoiseExperts):
     def prepare(self, posterior: NormalGammaPosterior) -> _Prepared:
         return _Prepared(posterior, gaussian.covariance(posterior.precision_factor))
 
-    def log_likelihood(self, prepared: _Prepared, block: Block) -> Array:
+    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         residual = block.y[None] - block.x.linear(prepared.posterior.mean)
         leverage = block.x.quadratic(prepared.inverse_precision)
         return self._expected_log_density(prepared.posterior, residual**2) - 0.5 * leverage
 
-    def statistics(self, prepared: _Prepared, block: Block, counts: Array) -> ResidualSums:
+    def statistics(
+        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> ResidualSums:
         residual = block.y[None] - block.x.linear(prepared.posterior.mean)
         return ResidualSums.of(block.x, residual, counts)
 
-    def update(self, posterior: Any, statistics: ResidualSums, step_size: Array) -> Any:
+    def update(
+        self, posterior: NormalGammaPosterior, statistics: ResidualSums, step_size: Float[Array, ""]
+    ) -> NormalGammaPosterior:
         return self._conjugate(posterior.mean, statistics, self._learn_prior(posterior))
 
     def _learn_prior(self, q: NormalGammaPosterior) -> NormalGammaPrior:
@@ -140,7 +145,9 @@ class NormalGammaExperts(ScalarNoiseExperts):
         precision = gamma.learned_precision(len(q.mean), spread.sum(0), self.shared_precision)
         return self._prior(q.prior.replace(mean=mean, precision=precision, rate=self._best_rate(q)))
 
-    def _conjugate(self, mean: Array, sums: ResidualSums, prior: NormalGammaPrior) -> Any:
+    def _conjugate(
+        self, mean: Float[Array, "K D"], sums: ResidualSums, prior: NormalGammaPrior
+    ) -> NormalGammaPosterior:
         prior_precision = gaussian.as_matrix(prior.precision, mean.shape[1])
         factor = gaussian.factorize(sums.gram + prior_precision[None])
         pull = einsum("kd,de->ke", mean - prior.mean[None], prior_precision)
@@ -149,7 +156,9 @@ class NormalGammaExperts(ScalarNoiseExperts):
         concentration, rate = self._noise(sums.count, square, prior)
         return NormalGammaPosterior(mean + change, factor, concentration, rate, prior)
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> NormalGammaPosterior:
+    def extrapolate(
+        self, new: NormalGammaPosterior, old: NormalGammaPosterior, momentum: Float[Array, ""]
+    ) -> NormalGammaPosterior:
         variance = push_positive(
             new.rate / new.concentration, old.rate / old.concentration, momentum
         )
@@ -157,10 +166,12 @@ class NormalGammaExperts(ScalarNoiseExperts):
             mean=push(new.mean, old.mean, momentum), rate=variance * new.concentration
         )
 
-    def recentre(self, statistics: ResidualSums, old: Any, new: Any) -> ResidualSums:
+    def recentre(
+        self, statistics: ResidualSums, old: NormalGammaPosterior, new: NormalGammaPosterior
+    ) -> ResidualSums:
         return statistics.moved(new.mean - old.mean)
 
-    def divergence(self, posterior: NormalGammaPosterior) -> Array:
+    def divergence(self, posterior: NormalGammaPosterior) -> Float[Array, ""]:
         prior, width = self._prior(posterior.prior), posterior.mean.shape[1]
         a, b, factor = posterior.concentration, posterior.rate, posterior.precision_factor
         trace = gaussian.covariance(factor) * gaussian.as_matrix(prior.precision, width)[None]
@@ -172,7 +183,9 @@ class NormalGammaExperts(ScalarNoiseExperts):
             divergence += gamma.hyperprior_penalty(learned, self.shared_precision)
         return divergence
 
-    def predict(self, prepared: _Prepared, x: Design, log_weights: Array) -> StudentMixture:
+    def predict(
+        self, prepared: _Prepared, x: Design, log_weights: Float[Array, "K N"]
+    ) -> StudentMixture:
         q = prepared.posterior
         noise = (q.rate / q.concentration)[:, None]
         return StudentMixture.from_experts(
@@ -190,7 +203,7 @@ class NormalGammaExperts(ScalarNoiseExperts):
         return {"coefficients": posterior.mean + scale[:, None] * noise, "noise_scale": scale}
 
 
-def _distance(mean: Array, prior: NormalGammaPrior) -> Array:
+def _distance(mean: Float[Array, "K D"], prior: NormalGammaPrior) -> Float[Array, " K"]:
     """(m − m0)ᵀ Λ0 (m − m0) for each expert."""
     offset = mean - prior.mean[None]
     if prior.precision.ndim == 1:

@@ -5,26 +5,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks, linalg
+from vbdr._base import checks, linalg
+from vbdr._base.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push
+from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.experts.base import Experts
 from vbdr.experts.residuals import VectorResidualSums, added_variance, first_precision, noise_floor
 from vbdr.families import gamma, gaussian, wishart
-from vbdr.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push
 from vbdr.predictive.multivariate import MultivariateStudentMixture
-from vbdr.pytree import Pytree, static
 
 
 class NormalWishartPrior(Pytree):
     """The prior in use, given or learned: B0 `[D, P]`, Λ0 `[D, D]`, ν0 and W0⁻¹ `[P, P]`."""
 
-    mean: Array
+    mean: Float[Array, "D P"]
     precision: Array
     df: Array
     scatter: Array
-    noise_floor: Array
+    noise_floor: Float[Array, " P"]
 
 
 class NormalWishartPosterior(Pytree):
@@ -33,10 +34,10 @@ class NormalWishartPosterior(Pytree):
     `mean` is `[K, D, P]`, the row `precision` Q `[K, D, D]`, `df` `[K]` and `scatter` `[K, P, P]`.
     """
 
-    mean: Array
-    precision_factor: Array
-    df: Array
-    scatter_factor: Array
+    mean: Float[Array, "K D P"]
+    precision_factor: Float[Array, "K D D"]
+    df: Float[Array, " K"]
+    scatter_factor: Float[Array, "K P P"]
     prior: NormalWishartPrior
 
     @property
@@ -55,12 +56,12 @@ class NormalWishartPosterior(Pytree):
 
 class _Prepared(NamedTuple):
     posterior: NormalWishartPosterior
-    inverse_precision: Array
-    whitener: Array  # its square is E[Ω]
-    offset: Array
+    inverse_precision: Float[Array, "K D D"]
+    whitener: Float[Array, "K P P"]  # its square is E[Ω]
+    offset: Float[Array, " K"]
 
 
-class NormalWishartExperts(Experts):
+class NormalWishartExperts(Experts[NormalWishartPosterior, VectorResidualSums, _Prepared]):
     """Experts y ~ N(B_kᵀx, Ω_k⁻¹) for y of length P, with Ω_k ~ Wishart(W0, ν0).
 
     B_k | Ω_k is matrix normal with mean B0, row precision Λ0 and column precision Ω_k. With P = 1
@@ -93,11 +94,11 @@ class NormalWishartExperts(Experts):
             resolution=checks.given("resolution", self.resolution, or_zero=True),
         )
 
-    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+    def event_shape(self, posterior: NormalWishartPosterior) -> tuple[int, ...]:
         checks.instance("posterior.experts", posterior, NormalWishartPosterior)
         return posterior.mean.shape[-1:]
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: NormalWishartPosterior | None = None) -> None:
         if data.y.ndim != 2:
             raise ValueError(f"y must have shape [N, P] for a vector response, got {data.y.shape}.")
         width, size = design_widths(data)[0], data.y.shape[1]
@@ -122,10 +123,10 @@ class NormalWishartExperts(Experts):
             noise_floor=jax.lax.stop_gradient(learned.noise_floor),
         )
 
-    def _added_variance(self, prior: NormalWishartPrior) -> Array:
+    def _added_variance(self, prior: NormalWishartPrior) -> Float[Array, " P"]:
         return added_variance(self.resolution, prior.noise_floor, self.prior_scatter is None)
 
-    def start(self, sample: Block, counts: Array) -> NormalWishartPosterior:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalWishartPosterior:
         pooled = gaussian.least_squares(sample.x.values, sample.y)
         spread = jnp.abs(sample.y - sample.x.linear(pooled)).mean(1) ** 2
         floor = noise_floor(sample.y)
@@ -137,7 +138,7 @@ class NormalWishartExperts(Experts):
         sums = VectorResidualSums.of(sample.x, _residual(mean, sample), counts)
         return self._conjugate(mean, sums, prior)
 
-    def _first_scatter(self, variance: Array) -> Array:
+    def _first_scatter(self, variance: Float[Array, " P"]) -> Float[Array, " P"]:
         return 0.2 * (len(variance) + 3) * variance
 
     def prepare(self, posterior: NormalWishartPosterior) -> _Prepared:
@@ -148,15 +149,22 @@ class NormalWishartExperts(Experts):
         offset = 0.5 * (log_det - q.mean.shape[2] * LOG_2PI - rounding)
         return _Prepared(q, gaussian.covariance(q.precision_factor), whitener, offset)
 
-    def log_likelihood(self, prepared: _Prepared, block: Block) -> Array:
+    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         white = einsum("kij,kjn->kin", prepared.whitener, _residual(prepared.posterior.mean, block))
         leverage = block.x.quadratic(prepared.inverse_precision)
         return prepared.offset[:, None] - 0.5 * ((white**2).sum(1) + len(block.y) * leverage)
 
-    def statistics(self, prepared: _Prepared, block: Block, counts: Array) -> VectorResidualSums:
+    def statistics(
+        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> VectorResidualSums:
         return VectorResidualSums.of(block.x, _residual(prepared.posterior.mean, block), counts)
 
-    def update(self, posterior: Any, statistics: VectorResidualSums, step_size: Array) -> Any:
+    def update(
+        self,
+        posterior: NormalWishartPosterior,
+        statistics: VectorResidualSums,
+        step_size: Float[Array, ""],
+    ) -> NormalWishartPosterior:
         return self._conjugate(posterior.mean, statistics, self._learn_prior(posterior))
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
@@ -179,7 +187,9 @@ class NormalWishartExperts(Experts):
         )
         return self._prior(best)
 
-    def _conjugate(self, mean: Array, sums: VectorResidualSums, prior: NormalWishartPrior) -> Any:
+    def _conjugate(
+        self, mean: Float[Array, "K D P"], sums: VectorResidualSums, prior: NormalWishartPrior
+    ) -> NormalWishartPosterior:
         factor = gaussian.factorize(sums.gram + prior.precision[None])
         pull = einsum("de,kep->kdp", prior.precision, mean - prior.mean[None])
         change = einsum("kde,kep->kdp", gaussian.covariance(factor), sums.cross - pull)
@@ -191,13 +201,20 @@ class NormalWishartExperts(Experts):
             mean + change, factor, prior.df + sums.count, gaussian.factorize(scatter), prior
         )
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> NormalWishartPosterior:
+    def extrapolate(
+        self, new: NormalWishartPosterior, old: NormalWishartPosterior, momentum: Float[Array, ""]
+    ) -> NormalWishartPosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
 
-    def recentre(self, statistics: VectorResidualSums, old: Any, new: Any) -> VectorResidualSums:
+    def recentre(
+        self,
+        statistics: VectorResidualSums,
+        old: NormalWishartPosterior,
+        new: NormalWishartPosterior,
+    ) -> VectorResidualSums:
         return statistics.moved(new.mean - old.mean)
 
-    def divergence(self, posterior: NormalWishartPosterior) -> Array:
+    def divergence(self, posterior: NormalWishartPosterior) -> Float[Array, ""]:
         q, prior = posterior, self._prior(posterior.prior)
         _, width, size = q.mean.shape
         spread = _weighted_squares(q, prior.mean) + size * gaussian.covariance(q.precision_factor)
@@ -215,7 +232,9 @@ class NormalWishartExperts(Experts):
         )
         return (normal / 2 + noise).sum() + penalty
 
-    def predict(self, prepared: _Prepared, x: Design, log_weights: Array) -> Any:
+    def predict(
+        self, prepared: _Prepared, x: Design, log_weights: Float[Array, "K N"]
+    ) -> MultivariateStudentMixture:
         q = prepared.posterior
         df = q.df - q.mean.shape[2] + 1
         inflation = 1 + x.quadratic(prepared.inverse_precision)
@@ -236,14 +255,16 @@ class NormalWishartExperts(Experts):
         return {"coefficients": q.mean + noise, "noise_covariance": covariance}
 
 
-def _residual(mean: Array, block: Block) -> Array:
+def _residual(mean: Float[Array, "K D P"], block: Block) -> Float[Array, "K P N"]:
     """y − Bᵀx, `[K, P, rows]`."""
     if block.x.width == 1:  # elementwise, so that it fuses into whatever uses it
         return block.y[None] - mean[:, 0, :, None] * block.x.values[None]
     return block.y[None] - einsum("kdp,dn->kpn", mean, block.x.values)
 
 
-def _weighted_squares(q: NormalWishartPosterior, centre: Array) -> Array:
+def _weighted_squares(
+    q: NormalWishartPosterior, centre: Float[Array, "D P"]
+) -> Float[Array, "K D D"]:
     """(B̄ − B0) E[Ω] (B̄ − B0)ᵀ, `[K, D, D]`."""
     white = einsum("kij,kdj->kdi", gaussian.root(q.scatter_factor), q.mean - centre[None])
     return einsum("kdi,kei->kde", white, white) * q.df[:, None, None]

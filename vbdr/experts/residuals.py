@@ -3,43 +3,44 @@
 Raw sums such as Σ y² − mᵀQm cancel to noise in float32. Sums of residuals do not.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, nonnegative
+from vbdr._base.pytree import Pytree
 from vbdr.block import Design
-from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon, nonnegative
-from vbdr.pytree import Pytree
 
 
 class ResidualSums(Pytree):
-    count: Array  # Σ w r
-    gram: Array  # Σ w r x xᵀ
-    cross: Array  # Σ w r e x
-    square: Array  # Σ w r e²
+    count: Float[Array, " K"]  # Σ w r
+    gram: Float[Array, "K D D"]  # Σ w r x xᵀ
+    cross: Float[Array, "K D"]  # Σ w r e x
+    square: Float[Array, " K"]  # Σ w r e²
 
     @classmethod
-    def of(cls, x: Design, residual: Array, counts: Array) -> "ResidualSums":
+    def of(
+        cls, x: Design, residual: Float[Array, "#K N"], counts: Float[Array, "K N"]
+    ) -> "ResidualSums":
         weighted = counts * residual
         return cls(counts.sum(1), x.gram(counts), x.moment(weighted), (weighted * residual).sum(1))
 
-    def moved(self, change: Array) -> "ResidualSums":
+    def moved(self, change: Float[Array, "K D"]) -> "ResidualSums":
         """The same sums about coefficients that differ by `change`, `[K, D]`."""
         cross = self.cross - einsum("kde,ke->kd", self.gram, change)
         square = nonnegative(self.square - ((self.cross + cross) * change).sum(1))
         return ResidualSums(self.count, self.gram, cross, square)
 
 
-def first_precision(x: Design, shared: bool) -> Array:
+def first_precision(x: Design, shared: bool) -> Float[Array, " D"]:
     """A weak Λ0 to start from: a tenth of a row. A column of zeros gets the hyperprior's mode."""
     squares = (x.values**2).mean(1)
     squares = jnp.full_like(squares, squares.mean()) if shared else squares
     return jnp.where(squares > 0, 0.1 * squares + 1e-12, 1)
 
 
-def noise_floor(y: Array) -> Array:
+def noise_floor(y: Float[Array, "*P N"]) -> Float[Array, " *P"]:
     """The least noise variance that the floating type can tell from none, for y `[..., rows]`.
 
     A learned noise prior would otherwise follow an exact fit down to zero.
@@ -48,7 +49,7 @@ def noise_floor(y: Array) -> Array:
     return jax.lax.stop_gradient((2e3 * epsilon(y) * jnp.where(spread > 0, spread, 1)) ** 2)
 
 
-def added_variance(resolution: Any, floor: Array, learned: bool) -> Array:
+def added_variance(resolution: Array, floor: Array, learned: bool) -> Array:
     """What each squared residual gains: y's rounding, and the floor under a learned noise prior."""
     return resolution**2 / 12 + floor * learned
 
@@ -56,18 +57,20 @@ def added_variance(resolution: Any, floor: Array, learned: bool) -> Array:
 class VectorResidualSums(Pytree):
     """The same sums for a response of length P."""
 
-    count: Array
-    gram: Array
-    cross: Array  # Σ w r x eᵀ, [K, D, P]
-    square: Array  # Σ w r e eᵀ, [K, P, P]
+    count: Float[Array, " K"]
+    gram: Float[Array, "K D D"]
+    cross: Float[Array, "K D P"]  # Σ w r x eᵀ, [K, D, P]
+    square: Float[Array, "K P P"]  # Σ w r e eᵀ, [K, P, P]
 
     @classmethod
-    def of(cls, x: Design, residual: Array, counts: Array) -> "VectorResidualSums":
+    def of(
+        cls, x: Design, residual: Float[Array, "K P N"], counts: Float[Array, "K N"]
+    ) -> "VectorResidualSums":
         weighted = counts[:, None] * residual
         cross = einsum("dn,kpn->kdp", x.values, weighted)
         return cls(counts.sum(1), x.gram(counts), cross, einsum("kpn,kqn->kpq", weighted, residual))
 
-    def moved(self, change: Array) -> "VectorResidualSums":
+    def moved(self, change: Float[Array, "K D P"]) -> "VectorResidualSums":
         cross = self.cross - einsum("kde,kep->kdp", self.gram, change)
         drop = einsum("kdp,kdq->kpq", self.cross + cross, change)
         square = self.square - (drop + drop.swapaxes(1, 2)) / 2

@@ -1,23 +1,48 @@
 """The gamma prior on noise precisions that experts for a scalar response share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 import jax
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import LOG_2PI
 from vbdr.data import Data
+from vbdr.engine.state import Posterior, Prepared, Sums
 from vbdr.experts.base import Experts
 from vbdr.experts.residuals import added_variance
 from vbdr.families import gamma
-from vbdr.numerics import LOG_2PI
 
 
-class ScalarNoiseExperts(Experts):
+class NoisePrior(Protocol):
+    @property
+    def rate(self) -> Array: ...
+
+    @property
+    def noise_floor(self) -> Array: ...
+
+    def replace(self, **changes: object) -> Self: ...
+
+
+class NoisePosterior(Protocol):
+    @property
+    def concentration(self) -> Array: ...
+
+    @property
+    def rate(self) -> Array: ...
+
+    @property
+    def prior(self) -> NoisePrior: ...
+
+
+Prior = TypeVar("Prior", bound=NoisePrior)
+
+
+class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared]):
     """Experts with noise precisions τ_k ~ Gamma(a0, b0).
 
-    Subclasses declare the three fields below, in the order that suits their signature. Their
-    posteriors have `concentration`, `rate` and a `prior` with `rate` and `noise_floor`.
+    Subclasses declare the three fields below, in the order that suits their signature.
     """
 
     if TYPE_CHECKING:
@@ -32,7 +57,7 @@ class ScalarNoiseExperts(Experts):
             resolution=checks.given("resolution", self.resolution, or_zero=True),
         )
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: Posterior | None = None) -> None:
         if data.y.ndim != 1:
             raise ValueError(
                 f"y must have shape [N] for {type(self).__name__}, got {data.y.shape}. "
@@ -41,29 +66,33 @@ class ScalarNoiseExperts(Experts):
         for name in ("prior_concentration", "prior_rate", "resolution"):
             checks.shape(name, getattr(self, name), ())
 
-    def _noise_prior(self, learned: Any) -> Any:
+    def _noise_prior(self, learned: Prior) -> Prior:
         """Given values come from the model, so that gradients reach them."""
         rate = learned.rate if self.prior_rate is None else self.prior_rate
         return learned.replace(rate=rate, noise_floor=jax.lax.stop_gradient(learned.noise_floor))
 
-    def _best_rate(self, q: Any) -> Array:
+    def _best_rate(self, q: NoisePosterior) -> Array:
         return self.prior_concentration / (q.concentration / q.rate).mean()
 
-    def _added_variance(self, prior: Any) -> Array:
+    def _added_variance(self, prior: NoisePrior) -> Array:
         return added_variance(self.resolution, prior.noise_floor, self.prior_rate is None)
 
-    def _expected_log_density(self, q: Any, square: Array) -> Array:
+    def _expected_log_density(
+        self, q: NoisePosterior, square: Float[Array, "#K N"]
+    ) -> Float[Array, "K N"]:
         """E[ln N(e; 0, 1/τ_k)] for squared residuals `[K, rows]`."""
         precision = q.concentration / q.rate
         offset = gamma.expected_log(q.concentration, q.rate) - LOG_2PI
         offset -= precision * self._added_variance(q.prior)
         return 0.5 * (offset[:, None] - precision[:, None] * square)
 
-    def _noise(self, count: Array, square: Array, prior: Any) -> tuple[Array, Array]:
+    def _noise(
+        self, count: Float[Array, " K"], square: Float[Array, " K"], prior: NoisePrior
+    ) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
         """The concentration and rate after `count` rows whose squared residuals sum to `square`."""
         square = square + count * self._added_variance(prior)
         return self.prior_concentration + count / 2, prior.rate + square / 2
 
-    def _noise_divergence(self, q: Any) -> Array:
+    def _noise_divergence(self, q: NoisePosterior) -> Array:
         prior_rate = self._noise_prior(q.prior).rate
         return gamma.divergence(q.concentration, q.rate, self.prior_concentration, prior_rate).sum()

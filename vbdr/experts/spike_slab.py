@@ -7,25 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, einsum, epsilon
+from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.experts.residuals import ResidualSums, noise_floor
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import bernoulli, gamma
-from vbdr.numerics import diagonal, einsum, epsilon
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree
 
 
 class SpikeSlabPrior(Pytree):
     """The prior in use, given or learned: π `[D]`, ξ0 and b0."""
 
-    inclusion: Array
-    precision: Array
-    rate: Array
-    noise_floor: Array
+    inclusion: Float[Array, " D"]
+    precision: Float[Array, ""]
+    rate: Float[Array, ""]
+    noise_floor: Float[Array, ""]
 
 
 class SpikeSlabPosterior(Pytree):
@@ -34,11 +35,11 @@ class SpikeSlabPosterior(Pytree):
     The slab's arrays are `[K, D]`, and q(τ_k) = Gamma(concentration_k, rate_k).
     """
 
-    slab_mean: Array
-    slab_variance: Array
-    inclusion: Array
-    concentration: Array
-    rate: Array
+    slab_mean: Float[Array, "K D"]
+    slab_variance: Float[Array, "K D"]
+    inclusion: Float[Array, " D"]
+    concentration: Float[Array, " K"]
+    rate: Float[Array, " K"]
     prior: SpikeSlabPrior
 
     @property
@@ -51,7 +52,7 @@ class SpikeSlabPosterior(Pytree):
         return inclusion * (self.slab_variance + (1 - inclusion) * self.slab_mean**2)
 
 
-class SpikeSlabExperts(ScalarNoiseExperts):
+class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, SpikeSlabPosterior]):
     """Experts whose features are each in or out, for all experts at once.
 
     With probability π_d the K coefficients of feature d are N(0, 1/ξ0); otherwise they are zero.
@@ -80,7 +81,7 @@ class SpikeSlabExperts(ScalarNoiseExperts):
             prior_precision=checks.positive("prior_precision", self.prior_precision),
         )
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: SpikeSlabPosterior | None = None) -> None:
         super().check(data, posterior)
         width = design_widths(data)[0]
         checks.shape("prior_inclusion", self.prior_inclusion, (), (width,))
@@ -96,7 +97,7 @@ class SpikeSlabExperts(ScalarNoiseExperts):
             precision=learned.precision if self.prior_precision is None else self.prior_precision,
         )
 
-    def start(self, sample: Block, counts: Array) -> SpikeSlabPosterior:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabPosterior:
         x, y, floor = sample.x.values, sample.y, noise_floor(sample.y)
         counts = counts / jnp.maximum(sample.weights[0], 1)
         spread = y.var() + floor
@@ -118,14 +119,18 @@ class SpikeSlabExperts(ScalarNoiseExperts):
 
         return lax.fori_loop(0, 3, refine, empty)
 
-    def log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Array:
+    def log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Float[Array, "K N"]:
         residual = block.y[None] - block.x.linear(prepared.mean)
         return self._expected_log_density(prepared, residual**2 + _fit_variance(prepared, block.x))
 
-    def statistics(self, prepared: SpikeSlabPosterior, block: Block, counts: Array) -> ResidualSums:
+    def statistics(
+        self, prepared: SpikeSlabPosterior, block: Block, counts: Float[Array, "K N"]
+    ) -> ResidualSums:
         return ResidualSums.of(block.x, block.y[None] - block.x.linear(prepared.mean), counts)
 
-    def update(self, posterior: Any, statistics: ResidualSums, step_size: Array) -> Any:
+    def update(
+        self, posterior: SpikeSlabPosterior, statistics: ResidualSums, step_size: Float[Array, ""]
+    ) -> SpikeSlabPosterior:
         return self._ascend(posterior, statistics, self._learn_prior(posterior))
 
     def _learn_prior(self, q: SpikeSlabPosterior) -> SpikeSlabPrior:
@@ -137,7 +142,9 @@ class SpikeSlabExperts(ScalarNoiseExperts):
         )
         return self._prior(best)
 
-    def _ascend(self, q: SpikeSlabPosterior, sums: ResidualSums, prior: SpikeSlabPrior) -> Any:
+    def _ascend(
+        self, q: SpikeSlabPosterior, sums: ResidualSums, prior: SpikeSlabPrior
+    ) -> SpikeSlabPosterior:
         """Update each feature in turn, and then the noise."""
         noise_precision = (q.concentration / q.rate)[:, None]
         norms, old = diagonal(sums.gram), q.mean
@@ -147,7 +154,7 @@ class SpikeSlabExperts(ScalarNoiseExperts):
         base_odds += 0.5 * jnp.log(prior.precision * variance).sum(0)
         certain = (prior.inclusion == 0) | (prior.inclusion == 1)
 
-        def feature(cross: Array, d: Any) -> tuple[Array, tuple[Array, Array]]:
+        def feature(cross: Array, d: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             index, own, gain, variance, odds, certain, given, old = d
             slab = gain * (cross[:, index] + own)
             odds = odds + 0.5 * (slab**2 / variance).sum()
@@ -172,10 +179,12 @@ class SpikeSlabExperts(ScalarNoiseExperts):
         concentration, rate = self._noise(sums.count, square, prior)
         return q.replace(concentration=concentration, rate=rate)
 
-    def recentre(self, statistics: ResidualSums, old: Any, new: Any) -> ResidualSums:
+    def recentre(
+        self, statistics: ResidualSums, old: SpikeSlabPosterior, new: SpikeSlabPosterior
+    ) -> ResidualSums:
         return statistics.moved(new.mean - old.mean)
 
-    def divergence(self, posterior: SpikeSlabPosterior) -> Array:
+    def divergence(self, posterior: SpikeSlabPosterior) -> Float[Array, ""]:
         q, prior = posterior, self._prior(posterior.prior)
         shrunk = prior.precision * q.slab_variance
         slab = 0.5 * (shrunk + prior.precision * q.slab_mean**2 - 1 - jnp.log(shrunk)).sum(0)
@@ -186,7 +195,9 @@ class SpikeSlabExperts(ScalarNoiseExperts):
             divergence += gamma.hyperprior_penalty(prior.precision)
         return divergence + self._noise_divergence(q)
 
-    def predict(self, prepared: Any, x: Design, log_weights: Array) -> StudentMixture:
+    def predict(
+        self, prepared: SpikeSlabPosterior, x: Design, log_weights: Float[Array, "K N"]
+    ) -> StudentMixture:
         # The exact predictive sums over 2^D subsets. A t with its mean and variance stands in.
         q = prepared
         df = 2 * q.concentration[:, None]
@@ -204,6 +215,6 @@ class SpikeSlabExperts(ScalarNoiseExperts):
         }
 
 
-def _fit_variance(q: SpikeSlabPosterior, x: Design) -> Array:
+def _fit_variance(q: SpikeSlabPosterior, x: Design) -> Float[Array, "K N"]:
     """Var(x·β_k), `[K, rows]`, the uncertainty of inclusion among it."""
     return einsum("kd,dn->kn", q.variance, x.values**2)

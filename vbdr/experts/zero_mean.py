@@ -4,28 +4,29 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import push_positive
+from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.experts.residuals import noise_floor
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import gamma
-from vbdr.numerics import push_positive
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree
 
 
 class ZeroMeanPrior(Pytree):
-    rate: Array
-    noise_floor: Array
+    rate: Float[Array, ""]
+    noise_floor: Float[Array, ""]
 
 
 class ZeroMeanPosterior(Pytree):
     """q(τ_k) = Gamma(concentration_k, rate_k)."""
 
-    concentration: Array
-    rate: Array
+    concentration: Float[Array, " K"]
+    rate: Float[Array, " K"]
     prior: ZeroMeanPrior
 
     @property
@@ -33,7 +34,9 @@ class ZeroMeanPosterior(Pytree):
         return jnp.sqrt(self.rate / self.concentration)
 
 
-class ZeroMeanExperts(ScalarNoiseExperts):
+class ZeroMeanExperts(
+    ScalarNoiseExperts[ZeroMeanPosterior, tuple[Array, Array], ZeroMeanPosterior]
+):
     """Components y ~ N(0, 1/τ_k), with τ_k ~ Gamma(a0, b0). They ignore x.
 
     Args:
@@ -48,35 +51,46 @@ class ZeroMeanExperts(ScalarNoiseExperts):
     prior_rate: Any = None
     resolution: Any = 0.0
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: ZeroMeanPosterior | None = None) -> None:
         super().check(data, posterior)
         if posterior is not None:
             checks.instance("posterior.experts", posterior, ZeroMeanPosterior)
 
-    def start(self, sample: Block, counts: Array) -> ZeroMeanPosterior:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> ZeroMeanPosterior:
         floor = noise_floor(sample.y)
         prior = self._noise_prior(ZeroMeanPrior(0.1 * jnp.abs(sample.y).mean() ** 2 + floor, floor))
         return ZeroMeanPosterior(*self._noise(*self.statistics(None, sample, counts), prior), prior)
 
-    def log_likelihood(self, prepared: ZeroMeanPosterior, block: Block) -> Array:
+    def log_likelihood(self, prepared: ZeroMeanPosterior, block: Block) -> Float[Array, "K N"]:
         return self._expected_log_density(prepared, block.y[None] ** 2)
 
-    def statistics(self, prepared: Any, block: Block, counts: Array) -> tuple[Array, Array]:
+    def statistics(
+        self, prepared: ZeroMeanPosterior | None, block: Block, counts: Float[Array, "K N"]
+    ) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
         return counts.sum(1), (counts * block.y[None] ** 2).sum(1)
 
-    def update(self, posterior: Any, statistics: Any, step_size: Array) -> ZeroMeanPosterior:
+    def update(
+        self,
+        posterior: ZeroMeanPosterior,
+        statistics: tuple[Float[Array, " K"], Float[Array, " K"]],
+        step_size: Float[Array, ""],
+    ) -> ZeroMeanPosterior:
         prior = self._noise_prior(posterior.prior.replace(rate=self._best_rate(posterior)))
         return ZeroMeanPosterior(*self._noise(statistics[0], statistics[1], prior), prior)
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> ZeroMeanPosterior:
+    def extrapolate(
+        self, new: ZeroMeanPosterior, old: ZeroMeanPosterior, momentum: Float[Array, ""]
+    ) -> ZeroMeanPosterior:
         return new.replace(
             rate=push_positive(new.scale, old.scale, momentum) ** 2 * new.concentration
         )
 
-    def divergence(self, posterior: ZeroMeanPosterior) -> Array:
+    def divergence(self, posterior: ZeroMeanPosterior) -> Float[Array, ""]:
         return self._noise_divergence(posterior)
 
-    def predict(self, prepared: Any, x: Design, log_weights: Array) -> StudentMixture:
+    def predict(
+        self, prepared: ZeroMeanPosterior, x: Design, log_weights: Float[Array, "K N"]
+    ) -> StudentMixture:
         noise, df = prepared.scale[:, None] ** 2, 2 * prepared.concentration[:, None]
         return StudentMixture.from_experts(log_weights, 0 * noise, noise, 0 * noise, df)
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Float
 
-from vbdr.numerics import LOG_2PI
+from vbdr._base.numerics import LOG_2PI
 
 _WIDE = 1.5
 
@@ -26,7 +27,9 @@ def _logistic_rule(like: Array) -> tuple[np.ndarray, np.ndarray]:
     return nodes.astype(like.dtype), (weights / weights.sum()).astype(like.dtype)
 
 
-def expected_softplus(mean: Array, deviation: Array) -> Array:
+def expected_softplus(
+    mean: Float[Array, " N"], deviation: Float[Array, " N"]
+) -> Float[Array, " N"]:
     nodes, weights = _normal_rule(mean)
     narrow = (weights * jax.nn.softplus(mean[None] + deviation[None] * nodes)).sum(0)
     nodes, weights = _logistic_rule(mean)
@@ -36,7 +39,9 @@ def expected_softplus(mean: Array, deviation: Array) -> Array:
     return jnp.where(deviation > _WIDE, wide, narrow)
 
 
-def log_expected_sigmoid(mean: Array, deviation: Array) -> Array:
+def log_expected_sigmoid(
+    mean: Float[Array, " N"], deviation: Float[Array, " N"]
+) -> Float[Array, " N"]:
     nodes, weights = _normal_rule(mean)
     narrow = jax.nn.log_sigmoid(mean[None] + deviation[None] * nodes) + np.log(weights)
     nodes, weights = _logistic_rule(mean)

@@ -4,22 +4,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from vbdr._base.numerics import diagonal_matrix, einsum
 from vbdr.families import gamma, gaussian
-from vbdr.numerics import diagonal_matrix, einsum
 
 
-def _halves(df: Array, size: int) -> Array:
+def _halves(df: Float[Array, " *batch"], size: int) -> Array:
     """(ν + 1 − i)/2 for i = 1..P, on a new last axis."""
     return (df[..., None] - np.arange(size, dtype=df.dtype)[(None,) * df.ndim]) / 2
 
 
-def expected_log_det(df: Array, factor: Array) -> Array:
+def expected_log_det(
+    df: Float[Array, " *batch"], factor: Float[Array, "*batch P P"]
+) -> Float[Array, " *batch"]:
     halves = _halves(df, factor.shape[-1])
     return gamma.expected_log(halves, jnp.full_like(halves, 0.5)).sum(-1) - gaussian.log_det(factor)
 
 
-def divergence(df: Array, factor: Array, prior_df: Array, prior_factor: Array) -> Array:
+def divergence(
+    df: Float[Array, " *batch"],
+    factor: Float[Array, "*batch P P"],
+    prior_df: Float[Array, ""],
+    prior_factor: Float[Array, "P P"],
+) -> Float[Array, " *batch"]:
     """KL from one prior to each of `[K]` posteriors.
 
     Bartlett's decomposition makes it a sum of gamma divergences and of normal ones.
@@ -35,7 +43,9 @@ def divergence(df: Array, factor: Array, prior_df: Array, prior_factor: Array) -
     return shape_part.sum(-1) + (prior_df * log_ratio + df * ((relative**2).sum((1, 2)) - size)) / 2
 
 
-def draw_covariance_root(df: Array, factor: Array, key: Array) -> Array:
+def draw_covariance_root(
+    df: Float[Array, " *batch"], factor: Float[Array, "*batch P P"], key: Array
+) -> Float[Array, "*batch P P"]:
     """C with C Cᵀ = Ω⁻¹ for a draw Ω, by Bartlett's decomposition."""
     chi_key, normal_key = jax.random.split(key)
     halves = _halves(df, factor.shape[-1])

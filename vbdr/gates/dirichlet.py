@@ -5,27 +5,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import push_positive
+from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.families import dirichlet
 from vbdr.gates.base import Gate
-from vbdr.numerics import push_positive
-from vbdr.pytree import Pytree
 
 
 class DirichletPosterior(Pytree):
     """q(π) = Dir(concentration), `[K]`."""
 
-    concentration: Array
+    concentration: Float[Array, " K"]
 
     @property
     def mean(self) -> Array:
         return self.concentration / self.concentration.sum(-1, keepdims=True)
 
 
-class DirichletGate(Gate):
+class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
     """Constant weights π ~ Dir(c0).
 
     Args:
@@ -41,35 +42,44 @@ class DirichletGate(Gate):
             prior_concentration=checks.positive("prior_concentration", self.prior_concentration)
         )
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: DirichletPosterior | None = None) -> None:
         checks.shape("prior_concentration", self.prior_concentration, ())
 
-    def _prior(self, like: Array) -> Array:
+    def _prior(self, like: Float[Array, " K"]) -> Float[Array, " K"]:
         given = self.prior_concentration
         return jnp.full_like(like, 1 / len(like) if given is None else given)
 
-    def start(self, sample: Block, counts: Array) -> DirichletPosterior:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> DirichletPosterior:
         # The floor of a row's weight keeps every expert in play for the first sweep.
         sizes = counts.sum(1) + sample.weights[0]
         return DirichletPosterior(self._prior(sizes) + sizes)
 
-    def logits(self, prepared: DirichletPosterior, block: Block) -> Array:
+    def logits(self, prepared: DirichletPosterior, block: Block) -> Float[Array, "K N"]:
         expected = dirichlet.expected_log(prepared.concentration)
         return jnp.broadcast_to(expected[:, None], (len(expected), len(block.weights)))
 
-    def statistics(self, prepared: Any, block: Block, counts: Array) -> tuple[Array, Array]:
+    def statistics(
+        self, prepared: DirichletPosterior, block: Block, counts: Float[Array, "K N"]
+    ) -> tuple[Float[Array, " N"], Float[Array, " K"]]:
         return jnp.zeros_like(block.weights), counts.sum(1)
 
-    def update(self, posterior: Any, statistics: Array, step_size: Array) -> DirichletPosterior:
+    def update(
+        self,
+        posterior: DirichletPosterior,
+        statistics: Float[Array, " K"],
+        step_size: Float[Array, ""],
+    ) -> DirichletPosterior:
         return DirichletPosterior(self._prior(statistics) + statistics)
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> DirichletPosterior:
+    def extrapolate(
+        self, new: DirichletPosterior, old: DirichletPosterior, momentum: Float[Array, ""]
+    ) -> DirichletPosterior:
         return DirichletPosterior(push_positive(new.concentration, old.concentration, momentum))
 
-    def divergence(self, posterior: DirichletPosterior) -> Array:
+    def divergence(self, posterior: DirichletPosterior) -> Float[Array, ""]:
         return dirichlet.divergence(posterior.concentration, self._prior(posterior.concentration))
 
-    def log_weights(self, prepared: DirichletPosterior, gate_x: Design) -> Array:
+    def log_weights(self, prepared: DirichletPosterior, gate_x: Design) -> Float[Array, "K N"]:
         mean = prepared.mean
         return jnp.broadcast_to(jnp.log(mean)[:, None], (len(mean), gate_x.values.shape[1]))
 

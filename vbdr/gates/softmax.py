@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from typing_extensions import TypeVar
 
-from vbdr import bounds, checks
+from vbdr import bounds
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, push, softmax_and_lse
+from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.families import gaussian
 from vbdr.gates.base import Gate
-from vbdr.numerics import diagonal, diagonal_matrix, einsum, push, softmax_and_lse
-from vbdr.pytree import Pytree
 
 _NUM_POINTS = 256
 # Moving every expert's mean at once overshoots Newton's step by up to twice.
@@ -28,9 +31,9 @@ class SoftmaxPosterior(Pytree):
     `prior_scale` `[G]` is the s in use, whether given or learned.
     """
 
-    mean: Array
-    precision_factor: Array
-    prior_scale: Array
+    mean: Float[Array, "K G"]
+    precision_factor: Float[Array, "K G G"]
+    prior_scale: Float[Array, " G"]
 
     @property
     def precision(self) -> Array:
@@ -42,18 +45,21 @@ class SoftmaxPosterior(Pytree):
 
 
 class _Moments(NamedTuple):
-    mean: Array
-    covariance: Array
+    mean: Float[Array, "K G"]
+    covariance: Float[Array, "K G G"]
 
 
 class GateSums(Pytree):
-    gradient: Array  # Σ w (r − p) g
-    curvature: Array  # Σ w h g gᵀ
-    mass: Array  # Σ w h
-    stiffness: Array  # Σ w h v²
+    gradient: Float[Array, "K G"]  # Σ w (r − p) g
+    curvature: Float[Array, "K G G"]  # Σ w h g gᵀ
+    mass: Float[Array, " K"]  # Σ w h
+    stiffness: Float[Array, " K"]  # Σ w h v²
 
 
-class SoftmaxGate(Gate):
+GatePosterior = TypeVar("GatePosterior", bound=SoftmaxPosterior, default=SoftmaxPosterior)
+
+
+class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
     """Weights softmax_k(g·γ_k), with γ_k ~ N(0, s² I).
 
     Args:
@@ -74,18 +80,18 @@ class SoftmaxGate(Gate):
             self._set(bound=bounds.BY_NAME[self.bound])
         self._set(prior_scale=checks.positive("prior_scale", self.prior_scale))
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: GatePosterior | None = None) -> None:
         width = design_widths(data)[1]
         checks.shape("prior_scale", self.prior_scale, (), (width,))
         if posterior is not None:
             checks.columns("gate_x (or x, in its absence)", width, posterior.mean.shape[-1])
 
-    def _scale(self, posterior: Any) -> Array:
+    def _scale(self, posterior: GatePosterior) -> Float[Array, " G"]:
         if self.prior_scale is None:
             return posterior.prior_scale
         return jnp.broadcast_to(self.prior_scale, posterior.prior_scale.shape)
 
-    def start(self, sample: Block, counts: Array) -> Any:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> Any:
         # Begin from a softened nearest-centre rule, so that the first sweep keeps the clusters.
         g = sample.gate_x.values
         spread = g.std(1, keepdims=True) + 1e-3 * jnp.abs(g).mean(1, keepdims=True) + 1e-20
@@ -102,13 +108,15 @@ class SoftmaxGate(Gate):
         mean = jnp.clip(mean, -3 * scale[None], 3 * scale[None])
         return SoftmaxPosterior(mean, jnp.broadcast_to(factor, (len(mean), *factor.shape)), scale)
 
-    def prepare(self, posterior: Any) -> _Moments:
+    def prepare(self, posterior: GatePosterior) -> _Moments:
         return _Moments(posterior.mean, posterior.covariance)
 
-    def logits(self, prepared: _Moments, block: Block) -> Array:
+    def logits(self, prepared: _Moments, block: Block) -> Float[Array, "K N"]:
         return block.gate_x.linear(prepared.mean)
 
-    def statistics(self, prepared: _Moments, block: Block, counts: Array) -> tuple[Array, GateSums]:
+    def statistics(
+        self, prepared: _Moments, block: Block, counts: Float[Array, "K N"]
+    ) -> tuple[Float[Array, " N"], GateSums]:
         mean = self.logits(prepared, block)
         variance = block.gate_x.quadratic(prepared.covariance)
         if len(mean) == 1:  # the log-sum-exp of one logit needs no bound
@@ -124,14 +132,22 @@ class SoftmaxGate(Gate):
             stiffness=(curvature * variance**2).sum(1),
         )
 
-    def update(self, posterior: Any, statistics: GateSums, step_size: Array) -> Any:
+    def update(
+        self, posterior: GatePosterior, statistics: GateSums, step_size: Float[Array, ""]
+    ) -> GatePosterior:
         scale = self._scale(posterior)
         if self.prior_scale is None:
             squares = posterior.mean**2 + diagonal(posterior.covariance)
             scale = jnp.full_like(scale, jnp.sqrt((squares.sum() + 1) / (squares.size + 1)))
         return self._newton(posterior, statistics, step_size, scale)
 
-    def _newton(self, posterior: Any, sums: GateSums, step_size: Array, scale: Array) -> Any:
+    def _newton(
+        self,
+        posterior: GatePosterior,
+        sums: GateSums,
+        step_size: Float[Array, ""],
+        scale: Float[Array, " G"],
+    ) -> GatePosterior:
         prior_precision = scale[None] ** -2
         target = sums.curvature + diagonal_matrix(prior_precision)
         factor = gaussian.factorize(target)
@@ -152,14 +168,16 @@ class SoftmaxGate(Gate):
         mean = mean - mean.mean(0, keepdims=True)
         return posterior.replace(mean=mean, precision_factor=factor, prior_scale=scale)
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> Any:
+    def extrapolate(
+        self, new: GatePosterior, old: GatePosterior, momentum: Float[Array, ""]
+    ) -> GatePosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
 
-    def recentre(self, statistics: GateSums, old: Any, new: Any) -> GateSums:
+    def recentre(self, statistics: GateSums, old: GatePosterior, new: GatePosterior) -> GateSums:
         # The update spent the gradient: what is left of it balances the prior.
         return statistics.replace(gradient=new.mean * new.prior_scale[None] ** -2)
 
-    def divergence(self, posterior: Any) -> Array:
+    def divergence(self, posterior: GatePosterior) -> Float[Array, ""]:
         scale = self._scale(posterior)
         squares = (posterior.mean**2 + diagonal(posterior.covariance)) / scale[None] ** 2
         log_ratio = gaussian.log_det(posterior.precision_factor) + 2 * jnp.log(scale).sum()
@@ -168,7 +186,7 @@ class SoftmaxGate(Gate):
             divergence += 0.5 * (scale[0] ** -2 - 1) + jnp.log(scale[0])
         return divergence
 
-    def log_weights(self, prepared: _Moments, gate_x: Design) -> Array:
+    def log_weights(self, prepared: _Moments, gate_x: Design) -> Float[Array, "K N"]:
         mean = gate_x.linear(prepared.mean)
         deviation = jnp.sqrt(gate_x.quadratic(prepared.covariance) + 1e-20)
         points = _normal_points(len(mean)).astype(mean.dtype)
@@ -180,14 +198,14 @@ class SoftmaxGate(Gate):
         total = jax.lax.scan(jax.checkpoint(add), jnp.zeros_like(mean), points)[0]
         return jnp.log(total / total.sum(0, keepdims=True))
 
-    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+    def draw(self, posterior: GatePosterior, key: Array) -> dict[str, Array]:
         return {
             "gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)
         }
 
 
 @functools.cache
-def _normal_points(dimension: int) -> np.ndarray:
+def _normal_points(dimension: int) -> Float[np.ndarray, "points K"]:
     """Fixed quasi-Monte Carlo points for a standard normal, in antithetic pairs."""
     from scipy.special import ndtri
     from scipy.stats import qmc

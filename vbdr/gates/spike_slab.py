@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
 from vbdr.families import bernoulli, gaussian
 from vbdr.gates.softmax import GateSums, SoftmaxGate, SoftmaxPosterior
-from vbdr.numerics import diagonal, diagonal_matrix, einsum, epsilon
 
 _SPIKE = 1e-3  # the spike's scale, relative to the slab's
 
@@ -24,11 +25,11 @@ class SpikeSlabGatePosterior(SoftmaxPosterior):
     probability of being in the slab, given the choice made for the others.
     """
 
-    selected: Array
-    relevance: Array
+    selected: Float[Array, " G"]
+    relevance: Float[Array, " G"]
 
 
-class SpikeSlabGate(SoftmaxGate):
+class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
     """A softmax gate whose features are each in or out, for all experts at once.
 
     With probability π_g the K coefficients of feature g are N(0, s²), and otherwise they are a
@@ -50,31 +51,33 @@ class SpikeSlabGate(SoftmaxGate):
         checks.given("prior_scale", self.prior_scale)
         self._set(prior_inclusion=checks.inclusion("prior_inclusion", self.prior_inclusion))
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: SpikeSlabGatePosterior | None = None) -> None:
         super().check(data, posterior)
         checks.shape("prior_inclusion", self.prior_inclusion, (), (design_widths(data)[1],))
         if posterior is not None:
             checks.instance("posterior.gate", posterior, SpikeSlabGatePosterior)
 
-    def _scale(self, posterior: Any) -> Array:
+    def _scale(self, posterior: SpikeSlabGatePosterior) -> Float[Array, " G"]:
         return self._scale_of(posterior.selected)
 
-    def _scale_of(self, selected: Array) -> Array:
+    def _scale_of(self, selected: Float[Array, " G"]) -> Float[Array, " G"]:
         return self.prior_scale * jnp.where(selected > 0.5, 1, _SPIKE).astype(selected.dtype)
 
-    def _inclusion(self, selected: Array) -> Array:
+    def _inclusion(self, selected: Float[Array, " G"]) -> Float[Array, " G"]:
         given = self.prior_inclusion
         rate = bernoulli.learned_rate(selected) if given is None else given
         return jnp.broadcast_to(rate, selected.shape)
 
-    def start(self, sample: Block, counts: Array) -> SpikeSlabGatePosterior:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabGatePosterior:
         full = super().start(sample, counts)
         selected = (self._inclusion(0 * full.prior_scale) == 1).astype(full.mean.dtype)
         scale = self._scale_of(selected)
         factor = gaussian.factorize(full.precision + diagonal_matrix(scale**-2)[None])
         return SpikeSlabGatePosterior(0 * full.mean, factor, scale, selected, selected)
 
-    def update(self, posterior: Any, statistics: GateSums, step_size: Array) -> Any:
+    def update(
+        self, posterior: SpikeSlabGatePosterior, statistics: GateSums, step_size: Float[Array, ""]
+    ) -> SpikeSlabGatePosterior:
         selected, old_scale = posterior.selected, self._scale(posterior)
         odds = jax.lax.stop_gradient(self._log_odds(posterior, statistics))
         gain = jnp.where(selected > 0.5, -odds, odds)
@@ -97,7 +100,7 @@ class SpikeSlabGate(SoftmaxGate):
         )
         return self._newton(switched, statistics.replace(gradient=gradient), step_size, scale)
 
-    def _log_odds(self, posterior: Any, sums: GateSums) -> Array:
+    def _log_odds(self, posterior: SpikeSlabGatePosterior, sums: GateSums) -> Float[Array, " G"]:
         """Each feature's log odds of slab against spike, with the data term taken as quadratic."""
         scale, inclusion = self._scale(posterior), self._inclusion(posterior.selected)
         prior_precision = scale[None] ** -2
@@ -125,11 +128,13 @@ class SpikeSlabGate(SoftmaxGate):
         odds += evidence(self.prior_scale) - evidence(self.prior_scale * _SPIKE)
         return jnp.where(inclusion == 1, 1e30, jnp.where(inclusion == 0, -1e30, odds))
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> Any:
+    def extrapolate(
+        self, new: SpikeSlabGatePosterior, old: SpikeSlabGatePosterior, momentum: Float[Array, ""]
+    ) -> SpikeSlabGatePosterior:
         steady = (new.selected == old.selected).all()
         return super().extrapolate(new, old, jnp.where(steady, momentum, 0))
 
-    def divergence(self, posterior: Any) -> Array:
+    def divergence(self, posterior: SpikeSlabGatePosterior) -> Float[Array, ""]:
         inclusion = self._inclusion(posterior.selected)
         divergence = super().divergence(posterior)
         divergence += bernoulli.divergence(posterior.selected, inclusion).sum()

@@ -10,8 +10,8 @@ from jax import Array
 
 from vbdr.data import Data
 from vbdr.engine.fit import fit
+from vbdr.engine.rows.sweep import weights_of
 from vbdr.engine.state import Result, Status
-from vbdr.engine.sweep import weights_of
 from vbdr.engine.verbs import responsibilities
 from vbdr.inference.linear_response import experts_in_use
 from vbdr.models.mixture import Mixture, MixtureOfExperts

@@ -2,22 +2,27 @@
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import einsum
+from vbdr._base.pytree import cast_floats, float_type
 from vbdr.data import Data, design_rows
-from vbdr.engine import door
+from vbdr.engine import arguments
 from vbdr.engine.model import Model
+from vbdr.engine.state import Posterior
 from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.inference import linear_response
-from vbdr.numerics import einsum
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.predictive.base import Distribution
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import cast_floats, float_type
 
 _FUNCTIONALS = {"mean": "mean", "density": "prob", "cdf": "cdf", "quantile": "quantile"}
 
@@ -25,13 +30,18 @@ _FUNCTIONALS = {"mean": "mean", "density": "prob", "cdf": "cdf", "quantile": "qu
 class Band(NamedTuple):
     """Pointwise posterior quantiles of some function of x."""
 
-    lower: Any
-    median: Any
-    upper: Any
+    lower: Array | np.ndarray
+    median: Array | np.ndarray
+    upper: Array | np.ndarray
 
 
 def sample_posterior(
-    model: Model, posterior: Any, key: Array, num_draws: int = 1000, *, data: Data | None = None
+    model: Model[Posterior],
+    posterior: Posterior,
+    key: Array,
+    num_draws: int = 1000,
+    *,
+    data: Data | None = None,
 ) -> dict[str, Array]:
     """Draws of the parameters by name, each with a leading axis of `num_draws`.
 
@@ -44,11 +54,12 @@ def sample_posterior(
     {'coefficients': (1000, 2, 2), 'gate_coefficients': (1000, 2, 2), 'noise_scale': (1000, 2)}
     """
     checks.instance("model", model, Model)
-    key, num_draws = door.random_key(key, None), checks.count("num_draws", num_draws)
+    key, num_draws = arguments.random_key(key, None), checks.count("num_draws", num_draws)
     if data is None:
         return _draws(model, posterior, key, num_draws)
-    door.rows(model, data, posterior)
-    summary = linear_response.corrected(model, data, posterior)
+    arguments.checked_rows(model, data, posterior)
+    mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
+    summary = linear_response.corrected(mixture, data, q)
     if not summary.identified:
         warnings.warn(
             "Some parameters are barely identified, so their spread is a guess. Use fewer experts.",
@@ -56,25 +67,27 @@ def sample_posterior(
             stacklevel=2,
         )
     draws = summary.draws(np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape))))
-    if isinstance(posterior.gate, DirichletPosterior):
+    if isinstance(q.gate, DirichletPosterior):
         draws["weights"] = jax.nn.softmax(draws.pop("gate_coefficients")[..., 0])
     return cast_floats(draws, float_type(posterior))
 
 
 @functools.partial(jax.jit, static_argnames="num_draws")
-def _draws(model: Model, posterior: Any, key: Array, num_draws: int) -> dict[str, Array]:
+def _draws(
+    model: Model[Posterior], posterior: Posterior, key: Array, num_draws: int
+) -> dict[str, Array]:
     model = cast_floats(model, float_type(posterior))
     return jax.vmap(lambda key: model.draw(posterior, key))(jax.random.split(key, num_draws))
 
 
 def credible_band(
     draws: dict[str, Array],
-    x: Any,
+    x: ArrayLike,
     of: str = "mean",
-    at: Any = None,
+    at: ArrayLike | None = None,
     *,
     level: float = 0.9,
-    gate_x: Any = None,
+    gate_x: ArrayLike | None = None,
 ) -> Band:
     """How sure the posterior is about a feature of p(y | x), at each row of `x`.
 
@@ -96,7 +109,9 @@ def credible_band(
 
 
 @jax.jit
-def conditionals(draws: dict[str, Any], x: Any, gate_x: Any) -> StudentMixture:
+def conditionals(
+    draws: dict[str, Any], x: Float[Array, "N D"], gate_x: Float[Array, "N G"]
+) -> StudentMixture:
     """Each draw's p(y | x), with batch shape `[draws, N]`."""
     if "noise_scale" not in draws or np.ndim(draws.get("coefficients", 0)) != 3:
         raise ValueError("draws must come from a MixtureOfExperts with a scalar response.")
@@ -113,7 +128,7 @@ def conditionals(draws: dict[str, Any], x: Any, gate_x: Any) -> StudentMixture:
     return StudentMixture.from_experts(log_weights, loc, noise, 0.0, jnp.inf)
 
 
-def band_of(dist: Any, of: str, at: Any, level: float) -> Band:
+def band_of(dist: Distribution, of: str, at: ArrayLike | None, level: float) -> Band:
     """The band over the first batch axis of `dist`."""
     checks.choice("of", of, _FUNCTIONALS)
     checks.probability("level", level)

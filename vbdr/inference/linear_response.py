@@ -6,18 +6,21 @@ identity it is the complete-data information less the variance of the complete-d
 computed once, on the host, in float64.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg, special
 
+from vbdr._base.pytree import Pytree
 from vbdr.data import Data
 from vbdr.experts.normal_gamma import NormalGammaPosterior
+from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.experts.spike_slab import SpikeSlabPosterior
 from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.gates.softmax import SoftmaxPosterior
-from vbdr.pytree import Pytree
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 _BLOCK = 2048
 _MOST_MISSING = 0.99  # of the information in any direction: intervals widen tenfold at most
@@ -30,14 +33,14 @@ class GaussianSummary(Pytree):
     `[K, width, width]`. `identified` is False if some direction had to be capped.
     """
 
-    experts: Any
-    shares: Any
-    mean: Any
-    root: Any
-    gate_width: Any
-    identified: Any
+    experts: Int[np.ndarray, " used"]
+    shares: Float[np.ndarray, " used"]
+    mean: Float[np.ndarray, "used width"]
+    root: np.ndarray
+    gate_width: int
+    identified: bool
 
-    def draws(self, white: Any) -> dict[str, Any]:
+    def draws(self, white: Float[np.ndarray, "draws used width"]) -> dict[str, Any]:
         """Parameters for standard normal `white`, `[draws, *mean.shape]`."""
         if self.root.ndim == 3:
             flat = self.mean + np.einsum("kij,skj->ski", self.root, white)
@@ -49,7 +52,7 @@ class GaussianSummary(Pytree):
             "noise_scale": np.exp(-flat[..., -1] / 2),
         }
 
-    def covariance(self, first: int, second: int) -> np.ndarray:
+    def covariance(self, first: int, second: int) -> Float[np.ndarray, "width width"]:
         """The covariance between the rows of two experts."""
         if self.root.ndim == 3:
             return self.root[first] @ self.root[second].T * (first == second)
@@ -58,25 +61,30 @@ class GaussianSummary(Pytree):
 
 
 class _Start(NamedTuple):
-    used: np.ndarray
-    shares: np.ndarray
-    mean: np.ndarray
+    used: Int[np.ndarray, " used"]
+    shares: Float[np.ndarray, " used"]
+    mean: Float[np.ndarray, "used width"]
     gate_width: int
     prior_information: np.ndarray
 
 
-def experts_in_use(sizes: np.ndarray) -> np.ndarray:
+def experts_in_use(sizes: Float[np.ndarray, " K"]) -> Int[np.ndarray, " used"]:
     """The experts that hold at least one row's weight, largest first. There is always one."""
     return np.argsort(-sizes, kind="stable")[: max(1, (sizes >= 1).sum())]
 
 
-def rows_per_expert(model: Any, posterior: Any) -> np.ndarray:
-    return 2 * np.asarray(
-        posterior.experts.concentration - model.experts.prior_concentration, float
-    )
+def _experts_of(model: MixtureOfExperts) -> ScalarNoiseExperts:
+    return cast(ScalarNoiseExperts, model.experts)  # `_start` refuses any others
 
 
-def _start(model: Any, posterior: Any) -> _Start:
+def rows_per_expert(
+    model: MixtureOfExperts, posterior: MixturePosterior
+) -> Float[np.ndarray, " K"]:
+    added = posterior.experts.concentration - _experts_of(model).prior_concentration
+    return 2 * np.asarray(added, float)
+
+
+def _start(model: MixtureOfExperts, posterior: MixturePosterior) -> _Start:
     gate, experts = jax.tree.map(
         lambda a: np.asarray(a, float), (posterior.gate, posterior.experts)
     )
@@ -103,17 +111,17 @@ def _start(model: Any, posterior: Any) -> _Start:
         out = 1 / (experts.variance[used] + 1e-30)
         diagonals = np.where(experts.inclusion > 0.5, experts.prior.precision, out)
         priors = np.stack([np.diag(row) for row in diagonals])
-    shape = float(model.experts.prior_concentration)
+    shape = float(_experts_of(model).prior_concentration)
     blocks = np.stack([linalg.block_diag(gate_prior, prior, shape) for prior in priors])
     mean = np.column_stack([gate_mean, experts.mean[used], np.log(tau)])
     return _Start(used, sizes[used] / sizes.sum(), mean, gate_mean.shape[1], blocks)
 
 
-def num_parameters(model: Any, posterior: Any) -> int:
+def num_parameters(model: MixtureOfExperts, posterior: MixturePosterior) -> int:
     return _start(model, posterior).mean.size
 
 
-def mean_field(model: Any, posterior: Any) -> GaussianSummary:
+def mean_field(model: MixtureOfExperts, posterior: MixturePosterior) -> GaussianSummary:
     """The uncorrected posterior in the same form, for fits too large to correct."""
     start, experts = _start(model, posterior), posterior.experts
     gate_roots = np.linalg.inv(np.asarray(posterior.gate.precision_factor, float)).swapaxes(1, 2)
@@ -127,7 +135,7 @@ def mean_field(model: Any, posterior: Any) -> GaussianSummary:
     return GaussianSummary(start.used, start.shares, start.mean, root, start.gate_width, False)
 
 
-def corrected(model: Any, data: Data, posterior: Any) -> GaussianSummary:
+def corrected(model: MixtureOfExperts, data: Data, posterior: MixturePosterior) -> GaussianSummary:
     start = _start(model, posterior)
     complete, missing = information(model, data, posterior)
     complete += linalg.block_diag(*start.prior_information)
@@ -141,7 +149,9 @@ def corrected(model: Any, data: Data, posterior: Any) -> GaussianSummary:
     return GaussianSummary(start.used, start.shares, start.mean, root, start.gate_width, identified)
 
 
-def information(model: Any, data: Data, posterior: Any) -> tuple[np.ndarray, np.ndarray]:
+def information(
+    model: MixtureOfExperts, data: Data, posterior: MixturePosterior
+) -> tuple[np.ndarray, np.ndarray]:
     """Complete and missing information. Their difference is minus the log-likelihood's Hessian."""
     start = _start(model, posterior)
     count, width = start.mean.shape
@@ -159,7 +169,7 @@ def information(model: Any, data: Data, posterior: Any) -> tuple[np.ndarray, np.
 
         logits = g @ start.mean[:, gate].T
         residual = rows.y[:, None] - x @ start.mean[:, slopes].T
-        half_square = tau * (residual**2 + float(model.experts.resolution) ** 2 / 12) / 2
+        half_square = tau * (residual**2 + float(_experts_of(model).resolution) ** 2 / 12) / 2
         r = special.softmax(logits + log_tau / 2 - half_square, axis=1)
         p = special.softmax(logits, axis=1)
         score = np.empty((len(g), count, width))

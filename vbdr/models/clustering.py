@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from vbdr.numerics import einsum
+from vbdr._base.numerics import einsum
 
 
-def standardized(values: Array) -> Array:
+def standardized(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
     """Each row of `[columns, rows]` centred and scaled. Constant ones become zero."""
     centred = values - values.mean(1, keepdims=True)
     spread = jnp.abs(centred).mean(1, keepdims=True) + 1e-4 * jnp.abs(values).mean(1, keepdims=True)
@@ -15,7 +16,7 @@ def standardized(values: Array) -> Array:
     return jnp.clip(centred / (spread + 1e-30), -8, 8)
 
 
-def cluster(points: Array, uniforms: Array) -> Array:
+def cluster(points: Float[Array, "D N"], uniforms: Float[Array, " K"]) -> Float[Array, "K N"]:
     """One-hot assignments `[K, rows]` of points `[columns, rows]`, seeded by K uniform numbers."""
     points = lax.stop_gradient(points)
     count, num_rows = len(uniforms), points.shape[1]

@@ -5,16 +5,17 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push_positive
+from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
 from vbdr.experts.residuals import ResidualSums, noise_floor
 from vbdr.families import gamma, gaussian
-from vbdr.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push_positive
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree, static
 
 
 class LinearPosterior(Pytree):
@@ -23,13 +24,13 @@ class LinearPosterior(Pytree):
     `coefficient_precision` `[D]` is E[α] and `noise_precision` is E[τ], or the fixed values.
     """
 
-    mean: Array
-    precision_factor: Array
-    coefficient_precision: Array
-    noise_precision: Array
-    concentration: Array
-    reference: Array  # the coefficients that the sums are taken about
-    noise_floor: Array
+    mean: Float[Array, " D"]
+    precision_factor: Float[Array, "D D"]
+    coefficient_precision: Float[Array, " D"]
+    noise_precision: Float[Array, ""]
+    concentration: Float[Array, ""]
+    reference: Float[Array, " D"]  # the coefficients that the sums are taken about
+    noise_floor: Float[Array, ""]
 
     @property
     def covariance(self) -> Array:
@@ -44,7 +45,7 @@ class LinearPosterior(Pytree):
         return self.concentration / self.noise_precision
 
 
-class LinearRegression(Model):
+class LinearRegression(Model[LinearPosterior, ResidualSums, LinearPosterior]):
     """y ~ N(x·β, 1/τ), with β_d ~ N(0, 1/α_d), α ~ Gamma(e0, f0) and τ ~ Gamma(a0, b0).
 
     Its sums do not depend on the posterior, so a fit reads the rows once.
@@ -79,14 +80,14 @@ class LinearRegression(Model):
                 check = checks.positive if name.endswith("precision") else checks.given
                 self._set(**{name: check(name, value)})
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: LinearPosterior | None = None) -> None:
         checks.plain_regression(self, data, posterior, LinearPosterior, lambda q: q.mean)
         checks.shape("prior_precision", self.prior_precision, (), data.x.shape[1:])
         for name, value in vars(self).items():
             if name not in ("prior", "prior_precision"):
                 checks.shape(name, value, ())
 
-    def _precisions(self, alpha: Array, tau: Array) -> tuple[Array, Array]:
+    def _precisions(self, alpha: Float[Array, " D"], tau: Float[Array, ""]) -> tuple[Array, Array]:
         if self.prior_precision is not None:
             alpha = jnp.broadcast_to(self.prior_precision, alpha.shape)
         return alpha, tau if self.noise_precision is None else self.noise_precision
@@ -118,7 +119,9 @@ class LinearRegression(Model):
     def _alpha_concentration(self, width: int) -> Array:
         return self.hyperprior_concentration + (1 if self.prior == "ard" else width) / 2
 
-    def update(self, posterior: Any, statistics: ResidualSums, step_size: Array) -> Any:
+    def update(
+        self, posterior: LinearPosterior, statistics: ResidualSums, step_size: Float[Array, ""]
+    ) -> LinearPosterior:
         q = posterior
         alpha, tau = self._precisions(q.coefficient_precision, q.noise_precision)
         factor = gaussian.factorize(tau * statistics.gram[0] + diagonal_matrix(alpha))
@@ -138,11 +141,13 @@ class LinearRegression(Model):
             coefficient_precision=alpha, noise_precision=tau, concentration=concentration
         )
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> LinearPosterior:
+    def extrapolate(
+        self, new: LinearPosterior, old: LinearPosterior, momentum: Float[Array, ""]
+    ) -> LinearPosterior:
         alpha = push_positive(new.coefficient_precision, old.coefficient_precision, momentum)
         return new.replace(coefficient_precision=alpha)
 
-    def objective(self, posterior: LinearPosterior, statistics: ResidualSums) -> Array:
+    def objective(self, posterior: LinearPosterior, statistics: ResidualSums) -> Float[Array, ""]:
         q, width = posterior, len(posterior.mean)
         alpha, tau = self._precisions(q.coefficient_precision, q.noise_precision)
         log_alpha, log_tau, divergence = jnp.log(alpha), jnp.log(tau), 0.0 * tau
@@ -161,7 +166,9 @@ class LinearRegression(Model):
         fit = statistics.count[0] * (log_tau - LOG_2PI) - tau * self._expected_square(q, statistics)
         return (fit - normal) / 2 - divergence
 
-    def predict(self, posterior: LinearPosterior, x: Any, gate_x: Array | None) -> StudentMixture:
+    def predict(
+        self, posterior: LinearPosterior, x: Any, gate_x: Float[Array, "N G"] | None
+    ) -> StudentMixture:
         q = posterior
         loc = einsum("nd,d->n", x, q.mean)[None]
         spread = (einsum("ed,nd->ne", gaussian.root(q.precision_factor), x) ** 2).sum(1)[None]

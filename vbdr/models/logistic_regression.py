@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, identity
+from vbdr._base.pytree import Pytree, is_traced, static
+from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import GradientModel, Total, decaying_rate
 from vbdr.engine.state import Totals
 from vbdr.families import gaussian, logistic_normal
-from vbdr.numerics import diagonal, diagonal_matrix, einsum, identity
 from vbdr.predictive.bernoulli import Bernoulli
-from vbdr.pytree import Pytree, is_traced, static
-from vbdr.rowwise import map_rows
 
 
 class LogisticPosterior(Pytree):
@@ -28,8 +29,8 @@ class LogisticPosterior(Pytree):
     """
 
     parameters: dict[str, Array]
-    origin: Array
-    basis: Array
+    origin: Float[Array, " D"]
+    basis: Float[Array, "D D"]
 
     @property
     def mean(self) -> Array:
@@ -47,7 +48,7 @@ class LogisticPosterior(Pytree):
         return gaussian.precision(self.scale_factor)
 
 
-class LogisticRegression(GradientModel):
+class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Array]]):
     """P(y = 1) = sigmoid(x·β), with β ~ N(0, I/λ) and a full-covariance Gaussian posterior.
 
     The gradient is a Monte Carlo estimate. The ELBO that is reported comes from quadrature.
@@ -69,7 +70,7 @@ class LogisticRegression(GradientModel):
     gradient: str = static(default="pathwise")
     prior_precision: Any = 1.0
     num_draws: int = static(default=32)
-    optimizer: Any = static(default=None)
+    optimizer: optax.GradientTransformation | None = static(default=None)
 
     def __post_init__(self) -> None:
         checks.choice("gradient", self.gradient, ("pathwise", "score"))
@@ -79,7 +80,7 @@ class LogisticRegression(GradientModel):
             num_draws=checks.count("num_draws", self.num_draws, 1 + (self.gradient == "score")),
         )
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: LogisticPosterior | None = None) -> None:
         checks.plain_regression(self, data, posterior, LogisticPosterior, lambda q: q.origin)
         checks.shape("prior_precision", self.prior_precision, (), data.x.shape[1:])
         readable = not is_traced(data.y) and getattr(data.y, "is_fully_addressable", True)
@@ -89,7 +90,7 @@ class LogisticRegression(GradientModel):
     def row_cost(self, data: Data) -> int:
         return 2 * (self.num_draws + data.x.shape[1]) + 64
 
-    def make_optimizer(self, num_steps: int | None) -> Any:
+    def make_optimizer(self, num_steps: int | None) -> optax.GradientTransformation:
         return self.optimizer or optax.adam(decaying_rate(0.1, num_steps), b2=0.99)
 
     def start(self, sample: Block, key: Array) -> LogisticPosterior:
@@ -116,7 +117,12 @@ class LogisticRegression(GradientModel):
         parameters = {"shift": jnp.zeros_like(origin), "factor": shrink}
         return LogisticPosterior(parameters, origin, gaussian.factorize(spread))
 
-    def update(self, posterior: Any, statistics: Any, step_size: Array) -> LogisticPosterior:
+    def update(
+        self,
+        posterior: LogisticPosterior,
+        statistics: Float[Array, ""],
+        step_size: Float[Array, ""],
+    ) -> LogisticPosterior:
         constants = jax.lax.stop_gradient((posterior.origin, posterior.basis))
         return LogisticPosterior(posterior.parameters, *constants)
 
@@ -130,7 +136,9 @@ class LogisticRegression(GradientModel):
         valid = (block.weights == 0) | ((block.y >= 0) & (block.y <= 1))
         return (block.weights * jnp.where(valid, expected, jnp.nan)).sum()
 
-    def objective(self, posterior: LogisticPosterior, statistics: Array) -> Array:
+    def objective(
+        self, posterior: LogisticPosterior, statistics: Float[Array, ""]
+    ) -> Float[Array, ""]:
         factor = posterior.scale_factor
         precision = jnp.broadcast_to(self.prior_precision, posterior.origin.shape)
         squares = precision * (posterior.mean**2 + (factor**2).sum(1))
@@ -138,12 +146,16 @@ class LogisticRegression(GradientModel):
             (squares - 1 - jnp.log(precision)).sum() - gaussian.log_det(factor)
         )
 
-    def gradient_at(self, posterior: Any, total: Total, key: Array) -> tuple[Totals, Any]:
+    def gradient_at(
+        self, posterior: LogisticPosterior, total: Total, key: Array
+    ) -> tuple[Totals, dict[str, Array]]:
         white, draws = _draws(self, posterior, key)
         totals, likelihood = total(_sums_at_draws, (self.prepare(posterior), draws))
         return totals, _estimate(self, posterior, white, draws, likelihood)
 
-    def predict(self, posterior: LogisticPosterior, x: Any, gate_x: Array | None) -> Bernoulli:
+    def predict(
+        self, posterior: LogisticPosterior, x: Any, gate_x: Float[Array, "N G"] | None
+    ) -> Bernoulli:
         def predict_rows(x: Array) -> Array:
             mean, deviation = _logit_moments(self.prepare(posterior), x.T)
             log_odds = [logistic_normal.log_expected_sigmoid(m, deviation) for m in (mean, -mean)]
@@ -156,22 +168,28 @@ class LogisticRegression(GradientModel):
         return {"coefficients": posterior.mean + einsum("de,e->d", posterior.scale_factor, white)}
 
 
-def _logit_moments(prepared: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+def _logit_moments(
+    prepared: tuple[Array, Array], x: Float[Array, "D N"]
+) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
     variance = (einsum("de,dn->en", prepared[1], x) ** 2).sum(0)
     return einsum("d,dn->n", prepared[0], x), jnp.sqrt(variance + 1e-20)
 
 
-def _place(posterior: LogisticPosterior, white: Array) -> Array:
+def _place(posterior: LogisticPosterior, white: Float[Array, "S D"]) -> Float[Array, "S D"]:
     return posterior.mean[None] + einsum("de,se->sd", posterior.scale_factor, white)
 
 
 @jax.jit
-def _draws(model: LogisticRegression, posterior: Any, key: Array) -> tuple[Array, Array]:
+def _draws(
+    model: LogisticRegression, posterior: LogisticPosterior, key: Array
+) -> tuple[Array, Array]:
     white = jax.random.normal(key, (model.num_draws, len(posterior.origin)), posterior.origin.dtype)
     return white, _place(posterior, white)
 
 
-def _sums_at_draws(model: LogisticRegression, argument: Any, block: Block) -> tuple[Totals, Array]:
+def _sums_at_draws(
+    model: LogisticRegression, argument: tuple[tuple[Array, Array], Array], block: Block
+) -> tuple[Totals, Array]:
     """The usual sums, and each draw's log-likelihood (score) or its gradient (pathwise)."""
     prepared, draws = argument
     logits, y, weights = block.x.linear(draws), block.y[None], block.weights[None]
@@ -184,8 +202,12 @@ def _sums_at_draws(model: LogisticRegression, argument: Any, block: Block) -> tu
 
 @jax.jit
 def _estimate(
-    model: LogisticRegression, posterior: Any, white: Array, draws: Array, likelihood: Array
-) -> Any:
+    model: LogisticRegression,
+    posterior: LogisticPosterior,
+    white: Float[Array, "S D"],
+    draws: Float[Array, "S D"],
+    likelihood: Array,
+) -> dict[str, Array]:
     precision = jnp.broadcast_to(model.prior_precision, posterior.origin.shape)[None]
 
     def pathwise(q: LogisticPosterior) -> Array:

@@ -1,14 +1,19 @@
 """A mixture is a gate and experts. Any gate works with any experts."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+from typing_extensions import TypeVar
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import softmax_and_lse
+from vbdr._base.pytree import Pytree, float_type, static
+from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths, packs
 from vbdr.data import Data
 from vbdr.engine.model import Model
@@ -17,24 +22,24 @@ from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.clustering import cluster, standardized
-from vbdr.numerics import softmax_and_lse
-from vbdr.predictive.base import row_fields
-from vbdr.pytree import Pytree, float_type, static
-from vbdr.rowwise import map_rows
+from vbdr.predictive.base import Distribution, row_fields
+
+OfGate = TypeVar("OfGate", default=Any)
+OfExperts = TypeVar("OfExperts", default=Any)
 
 
-class MixturePosterior(Pytree):
-    gate: Any
-    experts: Any
+class MixturePosterior(Pytree, Generic[OfGate, OfExperts]):
+    gate: OfGate
+    experts: OfExperts
 
 
-class MixtureSums(Pytree):
-    data_term: Array
-    gate: Any
-    experts: Any
+class MixtureSums(Pytree, Generic[OfGate, OfExperts]):
+    data_term: Float[Array, ""]
+    gate: OfGate
+    experts: OfExperts
 
 
-class Mixture(Model):
+class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
     """The mathematics that all mixtures share."""
 
     default_restarts: ClassVar[int] = 4
@@ -43,7 +48,7 @@ class Mixture(Model):
     def parts(self) -> tuple[int, Gate, Experts]:
         """K, the gate and the experts."""
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: MixturePosterior | None = None) -> None:
         count, gate, experts = self.parts()
         if posterior is not None:
             checks.instance("posterior", posterior, MixturePosterior)
@@ -53,7 +58,7 @@ class Mixture(Model):
         experts.check(data, posterior and posterior.experts)
         gate.check(data, posterior and posterior.gate)
 
-    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+    def event_shape(self, posterior: MixturePosterior) -> tuple[int, ...]:
         checks.instance("posterior", posterior, MixturePosterior)
         return self.parts()[2].event_shape(posterior.experts)
 
@@ -85,13 +90,15 @@ class Mixture(Model):
         _, gate, experts = self.parts()
         return MixturePosterior(gate.prepare(posterior.gate), experts.prepare(posterior.experts))
 
-    def _assign(self, prepared: MixturePosterior, block: Block) -> tuple[Array, Array]:
+    def _assign(
+        self, prepared: MixturePosterior, block: Block
+    ) -> tuple[Float[Array, "K N"], Float[Array, " N"]]:
         count, gate, experts = self.parts()
         terms = [gate.logits(prepared.gate, block), experts.log_likelihood(prepared.experts, block)]
         chex.assert_shape(terms, (count, len(block.weights)))
         return softmax_and_lse(terms[0] + terms[1])
 
-    def responsibilities(self, prepared: MixturePosterior, block: Block) -> Array:
+    def responsibilities(self, prepared: MixturePosterior, block: Block) -> Float[Array, "K N"]:
         return self._assign(prepared, block)[0]
 
     def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
@@ -104,26 +111,32 @@ class Mixture(Model):
             data_term, gate_sums, experts.statistics(prepared.experts, block, counts)
         )
 
-    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Array:
+    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:
         _, gate, experts = self.parts()
         divergence = gate.divergence(posterior.gate) + experts.divergence(posterior.experts)
         return statistics.data_term - divergence
 
-    def update(self, posterior: Any, statistics: MixtureSums, step_size: Array) -> MixturePosterior:
+    def update(
+        self, posterior: MixturePosterior, statistics: MixtureSums, step_size: Float[Array, ""]
+    ) -> MixturePosterior:
         _, gate, experts = self.parts()
         return MixturePosterior(
             gate.update(posterior.gate, statistics.gate, step_size),
             experts.update(posterior.experts, statistics.experts, step_size),
         )
 
-    def extrapolate(self, new: Any, old: Any, momentum: Array) -> MixturePosterior:
+    def extrapolate(
+        self, new: MixturePosterior, old: MixturePosterior, momentum: Float[Array, ""]
+    ) -> MixturePosterior:
         _, gate, experts = self.parts()
         return MixturePosterior(
             gate.extrapolate(new.gate, old.gate, momentum),
             experts.extrapolate(new.experts, old.experts, momentum),
         )
 
-    def recentre(self, statistics: MixtureSums, old: Any, new: Any) -> MixtureSums:
+    def recentre(
+        self, statistics: MixtureSums, old: MixturePosterior, new: MixturePosterior
+    ) -> MixtureSums:
         _, gate, experts = self.parts()
         return statistics.replace(
             gate=gate.recentre(statistics.gate, old.gate, new.gate),
@@ -135,7 +148,12 @@ class Mixture(Model):
         keys = jax.random.split(key)
         return gate.draw(posterior.gate, keys[0]) | experts.draw(posterior.experts, keys[1])
 
-    def predict(self, posterior: MixturePosterior, x: Array | None, gate_x: Array | None) -> Any:
+    def predict(
+        self,
+        posterior: MixturePosterior,
+        x: Float[Array, "N D"] | None,
+        gate_x: Float[Array, "N G"] | None,
+    ) -> Distribution:
         count, gate, experts = self.parts()
         prepared = self.prepare(posterior)
 

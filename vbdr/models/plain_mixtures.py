@@ -1,28 +1,31 @@
 """Mixtures without covariates. Each is a Dirichlet gate paired with experts."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, diagonal_matrix
+from vbdr._base.pytree import static
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.experts.base import Experts
-from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.experts.normal_wishart import (
+    NormalWishartExperts,
+    NormalWishartPosterior,
+    NormalWishartPrior,
+)
 from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.models.clustering import standardized
-from vbdr.models.mixture import Mixture
-from vbdr.numerics import diagonal, diagonal_matrix
-from vbdr.pytree import static
+from vbdr.models.mixture import Mixture, MixturePosterior, MixtureSums
 
 
 class _PlainMixture(Mixture):
     num_components: int = static()
     gate: Gate = DirichletGate()
-    experts: Any = None
+    experts: Experts = ZeroMeanExperts()
 
     def __post_init__(self) -> None:
         self._set(num_components=checks.count("num_components", self.num_components))
@@ -31,7 +34,7 @@ class _PlainMixture(Mixture):
     def parts(self) -> tuple[int, Gate, Experts]:
         return self.num_components, self.gate, self.experts
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: MixturePosterior | None = None) -> None:
         checks.no_covariates(self, data.x, data.gate_x)
         super().check(data, posterior)
 
@@ -45,7 +48,7 @@ class BroadComponents(NormalWishartExperts):
     def _first_scatter(self, variance: Array) -> Array:
         return 2 * variance
 
-    def _learn_prior(self, q: Any) -> Any:
+    def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
         return super()._learn_prior(q).replace(scatter=q.prior.scatter)
 
 
@@ -67,7 +70,7 @@ class GaussianMixture(_PlainMixture):
     (5, 2)
     """
 
-    experts: Any = BroadComponents()
+    experts: Experts = BroadComponents()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,7 +79,9 @@ class GaussianMixture(_PlainMixture):
     def _cluster_on(self, sample: Block, uniform: Array) -> Array:
         return standardized(sample.y)
 
-    def _with_broad_prior(self, posterior: Any, statistics: Any) -> Any:
+    def _with_broad_prior(
+        self, posterior: MixturePosterior, statistics: MixtureSums
+    ) -> MixturePosterior:
         """The sums give the data's variance exactly, so gradients through a fit follow it too."""
         if not isinstance(self.experts, BroadComponents):
             return posterior
@@ -87,10 +92,12 @@ class GaussianMixture(_PlainMixture):
         prior = q.prior.replace(scatter=diagonal_matrix(2 * (variance + q.prior.noise_floor)))
         return posterior.replace(experts=q.replace(prior=prior))
 
-    def objective(self, posterior: Any, statistics: Any) -> Array:
+    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:
         return super().objective(self._with_broad_prior(posterior, statistics), statistics)
 
-    def update(self, posterior: Any, statistics: Any, step_size: Array) -> Any:
+    def update(
+        self, posterior: MixturePosterior, statistics: MixtureSums, step_size: Float[Array, ""]
+    ) -> MixturePosterior:
         return super().update(self._with_broad_prior(posterior, statistics), statistics, step_size)
 
 
@@ -108,7 +115,7 @@ class ScaleMixture(_PlainMixture):
     (2,)
     """
 
-    experts: Any = ZeroMeanExperts()
+    experts: Experts = ZeroMeanExperts()
 
     def __post_init__(self) -> None:
         super().__post_init__()

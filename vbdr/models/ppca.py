@@ -1,22 +1,24 @@
 """A mixture of probabilistic principal component analysers, by maximum likelihood."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks, linalg
+from vbdr._base import checks, linalg
+from vbdr._base.numerics import einsum, epsilon, identity, nonnegative, softmax_and_lse
+from vbdr._base.pytree import Pytree, static
+from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, design_rows
 from vbdr.engine.model import Model
 from vbdr.experts.residuals import noise_floor
 from vbdr.families import gaussian
 from vbdr.models.clustering import cluster
-from vbdr.numerics import einsum, epsilon, identity, nonnegative, softmax_and_lse
 from vbdr.predictive.factor_mixture import FactorMixture, explain, factor_precision
-from vbdr.pytree import Pytree, static
-from vbdr.rowwise import map_rows
 
 _EMPTY = 1e-6  # a component with less weight than this keeps its parameters
 
@@ -24,10 +26,10 @@ _EMPTY = 1e-6  # a component with less weight than this keeps its parameters
 class PPCAPosterior(Pytree):
     """Point estimates: `weights` `[K]`, `means` `[K, P]`, `loadings` `[K, P, L]` and σ² `[K]`."""
 
-    weights: Array
-    means: Array
-    loadings: Array
-    noise_variance: Array
+    weights: Float[Array, " K"]
+    means: Float[Array, "K P"]
+    loadings: Float[Array, "K P L"]
+    noise_variance: Float[Array, " K"]
     noise_floor: Array
 
     def mixture(self) -> FactorMixture:
@@ -37,23 +39,25 @@ class PPCAPosterior(Pytree):
 class _EigenSums(Pytree):
     """Moments of e = y − μ."""
 
-    count: Array
-    first: Array
-    second: Array
+    count: Float[Array, " K"]
+    first: Float[Array, "K P"]
+    second: Float[Array, "K P P"]
 
     @classmethod
-    def of(cls, means: Array, y: Array, counts: Array) -> "_EigenSums":
+    def of(
+        cls, means: Float[Array, "K P"], y: Float[Array, "P N"], counts: Float[Array, "K N"]
+    ) -> "_EigenSums":
         offset = y[None] - means[:, :, None]
         weighted = offset * counts[:, None]
         return cls(counts.sum(1), weighted.sum(2), einsum("kpn,kqn->kpq", weighted, offset))
 
-    def moved(self, change: Array) -> "_EigenSums":
+    def moved(self, change: Float[Array, "K P U"]) -> "_EigenSums":
         shift = change[:, :, -1]
         first = self.first - self.count[:, None] * shift
         outer = self.first[:, :, None] * shift[:, None] + shift[:, :, None] * first[:, None]
         return _EigenSums(self.count, first, self.second - outer)
 
-    def maximise(self, num_factors: int, current: Array) -> tuple[Array, Array]:
+    def maximise(self, num_factors: int, current: Float[Array, "K P U"]) -> tuple[Array, Array]:
         count = self.count + _EMPTY
         shift = self.first / count[:, None]
         covariance = self.second / count[:, None, None] - shift[:, :, None] * shift[:, None]
@@ -70,24 +74,26 @@ class _EigenSums(Pytree):
 class _LatentSums(Pytree):
     """Expected sums for the regression of e = y − μ − W z on u = [z, 1]."""
 
-    count: Array
-    gram: Array  # Σ u uᵀ
-    cross: Array  # Σ e uᵀ
-    square: Array  # Σ |e|²
+    count: Float[Array, " K"]
+    gram: Float[Array, "K U U"]  # Σ u uᵀ
+    cross: Float[Array, "K P U"]  # Σ e uᵀ
+    square: Float[Array, " K"]  # Σ |e|²
 
-    def moved(self, change: Array) -> "_LatentSums":
+    def moved(self, change: Float[Array, "K P U"]) -> "_LatentSums":
         cross = self.cross - einsum("kpl,klm->kpm", change, self.gram)
         square = self.square - ((self.cross + cross) * change).sum((1, 2))
         return _LatentSums(self.count, self.gram, cross, nonnegative(square))
 
-    def maximise(self, num_factors: int, current: Array) -> tuple[Array, Array]:
+    def maximise(self, num_factors: int, current: Float[Array, "K P U"]) -> tuple[Array, Array]:
         factor = gaussian.factorize(self.gram + _EMPTY * identity(num_factors + 1, self.gram)[None])
         change = einsum("kpl,klm->kpm", self.cross, gaussian.covariance(factor))
         variance = self.moved(change).square / ((self.count + _EMPTY) * current.shape[1])
         return current + change, variance
 
 
-class PPCAMixture(Model):
+class PPCAMixture(
+    Model[PPCAPosterior, tuple[Array, _EigenSums | _LatentSums], tuple[FactorMixture, Array]]
+):
     """y ~ Σ_k π_k N(μ_k, W_k W_kᵀ + σ_k² I), for `Data(y=y)` with y `[N, P]`.
 
     Its "ELBO" is the log-likelihood. `fit(..., batch_size=)` gives stepwise EM.
@@ -116,11 +122,11 @@ class PPCAMixture(Model):
         )
         checks.choice("m_step", self.m_step, ("eigen", "latent"))
 
-    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+    def event_shape(self, posterior: PPCAPosterior) -> tuple[int, ...]:
         checks.instance("posterior", posterior, PPCAPosterior)
         return posterior.means.shape[-1:]
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: PPCAPosterior | None = None) -> None:
         checks.no_covariates(self, data.x, data.gate_x)
         if data.y.ndim != 2 or data.y.shape[1] <= self.num_factors:
             raise ValueError(
@@ -157,10 +163,14 @@ class PPCAMixture(Model):
     def prepare(self, posterior: PPCAPosterior) -> tuple[FactorMixture, Array]:
         return posterior.mixture(), factor_precision(posterior.mixture())
 
-    def responsibilities(self, prepared: Any, block: Block) -> Array:
+    def responsibilities(
+        self, prepared: tuple[FactorMixture, Array], block: Block
+    ) -> Float[Array, "K N"]:
         return softmax_and_lse(explain(prepared[0], prepared[1], block.y)[0])[0]
 
-    def statistics(self, prepared: Any, block: Block) -> tuple[Array, Any]:
+    def statistics(
+        self, prepared: tuple[FactorMixture, Array], block: Block
+    ) -> tuple[Array, _EigenSums | _LatentSums]:
         mixture, factor = prepared
         log_joint, factors, residual = explain(mixture, factor, block.y)
         responsibilities, evidence = softmax_and_lse(log_joint)
@@ -183,10 +193,17 @@ class PPCAMixture(Model):
             square=((residual**2).sum(1) * counts).sum(1) + (loaded * mixture.loadings).sum((1, 2)),
         )
 
-    def objective(self, posterior: PPCAPosterior, statistics: Any) -> Array:
+    def objective(
+        self, posterior: PPCAPosterior, statistics: tuple[Array, _EigenSums | _LatentSums]
+    ) -> Float[Array, ""]:
         return statistics[0]
 
-    def update(self, posterior: PPCAPosterior, statistics: Any, step_size: Array) -> PPCAPosterior:
+    def update(
+        self,
+        posterior: PPCAPosterior,
+        statistics: tuple[Array, _EigenSums | _LatentSums],
+        step_size: Float[Array, ""],
+    ) -> PPCAPosterior:
         sums, current = statistics[1], _coefficients(posterior)
         best, variance = sums.maximise(self.num_factors, current)
         # Maximum likelihood lets a component with few rows shrink without limit.
@@ -198,21 +215,31 @@ class PPCAMixture(Model):
         weights = (sums.count + 1e-30) / sums.count.sum()
         return PPCAPosterior(weights, best[:, :, -1], best[:, :, :-1], variance, floor)
 
-    def recentre(self, statistics: Any, old: Any, new: Any) -> Any:
+    def recentre(
+        self,
+        statistics: tuple[Array, _EigenSums | _LatentSums],
+        old: PPCAPosterior,
+        new: PPCAPosterior,
+    ) -> tuple[Array, _EigenSums | _LatentSums]:
         return statistics[0], statistics[1].moved(_coefficients(new) - _coefficients(old))
 
-    def predict(self, posterior: PPCAPosterior, x: Array | None, gate_x: Array | None) -> Any:
+    def predict(
+        self,
+        posterior: PPCAPosterior,
+        x: Float[Array, "N D"] | None,
+        gate_x: Float[Array, "N G"] | None,
+    ) -> FactorMixture:
         return posterior.mixture()
 
-    def transform(self, posterior: PPCAPosterior, y: Any) -> Array:
+    def transform(self, posterior: PPCAPosterior, y: ArrayLike) -> Float[Array, "N K L"]:
         """E[z | y, k], `[N, K, L]`: each row's factors in each component's own coordinates."""
         return _project(posterior.mixture(), self._rows(posterior, y))[0]
 
-    def reconstruct(self, posterior: PPCAPosterior, y: Any) -> Array:
+    def reconstruct(self, posterior: PPCAPosterior, y: ArrayLike) -> Float[Array, "N P"]:
         """E[μ + W z | y], `[N, P]`: the rows without their noise."""
         return _project(posterior.mixture(), self._rows(posterior, y))[1]
 
-    def _rows(self, posterior: PPCAPosterior, y: Any) -> Array:
+    def _rows(self, posterior: PPCAPosterior, y: ArrayLike) -> Array:
         y = design_rows("y", y)
         checks.columns("y", y.shape[1], self.event_shape(posterior)[0])
         return y

@@ -6,19 +6,21 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
-from vbdr import checks, linalg
+from vbdr._base import checks, linalg
+from vbdr._base.numerics import LOG_2PI, diagonal, einsum, epsilon, identity, nonnegative
+from vbdr._base.pytree import Pytree, static
+from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import GradientModel, Total, decaying_rate
-from vbdr.engine.sweep import block_totals
+from vbdr.engine.rows.sweep import block_totals
+from vbdr.engine.state import Totals
 from vbdr.families import gaussian
 from vbdr.models import kernels
 from vbdr.models.clustering import cluster
-from vbdr.numerics import LOG_2PI, diagonal, einsum, epsilon, identity, nonnegative
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.pytree import Pytree, static
-from vbdr.rowwise import map_rows
 
 
 class GPPosterior(Pytree):
@@ -30,8 +32,8 @@ class GPPosterior(Pytree):
 
     parameters: dict[str, Array]
     units: dict[str, Array]
-    mean: Array
-    precision_factor: Array
+    mean: Float[Array, " M"]
+    precision_factor: Float[Array, "M M"]
 
     def _unit(self, name: str) -> Array:
         return jax.lax.stop_gradient(self.units[name])
@@ -55,7 +57,7 @@ class GPPosterior(Pytree):
         return jnp.exp(self.parameters["log_noise"]) * self._unit("y") + floor
 
 
-class SparseGP(GradientModel):
+class SparseGP(GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, Array]]):
     """A zero-mean Gaussian process summarised by M pseudo-inputs, in O(N M²) time.
 
     Its "ELBO" is FITC's log marginal likelihood, which an optax optimiser maximises in the
@@ -82,8 +84,8 @@ class SparseGP(GradientModel):
     additive: ClassVar[bool] = False
 
     num_inducing: int = static()
-    kernel: Any = static(default="rbf")
-    optimizer: Any = static(default=None)
+    kernel: str | kernels.Kernel = static(default="rbf")
+    optimizer: optax.GradientTransformation | None = static(default=None)
     inducing_points: Any = None
     lengthscale: Any = None
     signal_variance: Any = None
@@ -101,7 +103,7 @@ class SparseGP(GradientModel):
             noise_variance=checks.positive("noise_variance", self.noise_variance),
         )
 
-    def check(self, data: Data, posterior: Any = None) -> None:
+    def check(self, data: Data, posterior: GPPosterior | None = None) -> None:
         checks.plain_regression(self, data, posterior, GPPosterior, lambda q: q.units["x"])
         width = data.x.shape[1]
         checks.shape("inducing_points", self.inducing_points, (self.num_inducing, width))
@@ -118,7 +120,7 @@ class SparseGP(GradientModel):
     def state_cost(self, data: Data) -> int:
         return self.num_inducing**2
 
-    def make_optimizer(self, num_steps: int | None) -> Any:
+    def make_optimizer(self, num_steps: int | None) -> optax.GradientTransformation:
         return self.optimizer or optax.adam(decaying_rate(0.05, num_steps), b2=0.99)
 
     def start(self, sample: Block, key: Array) -> GPPosterior:
@@ -135,7 +137,7 @@ class SparseGP(GradientModel):
         else:
             points = self.inducing_points / x_unit[None]
 
-        def log_start(given: Any, unit: Array, default: float) -> Array:
+        def log_start(given: Array | None, unit: Array, default: float) -> Array:
             return jnp.log(jnp.full_like(unit, default) if given is None else given / unit)
 
         parameters = {
@@ -161,7 +163,9 @@ class SparseGP(GradientModel):
         gram += (jitter * diagonal(gram).mean() + 1e-30) * identity(len(gram), gram)
         return posterior, gaussian.root(linalg.cholesky(gram))
 
-    def _features(self, prepared: Any, x: Array) -> tuple[Array, Array]:
+    def _features(
+        self, prepared: tuple[GPPosterior, Array], x: Float[Array, "D N"]
+    ) -> tuple[Float[Array, "M N"], Float[Array, " N"]]:
         """Whitened kernel features `[M, rows]`, and the signal variance that they miss."""
         q, whitener = prepared
         points, x = q.inducing_points.T / q.lengthscale[:, None], x / q.lengthscale[:, None]
@@ -170,7 +174,7 @@ class SparseGP(GradientModel):
         missed = nonnegative(own - (features**2).sum(0))
         return features * jnp.sqrt(q.signal_variance), missed * q.signal_variance
 
-    def statistics(self, prepared: Any, block: Block) -> dict[str, Array]:
+    def statistics(self, prepared: tuple[GPPosterior, Array], block: Block) -> dict[str, Array]:
         features, missed = self._features(prepared, block.x.values)
         variance = missed + prepared[0].noise_variance
         # Residuals about the last mean avoid cancellation, and the objective does not depend on it.
@@ -184,24 +188,28 @@ class SparseGP(GradientModel):
             ).sum(),
         }
 
-    def _solve(self, posterior: GPPosterior, sums: Any) -> tuple[Array, Array, Array]:
+    def _solve(self, posterior: GPPosterior, sums: dict[str, Array]) -> tuple[Array, Array, Array]:
         mean = jax.lax.stop_gradient(posterior.mean)
         factor = linalg.cholesky(sums["gram"] + identity(len(mean), mean))
         change = gaussian.solve(factor, sums["cross"] - mean)
         misfit = sums["misfit"] + (mean**2).sum() - (change * (sums["cross"] - mean)).sum()
         return mean + change, factor, -0.5 * (misfit + gaussian.log_det(factor))
 
-    def objective(self, posterior: GPPosterior, statistics: Any) -> Array:
+    def objective(self, posterior: GPPosterior, statistics: dict[str, Array]) -> Float[Array, ""]:
         return self._solve(posterior, statistics)[2]
 
-    def update(self, posterior: GPPosterior, statistics: Any, step_size: Array) -> GPPosterior:
+    def update(
+        self, posterior: GPPosterior, statistics: dict[str, Array], step_size: Float[Array, ""]
+    ) -> GPPosterior:
         mean, factor, _ = self._solve(posterior, statistics)
         return GPPosterior(
             posterior.parameters, jax.lax.stop_gradient(posterior.units), mean, factor
         )
 
-    def gradient_at(self, posterior: GPPosterior, total: Total, key: Array) -> tuple[Any, Any]:
-        def evaluate(parameters: Any) -> tuple[Array, Any]:
+    def gradient_at(
+        self, posterior: GPPosterior, total: Total, key: Array
+    ) -> tuple[Totals, dict[str, Array]]:
+        def evaluate(parameters: dict[str, Array]) -> tuple[Array, Any]:
             moved = posterior.replace(parameters=parameters)
             totals = total(block_totals, self.prepare(moved))
             return self.objective(moved, totals.sums), totals
@@ -209,7 +217,9 @@ class SparseGP(GradientModel):
         gradient, totals = jax.grad(evaluate, has_aux=True)(posterior.parameters)
         return totals, gradient
 
-    def predict(self, posterior: GPPosterior, x: Any, gate_x: Array | None) -> StudentMixture:
+    def predict(
+        self, posterior: GPPosterior, x: Any, gate_x: Float[Array, "N G"] | None
+    ) -> StudentMixture:
         prepared, root = self.prepare(posterior), gaussian.root(posterior.precision_factor)
 
         def predict_rows(x: Array) -> StudentMixture:

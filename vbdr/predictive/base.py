@@ -1,16 +1,18 @@
 """What predictive distributions share."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.pytree import Pytree
 from vbdr.predictive import regions
-from vbdr.pytree import Pytree
 
 
 class Distribution(Pytree, abc.ABC):
@@ -28,7 +30,7 @@ class Distribution(Pytree, abc.ABC):
         return ()
 
     @abc.abstractmethod
-    def log_prob(self, y: Any) -> Any:
+    def log_prob(self, y: ArrayLike) -> Any:
         """The log density at y."""
 
     @abc.abstractmethod
@@ -44,7 +46,7 @@ class Distribution(Pytree, abc.ABC):
     def std(self) -> Any:
         return self.variance() ** 0.5
 
-    def prob(self, y: Any) -> Any:
+    def prob(self, y: ArrayLike) -> Any:
         """The density at y."""
         log_prob = self.log_prob(y)
         return jnp.exp(log_prob) if isinstance(log_prob, jax.Array) else np.exp(log_prob)
@@ -74,18 +76,18 @@ class ScalarDistribution(Distribution):
     """A batch of continuous distributions on the real line."""
 
     @abc.abstractmethod
-    def cdf(self, y: Any) -> Any:
+    def cdf(self, y: ArrayLike) -> Any:
         """P(Y ≤ y)."""
 
     @abc.abstractmethod
-    def sf(self, y: Any) -> Any:
+    def sf(self, y: ArrayLike) -> Any:
         """P(Y > y), accurate where `1 - cdf(y)` rounds to zero."""
 
     @abc.abstractmethod
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         """The y with P(Y ≤ y) = q."""
 
-    def interval(self, level: Any = 0.9) -> tuple[Any, Any]:
+    def interval(self, level: ArrayLike = 0.9) -> tuple[Any, Any]:
         """The lower and upper ends of the central interval that holds `level` of the mass."""
         checks.probability("level", level)
         level = level if isinstance(level, jax.Array) else np.asarray(level)
@@ -109,5 +111,5 @@ class ScalarDistribution(Distribution):
         return regions.by_row(self, regions.highest_density, level)
 
 
-def sample_shape(shape: Any) -> tuple[int, ...]:
-    return (int(shape),) if np.ndim(shape) == 0 else tuple(shape)
+def sample_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    return tuple(np.atleast_1d(shape).tolist())

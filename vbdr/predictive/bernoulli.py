@@ -1,12 +1,13 @@
 """The predictive distribution of a binary response."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
 from vbdr.predictive.base import Distribution, sample_shape
 
 
@@ -19,7 +20,7 @@ class Bernoulli(Distribution):
     def batch_shape(self) -> tuple[int, ...]:
         return self.logits.shape
 
-    def log_prob(self, y: Any) -> Array:
+    def log_prob(self, y: ArrayLike) -> Array:
         y = jnp.asarray(checks.argument("y", y, self.batch_shape))
         y, logits = jnp.broadcast_arrays(y, self.logits)
         log_prob = jax.nn.log_sigmoid(jnp.where(y == 1, logits, -logits))
@@ -31,6 +32,6 @@ class Bernoulli(Distribution):
     def variance(self) -> Array:
         return jax.nn.sigmoid(self.logits) * jax.nn.sigmoid(-self.logits)
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         probability = jnp.broadcast_to(self.mean(), (*sample_shape(shape), *self.batch_shape))
         return jax.random.bernoulli(key, probability).astype(self.logits.dtype)

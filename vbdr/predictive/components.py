@@ -5,34 +5,35 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from vbdr.numerics import epsilon, log_sum_exp
+from vbdr._base.numerics import epsilon, log_sum_exp
 from vbdr.predictive import student
 
 
 class Components(NamedTuple):
-    log_weights: Array
-    loc: Array
-    scale: Array
-    df: Array
-    normaliser: Array
+    log_weights: Float[Array, "K N"]
+    loc: Float[Array, "K N"]
+    scale: Float[Array, "K N"]
+    df: Float[Array, "K N"]
+    normaliser: Float[Array, "K N"]
 
-    def _standard(self, y: Array) -> Array:
+    def _standard(self, y: Float[Array, " N"]) -> Float[Array, "K N"]:
         return (y[None] - self.loc) / self.scale
 
-    def log_prob(self, y: Array) -> Array:
+    def log_prob(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         kernel = student.log_kernel(self._standard(y), self.df)
         return log_sum_exp(self.log_weights + self.normaliser - jnp.log(self.scale) + kernel)
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         weights = jnp.exp(self.log_weights)
         mass = (weights * student.cdf(self._standard(y), self.df, self.normaliser)).sum(0)
         return jnp.where(y == -jnp.inf, 0, mass / weights.sum(0))
 
-    def sf(self, y: Array) -> Array:
+    def sf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         return self._replace(loc=-self.loc).cdf(-y)
 
-    def quantile(self, q: Array) -> Array:
+    def quantile(self, q: Float[Array, " N"]) -> Float[Array, " N"]:
         # Upper quantiles are lower quantiles of the mirror image, where the CDF is precise.
         sign = jnp.where(q > 0.5, -1, 1).astype(q.dtype)
         tail = jnp.where(q > 0.5, 1 - q, q)
@@ -42,7 +43,7 @@ class Components(NamedTuple):
 
 
 @jax.custom_jvp
-def _lower_quantile(mixture: Components, q: Array) -> Array:
+def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, " N"]:
     """Newton's method on the log CDF, inside a bracket that it falls back to halving."""
     eps, largest = epsilon(q), float(jnp.finfo(q.dtype).max) / 16
     weights = jnp.exp(mixture.log_weights)
@@ -78,7 +79,9 @@ def _lower_quantile(mixture: Components, q: Array) -> Array:
 
 
 @_lower_quantile.defjvp
-def _lower_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _lower_quantile_jvp(
+    primals: tuple[Components, Array], tangents: tuple[Components, Array]
+) -> tuple[Array, Array]:
     y = _lower_quantile(*primals)
     change = jax.jvp(lambda mixture, q: q - mixture.cdf(y), primals, tangents)[1]
     return y, change * jnp.exp(-primals[0].log_prob(y))

@@ -1,16 +1,19 @@
 """A mixture of Gaussians with low-rank plus isotropic covariance."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import LOG_2PI, einsum, identity, log_sum_exp
+from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gaussian
-from vbdr.numerics import LOG_2PI, einsum, identity, log_sum_exp
 from vbdr.predictive.base import Distribution, sample_shape
-from vbdr.rowwise import map_broadcast
 
 
 class FactorMixture(Distribution):
@@ -21,10 +24,10 @@ class FactorMixture(Distribution):
 
     shared_fields: ClassVar[tuple[str, ...]] = ("weights", "means", "loadings", "noise_variance")
 
-    weights: Array
-    means: Array
-    loadings: Array
-    noise_variance: Array
+    weights: Float[Array, " K"]
+    means: Float[Array, "K P"]
+    loadings: Float[Array, "K P L"]
+    noise_variance: Float[Array, " K"]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -34,7 +37,7 @@ class FactorMixture(Distribution):
     def event_shape(self) -> tuple[int, ...]:
         return self.means.shape[-1:]
 
-    def log_prob(self, y: Any) -> Array:
+    def log_prob(self, y: ArrayLike) -> Array:
         """The log density at y `[..., P]`."""
         y = checks.argument("y", y, (), self.event_shape)
         return _log_prob(self, jnp.asarray(y, self.means.dtype))
@@ -52,7 +55,7 @@ class FactorMixture(Distribution):
         noise = (self.weights * self.noise_variance).sum() * identity(offset.shape[1], offset)
         return einsum("k,kpl,kql->pq", self.weights, roots, roots) + noise
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         shape, keys = sample_shape(shape), jax.random.split(key, 3)
         index = jax.random.categorical(keys[0], jnp.log(self.weights), shape=shape)
         factors = jax.random.normal(keys[1], (*shape, self.loadings.shape[2]), self.means.dtype)
@@ -61,14 +64,16 @@ class FactorMixture(Distribution):
         return signal + jnp.sqrt(self.noise_variance)[index][..., None] * noise
 
 
-def factor_precision(mixture: FactorMixture) -> Array:
+def factor_precision(mixture: FactorMixture) -> Float[Array, "K L L"]:
     """The Cholesky factor of I + WᵀW/σ², the precision of the factors given a row."""
     gram = einsum("kpl,kpm->klm", mixture.loadings, mixture.loadings)
     gram /= mixture.noise_variance[:, None, None]
     return gaussian.factorize(gram + identity(gram.shape[1], gram)[None])
 
 
-def explain(mixture: FactorMixture, factor: Array, y: Array) -> tuple[Array, Array, Array]:
+def explain(
+    mixture: FactorMixture, factor: Float[Array, "K L L"], y: Float[Array, "P N"]
+) -> tuple[Float[Array, "K N"], Float[Array, "K L N"], Float[Array, "K P N"]]:
     """For y `[P, rows]`: log joint `[K, rows]`, E[z] `[K, L, rows]` and y − μ − W E[z].
 
     This is Woodbury's identity as a sum of squares, which cannot cancel.

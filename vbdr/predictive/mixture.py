@@ -1,26 +1,29 @@
 """A mixture of Student t distributions: the predictive distribution of a scalar response."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.rowwise import map_broadcast
 from vbdr.predictive import student
 from vbdr.predictive.base import ScalarDistribution, sample_shape
 from vbdr.predictive.components import Components
-from vbdr.rowwise import map_broadcast
 
 
 class VarianceParts(NamedTuple):
     """Three shares of the predictive variance, which add up to it."""
 
-    noise: Any  #: the experts' own noise
-    between_experts: Any  #: the spread of the experts' means
-    parameter: Any  #: uncertainty about the experts' coefficients
+    noise: Array | np.ndarray  #: the experts' own noise
+    between_experts: Array | np.ndarray  #: the spread of the experts' means
+    parameter: Array | np.ndarray  #: uncertainty about the experts' coefficients
 
 
 class StudentMixture(ScalarDistribution):
@@ -29,15 +32,20 @@ class StudentMixture(ScalarDistribution):
     `noise_share` is the part of scale² that is noise, the rest being parameter uncertainty.
     """
 
-    log_weights: Array
-    loc: Array
-    scale: Array
-    df: Array
-    noise_share: Array
+    log_weights: Float[Array, "*batch K"]
+    loc: Float[Array, "*batch K"]
+    scale: Float[Array, "*batch K"]
+    df: Float[Array, "*batch K"]
+    noise_share: Float[Array, "*batch K"]
 
     @classmethod
     def from_experts(
-        cls, log_weights: Any, loc: Any, noise: Any, parameter: Any, df: Any
+        cls,
+        log_weights: Array | np.ndarray | float,
+        loc: Array | np.ndarray | float,
+        noise: Array | np.ndarray | float,
+        parameter: Array | np.ndarray | float,
+        df: Array | np.ndarray | float,
     ) -> "StudentMixture":
         """Build from arrays that broadcast to `[K, rows]`, where scale² = noise + parameter."""
         total = noise + parameter
@@ -53,20 +61,20 @@ class StudentMixture(ScalarDistribution):
     def weights(self) -> Array:
         return jnp.exp(self.log_weights)
 
-    def log_prob(self, y: Any) -> Array:
+    def log_prob(self, y: ArrayLike) -> Array:
         return _evaluate(Components.log_prob, self, self._argument("y", y), 4)
 
-    def cdf(self, y: Any) -> Array:
+    def cdf(self, y: ArrayLike) -> Array:
         return _evaluate(Components.cdf, self, self._argument("y", y), 16)
 
-    def sf(self, y: Any) -> Array:
+    def sf(self, y: ArrayLike) -> Array:
         return _evaluate(Components.sf, self, self._argument("y", y), 16)
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         checks.probability("q", q)
         return _evaluate(Components.quantile, self, self._argument("q", q), 16)
 
-    def _argument(self, name: str, value: Any) -> Array:
+    def _argument(self, name: str, value: ArrayLike) -> Array:
         value = checks.argument(name, value, self.batch_shape)
         return jnp.asarray(value, self.loc.dtype)
 
@@ -80,7 +88,7 @@ class StudentMixture(ScalarDistribution):
         """The variance split three ways. It is infinite if a component has df ≤ 2."""
         return _variance_parts(self)
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         return _sample(self, key, sample_shape(shape))
 
 
@@ -93,7 +101,7 @@ def _evaluate(
     shared = jnp.broadcast_shapes(values.shape, dist.batch_shape) != dist.batch_shape
     table = student.log_normaliser(dist.df) if shared else None
 
-    def apply(rows: Any, values: Array) -> Array:
+    def apply(rows: tuple[tuple[Array, ...], Array | None], values: Array) -> Array:
         (log_weights, loc, scale, df), normaliser = jax.tree.map(jnp.transpose, rows)
         normaliser = normaliser if shared else student.log_normaliser(df)
         return method(Components(log_weights, loc, scale, df, normaliser), values)
@@ -123,7 +131,12 @@ def _sample(dist: StudentMixture, key: Array, shape: tuple[int, ...]) -> Array:
     return loc + scale * jax.random.t(noise_key, df, df.shape, df.dtype)
 
 
-def pick_components(log_weights: Array, fields: Any, key: Array, shape: tuple[int, ...]) -> Any:
+def pick_components(
+    log_weights: Float[Array, "*batch K"],
+    fields: tuple[Array, ...],
+    key: Array,
+    shape: tuple[int, ...],
+) -> tuple[Array, ...]:
     """Draw a component per sample and row, and look it up in `fields`, `[*batch, K, ...]` each."""
     batch = log_weights.shape[:-1]
     uniform = jax.random.uniform(key, (*shape, *batch, 1), log_weights.dtype)

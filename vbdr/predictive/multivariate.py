@@ -2,18 +2,21 @@
 
 import functools
 import operator
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.numerics import LOG_2PI, diagonal, einsum, log_sum_exp
+from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gamma, gaussian
-from vbdr.numerics import LOG_2PI, diagonal, einsum, log_sum_exp
 from vbdr.predictive.base import Distribution, sample_shape
 from vbdr.predictive.mixture import StudentMixture, pick_components
-from vbdr.rowwise import map_broadcast
 
 
 class MultivariateStudentMixture(Distribution):
@@ -25,11 +28,11 @@ class MultivariateStudentMixture(Distribution):
 
     shared_fields: ClassVar[tuple[str, ...]] = ("df", "scale_factor")
 
-    log_weights: Array
-    loc: Array
-    inflation: Array
-    df: Array
-    scale_factor: Array
+    log_weights: Float[Array, "*batch K"]
+    loc: Float[Array, "*batch K P"]
+    inflation: Float[Array, "*batch K"]
+    df: Float[Array, " K"]
+    scale_factor: Float[Array, "K P P"]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -43,7 +46,7 @@ class MultivariateStudentMixture(Distribution):
     def weights(self) -> Array:
         return jnp.exp(self.log_weights)
 
-    def log_prob(self, y: Any) -> Array:
+    def log_prob(self, y: ArrayLike) -> Array:
         """The joint log density at y `[..., P]`."""
         y = checks.argument("y", y, self.batch_shape, self.event_shape)
         return _log_prob(self, jnp.asarray(y, self.loc.dtype))
@@ -51,7 +54,7 @@ class MultivariateStudentMixture(Distribution):
     def mean(self) -> Array:
         return (self.weights[..., None] * self.loc).sum(-2)
 
-    def covariance(self) -> Array:
+    def covariance(self) -> Float[Array, "*batch P P"]:
         """`batch_shape + (P, P)`. It is infinite if a component has df ≤ 2."""
         heavy = self.df <= 2
         noise = gaussian.precision(self.scale_factor)
@@ -72,7 +75,7 @@ class MultivariateStudentMixture(Distribution):
         loc = self.loc[..., index]
         return StudentMixture(self.log_weights, loc, scale, spread(self.df), 1 / self.inflation)
 
-    def sample(self, key: Array, shape: Any = ()) -> Array:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         return _sample(self, key, sample_shape(shape))
 
 

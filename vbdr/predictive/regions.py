@@ -1,9 +1,13 @@
 """Modes and highest-density regions. Their number varies by row, so this runs on the host."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Bool, Float
+
+if TYPE_CHECKING:
+    from vbdr.predictive.base import ScalarDistribution
 
 _CHUNK = 128
 # Knots at quantiles follow the mass, so narrow peaks and wide ones are both resolved.
@@ -11,7 +15,11 @@ _TAIL = np.array([1e-6, 1e-5, 1e-4, 1e-3, 4e-3])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.01, 0.99, 50), 1 - _TAIL[::-1]])
 
 
-def by_row(dist: Any, function: Callable[[Any, float], list[np.ndarray]], setting: float) -> Any:
+def by_row(
+    dist: "ScalarDistribution",
+    function: Callable[["ScalarDistribution", float], list[np.ndarray]],
+    setting: float,
+) -> Any:
     if not dist.batch_shape:
         return function(dist[None], setting)[0]
     if len(dist.batch_shape) > 1:
@@ -20,7 +28,9 @@ def by_row(dist: Any, function: Callable[[Any, float], list[np.ndarray]], settin
     return [row for chunk in chunks for row in function(chunk, setting)]
 
 
-def _scan(dist: Any) -> tuple[np.ndarray, np.ndarray]:
+def _scan(
+    dist: "ScalarDistribution",
+) -> tuple[Float[np.ndarray, "points N"], Float[np.ndarray, "points N"]]:
     """A grid `[points, rows]` and the log density on it."""
     knots = np.asarray(dist.quantile(_LEVELS[:, None]), float)
     steps = np.arange(16)[None, :, None] / 16
@@ -28,14 +38,14 @@ def _scan(dist: Any) -> tuple[np.ndarray, np.ndarray]:
     return grid, np.asarray(dist.log_prob(grid), float)
 
 
-def _marked(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _marked(mask: Bool[np.ndarray, "points N"]) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each column's marks, padded to a common length, and which are real."""
     slots = 1 << int(mask.sum(0).max()).bit_length()
     positions = np.argsort(~mask, axis=0, kind="stable")[:slots]
     return positions, np.take_along_axis(mask, positions, 0)
 
 
-def modes(dist: Any, min_height: float) -> list[np.ndarray]:
+def modes(dist: "ScalarDistribution", min_height: float) -> list[np.ndarray]:
     grid, height = _scan(dist)
     walled = np.pad(height, ((1, 1), (0, 0)), constant_values=-np.inf)
     positions, real = _marked((height > walled[:-2]) & (height >= walled[2:]))
@@ -63,7 +73,7 @@ def modes(dist: Any, min_height: float) -> list[np.ndarray]:
     return found
 
 
-def highest_density(dist: Any, level: float) -> list[np.ndarray]:
+def highest_density(dist: "ScalarDistribution", level: float) -> list[np.ndarray]:
     grid, height = _scan(dist)
     # The grid is coarse where it spans an empty gap, so the cells that hold an end are refined.
     _, _, left, right = _cut(dist, grid, height, level)
@@ -73,7 +83,12 @@ def highest_density(dist: Any, level: float) -> list[np.ndarray]:
     return [ends[real[:, row], row].reshape(-1, 2) for row in range(len(dist))]
 
 
-def _cut(dist: Any, grid: np.ndarray, height: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def _cut(
+    dist: "ScalarDistribution",
+    grid: Float[np.ndarray, "points N"],
+    height: Float[np.ndarray, "points N"],
+    level: float,
+) -> tuple[np.ndarray, ...]:
     """Where the density crosses the height that leaves `level` above it, and in which cells."""
     height[[0, -1]] = height.min(0) - 1  # closes every interval inside the grid
     low, high = height[0], height.max(0)

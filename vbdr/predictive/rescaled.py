@@ -4,21 +4,23 @@ The shift happens on the host in float64, where an offset of 10⁹ costs no prec
 are NumPy arrays. Under `jit` it happens in JAX's own precision.
 """
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from vbdr import checks
+from vbdr._base import checks
+from vbdr._base.pytree import is_traced, static
+from vbdr._base.rowwise import map_rows
 from vbdr.predictive.base import Distribution, ScalarDistribution
 from vbdr.predictive.mixture import StudentMixture, VarianceParts
-from vbdr.pytree import is_traced, static
-from vbdr.rowwise import map_rows
 
 
-def _host(values: Any) -> Any:
+def _host(values: Array | np.ndarray) -> Any:
     return values if is_traced(values) else np.asarray(values, float)
 
 
@@ -42,22 +44,22 @@ class _Affine(Distribution):
     def __getitem__(self, rows: Any) -> Self:
         return self.replace(base=self.base[rows])
 
-    def _argument(self, y: Any) -> Any:
+    def _argument(self, y: ArrayLike) -> Any:
         return checks.argument("y", y, self.batch_shape, self.event_shape)
 
-    def _inward(self, y: Any) -> Any:
+    def _inward(self, y: Array | np.ndarray) -> Any:
         z = (y - self.shift) / self.scale
         # A finite y must stay finite when it is cast.
         return z if is_traced(z) else np.where(np.isfinite(z), np.clip(z, -1e30, 1e30), z)
 
-    def _outward(self, z: Any) -> Any:
+    def _outward(self, z: Array | np.ndarray) -> Any:
         return self.shift + self.scale * _host(z)
 
-    def log_prob(self, y: Any) -> Any:
+    def log_prob(self, y: ArrayLike) -> Any:
         log_scale = (jnp if is_traced(self.scale) else np).log(self.scale).sum()
         return _host(self.base.log_prob(self._inward(self._argument(y)))) - log_scale
 
-    def sample(self, key: Array, shape: Any = ()) -> Any:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
         return self._outward(self.base.sample(key, shape))
 
     def mean(self) -> Any:
@@ -86,10 +88,10 @@ class Rescaled(_Affine, ScalarDistribution):
 
     log: bool = static(default=False)
 
-    def _inward(self, y: Any) -> Any:
+    def _inward(self, y: Array | np.ndarray) -> Any:
         return super()._inward(_log(y) if self.log else y)
 
-    def _outward(self, z: Any) -> Any:
+    def _outward(self, z: Array | np.ndarray) -> Any:
         y = super()._outward(z)
         if self.log:
             y = (
@@ -99,7 +101,7 @@ class Rescaled(_Affine, ScalarDistribution):
             )
         return y
 
-    def log_prob(self, y: Any) -> Any:
+    def log_prob(self, y: ArrayLike) -> Any:
         if not self.log:
             return super().log_prob(y)
         y = self._argument(y)
@@ -107,13 +109,13 @@ class Rescaled(_Affine, ScalarDistribution):
         safe = where(y > 0, y, 1.0)
         return where(y > 0, super().log_prob(safe) - _log(safe), -np.inf)
 
-    def cdf(self, y: Any) -> Any:
+    def cdf(self, y: ArrayLike) -> Any:
         return _host(self.base.cdf(self._inward(self._argument(y))))
 
-    def sf(self, y: Any) -> Any:
+    def sf(self, y: ArrayLike) -> Any:
         return _host(self.base.sf(self._inward(self._argument(y))))
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         return self._outward(self.base.quantile(q))
 
     def mean(self) -> Any:
@@ -134,7 +136,7 @@ class Rescaled(_Affine, ScalarDistribution):
         return VarianceParts(*(unit**2 * _host(part) for part in parts))
 
 
-def _log(y: Any) -> Any:
+def _log(y: Array | np.ndarray) -> Any:
     xp = jnp if is_traced(y) else np
     return xp.where(y > 0, xp.log(xp.where(y > 0, y, 1.0)), -np.inf)
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vbdr._base.numerics import LOG_2PI, epsilon
 from vbdr.families.gamma import stirling_remainder
-from vbdr.numerics import LOG_2PI, epsilon
 
 
 def log_normaliser(df: Array) -> Array:

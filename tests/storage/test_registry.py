@@ -1,0 +1,68 @@
+"""The file format goes by tags, whatever the code's names are."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import pkgutil
+import zipfile
+
+import numpy as np
+import pytest
+
+import vbdr
+from tests.fixtures.cases import LabelledGate
+from vbdr.extend import Pytree
+from vbdr.storage import registry
+
+pytestmark = pytest.mark.quick
+
+NEVER_STORED = {"Rows", "Run", "_ClosedForm", "_PlainMixture", "_Affine"}
+
+
+def pytree_classes():
+    for found in pkgutil.walk_packages(vbdr.__path__, "vbdr."):
+        for value in vars(importlib.import_module(found.name)).values():
+            ours = inspect.isclass(value) and value.__module__ == found.name
+            if ours and issubclass(value, Pytree) and value is not Pytree:
+                yield value
+
+
+def test_every_class_and_field_has_a_tag():
+    stored = [c for c in pytree_classes() if not inspect.isabstract(c)]
+    tags = {registry.tag_of(cls): cls for cls in stored if cls.__name__ not in NEVER_STORED}
+    assert set(tags) == set(registry.FIELDS)
+    for tag, cls in tags.items():
+        assert registry.class_of(tag) is cls
+        assert list(registry.FIELDS[tag].values()) == [f.name for f in dataclasses.fields(cls)], tag
+
+
+def test_a_file_holds_no_class_names_but_the_users_own(tmp_path):
+    vbdr.save(vbdr.MixtureOfExperts(2, LabelledGate()), tmp_path / "file")
+    with zipfile.ZipFile(tmp_path / "file") as archive:
+        header = archive.read("header.json").decode()
+    assert json.loads(header)["content"]["fields"]["gate"]["tag"].endswith("cases.LabelledGate")
+    assert [cls for cls in pytree_classes() if f'"{cls.__name__}"' in header] == []
+
+
+def test_a_file_outlives_the_renaming_of_a_class_and_its_field(tmp_path, monkeypatch):
+    vbdr.save(vbdr.DirichletGate(0.25), tmp_path / "file")
+
+    class ConstantGate(Pytree):
+        strength: np.ndarray
+
+    place = (ConstantGate.__module__, "ConstantGate")
+    monkeypatch.setattr(registry.importlib, "import_module", lambda _: module)
+    module = type("Module", (), {"ConstantGate": ConstantGate})
+    monkeypatch.setitem(registry._PLACES, "gate.dirichlet", place)
+    monkeypatch.setitem(registry._TAGS, place, "gate.dirichlet")
+    monkeypatch.setitem(registry.FIELDS, "gate.dirichlet", {"prior_concentration": "strength"})
+    assert vbdr.load(tmp_path / "file").strength == 0.25
+
+
+def test_a_users_class_must_be_imported_first(tmp_path):
+    gate = type("Absent", (vbdr.DirichletGate,), {"__module__": "elsewhere"})
+    vbdr.save(gate(), tmp_path / "file")
+    gate.__module__ = "moved"
+    with pytest.raises(ValueError, match=r"needs the class elsewhere\.Absent"):
+        vbdr.load(tmp_path / "file")

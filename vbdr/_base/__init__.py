@@ -1,0 +1,1 @@
+"""Private helpers of every layer: pytrees, numerics, argument checks and the file container."""

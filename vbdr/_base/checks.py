@@ -1,0 +1,152 @@
+"""Argument checks. Values are checked when they are concrete, and shapes always."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from vbdr._base.pytree import is_traced
+
+Posterior = TypeVar("Posterior")
+
+
+def count(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def choice(name: str, value: object, options: Collection[object]) -> None:
+    if not isinstance(value, str | bool | None) or value not in options:
+        raise ValueError(f"{name} must be one of {list(options)}, got {value!r}.")
+
+
+def finite(name: str, value: ArrayLike | None) -> Any:
+    """`value` as a floating array leaf. None (to be learned) and tracers pass through."""
+    if value is None or is_traced(value):
+        return value
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or an array, got {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return array
+
+
+def positive(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Any:
+    array = finite(name, value)
+    if isinstance(array, np.ndarray) and (array < 0 if or_zero else array <= 0).any():
+        raise ValueError(f"{name} must be positive{' or zero' * or_zero}, got {value!r}.")
+    return array
+
+
+def probability(name: str, value: ArrayLike | None) -> None:
+    if not is_traced(value):
+        array = np.asarray(value, dtype=float)
+        outside = ~((array >= 0) & (array <= 1))
+        if outside.any():
+            raise ValueError(f"{name} must lie between 0 and 1, got {array[outside][0]}.")
+
+
+def precision(name: str, value: ArrayLike | None) -> Any:
+    """A positive scalar, a positive diagonal, or a positive definite matrix."""
+    if value is None or np.ndim(value) < 2:
+        return positive(name, value)
+    matrix = finite(name, value)
+    if isinstance(matrix, np.ndarray):
+        symmetric = matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T)
+        if not symmetric or np.linalg.eigvalsh(matrix).min() <= 0:
+            raise ValueError(f"{name} must be symmetric and positive definite.")
+    return matrix
+
+
+def shape(name: str, value: ArrayLike | None, *allowed: tuple[int, ...]) -> None:
+    if value is not None and np.shape(value) not in allowed:
+        options = " or ".join(str(option) for option in allowed)
+        raise ValueError(f"{name} must have shape {options}, got {np.shape(value)}.")
+
+
+def columns(name: str, width: int, expected: int) -> None:
+    if width != expected:
+        raise ValueError(f"{name} has {width} columns, but the posterior has {expected}.")
+
+
+def given(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Any:
+    """A positive value that the model has no way to learn."""
+    if value is None:
+        raise ValueError(f"{name} cannot be learned: give a number, or leave it out.")
+    return positive(name, value, or_zero=or_zero)
+
+
+def instance(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"{name} must be an instance of {kind.__name__}, got {got}.")
+
+
+def argument(
+    name: str, value: ArrayLike, batch_shape: tuple[int, ...], event_shape: tuple[int, ...] = ()
+) -> Any:
+    """The argument of a distribution's method, which must broadcast against its rows."""
+    if not is_traced(value):
+        value = np.asarray(value, dtype=float)
+        if np.isnan(value).any():
+            raise ValueError(f"{name} has {np.isnan(value).sum()} NaN values.")
+    if event_shape and np.shape(value)[-1:] != event_shape:
+        raise ValueError(f"{name} must end in an axis of {event_shape[0]}, got {np.shape(value)}.")
+    try:
+        np.broadcast_shapes(np.shape(value), batch_shape + event_shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, which does not broadcast against {batch_shape} "
+            f"rows. For a grid of values at every row, pass {name}[:, None]."
+        ) from None
+    return value
+
+
+def inclusion(name: str, value: ArrayLike | None) -> Any:
+    array = finite(name, value)
+    if array is not None:
+        probability(name, array)
+    return array
+
+
+def above(name: str, value: ArrayLike | None, limit: float) -> None:
+    if value is not None and not is_traced(value) and np.any(np.asarray(value) <= limit):
+        raise ValueError(f"{name} must be above {limit}, got {value}.")
+
+
+def no_covariates(model: object, x: object, gate_x: object) -> None:
+    if x is not None or gate_x is not None:
+        raise ValueError(f"{type(model).__name__} takes no x or gate_x. Use Data(y=y).")
+
+
+def plain_regression(
+    model: object,
+    data: Any,
+    posterior: Posterior | None,
+    kind: type[Posterior],
+    per_feature: Callable[[Posterior], Array],
+) -> None:
+    """For models with x, a scalar y and no gate. `per_feature` picks a posterior's `[D]` array."""
+    name = type(model).__name__
+    if data.x is None or data.gate_x is not None:
+        raise ValueError(f"{name} needs x, and takes no gate_x.")
+    if data.y.ndim != 1:
+        raise ValueError(f"y must have shape [N] for {name}, got {data.y.shape}.")
+    if posterior is not None:
+        instance("posterior", posterior, kind)
+        columns("x", data.x.shape[1], per_feature(posterior).shape[-1])
+
+
+def optimizer(value: object) -> None:
+    if value is not None and not (hasattr(value, "init") and hasattr(value, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.01): {value!r}."
+        )

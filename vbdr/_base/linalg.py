@@ -1,0 +1,121 @@
+"""Batched factorisations that cannot deadlock on a CPU.
+
+jaxlib 0.10 spreads a large batch of LAPACK calls over its thread pool and blocks until they end.
+When as many such calls run at once as there are threads, none is left to do the work. So on a CPU
+a large batch goes one matrix at a time, whatever `vmap` has added to it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
+
+_INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
+# From 32 rows OpenBLAS solves with threads, which then spin for 0.1 s on the sweep's cores.
+_HALVED_SIZES = range(32, 128)
+
+
+def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    @jax.custom_batching.custom_vmap
+    def apply(matrices: Array) -> Any:
+        size, batch = matrices.shape[-1], matrices.shape[:-2]
+        small = matrices.size * size <= _INLINE_WORK or matrices.size == size**2
+        if small or jax.default_backend() != "cpu":
+            return function(matrices)
+        results = lax.map(function, matrices.reshape(-1, size, size))
+        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+    @apply.def_vmap
+    def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+        results = apply(matrices)
+        return results, jax.tree.map(lambda _: batched[0], results)
+
+    return jax.jit(apply, inline=True)
+
+
+def _invert_lower(factor: Array) -> Array:
+    eye = jnp.broadcast_to(identity(factor.shape[-1], factor), factor.shape)
+    return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+
+def _factorize(matrices: Array) -> Array:
+    attempt = lambda matrices: lax.linalg.cholesky(matrices, symmetrize_input=False)
+    factor = attempt(matrices)
+    failed = jnp.isnan(factor).any((-2, -1), keepdims=True)
+
+    def retry() -> Array:
+        lift = diagonal_matrix(diagonal(matrices)) * 3 * epsilon(matrices) ** 0.5
+        return jnp.where(failed, attempt(matrices + lift), factor)
+
+    return lax.cond(failed.any(), retry, lambda: factor)
+
+
+_cholesky = _one_at_a_time(_factorize)
+_inverse = _one_at_a_time(_invert_lower)
+_eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
+
+def _inverse_by_halves(factor: Array) -> Array:
+    size = factor.shape[-1]
+    if size not in _HALVED_SIZES or jax.default_backend() != "cpu":
+        return _inverse(factor)
+    half, odd = -(-size // 2), size % 2
+    blocks = jnp.stack([factor[..., :half, :half], factor[..., -half:, -half:]])
+    top, bottom = _inverse_by_halves(blocks)
+    bottom = bottom[..., odd:, odd:]  # blocks of one size overlap when the size is odd
+    corner = -einsum("...ij,...jk,...kl->...il", bottom, factor[..., half:, :half], top)
+    return jnp.block([[top, jnp.zeros_like(corner.swapaxes(-1, -2))], [corner, bottom]])
+
+
+@jax.custom_jvp
+def cholesky(matrices: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
+    """The lower factor L.
+
+    A matrix that rounding has left indefinite is tried again with a slightly larger diagonal. If
+    that fails too, its factor is NaN.
+    """
+    return _cholesky(matrices)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    inverse, change = inverse_lower(factor), (tangents[0] + tangents[0].swapaxes(-1, -2)) / 2
+    inner = einsum("...ij,...jk,...lk->...il", inverse, change, inverse)
+    half = jnp.tril(inner) - diagonal_matrix(diagonal(inner)) / 2
+    return factor, einsum("...ij,...jk->...ik", factor, half)
+
+
+@jax.custom_jvp
+def inverse_lower(factor: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
+    """L⁻¹, reading only the lower triangle."""
+    return _inverse_by_halves(factor)
+
+
+@inverse_lower.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_lower(*primals)
+    return inverse, -einsum("...ij,...jk,...kl->...il", inverse, jnp.tril(tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def eigh(
+    matrices: Float[Array, "*batch D D"],
+) -> tuple[Float[Array, "*batch D"], Float[Array, "*batch D D"]]:
+    """Ascending eigenvalues, and eigenvectors as columns."""
+    return _eigh(matrices)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, vectors = eigh(*primals)
+    change = (tangents[0] + tangents[0].swapaxes(-1, -2)) / 2
+    inner = einsum("...ji,...jk,...kl->...il", vectors, change, vectors)
+    gaps = values[..., None, :] - values[..., None]
+    turn = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps)) * inner
+    return (values, vectors), (diagonal(inner), einsum("...ij,...jk->...ik", vectors, turn))

@@ -1,0 +1,77 @@
+"""Array helpers that keep float32 accurate on every device."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
+    """Every product goes through here: by default GPUs use TF32, and TPUs bfloat16."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(array: Array | np.ndarray) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def softmax_and_lse(
+    logits: Float[Array, " K *rows"],
+) -> tuple[Float[Array, " K *rows"], Float[Array, " *rows"]]:
+    """Softmax and log-sum-exp over the first axis, from one exponential."""
+    peak = lax.stop_gradient(logits.max(0, keepdims=True))
+    # The floor keeps later products out of the subnormal range, where CPUs crawl. The ceiling is
+    # for logits of 10⁹ and more: XLA may compute them twice, and round them past their own peak.
+    reach = jnp.asarray(-2.5 * np.log(epsilon(logits)), peak.dtype)
+    shifted = jnp.exp(lax.clamp(-reach, logits - peak, reach))
+    total = shifted.sum(0, keepdims=True)
+    return shifted * (1 / total), (peak + jnp.log(total))[0]
+
+
+def log_sum_exp(values: Float[Array, " K *rows"]) -> Float[Array, " *rows"]:
+    """Over the first axis. Terms may be −inf, or so large that they round away from their peak."""
+    total = jax.nn.logsumexp(values, 0)
+    return jnp.where(jnp.isfinite(total), total, values.max(0))
+
+
+def nonnegative(values: Array) -> Array:
+    """Clip rounding error below zero. NaN passes through."""
+    return jnp.where(values < 0, 0, values)
+
+
+def unfused(values: Array) -> Array:
+    """The same values. On a CPU, XLA would fuse their sum into a later product, which is slow."""
+    return jnp.where(jnp.isnan(values), jnp.nan, values)
+
+
+def identity(size: int, like: Array) -> np.ndarray:
+    return np.eye(size, dtype=like.dtype)
+
+
+def diagonal(matrices: Float[Array, "*batch D D"]) -> Float[Array, "*batch D"]:
+    return (matrices * identity(matrices.shape[-1], matrices)[_leading(matrices, 2)]).sum(-1)
+
+
+def diagonal_matrix(vectors: Float[Array, "*batch D"]) -> Float[Array, "*batch D D"]:
+    return vectors[..., None] * identity(vectors.shape[-1], vectors)[_leading(vectors, 1)]
+
+
+def _leading(array: Array, core_axes: int) -> tuple[None, ...]:
+    return (None,) * (array.ndim - core_axes)
+
+
+def push(
+    new: Float[Array, " *shape"], old: Float[Array, " *shape"], momentum: Float[Array, ""]
+) -> Float[Array, " *shape"]:
+    """Continue past `new`, along the line from `old`."""
+    return new + momentum * (new - old)
+
+
+def push_positive(
+    new: Float[Array, " *shape"], old: Float[Array, " *shape"], momentum: Float[Array, ""]
+) -> Float[Array, " *shape"]:
+    """`push` on the log scale."""
+    return new * jnp.clip(new / old, 0.5, 2.0) ** momentum

@@ -1,0 +1,91 @@
+"""Rows held on one device, or on a mesh."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from vbdr._base.pytree import Pytree, static
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import Model
+from vbdr.engine.rows.source import sample_positions
+from vbdr.engine.rows.sweep import sum_blocks, weights_of, with_weights
+from vbdr.engine.state import Prepared, Sums
+
+
+class Rows(Pytree):
+    """Data on one device, or split by row over all the devices of `mesh`."""
+
+    data: Data
+    block_size: int = static()
+    mesh: Mesh | None = static(default=None)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.y.dtype
+
+    def total(
+        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
+    ) -> Sums:
+        def local(data: Data, shared: tuple[Model, Prepared]) -> Any:
+            return self._sum(sum_blocks(partial(function, *shared), data, self.block_size))
+
+        return self._on_shards(local, (model, argument), PartitionSpec())
+
+    def sample(self, size: int) -> Data:
+        """Padding, sharding and weights for repeats leave this, and so the whole fit, unchanged."""
+
+        def local(data: Data, _: None) -> Data:
+            weights = weights_of(data)
+            running = jnp.cumsum(weights)
+            edges, shard = running[-1:], jnp.int32(0)
+            if self.mesh is not None:
+                edges = jnp.cumsum(lax.all_gather(running[-1], self.mesh.axis_names))
+                shard = lax.axis_index(self.mesh.axis_names)
+            targets = sample_positions(size).astype(weights.dtype) * edges[-1]
+            before = jnp.where(shard > 0, edges[shard - 1], 0)
+            mine = (targets >= before) & (targets < edges[shard])
+            picks = jnp.searchsorted(running, targets - before, side="right")
+
+            def pick(array: Array) -> Array:
+                rows = jnp.take(array, picks, axis=0, mode="clip")
+                return self._sum(jnp.where(mine.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0))
+
+            return with_weights(jax.tree.map(pick, data), jnp.full(size, edges[-1] / size))
+
+        return self._on_shards(local, None, PartitionSpec())
+
+    def minibatch(self, size: int, key: Array) -> "Rows":
+        def local(data: Data, key: Array) -> Data:
+            count = size
+            if self.mesh is not None:
+                key = jax.random.fold_in(key, lax.axis_index(self.mesh.axis_names))
+                count = -(-size // self.mesh.size)
+            picks = jax.random.randint(key, (count,), 0, data.num_rows)
+            batch = jax.tree.map(lambda array: array[picks], data)
+            return with_weights(batch, weights_of(batch) * (data.num_rows / count))
+
+        return self.replace(data=self._on_shards(local, key, self._by_row))
+
+    @property
+    def _by_row(self) -> PartitionSpec:
+        return PartitionSpec(self.mesh.axis_names if self.mesh is not None else None)
+
+    def _on_shards(
+        self, local: Callable[[Data, Prepared], Sums], shared: Prepared, out: PartitionSpec
+    ) -> Sums:
+        if self.mesh is not None:
+            specs = (self._by_row, PartitionSpec())
+            local = jax.shard_map(
+                local, mesh=self.mesh, in_specs=specs, out_specs=out, check_vma=False
+            )
+        return local(self.data, shared)
+
+    def _sum(self, tree: Sums) -> Sums:
+        return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)

@@ -1,0 +1,137 @@
+"""Rows that are read a batch at a time, from a memory map or any re-iterable source."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import Model
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.padding import bucket, pad_rows
+from vbdr.engine.rows.source import sample_positions
+from vbdr.engine.rows.sweep import add_compensated, with_weights
+from vbdr.engine.state import Prepared, Sums
+
+_MAPPED_BATCH_BYTES = 2**24
+
+
+class Stream:
+    """A `Source` that holds one batch at a time."""
+
+    def __init__(self, source: Data | Iterable[Data], as_rows: Callable[[Data], Rows]) -> None:
+        if not isinstance(source, Data) and not isinstance(source, Iterable):
+            raise TypeError(
+                f"data must be a Data or an iterable of Data, got {type(source).__name__}."
+            )
+        if isinstance(source, Iterator):
+            raise TypeError(
+                "data is an iterator, which can be read only once, and a fit needs many passes. "
+                "Pass an object whose __iter__ starts afresh."
+            )
+        self._source, self._as_rows = source, as_rows
+        self.num_rows, self.weight, layouts = 0, 0.0, set()
+        for batch in self._read():
+            layouts.add(str([v is None or (v.shape[1:], v.dtype) for v in vars(batch).values()]))
+            self.num_rows += batch.num_rows
+            self.weight += batch.weights.sum(dtype=float)
+            self.dtype = batch.y.dtype
+        if len(layouts) > 1:
+            raise ValueError("The batches of data differ in their columns or floating type.")
+        if self.weight == 0:
+            raise ValueError("data holds no rows with positive weights.")
+        self._queue: Iterator[Data] | None = None
+
+    def _read(self) -> Iterator[Data]:
+        """One pass of checked batches on the host, each with weights."""
+        batches: Iterable[Any] = self._slices() if isinstance(self._source, Data) else self._source
+        for batch in batches:
+            if not isinstance(batch, Data):
+                raise TypeError(f"data must be a Data or yield Data, got {type(batch).__name__}.")
+            yield pad_rows(self._as_rows(batch).data, batch.num_rows)
+
+    def _slices(self) -> Iterator[Data]:
+        whole: Any = self._source
+        row_bytes = sum(array[:1].nbytes for array in jax.tree.leaves(whole))
+        size = bucket(max(1, _MAPPED_BATCH_BYTES // row_bytes))
+        return (self._load(slice(at, at + size)) for at in range(0, whole.num_rows, size))
+
+    def _load(self, index: slice | np.ndarray) -> Data:
+        return Data(**vars(jax.tree.map(lambda array: np.array(array[index]), self._source)))
+
+    def _pass(self) -> Iterator[Data]:
+        seen = 0
+        for batch in self._read():
+            seen += batch.num_rows
+            yield batch
+        if seen != self.num_rows:
+            raise ValueError(
+                f"data gave {self.num_rows} rows on its first pass and {seen} on a later one. "
+                "Every pass must give the same rows."
+            )
+
+    def total(
+        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
+    ) -> Sums:
+        total = lost = None
+        for batch in self._pass():
+            rows = self._as_rows(pad_rows(batch, bucket(batch.num_rows)))
+            sums = _total(rows, model, function, argument)
+            if total is None:
+                total, lost = sums, jax.tree.map(jnp.zeros_like, sums)
+            else:
+                # Waiting keeps queued batches from piling up in memory.
+                total, lost = _add(jax.block_until_ready(total), lost, sums)
+        return cast(Sums, total)  # there was a batch, or the stream would not have opened
+
+    def sample(self, size: int) -> Data:
+        targets, before, picked = sample_positions(size) * self.weight, 0.0, []
+        for batch in self._pass():
+            running = before + np.cumsum(batch.weights, dtype=float)
+            mine = targets[(targets >= before) & (targets < running[-1])]
+            picked.append(_take(batch, np.searchsorted(running, mine, side="right")))
+            before = running[-1]
+        return with_weights(_join(picked), np.full(size, self.weight / size, self.dtype))
+
+    def minibatch(self, size: int, key: Array) -> "_Minibatch":
+        if isinstance(self._source, Data):
+            generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            batch = pad_rows(
+                self._load(np.sort(generator.integers(self.num_rows, size=size))), size
+            )
+        else:
+            self._queue = self._queue or self._cycle(size)
+            batch = next(self._queue)
+        scaled = with_weights(batch, batch.weights * (self.num_rows / size))
+        return _Minibatch(self._as_rows(scaled))
+
+    def _cycle(self, size: int) -> Iterator[Data]:
+        held: Data | None = None
+        while True:
+            for batch in self._pass():
+                held = batch if held is None else _join([held, batch])
+                while held.num_rows >= size:
+                    yield _take(held, slice(size))
+                    held = _take(held, slice(size, None))
+
+
+class _Minibatch:
+    def __init__(self, rows: Rows) -> None:
+        self.total = functools.partial(_total, rows)
+
+
+def _take(data: Data, index: slice | np.ndarray) -> Data:
+    return jax.tree.map(lambda array: array[index], data)
+
+
+def _join(batches: list[Data]) -> Data:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *batches)
+
+
+_total = jax.jit(Rows.total, static_argnums=2)
+_add = jax.jit(add_compensated)

@@ -1,0 +1,122 @@
+"""Coordinate ascent with momentum, guarded so that the ELBO never falls."""
+
+import functools
+from dataclasses import dataclass
+from typing import Generic
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from vbdr._base.numerics import epsilon
+from vbdr._base.pytree import Pytree, select
+from vbdr.engine.model import Model
+from vbdr.engine.rows.source import Summable
+from vbdr.engine.rows.sweep import measure
+from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals
+
+_QUIET_STEPS = 6  # momentum needs a few steps to show what it can gain
+_PATIENCE = 40
+_SHORTEST_TRUSTED_STEP = 1 / 32
+
+
+class AscentMemory(Pytree, Generic[Posterior]):
+    last_update: Posterior  # the last accepted update, before momentum
+    step_size: Float[Array, " *batch"]
+    streak: Float[Array, " *batch"]  # accepted steps in a row
+    gains: Float[
+        Array, "*batch recent"
+    ]  # the latest changes of the ELBO, per unit of weight and of step size
+    idle: Int[Array, " *batch"]  # steps since the ELBO last rose
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """One sweep per step. A proposal that lowers the ELBO is dropped, and the next is gentler."""
+
+    accelerate: bool = True
+
+    def memory(
+        self, model: Model[Posterior], posterior: Posterior, like: Array, key: Array
+    ) -> AscentMemory[Posterior]:
+        gains = jnp.full(_QUIET_STEPS, jnp.inf, like.dtype)
+        return AscentMemory(
+            posterior, jnp.ones_like(like), jnp.zeros_like(like), gains, jnp.int32(0)
+        )
+
+    def step(self, model: Model, source: Summable, state: State) -> State:
+        update, proposal = _propose(model, state, self.accelerate)
+        totals = state.totals if model.single_pass else measure(model, source, proposal)
+        return _settle(model, state, update, proposal, totals, self.accelerate)
+
+    def gain(self, state: State) -> Array:
+        return state.memory.gains.max(-1)
+
+    def status(self, state: State, tol: Array | np.ndarray) -> Array:
+        stuck = state.memory.idle >= _PATIENCE
+        failure = jnp.where(jnp.isnan(state.memory.gains[0]), Status.NOT_FINITE, Status.STALLED)
+        # A discrete move that is tried and refused now and then does not spoil an optimum.
+        busy = (~(state.memory.gains <= tol)).sum()
+        converged = busy <= jnp.where(stuck, 1, 0)
+        return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
+
+
+def _momentum(state: State, accelerate: bool) -> Array:
+    """Nesterov's schedule, restarted by each refusal."""
+    streak = state.memory.streak
+    return streak / (streak + 2) * accelerate
+
+
+@functools.partial(jax.jit, static_argnames="accelerate", inline=True)
+def _propose(
+    model: Model[Posterior], state: State[Posterior, AscentMemory[Posterior]], accelerate: bool
+) -> tuple[Posterior, Posterior]:
+    update = model.update(state.posterior, state.totals.sums, state.memory.step_size)
+    pushed = model.extrapolate(update, state.memory.last_update, _momentum(state, accelerate))
+    # A blank state (see `loop.blank_state`) has no sums yet, and spends this sweep on them.
+    blank = state.num_steps < 0
+    return select(blank, state.posterior, update), select(blank, state.posterior, pushed)
+
+
+@functools.partial(jax.jit, static_argnames="accelerate", inline=True)
+def _settle(
+    model: Model[Posterior],
+    state: State[Posterior, AscentMemory[Posterior]],
+    update: Posterior,
+    proposal: Posterior,
+    totals: Totals,
+    accelerate: bool,
+) -> State[Posterior, AscentMemory[Posterior]]:
+    memory, blank = state.memory, state.num_steps < 0
+    elbo = model.objective(proposal, totals.sums)
+    change, weight, size = jax.lax.stop_gradient(
+        (jnp.where(jnp.isfinite(elbo), elbo - state.elbo, jnp.nan), totals.weight, jnp.abs(elbo))
+    )
+    rounding = 2 * epsilon(elbo) * (size + weight)
+    accepted = (change >= -rounding) | blank
+    # A refusal blames the momentum if there was any, and otherwise the step size.
+    overshot = ~accepted & (_momentum(state, accelerate) > 0)
+    # Short steps change little anywhere, so their changes count for more.
+    gain = jnp.abs(change) / (weight * memory.step_size)
+    lost_in_rounding = (change <= rounding) & (change >= -8 * rounding)
+    lost_in_rounding &= memory.step_size >= _SHORTEST_TRUSTED_STEP
+    gains = jnp.roll(memory.gains, 1).at[0].set(jnp.where(lost_in_rounding, 0, gain))
+    blameless = lost_in_rounding | (overshot & (memory.streak > 2))
+    factor = jnp.where(accepted, 1.15, jnp.where(blameless, 1.0, 0.5))
+    kept = select(
+        accepted,
+        (proposal, elbo, totals, update),
+        (state.posterior, state.elbo, state.totals, state.posterior),
+    )
+    memory = AscentMemory(
+        last_update=kept[3],
+        step_size=jnp.clip(memory.step_size * factor, 1e-6, 1).astype(elbo.dtype),
+        streak=jnp.where(accepted & ~blank, memory.streak + 1, 0),
+        gains=jnp.where(overshot | blank, memory.gains, gains),
+        idle=jnp.where(change > rounding, 0, memory.idle + 1),
+    )
+    return State(
+        kept[0], kept[1], state.num_steps + 1, state.num_refused + ~accepted, kept[2], memory
+    )

@@ -1,0 +1,150 @@
+"""Step rules that never compare ELBOs: blended minibatch sums, and optax gradient steps."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vbdr._base.pytree import Pytree, cast_floats, select
+from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.rows.source import Summable
+from vbdr.engine.rows.sweep import measure
+from vbdr.engine.rules.trend import Trend
+from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals
+
+Schedule = Callable[[Array], Any]
+_NEGLIGIBLE = 0.2  # nats per window: about what a decaying rate gains by calming the noise
+
+
+class NoisyMemory(Pytree):
+    trend: Trend
+    failures: Array  # steps in a row that were not finite
+    optimizer_state: tuple[optax.OptState, dict[str, Array]] | None = None
+    key: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Unguarded:
+    num_steps: int | None = None
+    minibatch: bool = False
+
+    def is_noisy(self) -> bool:
+        return self.minibatch
+
+    def status(self, state: State, tol: Array | np.ndarray) -> Array:
+        # Noise hides slow progress, so a noisy run finishes its schedule before it is judged.
+        due = state.num_steps >= (self.num_steps or 0) if self.is_noisy() else True
+        negligible = _NEGLIGIBLE / (self._window() * state.totals.weight) * self.is_noisy()
+        converged = due & (state.memory.trend.gain <= tol + negligible)
+        failure = jnp.where(state.memory.failures >= 10, Status.NOT_FINITE, RUNNING)
+        return jnp.where(converged & (state.memory.failures == 0), Status.CONVERGED, failure)
+
+    def _window(self) -> int:
+        return max((self.num_steps or 400) // 8, 2) if self.is_noisy() else 10
+
+    def _observe(self, before: State, after: State) -> State:
+        value = jax.lax.stop_gradient(after.elbo / after.totals.weight)
+        trend = before.memory.trend.observe(value, self._window(), self.is_noisy())
+        failed = after.num_refused > before.num_refused
+        failures = jnp.where(failed, before.memory.failures + 1, 0)
+        return after.replace(memory=after.memory.replace(trend=trend, failures=failures))
+
+
+def _keep_if_finite(before: State, after: State) -> State:
+    leaves = jax.tree.leaves((after.posterior, after.elbo))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    kept = select(finite, after, before.replace(num_refused=before.num_refused + 1))
+    return kept.replace(num_steps=before.num_steps + 1)
+
+
+@dataclass(frozen=True)
+class Blend(_Unguarded):
+    """Stochastic variational inference: S ← (1 − ρ) S + ρ Ŝ(batch), then the usual update."""
+
+    schedule: Schedule | None = None
+
+    def memory(self, model: Model, posterior: object, like: Array, key: Array) -> NoisyMemory:
+        return NoisyMemory(Trend.empty(like), jnp.int32(0))
+
+    def step(self, model: Model, source: Summable, state: State) -> State:
+        return _blend_step(self, model, state, measure(model, source, state.posterior))
+
+
+@functools.partial(jax.jit, static_argnames="rule", inline=True)
+def _blend_step(rule: Blend, model: Model, state: State, batch: Totals) -> State:
+    # Long steps cover the distance; the decay to zero then averages the noise away.
+    schedule = rule.schedule or optax.cosine_decay_schedule(0.9, rule.num_steps or 500, 0.01)
+    rate = jnp.where(state.totals.weight > 0, schedule(jnp.maximum(state.num_steps, 0)), 1)
+    return rule._observe(state, blend(model, state, batch, rate))
+
+
+def blend(model: Model, state: State, batch: Totals, rate: Array | float) -> State:
+    """Mix `batch` into the state's sums, which are first rescaled to the same total weight."""
+    rate = jnp.asarray(rate, batch.weight.dtype)
+    past = state.totals
+    kept = (1 - rate) * batch.weight / jnp.where(past.weight > 0, past.weight, 1)
+    sums = jax.tree.map(lambda old, new: kept * old + rate * new, past.sums, batch.sums)
+    posterior = model.update(state.posterior, sums, jnp.ones_like(rate))
+    totals = Totals(batch.weight, model.recentre(sums, state.posterior, posterior))
+    estimate = model.objective(state.posterior, batch.sums)
+    return _keep_if_finite(state, state.replace(posterior=posterior, elbo=estimate, totals=totals))
+
+
+@dataclass(frozen=True)
+class Gradient(_Unguarded):
+    """An optax step. The state keeps the gradient at its posterior, so a step is one sweep."""
+
+    monte_carlo: bool = False
+
+    def is_noisy(self) -> bool:
+        return self.minibatch or self.monte_carlo
+
+    def memory(self, model: Any, posterior: Any, like: Array, key: Array) -> NoisyMemory:
+        optimizer_state = model.make_optimizer(self.num_steps).init(posterior.parameters)
+        gradient = jax.tree.map(jnp.zeros_like, posterior.parameters)
+        carried = cast_floats((optimizer_state, gradient), like.dtype)
+        return NoisyMemory(Trend.empty(like), jnp.int32(0), carried, jax.random.key_data(key))
+
+    def step(self, model: Any, source: Summable, state: State) -> State:
+        posterior, optimizer_state, key = _move(self, model, state)
+        total = functools.partial(source.total, model)
+        totals, gradient = model.gradient_at(posterior, total, key)
+        return _record(self, model, state, posterior, totals, (optimizer_state, gradient))
+
+
+@functools.partial(jax.jit, static_argnames="rule", inline=True)
+def _move(rule: Gradient, model: GradientModel, state: State) -> tuple[Any, Any, Array]:
+    optimizer_state, gradient = state.memory.optimizer_state
+    parameters = state.posterior.parameters
+    descent = jax.tree.map(jnp.negative, gradient)
+    change, advanced = model.make_optimizer(rule.num_steps).update(
+        descent, optimizer_state, parameters
+    )
+    moved = cast_floats((optax.apply_updates(parameters, change), advanced), state.elbo.dtype)
+    parameters, optimizer_state = select(state.num_steps < 0, (parameters, optimizer_state), moved)
+    key = jax.random.fold_in(jax.random.wrap_key_data(state.memory.key), state.num_steps + 1)
+    return state.posterior.replace(parameters=parameters), optimizer_state, key
+
+
+@functools.partial(jax.jit, static_argnames="rule", inline=True)
+def _record(
+    rule: Gradient,
+    model: Model[Posterior],
+    state: State,
+    posterior: Posterior,
+    totals: Totals,
+    carried: tuple[optax.OptState, dict[str, Array]],
+) -> State:
+    after = state.replace(
+        posterior=model.update(posterior, totals.sums, jnp.ones_like(state.elbo)),
+        elbo=model.objective(posterior, totals.sums),
+        totals=totals,
+        memory=state.memory.replace(optimizer_state=carried),
+    )
+    return rule._observe(state, _keep_if_finite(state, after))

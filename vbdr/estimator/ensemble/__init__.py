@@ -1,0 +1,1 @@
+"""The mixtures that are averaged: restarts, pruning and selection."""

@@ -1,0 +1,140 @@
+"""Variable selection on a working set of features.
+
+A sweep over thousands of features costs N·K·D², though nearly all of them stay out. So the
+mixture sees only the most promising ones. After each round every other feature is scored by the
+update it would get, at a cost of N·K·D, and the best take the places of those left out.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import special, stats
+
+from vbdr.data import Data
+from vbdr.engine.verbs import responsibilities
+from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.members import Member, best, score
+from vbdr.estimator.ensemble.pool import RestartPool
+from vbdr.estimator.ensemble.pruning import prune
+from vbdr.estimator.ensemble.restarts import Tolerances
+from vbdr.estimator.ensemble.training import Training
+from vbdr.estimator.features.scaling import Scaler
+from vbdr.estimator.notices import warn
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+
+WORKING_SET = 48
+_ROUNDS = 6
+_CLOSE = 5.0  # nats: restarts further behind the best found other features, and are dropped
+
+
+class Selection(NamedTuple):
+    """`experts` and `gate` are inclusion probabilities, one per encoded feature."""
+
+    model: MixtureOfExperts
+    designs: Designs
+    members: list[Member]
+    experts: np.ndarray
+    gate: np.ndarray
+
+
+def select(
+    pool: RestartPool,
+    model: MixtureOfExperts,
+    training: Training,
+    scaler: Scaler,
+    masks: tuple[np.ndarray, np.ndarray],
+    sources: np.ndarray,
+    count: int,
+    tol: Tolerances,
+) -> Selection:
+    """`masks` mark the features open to the experts and to the gate."""
+    allowed = masks[0] | masks[1]
+    # A column's prior probability is split among its features.
+    shares = [mask / np.bincount(sources, mask, 1).clip(1)[sources] for mask in masks]
+    expected = [min(5.0, share.sum() / 2) for share in shares]
+    ranking = np.argsort(-np.where(allowed, _screen(training), -np.inf), kind="stable")
+    working = ranking[: min(WORKING_SET, allowed.sum())]
+    starts: list[Any] = [None] * count
+
+    for round_ in range(_ROUNDS):
+        priors = [s * (e + 1) / (s.sum() + 2) for s, e in zip(shares, expected, strict=True)]
+        model = model.replace(
+            experts=model.experts.replace(prior_inclusion=np.r_[1, priors[0][working]]),
+            gate=model.gate.replace(prior_inclusion=np.r_[1, priors[1][working]]),
+        )
+        designs = Designs(scaler, (np.arange(len(sources))[:, None] == working) * 1.0)
+        data = training.data(designs)
+        members = pool.fit_many(model, data, tol.described, starts)
+        if round_ > 0:  # a spare expert can stand in for a feature, and hide it
+            members.sort(key=score, reverse=True)
+            members[0] = prune(pool, model, data, members[0], tol.pruned)
+        leader = best(members)
+        members = [m for m in members if m.elbo >= leader.elbo - _CLOSE] or [leader]
+        odds = _log_odds(model, data, leader.posterior, training, priors)
+        found = [special.expit(values) for values in odds]
+        found[0][working] = np.mean([m.posterior.experts.inclusion[1:] for m in members], 0)
+        found[1][working] = np.mean([m.posterior.gate.relevance[1:] for m in members], 0)
+        expected = [min(f.sum(), s.sum()) for f, s in zip(found, shares, strict=True)]
+
+        promise = np.maximum(*odds)
+        promise[working] = -np.inf
+        if round_ == _ROUNDS - 1 or (round_ > 0 and promise.max(initial=-np.inf) < 0):
+            break
+        inside = np.maximum(*found)[working]
+        working = _exchange(working, inside < 0.05, promise)
+        starts = [member.posterior for member in (*members[: count // 2], leader)]
+        starts = starts[-count:] + [None] * (count - len(starts))
+    if promise.max(initial=-np.inf) > 2:
+        warn(f"More than the {WORKING_SET} features that selection can hold seem to matter.")
+    return Selection(model, designs, members, *found)
+
+
+def _exchange(working: np.ndarray, spare: np.ndarray, promise: np.ndarray) -> np.ndarray:
+    """Swap in place, so that a posterior stays a valid start."""
+    count = min(spare.sum(), np.isfinite(promise).sum())
+    working = working.copy()
+    working[np.flatnonzero(spare)[::-1][:count]] = np.argsort(-promise, kind="stable")[:count]
+    return working
+
+
+def _screen(training: Training) -> np.ndarray:
+    """Marginal evidence. Squares reveal slopes that cancel between experts, and gate features."""
+    weights = training.weights / training.weights.sum()
+
+    def standard(values: np.ndarray) -> np.ndarray:
+        values = values - weights @ values
+        return values / np.sqrt(weights @ values**2 + 1e-12)
+
+    y = standard(stats.norm.ppf(stats.rankdata(training.y[:, 0]) / (len(weights) + 1)))
+    z = standard(training.z)
+    linear, quadratic = weights * y, weights * standard(y**2)
+    return (linear @ z) ** 2 + (quadratic @ z) ** 2 + (quadratic @ standard(z**2)).clip(0) ** 2
+
+
+def _log_odds(
+    model: MixtureOfExperts,
+    data: Data,
+    posterior: MixturePosterior,
+    training: Training,
+    priors: list[np.ndarray],
+) -> list[np.ndarray]:
+    """For each feature, the log odds of adding it alone: to the experts, and to the gate."""
+    experts, z, weights = posterior.experts, training.z, training.weights[:, None]
+    x, r = np.asarray(data.x), np.asarray(responsibilities(model, data, posterior))
+    noise_precision = experts.concentration / experts.rate
+    residual = training.y - x @ experts.mean.T
+    p = special.softmax(x @ posterior.gate.mean.T, axis=1)
+    in_use = max(2, int(((weights * r).sum(0) >= 1).sum()))
+
+    def evidence(slope: np.ndarray, information: np.ndarray, precision: Any) -> np.ndarray:
+        total = (z**2).T @ (weights * information) + precision
+        return 0.5 * ((z.T @ (weights * slope)) ** 2 / total + np.log(precision / total)).sum(1)
+
+    gate_precision = cast(SoftmaxGate, model.gate).prior_scale ** -2
+    gains = [
+        evidence(r * noise_precision * residual, r * noise_precision, experts.prior.precision),
+        # Only K − 1 of the gate's K scores are free.
+        evidence(r - p, p * (1 - p), gate_precision) * (in_use - 1) / in_use,
+    ]
+    return [special.logit(prior) + gain for prior, gain in zip(priors, gains, strict=True)]

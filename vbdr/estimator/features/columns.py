@@ -1,0 +1,192 @@
+"""How each kind of column becomes numeric features."""
+
+import abc
+from collections import Counter
+
+import numpy as np
+from jaxtyping import Float
+
+from vbdr._base.pytree import Pytree, static
+from vbdr.estimator.features import text
+from vbdr.estimator.features.scaling import weighted_quantile
+from vbdr.estimator.features.tables import Column
+from vbdr.estimator.notices import listed, warn
+
+_CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
+_FOLDS = 10
+
+
+class Coder(Pytree, abc.ABC):
+    """A column's encoding, as learned from the training rows."""
+
+    name: str = static()
+
+    @abc.abstractmethod
+    def terms(self) -> list[str]:
+        """The names of the features."""
+
+    @abc.abstractmethod
+    def encode(self, column: Column) -> list[np.ndarray]: ...
+
+
+class Ignored(Coder):
+    def terms(self) -> list[str]:
+        return []
+
+    def encode(self, column: Column) -> list[np.ndarray]:
+        return []
+
+
+class Number(Coder):
+    """The value, with gaps filled by the median and marked by an indicator."""
+
+    fill: float = static()
+    has_gaps: bool = static()
+    decimal_mark: str | None = static(default=None)
+
+    def terms(self) -> list[str]:
+        return [self.name] + [f"{self.name} is missing"] * self.has_gaps
+
+    def read(self, column: Column) -> Float[np.ndarray, " N"]:
+        return text.as_numbers(column, self.decimal_mark).values
+
+    def encode(self, column: Column) -> list[np.ndarray]:
+        values = self.read(column)
+        _refuse_infinite(self.name, values)
+        gaps = np.isnan(values)
+        if gaps.any() and not self.has_gaps:
+            warn(
+                f"Column {self.name!r} has {gaps.sum()} missing values, and had none in training. "
+                "They are taken as its median."
+            )
+        return [np.where(gaps, self.fill, values)] + [gaps * 1.0] * self.has_gaps
+
+
+class Date(Number):
+    """Days since 1970, and the phase of each cycle that the training rows go through."""
+
+    cycles: tuple[str, ...] = static(default=())
+
+    def terms(self) -> list[str]:
+        waves = [
+            f"{self.name}: {wave}({cycle})" for cycle in self.cycles for wave in ("sin", "cos")
+        ]
+        return [f"{self.name} (days)", *super().terms()[1:], *waves]
+
+    def read(self, column: Column) -> Float[np.ndarray, " N"]:
+        return text.as_dates(column).values
+
+    def encode(self, column: Column) -> list[np.ndarray]:
+        features, days = super().encode(column), self.read(column)
+        phases = (2 * np.pi * (days / _CYCLES[cycle] % 1) for cycle in self.cycles)
+        return features + [
+            np.nan_to_num(wave(p)).round(9) for p in phases for wave in (np.sin, np.cos)
+        ]
+
+
+class Category(Coder):
+    """A row of `table` per level, and a last row, their average, for levels not seen before."""
+
+    levels: tuple[str | None, ...] = static()
+    names: tuple[str, ...] = static()
+    table: Float[np.ndarray, "levels F"]
+
+    def terms(self) -> list[str]:
+        return list(self.names)
+
+    def encode(self, column: Column) -> list[np.ndarray]:
+        labels, codes = text.factorize(column)
+        known = {level: index for index, level in enumerate(self.levels)}
+        unseen = sorted({level for level in labels if level not in known}, key=str)
+        if unseen:
+            warn(
+                f"Column {self.name!r} has categories not seen in training: {listed(unseen)}. "
+                "Each is treated as the average category."
+            )
+        return list(self.table[np.array([known.get(level, -1) for level in labels])[codes]].T)
+
+
+def learn(
+    column: Column, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
+) -> tuple[Coder, list[np.ndarray]]:
+    """A column's encoding, and its features on the training rows. `y` is standardised, `[N, P]`."""
+    column, mark = text.interpret(column)
+    if column.kind in ("text", "category"):
+        return _learn_category(column, y, weights)
+    _refuse_infinite(column.name, column.values)
+    present = ~np.isnan(column.values)
+    if not present.any():
+        return Ignored(column.name), []
+    values, has_gaps = column.values[present], not present.all()
+    fill = float(weighted_quantile(values, weights[present], 0.5))
+    coder = Number(column.name, fill, has_gaps, mark)
+    if column.kind == "date":
+        moments = np.unique(values)
+        spacing = np.diff(moments).min(initial=np.inf)
+        cycles = tuple(
+            c for c, days in _CYCLES.items() if 2 * spacing <= days <= 1.1 * np.ptp(moments)
+        )
+        coder = Date(column.name, fill, has_gaps, None, cycles)
+    return coder, coder.encode(column)
+
+
+def _refuse_infinite(name: str, values: np.ndarray) -> None:
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Column {name!r} has {np.isinf(values).sum()} infinite values. "
+            "Replace them with NaN to have them treated as missing."
+        )
+
+
+def _learn_category(
+    column: Column, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
+) -> tuple[Coder, list[np.ndarray]]:
+    labels, codes = text.factorize(column)
+    levels = tuple(sorted(set(labels), key=lambda level: (level is None, level)))
+    position = {level: index for index, level in enumerate(levels)}
+    codes = np.array([position[level] for level in labels])[codes]
+    sizes = np.bincount(codes, weights)
+    present = np.array([level is not None for level in levels])[codes].sum()
+    if len(levels) > text.FEW_LEVELS and len(levels) > present / 2:
+        warn(
+            f"Column {column.name!r} has {len(levels)} different values in {present} rows, like an "
+            "ID or free text, so it is ignored. Drop it, or group its values into categories."
+        )
+        return Ignored(column.name), []
+
+    if len(levels) <= text.FEW_LEVELS:
+        shown = _spellings(column, levels, codes)
+        others = [index for index in range(len(levels)) if index != sizes.argmax()]
+        names = tuple(f"{column.name}: {shown[i]} vs {shown[sizes.argmax()]}" for i in others)
+        table = np.vstack([np.eye(len(levels)), sizes / sizes.sum()])[:, others]
+        return Category(column.name, levels, names, table), list(table[codes].T)
+
+    # Many levels become the mean response of each. A training row's own y must not leak into its
+    # feature, so its mean comes from the other folds.
+    folds = np.random.default_rng(0).permutation(len(y)) % _FOLDS
+    features = np.empty_like(y)
+    for fold in range(_FOLDS):
+        held = folds == fold
+        features[held] = _level_means(codes, y, weights * ~held, len(levels))[codes[held]]
+    names = tuple(f"{column.name}: mean response" + f" {p}" * (p > 0) for p in range(y.shape[1]))
+    table = _level_means(codes, y, weights, len(levels))
+    return Category(column.name, levels, names, table), list(features.T)
+
+
+def _level_means(
+    codes: np.ndarray, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"], count: int
+) -> np.ndarray:
+    """Shrunk towards zero, the overall mean, as if each level had three more rows there."""
+    sums = np.column_stack([np.bincount(codes, weights * column, count + 1) for column in y.T])
+    return sums / (np.bincount(codes, weights, count + 1) + 3)[:, None]
+
+
+def _spellings(column: Column, levels: tuple[str | None, ...], codes: np.ndarray) -> list[str]:
+    """Each level as it is most often written."""
+    shown = []
+    for index, level in enumerate(levels):
+        forms = Counter(" ".join(str(value).split()) for value in column.values[codes == index])
+        if level is not None and len({form for form in forms if form.casefold() == level}) > 1:
+            warn(f"In column {column.name!r}, {listed(sorted(forms))} are read as one category.")
+        shown.append("missing" if level is None else forms.most_common(1)[0][0])
+    return shown

@@ -1,0 +1,97 @@
+"""Centring, scaling and whitening, on the host in float64, before anything is cast."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from vbdr._base.pytree import Pytree
+
+_WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
+_WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown up to 1
+
+
+def weighted_quantile(
+    values: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"], levels: ArrayLike
+) -> Any:
+    order = np.argsort(values, kind="stable")
+    running = np.cumsum(weights[order])
+    positions = np.searchsorted(running, np.asarray(levels) * running[-1] * (1 - 1e-12))
+    return values[order[np.minimum(positions, len(values) - 1)]]
+
+
+class Scaler(Pytree):
+    """Per column: a centre and scale that outliers cannot drag, and the training range.
+
+    `low` and `high` are on the standardised scale, and leave out wild values. The centre is held
+    as one of the column's own values plus an offset, so that a shift of 10⁹ is removed exactly.
+    """
+
+    origin: Float[np.ndarray, " F"]
+    offset: Float[np.ndarray, " F"]
+    scale: Float[np.ndarray, " F"]
+    low: Float[np.ndarray, " F"]
+    high: Float[np.ndarray, " F"]
+
+    @classmethod
+    def learn(cls, matrix: Float[np.ndarray, "N F"], weights: Float[np.ndarray, " N"]) -> "Scaler":
+        learned = np.array([_learn_column(column, weights) for column in matrix.T]).reshape(-1, 5)
+        return cls(*learned.T)
+
+    @property
+    def centre(self) -> Float[np.ndarray, " F"]:
+        return self.origin + self.offset
+
+    @property
+    def varying(self) -> Bool[np.ndarray, " F"]:
+        return self.high > self.low
+
+    def apply(self, matrix: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
+        with np.errstate(over="ignore"):
+            return (matrix - self.origin - self.offset) / self.scale
+
+    def clip_to_range(self, standardised: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
+        return np.clip(standardised, self.low, self.high)
+
+
+def _learn_column(
+    values: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"]
+) -> tuple[float, ...]:
+    low, high = values.min(), values.max()
+    if high - low <= 8 * np.spacing(max(abs(low), abs(high))):
+        return low, 0.0, abs(low) or 1.0, 0.0, 0.0
+    # The bulk leaves out 1% of the weight at each end, and at least one row if there are ten.
+    tail = max(0.01, 1.5 / weights.sum()) if weights.sum() >= 10 else 0
+    first, last = weighted_quantile(values, weights, [tail, 1 - tail * (1 - 1e-6)])
+    if first == last:
+        first, last = low, high
+    width = last - first
+    relative = (values - first) / width
+    bulk = np.clip(relative, -1, 2)
+    mean = np.average(bulk, weights=weights)
+    spread = np.average((bulk - mean) ** 2, weights=weights) ** 0.5
+    if np.isin(values, (low, high)).all():  # a rare indicator would otherwise become huge
+        spread = 0.5
+    inliers = (relative[(relative >= -_WILD) & (relative <= 1 + _WILD)] - mean) / spread
+    return first, width * mean, width * spread, inliers.min(), inliers.max()
+
+
+def whitener(
+    standardised: Float[np.ndarray, "N F"],
+    weights: Float[np.ndarray, " N"],
+    mask: Bool[np.ndarray, " F"],
+) -> Float[np.ndarray, "F D"]:
+    """A matrix that decorrelates the features in `mask`, turning each as little as it can."""
+    rows = np.clip(standardised[:, mask], -8, 8) * np.sqrt(weights / weights.sum())[:, None]
+    if len(rows) < rows.shape[1]:  # only the span of the rows matters
+        _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+        singular, directions = singular[singular > 1e-6], directions[singular > 1e-6]
+        largest = directions[np.arange(len(directions)), np.abs(directions).argmax(1)]
+        mapping = directions.T * np.sign(largest) / np.sqrt(singular**2 + _WHITENING_RIDGE)
+    else:
+        variances, directions = np.linalg.eigh(rows.T @ rows)
+        mapping = directions / np.sqrt(variances + _WHITENING_RIDGE) @ directions.T
+    full = np.zeros((len(mask), mapping.shape[1]))
+    full[mask] = mapping
+    return full

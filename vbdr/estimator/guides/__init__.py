@@ -1,0 +1,1 @@
+"""Cheap learners whose out-of-sample guesses become features of the mixture."""

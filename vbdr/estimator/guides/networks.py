@@ -1,0 +1,127 @@
+"""Two learned features per response: a small network's guesses at its mean and log spread.
+
+Linear experts need very many pieces to follow a smooth function of many inputs. Given these
+guesses they only have to correct them. The networks are cross-fitted: a training row's features
+come from networks that never saw it, so the mixture learns how far they can be trusted.
+"""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base.numerics import einsum
+from vbdr._base.pytree import Pytree
+
+_LIMIT = 8.0  # inputs are clipped here, so the features stay bounded far from the data
+_STEPS_PER_CALL = 100
+_PEAK_RATE = 0.01
+_ADAM = optax.chain(optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.03))
+
+Layers = list[Any]
+
+
+class Networks(Pytree):
+    """Stacked weights (bias in the last row), and the scaling of their averaged outputs."""
+
+    layers: Layers
+    centre: Float[np.ndarray, " outputs"]
+    scale: Float[np.ndarray, " outputs"]
+
+    def features(self, inputs: np.ndarray) -> np.ndarray:
+        return (_average(self.layers, inputs) - self.centre) / self.scale
+
+
+def _forward(layers: Layers, inputs: Any, xp: Any, product: Any) -> Any:
+    for layer in layers:
+        outputs = product(inputs, layer[:, :-1]) + layer[:, -1:]
+        inputs = outputs * (0.5 + 0.5 * xp.tanh(outputs / 2))  # SiLU
+    mean, raw = xp.split(outputs, 2, axis=-1)
+    return mean, xp.log(1e-3 + xp.logaddexp(raw, 0))
+
+
+def _average(layers: Layers, inputs: np.ndarray) -> np.ndarray:
+    """On the host, which saves compiling for each number of rows."""
+    inputs = np.clip(inputs, -_LIMIT, _LIMIT).astype(layers[0].dtype)
+    chunks = np.array_split(inputs, 1 + len(inputs) // 2048)
+    outputs = (np.concatenate(_forward(layers, c[None], np, np.matmul), -1) for c in chunks)
+    return np.concatenate([output.mean(0) for output in outputs])
+
+
+def _loss(layers: Layers, inputs: Array, y: Array) -> Array:
+    mean, log_spread = _forward(layers, inputs, jnp, lambda a, b: einsum("mbi,mio->mbo", a, b))
+    # Weighting by the spread keeps the mean from giving up on noisy regions (β-NLL, β = ½).
+    weights = jax.lax.stop_gradient(jnp.exp(log_spread))
+    losses = 0.5 * ((y - mean) * jnp.exp(-log_spread)) ** 2 + log_spread
+    return ((weights * losses).sum(1) / weights.sum(1)).sum()
+
+
+@jax.jit
+def _train(carry: tuple[Layers, Any], inputs: Array, y: Array, rates: Array) -> tuple[Layers, Any]:
+    def step(carry: tuple[Layers, Any], batch: tuple[Array, ...]) -> tuple[Any, None]:
+        layers, state = carry
+        change, state = _ADAM.update(jax.grad(_loss)(layers, *batch[:2]), state, layers)
+        return (jax.tree.map(lambda w, d: w - batch[2] * d, layers, change), state), None
+
+    return jax.lax.scan(step, carry, (inputs, y, rates))[0]
+
+
+def learn_networks(
+    inputs: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    groups: np.ndarray,
+    generator: np.random.Generator,
+    cancel: threading.Event,
+) -> tuple[Networks, np.ndarray]:
+    """The networks, and the training rows' features. Rows of one group share a fold."""
+    small = len(y) < 2000
+    folds, repeats, width, batch = (8, 2, 32, 64) if small else (5, 1, 64, 128)
+    calls = int(np.clip(len(y) ** 0.5 / 2.5, 20, 80))
+    fold_of = (generator.permutation(groups.max() + 1) % folds)[groups]
+    held_out = np.arange(folds * repeats) % folds
+    inputs, y = (np.clip(a, -_LIMIT, _LIMIT).astype(np.float32) for a in (inputs, y))
+
+    sizes = [inputs.shape[1], width, width, 2 * y.shape[1]]
+    layers = []
+    for fan_in, fan_out, gain in zip(sizes, sizes[1:], (1, 1, 0.1), strict=False):
+        layer = generator.normal(0, gain / fan_in**0.5, (len(held_out), fan_in + 1, fan_out))
+        layer[:, -1] = 0
+        layers.append(layer.astype(np.float32))
+    carry = (
+        layers,
+        jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_ADAM.init, layers)),
+    )
+
+    pools = [_pool(weights * (fold_of != fold), generator) for fold in held_out]
+    progress = np.linspace(0, 1, calls * _STEPS_PER_CALL, dtype=np.float32)
+    for rates in (_PEAK_RATE * np.minimum(progress / 0.05, (1 - progress) / 0.95)).reshape(
+        calls, -1
+    ):
+        if cancel.is_set():
+            raise KeyboardInterrupt
+        rows = np.stack([generator.choice(pool, (_STEPS_PER_CALL, batch)) for pool in pools], 1)
+        batches = inputs[rows], y[rows]
+        carry = _train(jax.block_until_ready(carry), *batches, rates)
+
+    layers = [np.asarray(layer) for layer in carry[0]]
+    features = np.empty((len(y), sizes[-1]))
+    for fold in np.unique(fold_of):
+        blind = [layer[held_out == fold] for layer in layers]
+        features[fold_of == fold] = _average(blind, inputs[fold_of == fold])
+    # A floor on the scale keeps a flat guess from being magnified into noise.
+    networks = Networks(layers, features.mean(0), np.maximum(features.std(0), 0.1))
+    return networks, (features - networks.centre) / networks.scale
+
+
+def _pool(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Row indices, repeated in proportion to their weights."""
+    running = np.cumsum(weights)
+    size = 8 * np.count_nonzero(weights)
+    targets = (np.arange(size) + generator.uniform()) / size * running[-1]
+    return np.searchsorted(running, targets).astype(np.int32)

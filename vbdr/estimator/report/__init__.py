@@ -1,0 +1,1 @@
+"""What a fit says in the user's own columns and units."""

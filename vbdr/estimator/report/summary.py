@@ -1,0 +1,147 @@
+"""The summarised fit's experts and gate, in the user's units and column names."""
+
+import html
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import stats
+
+from vbdr.estimator.fitted import Fitted
+from vbdr.inference.linear_response import GaussianSummary, rows_per_expert
+
+
+class Row(NamedTuple):
+    expert: int
+    share: float
+    part: str  # "noise", "coefficient" or "gate"
+    term: str
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A table with a row per estimate. Print it, or call `to_frame`."""
+
+    rows: tuple[Row, ...]
+    level: float
+    notes: tuple[str, ...]
+
+    def to_frame(self, backend: Literal["pandas", "polars"] = "pandas") -> Any:
+        """A "pandas" or "polars" frame: expert, share, part, term, estimate, lower and upper."""
+        columns = dict(zip(Row._fields, map(list, zip(*self.rows, strict=True)), strict=True))
+        return nw.from_dict(columns, backend=backend).to_native()
+
+    def _sections(self) -> list[tuple[str, list[list[str]]]]:
+        sections: dict[str, list[list[str]]] = {}
+        for row in self.rows:
+            title = f"Expert {row.expert}: {row.share:.1%} of rows"
+            if row.part == "gate":
+                title = f"Gate: log-odds of expert {row.expert} against expert 0"
+            numbers = [f"{value:.4g}" for value in (row.estimate, row.lower, row.upper)]
+            sections.setdefault(title, []).append([row.term, *numbers])
+        return list(sections.items())
+
+    def _header(self) -> list[str]:
+        return ["", "estimate", f"{(1 - self.level) * 50:g}%", f"{(1 + self.level) * 50:g}%"]
+
+    def __repr__(self) -> str:
+        width = max(len(row.term) for row in self.rows)
+        line = lambda cells: f"  {cells[0]:<{width}}" + "".join(f"{c:>12}" for c in cells[1:])
+        blocks = [
+            "\n".join([title, *map(line, [self._header(), *rows])])
+            for title, rows in self._sections()
+        ]
+        return "\n\n".join([*blocks, "\n".join(self.notes)])
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str = "td") -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(
+            line([title, *self._header()[1:]], "th") + "".join(map(line, rows))
+            for title, rows in self._sections()
+        )
+        return f"<table>{body}</table><p>{html.escape(' '.join(self.notes))}</p>"
+
+
+def uncertainty_of(fitted: Fitted) -> GaussianSummary:
+    if fitted.uncertainty is None:
+        raise ValueError("Summaries, draws and bands need a y with one column, and a finite fit.")
+    return fitted.uncertainty
+
+
+def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The affine map (matrix, offset) from an expert's row of parameters to `term_names`."""
+    uncertainty, designs, scaler = uncertainty_of(fitted), fitted.designs, fitted.designs.scaler
+    mapping = designs.gate_map if gate and designs.gate_map is not None else designs.expert_map
+    if fitted.inclusion is not None:  # features that this fit leaves out count as exactly zero
+        q = fitted.summarised.posterior
+        mapping = mapping * ((q.gate.selected if gate else q.experts.inclusion)[1:] > 0.5)
+    first = 0 if gate else int(uncertainty.gate_width)
+    matrix = np.zeros((1 + len(mapping), uncertainty.mean.shape[1]))
+    matrix[1:, first + 1 : first + 1 + mapping.shape[1]] = mapping / scaler.scale[:, None]
+    matrix[0] = -scaler.centre @ matrix[1:]
+    matrix[0, first] = 1
+    offset = np.zeros(len(matrix))
+    if not gate:
+        matrix *= fitted.response.scaler.scale[0]
+        offset[0] = fitted.response.scaler.centre[0]
+    return matrix, offset
+
+
+def summarise(fitted: Fitted, level: float) -> Summary:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level}.")
+    q, tail = uncertainty_of(fitted), (1 + level) / 2
+    sizes = rows_per_expert(fitted.model, fitted.summarised.posterior)[q.experts]
+    terms, rows = fitted.term_names, []
+
+    def add(k: int, part: str, mean: np.ndarray, covariance: np.ndarray, multiple: float) -> None:
+        matrix, offset = to_user_units(fitted, part == "gate")
+        for index in np.flatnonzero(matrix.any(1)):
+            estimate = matrix[index] @ mean + offset[index]
+            size = np.abs(matrix[index]).max()  # the square of extreme units would overflow
+            unit = matrix[index] / size
+            half = multiple * size * np.sqrt(max(unit @ covariance @ unit, 0))
+            ends = map(float, (estimate, estimate - half, estimate + half))
+            rows.append(Row(k, float(q.shares[k]), part, terms[index], *ends))
+
+    for k, mean in enumerate(q.mean):
+        covariance, multiple = q.covariance(k, k), stats.t.ppf(tail, sizes[k] + 4)
+        add(k, "coefficient", mean, covariance, multiple)
+        half = multiple * np.sqrt(covariance[-1, -1])
+        noise = fitted.response.scaler.scale[0] * np.exp(
+            -(mean[-1] + np.array([0, half, -half])) / 2
+        )
+        rows.append(Row(k, float(q.shares[k]), "noise", "noise sd", *map(float, noise)))
+    for k in range(1, len(q.mean)):
+        between = q.covariance(k, 0)
+        covariance = q.covariance(k, k) + q.covariance(0, 0) - between - between.T
+        add(k, "gate", q.mean[k] - q.mean[0], covariance, stats.norm.ppf(tail))
+    return Summary(tuple(rows), level, tuple(_notes(fitted)))
+
+
+def _notes(fitted: Fitted) -> list[str]:
+    q, count = uncertainty_of(fitted), len(fitted.members)
+    notes = [
+        f"The best restart, pruned, uses {len(q.mean)} of {fitted.model.num_experts} experts. "
+        f"Predictions average {count} restart{'s' * (count > 1)}."
+    ]
+    rich = sum(member.uses_networks for member in fitted.members)
+    if rich:
+        notes.append(
+            f"{rich} of those add learned nonlinear features, which this fit does without."
+        )
+    if fitted.response.log:
+        notes.append("Coefficients and noise refer to log y.")
+    if fitted.inclusion is not None:
+        notes.append("Only the features that this fit selects are listed.")
+    if q.root.ndim == 3:
+        notes.append("The intervals are uncorrected mean-field ones, and run narrow.")
+    elif not q.identified:
+        notes.append("Some parameters are barely identified, so the intervals are rough.")
+    return notes

@@ -1,0 +1,1 @@
+"""From y to the scale on which the experts are Gaussian."""

@@ -1,0 +1,27 @@
+"""The estimator's arguments, checked."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from vbdr.bounds import Bound
+from vbdr.estimator.features.encoding import ColumnChoice
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's arguments, checked. None stands for "auto"."""
+
+    num_experts: int | None
+    num_members: int | None
+    max_steps: int
+    tol: float
+    bound: Bound
+    selection: bool
+    learn_features: bool
+    gate_features: ColumnChoice
+    expert_features: ColumnChoice
+    log: bool
+    resolution: ArrayLike | None
+    seed: int
+    verbose: bool

@@ -1,0 +1,77 @@
+"""Between objects and records, which are what a file holds: tags and plain values, but no class."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from vbdr._base.pytree import Pytree, assemble
+from vbdr.storage import registry
+
+_CODE_FIELDS = ("kernel", "optimizer")
+
+
+@dataclass(frozen=True)
+class Record:
+    """A stored object: its class's tag, and its values by their fields' tags."""
+
+    tag: str
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Code:
+    """The place of a function or an optimiser, which `load` asks for by this name."""
+
+    name: str
+
+
+def to_records(node: object, field: str | None = None) -> object:
+    if isinstance(node, np.ndarray | np.generic | jax.Array):
+        return node if np.asarray(node).dtype.kind in "biuf" else to_records(node.tolist())
+    if node is None or isinstance(node, str | int | float):
+        return node
+    if isinstance(node, Pytree):
+        tag, fields = registry.tag_of(type(node)), registry.fields_of(type(node))
+        return Record(tag, {f: to_records(getattr(node, name), f) for f, name in fields.items()})
+    if registry.is_estimator(type(node)):
+        arguments, fitted = node._stored()  # type: ignore[attr-defined]
+        stored = {"arguments": to_records(arguments), "fitted": to_records(fitted)}
+        return Record(registry.ESTIMATOR, stored)
+    if field in _CODE_FIELDS:
+        return Code(field)
+    if type(node) is tuple or type(node) is list:
+        return type(node)(to_records(item) for item in node)
+    if type(node) is dict and all(isinstance(name, str) for name in node):
+        return {name: to_records(value, name) for name, value in node.items()}
+    raise TypeError(
+        f"Cannot save a {type(node).__name__}. Call save(obj, path) with a DensityRegressor, "
+        "or with a tuple such as (model, posterior)."
+    )
+
+
+def map_records(function: Callable[[Record], object], node: object) -> object:
+    """Replace each record by `function` of it, innermost first."""
+    if isinstance(node, Record):
+        return function(
+            Record(node.tag, {n: map_records(function, v) for n, v in node.fields.items()})
+        )
+    if type(node) is tuple or type(node) is list:  # an optimiser, a named tuple, stays whole
+        return type(node)(map_records(function, item) for item in node)
+    if isinstance(node, dict):
+        return {name: map_records(function, value) for name, value in node.items()}
+    return node
+
+
+def to_object(record: Record) -> object:
+    """Fields are set as stored. No constructor of a stored class runs, but the estimator's."""
+    cls = registry.class_of(record.tag)
+    if record.tag == registry.ESTIMATOR:
+        estimator, fitted = cls(**record.fields["arguments"]), record.fields["fitted"]
+        return estimator if fitted is None else estimator._adopt(fitted)
+    attributes = registry.fields_of(cls)
+    if set(record.fields) != set(attributes):
+        raise ValueError(f"{record.tag} has the wrong fields")
+    return assemble(cls, {name: record.fields[field] for field, name in attributes.items()})

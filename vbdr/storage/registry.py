@@ -1,0 +1,259 @@
+"""The tags under which classes and their fields are stored.
+
+Tags are the file format, so a released one never changes. To move or rename a class, change its
+place here. To rename a field, write it as `tag=new_name`. Places are text, since importing the
+estimator's classes would load scikit-learn.
+"""
+
+import dataclasses
+import importlib
+from collections.abc import Iterator
+
+from vbdr._base.pytree import Pytree
+
+_NOISE = "prior_concentration prior_rate resolution"
+_WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
+_OUTCOME = "posterior elbo history num_steps status"
+_NUMBER = "name fill has_gaps decimal_mark"
+
+# Module within vbdr -> tag -> (class, fields)
+_MODULES: dict[str, dict[str, tuple[str, str]]] = {
+    "data": {"data": ("Data", "x y gate_x weights")},
+    "bounds": {
+        "bound.tilted": ("Tilted", ""),
+        "bound.jensen": ("Jensen", ""),
+        "bound.bouchard": ("Bouchard", ""),
+    },
+    "datasets": {
+        "simulator.random_mixture": ("RandomMixture", "gate_coefficients coefficients noise_scale"),
+        "simulator.dunson_park": ("_DunsonPark", ""),
+        "simulator.bimodal": ("_Bimodal", ""),
+    },
+    "predictive.bernoulli": {"distribution.bernoulli": ("Bernoulli", "logits")},
+    "predictive.factor_mixture": {
+        "distribution.factor_mixture": ("FactorMixture", "weights means loadings noise_variance")
+    },
+    "predictive.mixture": {
+        "distribution.student": ("StudentMixture", "log_weights loc scale df noise_share")
+    },
+    "predictive.multivariate": {
+        "distribution.student_vector": (
+            "MultivariateStudentMixture",
+            "log_weights loc inflation df scale_factor",
+        )
+    },
+    "predictive.rescaled": {
+        "distribution.rescaled": ("Rescaled", "base shift scale log"),
+        "distribution.rescaled_vector": ("RescaledVector", "base shift scale"),
+    },
+    "engine.state": {
+        "fit.result": ("Result", f"{_OUTCOME} restarts"),
+        "fit.outcome": ("Outcome", _OUTCOME),
+        "fit.state": ("State", "posterior elbo num_steps num_refused totals memory"),
+        "fit.totals": ("Totals", "weight sums"),
+    },
+    "engine.rules.ascent": {
+        "fit.ascent_memory": ("AscentMemory", "last_update step_size streak gains idle")
+    },
+    "engine.rules.stochastic": {
+        "fit.noisy_memory": ("NoisyMemory", "trend failures optimizer_state key")
+    },
+    "engine.rules.trend": {
+        "fit.trend": ("Trend", "count mean scatter last_mean last_variance gain")
+    },
+    "gates.dirichlet": {
+        "gate.dirichlet": ("DirichletGate", "prior_concentration"),
+        "gate.dirichlet.posterior": ("DirichletPosterior", "concentration"),
+    },
+    "gates.softmax": {
+        "gate.softmax": ("SoftmaxGate", "bound prior_scale"),
+        "gate.softmax.posterior": ("SoftmaxPosterior", "mean precision_factor prior_scale"),
+        "gate.softmax.sums": ("GateSums", "gradient curvature mass stiffness"),
+    },
+    "gates.spike_slab": {
+        "gate.spike_slab": ("SpikeSlabGate", "bound prior_scale prior_inclusion"),
+        "gate.spike_slab.posterior": (
+            "SpikeSlabGatePosterior",
+            "mean precision_factor prior_scale selected relevance",
+        ),
+    },
+    "experts.residuals": {
+        "experts.sums": ("ResidualSums", "count gram cross square"),
+        "experts.vector_sums": ("VectorResidualSums", "count gram cross square"),
+    },
+    "experts.normal_gamma": {
+        "experts.normal_gamma": (
+            "NormalGammaExperts",
+            f"prior_mean prior_precision {_NOISE} shared_precision",
+        ),
+        "experts.normal_gamma.prior": ("NormalGammaPrior", "mean precision rate noise_floor"),
+        "experts.normal_gamma.posterior": (
+            "NormalGammaPosterior",
+            "mean precision_factor concentration rate prior",
+        ),
+    },
+    "experts.normal_wishart": {
+        "experts.normal_wishart": ("NormalWishartExperts", _WISHART),
+        "experts.normal_wishart.prior": (
+            "NormalWishartPrior",
+            "mean precision df scatter noise_floor",
+        ),
+        "experts.normal_wishart.posterior": (
+            "NormalWishartPosterior",
+            "mean precision_factor df scatter_factor prior",
+        ),
+    },
+    "experts.spike_slab": {
+        "experts.spike_slab": ("SpikeSlabExperts", f"prior_inclusion prior_precision {_NOISE}"),
+        "experts.spike_slab.prior": ("SpikeSlabPrior", "inclusion precision rate noise_floor"),
+        "experts.spike_slab.posterior": (
+            "SpikeSlabPosterior",
+            "slab_mean slab_variance inclusion concentration rate prior",
+        ),
+    },
+    "experts.zero_mean": {
+        "experts.zero_mean": ("ZeroMeanExperts", _NOISE),
+        "experts.zero_mean.prior": ("ZeroMeanPrior", "rate noise_floor"),
+        "experts.zero_mean.posterior": ("ZeroMeanPosterior", "concentration rate prior"),
+    },
+    "models.mixture": {
+        "model.mixture": ("MixtureOfExperts", "num_experts gate experts"),
+        "model.mixture.posterior": ("MixturePosterior", "gate experts"),
+        "model.mixture.sums": ("MixtureSums", "data_term gate experts"),
+    },
+    "models.plain_mixtures": {
+        "model.gaussian_mixture": ("GaussianMixture", "num_components gate experts"),
+        "model.scale_mixture": ("ScaleMixture", "num_components gate experts"),
+        "experts.broad": ("BroadComponents", _WISHART),
+    },
+    "models.linear_regression": {
+        "model.linear": (
+            "LinearRegression",
+            "prior noise_precision prior_precision prior_concentration prior_rate "
+            "hyperprior_concentration hyperprior_rate",
+        ),
+        "model.linear.posterior": (
+            "LinearPosterior",
+            "mean precision_factor coefficient_precision noise_precision concentration "
+            "reference noise_floor",
+        ),
+    },
+    "models.logistic_regression": {
+        "model.logistic": ("LogisticRegression", "gradient prior_precision num_draws optimizer"),
+        "model.logistic.posterior": ("LogisticPosterior", "parameters origin basis"),
+    },
+    "models.ppca": {
+        "model.ppca": ("PPCAMixture", "num_components num_factors m_step"),
+        "model.ppca.posterior": (
+            "PPCAPosterior",
+            "weights means loadings noise_variance noise_floor",
+        ),
+        "model.ppca.eigen_sums": ("_EigenSums", "count first second"),
+        "model.ppca.latent_sums": ("_LatentSums", "count gram cross square"),
+    },
+    "models.sparse_gp": {
+        "model.sparse_gp": (
+            "SparseGP",
+            "num_inducing kernel optimizer inducing_points lengthscale signal_variance "
+            "noise_variance",
+        ),
+        "model.sparse_gp.posterior": ("GPPosterior", "parameters units mean precision_factor"),
+    },
+    "inference.linear_response": {
+        "table.uncertainty": ("GaussianSummary", "experts shares mean root gate_width identified")
+    },
+    "estimator.features.columns": {
+        "column.ignored": ("Ignored", "name"),
+        "column.number": ("Number", _NUMBER),
+        "column.date": ("Date", f"{_NUMBER} cycles"),
+        "column.category": ("Category", "name levels names table"),
+    },
+    "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named")},
+    "estimator.features.scaling": {"table.scaler": ("Scaler", "origin offset scale low high")},
+    "estimator.response.scale": {"table.response": ("Response", "scaler resolution atoms log")},
+    "estimator.guides.networks": {"guide.networks": ("Networks", "layers centre scale")},
+    "estimator.ensemble.designs": {
+        "table.designs": ("Designs", "scaler expert_map gate_map networks")
+    },
+    "estimator.ensemble.members": {
+        "table.member": ("Member", "posterior totals elbo history status uses_networks")
+    },
+    "estimator.fitted": {
+        "table.fit": (
+            "Fitted",
+            "encoder designs response model members summarised uncertainty inclusion "
+            "gate_inclusion seed",
+        )
+    },
+}
+_PLACES = {
+    tag: (f"vbdr.{module}", name)
+    for module, entries in _MODULES.items()
+    for tag, (name, _) in entries.items()
+}
+_TAGS = {place: tag for tag, place in _PLACES.items()}
+#: For each class's tag, its fields' tags and the attributes that they stand for.
+FIELDS = {
+    tag: {field.split("=")[0]: field.split("=")[-1] for field in fields.split()}
+    for entries in _MODULES.values()
+    for tag, (_, fields) in entries.items()
+}
+ESTIMATOR = "density_regressor"
+_ESTIMATOR_PLACE = ("vbdr.estimator.regressor", "DensityRegressor")
+_OWN = "user:"
+
+
+class MissingCode(ValueError):
+    """The file is sound, but needs a class or a function that only its user can supply."""
+
+
+def is_estimator(cls: type) -> bool:
+    return (cls.__module__, cls.__name__) == _ESTIMATOR_PLACE
+
+
+def own_tag(name: str) -> str:
+    """The tag of a user's class, whose `name` is its module and its qualified name."""
+    return _OWN + name
+
+
+def tag_of(cls: type) -> str:
+    if not cls.__module__.startswith("vbdr."):
+        return own_tag(_full_name(cls))
+    if (cls.__module__, cls.__name__) not in _TAGS:
+        raise TypeError(f"Cannot save a {cls.__name__}, which is internal to a running fit.")
+    return _TAGS[cls.__module__, cls.__name__]
+
+
+def class_of(tag: str) -> type:
+    """Only the places in this file are ever imported. A user's class must be defined already."""
+    if not tag.startswith(_OWN):
+        module, name = _ESTIMATOR_PLACE if tag == ESTIMATOR else _PLACES[tag]
+        return getattr(importlib.import_module(module), name)
+    # A notebook may have defined the class several times. The last definition counts.
+    found = [cls for cls in _subclasses(Pytree) if tag == own_tag(_full_name(cls))]
+    if not found:
+        raise MissingCode(
+            f"The file needs the class {tag.removeprefix(_OWN)}. Import it first, if it is yours."
+        )
+    return found[-1]
+
+
+def fields_of(cls: type) -> dict[str, str]:
+    """Attributes by tag. What a user's class inherits keeps its tags, and the rest goes by name."""
+    tags = {field.name: field.name for field in dataclasses.fields(cls)}
+    for parent in reversed(cls.__mro__):
+        tag = _TAGS.get((parent.__module__, parent.__name__))
+        if tag is not None:
+            tags |= {attribute: field for field, attribute in FIELDS[tag].items()}
+    return {field: attribute for attribute, field in tags.items()}
+
+
+def _full_name(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _subclasses(cls: type) -> Iterator[type]:
+    children: list[type] = cls.__subclasses__()
+    for subclass in children:
+        yield subclass
+        yield from _subclasses(subclass)

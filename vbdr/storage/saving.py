@@ -1,0 +1,105 @@
+"""`save` and `load`: records as a JSON header, with their arrays beside it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from vbdr._base import archive
+from vbdr.storage import format_1, registry
+from vbdr.storage.records import Code, Record, map_records, to_object, to_records
+
+_KIND = "vbdr model"
+_VERSION = 2
+
+
+def save(obj: object, path: archive.PathLike) -> None:
+    """Write an estimator, or a model with its posterior, to one file.
+
+    `obj` is a `DensityRegressor`, or any tuple, list or dict of vbdr's models, posteriors,
+    results and arrays. The write is atomic. A kernel function or an optimiser is code, so only its
+    place is recorded, and `load` asks for it again.
+
+    >>> vbdr.save((model, vbdr.fit(model, data, key).posterior), folder / "fit.vbdr")
+    >>> model, posterior = vbdr.load(folder / "fit.vbdr")
+    """
+    arrays: list[np.ndarray] = []
+    content = _to_json(to_records(obj), arrays)
+    archive.write(path, {"format": _KIND, "version": _VERSION, "content": content}, arrays)
+
+
+def load(path: archive.PathLike, **code: object) -> Any:
+    """Read what `save` wrote. Arrays come back as NumPy arrays of their saved type.
+
+    Pass `kernel=` or `optimizer=` if the model had its own. `optimizer=None` gives the default.
+    """
+    header, arrays = archive.read(path, _KIND)
+    version = header.get("version")
+    if isinstance(version, int) and version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this vbdr reads up to {_VERSION}. "
+            "It was saved by a newer release: upgrade vbdr."
+        )
+    try:
+        if version not in (1, _VERSION):
+            raise ValueError(f"its version is {version!r}")
+        records = _from_json(header["content"], arrays, code)
+        if version == 1:
+            records = map_records(format_1.migrate, records)
+        return map_records(to_object, records)
+    except registry.MissingCode:
+        raise
+    except Exception as error:  # a damaged header can break decoding in any way
+        raise ValueError(f"{path} is damaged, or is not a {_KIND} file ({error!r}).") from error
+
+
+def _to_json(node: object, arrays: list[np.ndarray]) -> object:
+    each = lambda values: {name: _to_json(value, arrays) for name, value in values.items()}
+    match node:
+        case np.ndarray() | np.generic() | jax.Array():
+            arrays.append(np.asarray(node))
+            return {"scalar" if isinstance(node, np.generic) else "array": len(arrays) - 1}
+        case Record(tag, fields):
+            return {"tag": tag, "fields": each(fields)}
+        case Code(name):
+            return {"code": name}
+        case tuple() | list():
+            return {type(node).__name__: [_to_json(item, arrays) for item in node]}
+        case dict():
+            return {"dict": each(node)}
+    return node
+
+
+def _from_json(node: object, arrays: list[np.ndarray], code: Mapping[str, object]) -> object:
+    read = lambda value: _from_json(value, arrays, code)
+    each = lambda values: {name: read(value) for name, value in values.items()}
+    match node:
+        case None | str() | int() | float():
+            return node
+        case {"array": int(index)}:
+            return arrays[index]
+        case {"scalar": int(index)}:
+            return arrays[index][()]
+        case {"tuple": list(items)}:
+            return tuple(map(read, items))
+        case {"list": list(items)}:
+            return list(map(read, items))
+        case {"dict": dict(values)}:
+            return each(values)
+        case {"code": str(name)}:
+            if name not in code:
+                raise registry.MissingCode(
+                    f"The saved model had its own {name}. Pass load(path, {name}=...)."
+                )
+            return code[name]
+        case {"tag": str(tag), "fields": dict(values)} | {
+            "class": str(tag),
+            "fields": dict(values),
+        }:
+            return Record(tag, each(values))
+        case {"estimator": dict(arguments), "fitted": fitted}:  # format 1, as is "class" above
+            return Record(
+                registry.ESTIMATOR, {"arguments": each(arguments), "fitted": read(fitted)}
+            )
+    raise ValueError("unknown entry")
