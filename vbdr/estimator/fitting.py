@@ -1,6 +1,4 @@
-"""From a table to a `Fitted`."""
-
-from typing import Any
+"""From a table to a `Fitted`: features, response, guides, ensemble, report."""
 
 import numpy as np
 from jaxtyping import Float
@@ -8,92 +6,110 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from vbdr.engine.state import Status
-from vbdr.estimator.ensemble import restarts, selection
+from vbdr.estimator.ensemble import defaults, guided, selection
+from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.members import Member, best
+from vbdr.estimator.ensemble.members import best
 from vbdr.estimator.ensemble.pool import RestartPool
-from vbdr.estimator.ensemble.pruning import promote, prune
-from vbdr.estimator.ensemble.training import Training, gate_scale, warn_about_columns
+from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_plain
 from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.features.folds import read_groups
+from vbdr.estimator.features.preparing import prepare
 from vbdr.estimator.features.scaling import Scaler, whitener
 from vbdr.estimator.features.tables import TableLike, read_table
+from vbdr.estimator.features.training import Training
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import posterior_uncertainty
 from vbdr.estimator.response.reading import read_rows
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
-from vbdr.experts.normal_gamma import NormalGammaExperts
-from vbdr.experts.normal_wishart import NormalWishartExperts
-from vbdr.experts.spike_slab import SpikeSlabExperts
-from vbdr.gates.softmax import SoftmaxGate
-from vbdr.gates.spike_slab import SpikeSlabGate
-from vbdr.models.mixture import MixtureOfExperts
 
 
 def fit_table(
-    settings: Settings, X: TableLike, y: TableLike, sample_weight: ArrayLike | None
+    settings: Settings,
+    X: TableLike,
+    y: TableLike,
+    sample_weight: ArrayLike | None,
+    groups: ArrayLike | None,
 ) -> Fitted:
+    table = read_table(X)
+    y, weights = read_rows(y, sample_weight, table.num_rows)
+    kept = weights > 0
+    labels = None if groups is None else read_groups(groups, len(y))[kept]
+    table, y, weights = table.take(kept), y[kept], weights[kept]
+    _warn_if_few(weights)
+
+    response = Response.learn(y, weights, settings.log, settings.resolution)
+    y = _scaled_response(response, y, np.random.default_rng([settings.seed, 0]))
+    encoder, scaler, training = prepare(table, y, weights, labels, settings.seed)
+
     generator = np.random.default_rng(settings.seed)
-    encoder, scaler, response, training = _prepare(settings, X, y, sample_weight)
+    with RestartPool(generator, settings.max_steps, settings.verbose) as pool:
+        found, inclusion, gate_inclusion = _search(
+            pool, settings, response, encoder, scaler, training
+        )
+
+    return Fitted(
+        encoder=encoder,
+        scaler=scaler,
+        response=response,
+        predictors=_finite(found.predictors),
+        summarised=found.summarised,
+        uncertainty=posterior_uncertainty(found.summarised, training, generator),
+        inclusion=inclusion,
+        gate_inclusion=gate_inclusion,
+        left_out=found.left_out,
+        seed=settings.seed,
+    )
+
+
+def _search(
+    pool: RestartPool,
+    settings: Settings,
+    response: Response,
+    encoder: Encoder,
+    scaler: Scaler,
+    training: Training,
+) -> tuple[Search, np.ndarray | None, np.ndarray | None]:
+    """The ensembles, and with selection the experts' and the gate's inclusion probabilities."""
     expert_mask = encoder.choose("expert_features", settings.expert_features) & scaler.varying
     gate_mask = encoder.choose("gate_features", settings.gate_features) & scaler.varying
-    width = 1 + int((expert_mask | gate_mask).sum())
+    shared, width = (expert_mask == gate_mask).all(), 1 + int((expert_mask | gate_mask).sum())
+    tol = defaults.Tolerances.of(settings.tol)
+
     if settings.selection:
-        width = min(width, 1 + selection.WORKING_SET)
-    elif width > max(training.size, 10):
+        width, masks = min(width, 1 + selection.WORKING_SET), (expert_mask, gate_mask)
+        model = defaults.make_model(settings, response, training, width, 6)
+        count = settings.num_members or min(2 * defaults.num_members(training, width), 8)
+        model, designs, members, experts, gate = selection.select(
+            pool, model, training, masks, encoder.sources, count, tol
+        )
+        ensemble = Ensemble(model, designs, tuple(members))
+        return Search([ensemble], ensemble.replace(members=(best(members),))), experts, gate
+
+    if settings.learn_features and shared and guided.guides_can_help(training, expert_mask):
+        parts = (response, training, encoder.layout(), scaler, expert_mask)
+        return guided.GuidedSearch(pool, settings, *parts).run(), None, None
+
+    if width > max(training.size, 10):
         warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
-    model = _model(settings, response, training, width)
-    count = settings.num_members or training.num_members(width)
-
-    tol, extras = restarts.Tolerances.of(settings.tol, training), {}
-    with RestartPool(generator, settings.max_steps, settings.verbose) as pool:
-        if settings.selection:
-            masks, count = (expert_mask, gate_mask), settings.num_members or min(2 * count, 8)
-            model, designs, members, *found = selection.select(
-                pool, model, training, scaler, masks, encoder.sources, count, tol
-            )
-            summarised, extras = best(members), {"inclusion": found[0], "gate_inclusion": found[1]}
-        else:
-            whiten = lambda mask: whitener(training.z, training.weights, mask)
-            shared = (expert_mask == gate_mask).all()
-            designs = Designs(scaler, whiten(expert_mask), None if shared else whiten(gate_mask))
-            if settings.learn_features and shared and restarts.networks_can_help(training, designs):
-                designs, members, plain = restarts.fit_with_networks(
-                    pool, model, training, designs, generator.spawn(1)[0], count, tol
-                )
-            else:
-                data, starts = training.data(designs), [None] * count
-                members = plain = pool.fit_many(model, data, tol.described, starts)
-            summarised = prune(pool, model, training.data(designs), best(plain), tol.pruned)
-            members = promote(summarised, members)
-
-    sound = _finite_members(members)
-    uncertainty = posterior_uncertainty(model, summarised, training, designs, generator)
-    fitted = Fitted(encoder, designs, response, model, sound, summarised, uncertainty)
-    return fitted.replace(**extras, seed=settings.seed)
+    whiten = lambda mask: whitener(training.z, training.weights, mask)
+    designs = Designs(whiten(expert_mask), None if shared else whiten(gate_mask))
+    model = defaults.make_model(settings, response, training, width)
+    count = settings.num_members or defaults.num_members(training, width)
+    plain = Candidate(model, designs, designs.data(training))
+    return fit_plain(pool, plain, count, tol.described, tol.pruned), None, None
 
 
-def _prepare(
-    settings: Settings, X: TableLike, y: TableLike, sample_weight: ArrayLike | None
-) -> tuple[Encoder, Scaler, Response, Training]:
-    table = read_table(X)
-    y, all_weights = read_rows(y, sample_weight, table.num_rows)
-    y, weights = y[all_weights > 0], all_weights[all_weights > 0]
+def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:
     if weights.mean() < 0.1:
         warn(
-            f"sample_weight counts rows, and these {len(y)} weights sum to {weights.sum():.3g}. "
-            "If they are relative, divide them by their mean."
+            f"sample_weight counts rows, and these {len(weights)} weights sum to "
+            f"{weights.sum():.3g}. If they are relative, divide them by their mean."
         )
     elif weights.sum() < 10:
         warn(f"With only {weights.sum():.3g} rows, the density is mostly a guess.")
-    response = Response.learn(y, weights, settings.log, settings.resolution)
-    y = _scaled_response(response, y, np.random.default_rng([settings.seed, 0]))
-    encoder, features = Encoder.learn(table, np.clip(y, -8, 8), all_weights)
-    scaler = Scaler.learn(features, weights)
-    z = scaler.apply(features) * scaler.varying
-    warn_about_columns(z, scaler.clip_to_range(z), encoder, scaler.varying)
-    return encoder, scaler, response, Training.of(scaler.clip_to_range(z), y, weights)
 
 
 def _scaled_response(
@@ -112,32 +128,8 @@ def _scaled_response(
     )
 
 
-def _model(
-    settings: Settings, response: Response, training: Training, width: int
-) -> MixtureOfExperts:
-    vector, count = training.y.shape[1] > 1, training.num_experts(width)
-    options: dict[str, Any] = {
-        "resolution": response.model_resolution if vector else response.model_resolution[0]
-    }
-    if settings.selection:
-        if vector:
-            raise ValueError("selection=True needs a y with one column.")
-        parts = SpikeSlabGate(settings.bound, gate_scale(width - 1)), SpikeSlabExperts(**options)
-        return MixtureOfExperts(settings.num_experts or min(count, 6), *parts)
-    if training.size < 10 * width:
-        # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
-        options |= {"prior_mean": 0.0, "shared_precision": True}
-    if width > len(training.y):
-        # Any rows can now be fitted exactly, so the ELBO would learn that there is no noise.
-        options["prior_precision"] = 4.0 * len(training.y)
-    experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
-    return MixtureOfExperts(
-        settings.num_experts or count, SoftmaxGate(settings.bound, gate_scale(width - 1)), experts
-    )
-
-
-def _finite_members(members: list[Member]) -> tuple[Member, ...]:
-    statuses = [Status(member.status) for member in members]
+def _finite(ensembles: list[Ensemble]) -> tuple[Ensemble, ...]:
+    statuses = [Status(member.status) for ensemble in ensembles for member in ensemble.members]
     if all(status == Status.NOT_FINITE for status in statuses):
         raise FloatingPointError(
             "Every restart overflowed. Look for extreme sample_weight, or enable JAX's float64."
@@ -149,6 +141,8 @@ def _finite_members(members: list[Member]) -> tuple[Member, ...]:
     ):
         if status in statuses:
             warn(
-                f"{statuses.count(status)} of {len(members)} restarts {advice}.", ConvergenceWarning
+                f"{statuses.count(status)} of {len(statuses)} restarts {advice}.",
+                ConvergenceWarning,
             )
-    return tuple(member for member in members if member.status != Status.NOT_FINITE)
+    finite = lambda members: tuple(m for m in members if m.status != Status.NOT_FINITE)
+    return tuple(e.replace(members=finite(e.members)) for e in ensembles if finite(e.members))

@@ -24,21 +24,23 @@ from vbdr.inference.draws import Band, band_of, conditionals
 class DensityRegressor(RegressorMixin, BaseEstimator):
     """The whole conditional density p(y | x) of a table, with no tuning.
 
-    It encodes and scales the columns, fits several restarts of a mixture of experts, and averages
-    their densities. X is an array, a list of rows, or a pandas or Polars frame. y is `[N]`, or
-    `[N, P]` for a joint density. All results are in the units of the data.
+    It encodes and scales the columns, lets cheap learners guess y out of sample, fits several
+    restarts of a mixture of experts to those guesses, and averages their densities. X is an array,
+    a list of rows, or a pandas or Polars frame. y is `[N]`, or `[N, P]` for a joint density. All
+    results are in the units of the data.
 
     Args:
         n_components: The number of experts K. Spare ones empty themselves.
         n_init: The number of restarts to average.
         max_iter: The step limit of each restart.
         tol: The ELBO's gain per step and row below which a restart stops. Simple problems go on to
-            a hundredth of it, and most restarts on small, hard ones stop at ten times it.
+            a hundredth of it.
         bound: The gate's bound: "tilted", "bouchard" or "jensen".
         selection: Select features, with spike-and-slab priors on the experts and the gate.
-        learn_features: Try adding a small network's guesses as features. They are kept only if
-            they raise the ELBO, and never used with `selection` or when the gate and the experts
-            have different features.
+        learn_features: Let guides (boosted trees, a Gaussian process and others) guess y, and fit
+            the mixture to their guesses. They are kept only if they raise the ELBO, and never used
+            with `selection` or when the gate and the experts have different features. Without them
+            every expert gets every feature.
         gate_features: The columns, by name or index, that the gate may use. The default is all.
         expert_features: The same for the experts.
         target_transform: "log" models log y, which keeps a positive y positive.
@@ -120,17 +122,27 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             verbose=bool(self.verbose),
         )
 
-    def fit(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the density. A `sample_weight` of 2 counts a row twice."""
-        return self._adopt(fit_table(self._settings(), X, y, sample_weight))
+    def fit(
+        self,
+        X: TableLike,
+        y: TableLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the density. A `sample_weight` of 2 counts a row twice.
+
+        `groups` labels rows that belong together, such as a patient's. The guides are then judged
+        on groups that they have not seen, so that intervals hold for new groups.
+        """
+        return self._adopt(fit_table(self._settings(), X, y, sample_weight, groups))
 
     def partial_fit(
         self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None
     ) -> Self:
         """Learn from one more batch of rows, without the earlier ones.
 
-        The first batch is fitted in full. It fixes the encoding, the scaling, the learned or
-        selected features and the experts in use, so make it large and representative.
+        The first batch is fitted in full. It fixes the encoding, the scaling, the guides,
+        the selected features and the experts in use, so make it large and representative.
         """
         if not hasattr(self, "_fitted"):
             return self.fit(X, y, sample_weight)
@@ -143,7 +155,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(fitted.encoder.coders)
         if fitted.encoder.named:
             self.feature_names_in_ = np.array(fitted.encoder.names, object)
-        self.n_components_ = len(fitted.summarised.in_use)
+        self.n_components_ = len(fitted.summarised.members[0].in_use)
         self.elbo_history_ = [member.history for member in fitted.members]
         self.n_iter_ = max(map(len, self.elbo_history_))
         self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
@@ -172,19 +184,20 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: TableLike) -> np.ndarray:
         """The mean of y at each row."""
         fitted = self._require_fit()
-        return fitted.mean(fitted.standardise(X))
+        return fitted.mean(fitted.inputs(X))
 
     def predict_dist(self, X: TableLike) -> Any:
         """The distribution of y at each row, with batch shape `[N]`."""
         fitted = self._require_fit()
-        return fitted.distribution(fitted.standardise(X))
+        return fitted.distribution(fitted.inputs(X))
 
     def summary(self, level: float = 0.9) -> Summary:
         """The experts and the gate of the best restart, with credible intervals at `level`.
 
         Restarts number their experts differently, so their coefficients cannot be averaged as
-        their densities are. This describes the best one that has no learned features, after
-        deleting any expert whose loss raises the ELBO.
+        their densities are. This describes one that is linear in the table's own features, with no
+        guides, after deleting any expert whose loss raises the ELBO. On a wide table it has only
+        the 31 most relevant features, and its notes say so.
         """
         return summarise(self._require_fit(), level)
 
@@ -245,8 +258,9 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         random_state: int | np.random.RandomState | np.random.Generator | None,
     ) -> Any:
         fitted = self._require_fit()
-        x, gate_x = fitted.designs_by_member(fitted.standardise(X))[False]
+        x, gate_x = fitted.summarised.designs.build(fitted.inputs(X))
         draws = self._draws(num_draws, random_state)
+        x = x[:, : draws["coefficients"].shape[2]]  # the draws may leave out the design's padding
         return fitted.response.distribution(conditionals(draws, x, x if gate_x is None else gate_x))
 
 

@@ -1,5 +1,10 @@
 """Migration from format 1, which stored classes and fields under their Python names."""
 
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
 from vbdr.storage import registry
 from vbdr.storage.records import Record
 
@@ -72,7 +77,6 @@ _TAGS = {
     "Networks": "guide.networks",
     "Designs": "table.designs",
     "Member": "table.member",
-    "Fitted": "table.fit",
 }
 
 
@@ -82,7 +86,49 @@ def migrate(record: Record) -> Record:
         return record
     if "." in record.tag:
         return Record(registry.own_tag(record.tag), record.fields)
-    fields = dict(record.fields)
     if record.tag == "Fitted":
-        fields["summarised"] = fields.pop("readable")
-    return Record(_TAGS[record.tag], fields)
+        return _fitted(**record.fields)
+    return Record(_TAGS[record.tag], record.fields)
+
+
+def _fitted(
+    designs: Record, model: Record, members: tuple[Record, ...], readable: Record, **rest: object
+) -> Record:
+    """In format 1 all members had one design. Those without networks got zeros in their place."""
+    maps = {name: designs.fields[name] for name in ("expert_map", "gate_map")}
+    networks = designs.fields["networks"]
+    outputs = 0 if networks is None else len(networks.fields["centre"])
+
+    def ensemble(uses_networks: bool, members: Iterable[Record]) -> Record:
+        guides = (_networks(maps["expert_map"], **networks.fields),) if uses_networks else ()
+        own = {"guides": guides, "padding": 0 if uses_networks else outputs}
+        fields = {
+            "model": model,
+            "designs": Record("table.designs", maps | own),
+            "members": tuple(
+                Record(m.tag, {n: v for n, v in m.fields.items() if n != "uses_networks"})
+                for m in members
+            ),
+            "extrapolation": None,
+        }
+        return Record("table.ensemble", fields)
+
+    runs = itertools.groupby(members, lambda member: member.fields["uses_networks"])
+    fields = {
+        "scaler": designs.fields["scaler"],
+        "predictors": tuple(ensemble(*run) for run in runs),
+        "summarised": ensemble(False, [readable]),
+        "left_out": 0,
+    }
+    return Record("table.fit", rest | fields)
+
+
+def _networks(
+    input_map: np.ndarray, layers: list[np.ndarray], centre: np.ndarray, scale: np.ndarray
+) -> Record:
+    guide, limit = (
+        Record("guide.networks", {"layers": layers, "input_map": input_map}),
+        np.full(len(centre), np.inf),
+    )
+    fields = {"guide": guide, "centre": centre, "scale": scale, "low": -limit, "high": limit}
+    return Record("guide.standardised", fields)

@@ -171,18 +171,47 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named")},
     "estimator.features.scaling": {"table.scaler": ("Scaler", "origin offset scale low high")},
     "estimator.response.scale": {"table.response": ("Response", "scaler resolution atoms log")},
-    "estimator.guides.networks": {"guide.networks": ("Networks", "layers centre scale")},
+    "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
+    "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
+    "estimator.guides.trees.spread": {"guide.spread": ("Spread", "trees columns")},
+    "estimator.guides.ridge": {
+        "guide.ridge": ("Ridge", "basis coefficients"),
+        "guide.ridge.basis": ("Basis", "linear ramp_features ramp_ends cycles waves indicators"),
+    },
+    "estimator.guides.coordinates": {
+        "guide.coordinates": ("Coordinates", "features columns level_points scale")
+    },
+    "estimator.guides.gaussian_process": {
+        "guide.gaussian_process": ("GaussianProcess", "coordinates points coefficients offset")
+    },
+    "estimator.guides.neighbours": {
+        "guide.neighbours": ("Neighbours", "coordinates points residuals weights slope power")
+    },
+    "estimator.guides.networks": {"guide.networks": ("Networks", "layers input_map")},
+    "estimator.guides.tuning": {"guide.averaged": ("Averaged", "guides")},
+    "estimator.guides.trend": {"guide.trend": ("Trend", "low high slopes overall")},
+    "estimator.guides.panel": {
+        "guide.stack": ("Stack", "intercept weights"),
+        "guide.panel": ("Panel", "guides stack forecast spread trend dates least_spread brief"),
+        "guide.standardised": ("Standardised", "guide centre scale low high"),
+    },
     "estimator.ensemble.designs": {
-        "table.designs": ("Designs", "scaler expert_map gate_map networks")
+        "table.designs": ("Designs", "expert_map gate_map guides padding")
     },
     "estimator.ensemble.members": {
-        "table.member": ("Member", "posterior totals elbo history status uses_networks")
+        "table.member": ("Member", "posterior totals elbo history status")
+    },
+    "estimator.ensemble.extrapolation": {
+        "table.extrapolation": ("Extrapolation", "low high slopes onset jump growth")
+    },
+    "estimator.ensemble.average": {
+        "table.ensemble": ("Ensemble", "model designs members extrapolation")
     },
     "estimator.fitted": {
         "table.fit": (
             "Fitted",
-            "encoder designs response model members summarised uncertainty inclusion "
-            "gate_inclusion seed",
+            "encoder scaler response predictors summarised uncertainty inclusion gate_inclusion "
+            "left_out seed",
         )
     },
 }

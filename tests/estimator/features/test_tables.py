@@ -11,6 +11,7 @@ import pytest
 
 from tests.support import approx
 from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.features.preparing import prepare
 from vbdr.estimator.features.tables import read_table
 from vbdr.estimator.response.reading import read_rows
 
@@ -28,7 +29,8 @@ CLEAN = pd.DataFrame(
 
 
 def learn(table, y=Y):
-    return Encoder.learn(read_table(table), y, np.ones(len(y)))
+    encoder, encoded = Encoder.learn(read_table(table), y, np.ones(len(y)))
+    return encoder, encoded.features
 
 
 def column(values):
@@ -64,7 +66,7 @@ def test_every_column_type_reads_alike_in_pandas_and_polars():
     np.testing.assert_array_equal(
         learn(pl.DataFrame(columns).cast({"grade": pl.Categorical}))[1], features
     )
-    np.testing.assert_array_equal(encoder.encode(pandas.astype(object)), features)
+    np.testing.assert_array_equal(encoder.encode(pandas.astype(object)).features, features)
     assert dict(zip(encoder.terms, features[1], strict=True)) == {
         "count": 3,
         "count is missing": 1,
@@ -127,27 +129,30 @@ def test_many_levels_become_one_feature_that_does_not_leak():
         pd.DataFrame({"town": [f"t{i}" for i in level]}),
         generator.normal(size=(3000, 1)),
     )
-    assert abs(np.corrcoef(learn(table, noise)[1].T, noise.T)[0, 1]) < 0.06
-    assert np.corrcoef(learn(table, noise + effects[level, None])[1].T, effects[level])[0, 1] > 0.9
+    rows = prepare(read_table(table.assign(row=range(3000))), noise, np.ones(3000), None, 0)[2]
+    assert abs(np.corrcoef(rows.z[:, 0], rows.y[:, 0])[0, 1]) < 0.06
+    y = noise + effects[level, None]
+    rows = prepare(read_table(table.assign(row=range(3000))), y, np.ones(3000), None, 0)[2]
+    assert np.corrcoef(rows.z[np.argsort(rows.z[:, 1]), 0], effects[level])[0, 1] > 0.9
 
 
 def test_columns_are_matched_by_name():
     encoder, features = learn(CLEAN)
     shuffled = CLEAN[["day", "kind", "size"]].assign(extra=[{}] * 60)
-    np.testing.assert_array_equal(encoder.encode(shuffled), features)
+    np.testing.assert_array_equal(encoder.encode(shuffled).features, features)
     with pytest.raises(ValueError, match=r"lacks columns.*'kind'"):
         encoder.encode(CLEAN.drop(columns="kind"))
     with pytest.warns(UserWarning, match="no column names"):
-        np.testing.assert_array_equal(encoder.encode(CLEAN.to_numpy()), features)
+        np.testing.assert_array_equal(encoder.encode(CLEAN.to_numpy()).features, features)
 
 
 def test_surprises_at_prediction_get_a_sensible_value_and_a_warning():
     encoder, features = learn(CLEAN[["size", "kind"]])
     with pytest.warns(UserWarning, match="'kind' has categories not seen in training: 'elm'"):
-        row = encoder.encode(pd.DataFrame({"size": [1.0], "kind": ["elm"]}))
+        row = encoder.encode(pd.DataFrame({"size": [1.0], "kind": ["elm"]})).features
     np.testing.assert_allclose(row[0, 1:], features[:, 1:].mean(0))
     with pytest.warns(UserWarning, match="'size' has 1 missing"):
-        row = encoder.encode(pd.DataFrame({"size": [None], "kind": ["oak"]}))
+        row = encoder.encode(pd.DataFrame({"size": [None], "kind": ["oak"]})).features
     assert row[0, 0] == approx(np.median(features[:, 0]), abs=0.2)
 
 

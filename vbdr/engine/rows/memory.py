@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Int
 
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
+from vbdr.engine.rows.padding import pad_rows
 from vbdr.engine.rows.source import sample_positions
-from vbdr.engine.rows.sweep import sum_blocks, weights_of, with_weights
+from vbdr.engine.rows.sweep import sum_blocks, sum_first_blocks, weights_of, with_weights
 from vbdr.engine.state import Prepared, Sums
 
 
@@ -89,3 +91,25 @@ class Rows(Pytree):
 
     def _sum(self, tree: Sums) -> Sums:
         return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)
+
+
+class PaddedRows(Rows):
+    """Rows padded to a capacity, of which a sweep reads only the first `num_blocks` blocks.
+
+    That count is an array, so one compiled program serves any number of rows up to the capacity.
+    The price is that such a sweep has no reverse-mode gradient.
+    """
+
+    num_blocks: Int[Array, ""] | int = 1
+
+    @classmethod
+    def of(cls, data: Data, capacity: int, block_size: int) -> "PaddedRows":
+        num_blocks = np.int32(-(-data.num_rows // block_size))
+        padded, count = jax.device_put((pad_rows(data, capacity), num_blocks))
+        return cls(padded, block_size, None, count)
+
+    def total(
+        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
+    ) -> Sums:
+        sums = partial(function, model, argument)
+        return sum_first_blocks(sums, self.data, self.block_size, self.num_blocks)

@@ -1,38 +1,36 @@
-"""From encoded features to the designs that the mixture sees."""
-
-from typing import Any
+"""From standardised features to the designs that a mixture sees."""
 
 import numpy as np
 from jaxtyping import Float
 
-from vbdr._base.pytree import Pytree
-from vbdr.estimator.features.scaling import Scaler
-from vbdr.estimator.guides.networks import Networks
-
-FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
+from vbdr._base.pytree import Pytree, static
+from vbdr.data import Data
+from vbdr.estimator.features.training import Inputs, Training
+from vbdr.estimator.guides.base import Guide
 
 
 class Designs(Pytree):
-    """A design is [1, z @ map, learned features], where z is the standardised features.
+    """A design is [1, z @ map, the guides' columns, zeros].
 
-    `gate_map` is None if the gate shares the experts' design. Members that do without the learned
-    features get zeros in their place, so that all members share one compiled program.
+    `gate_map` is None if the gate shares the experts' design. The `padding` of zeros lets tables
+    of different widths share one compiled program.
     """
 
-    scaler: Scaler
     expert_map: Float[np.ndarray, "F D"]
     gate_map: Float[np.ndarray, "F G"] | None = None
-    networks: Networks | None = None
+    guides: tuple[Guide, ...] = ()
+    padding: int = static(default=0)
 
-    def standardise(self, features: np.ndarray) -> np.ndarray:
-        return np.clip(self.scaler.apply(features), -FARTHEST, FARTHEST) * self.scaler.varying
-
-    def learned(self, z: np.ndarray) -> np.ndarray:
-        if self.networks is None:
-            return np.empty((len(z), 0))
-        return self.networks.features(z @ self.expert_map)
-
-    def build(self, z: np.ndarray, learned: np.ndarray) -> tuple[np.ndarray, Any]:
-        """x and gate_x."""
-        design = lambda mapping: np.column_stack([np.ones(len(z)), z @ mapping, learned])
+    def build(
+        self, inputs: Inputs, guesses: list[np.ndarray] | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """x and gate_x. Training rows bring their own `guesses`, which were made without them."""
+        z = inputs.z
+        guesses = [guide.guess(inputs) for guide in self.guides] if guesses is None else guesses
+        rest = [*guesses, np.zeros((len(z), self.padding))]
+        design = lambda mapping: np.column_stack([np.ones(len(z)), z @ mapping, *rest])
         return design(self.expert_map), None if self.gate_map is None else design(self.gate_map)
+
+    def data(self, rows: Training, guesses: list[np.ndarray] | None = None) -> Data:
+        x, gate_x = self.build(rows.inputs, guesses)
+        return Data(x, rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y, gate_x, rows.weights)

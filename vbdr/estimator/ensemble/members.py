@@ -17,7 +17,6 @@ class Member(Pytree):
     elbo: Float[np.ndarray, ""]
     history: Float[np.ndarray, " steps"]
     status: int = static()
-    uses_networks: bool = static(default=False)
 
     @property
     def in_use(self) -> np.ndarray:

@@ -1,13 +1,15 @@
 """Fitting the members of the average, side by side on the machine's cores."""
 
+import contextlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self
 
 import jax
 import numpy as np
+import threadpoolctl
 from tqdm import tqdm
 
 from vbdr.data import Data
@@ -15,19 +17,27 @@ from vbdr.engine import loop
 from vbdr.engine.driver import drive
 from vbdr.engine.fit import open_source
 from vbdr.engine.model import Model
+from vbdr.engine.rows.memory import PaddedRows
+from vbdr.engine.rows.source import Source
 from vbdr.engine.threads import Returned, in_this_context
 from vbdr.estimator.ensemble.members import Member
+from vbdr.estimator.guides.base import Item
 from vbdr.models.mixture import MixturePosterior
 
+_SHARED_ROWS, _SHARED_BLOCK = 16_384, 512
 _MINIBATCH_ABOVE = 100_000
 _BATCH_SIZE, _MINIBATCH_STEPS = 2048, 500
 
 
 class RestartPool:
-    """A pool of threads that fit members. Leaving it, by Ctrl-C too, stops their work."""
+    """A pool of threads that fit members. Leaving it, by Ctrl-C too, stops their work.
+
+    With `share_programs`, all tables up to a size use one compiled program for each model.
+    """
 
     def __init__(self, generator: np.random.Generator, max_steps: int, verbose: bool) -> None:
         self.cancel = threading.Event()
+        self.share_programs = False
         self._generator, self._max_steps = generator, max_steps
         self._pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
         self._bar = tqdm(total=0, unit="restart", desc="vbdr", disable=not verbose)
@@ -43,6 +53,9 @@ class RestartPool:
     def submit(self, task: Callable[[], Returned]) -> Future[Returned]:
         return self._pool.submit(in_this_context(task))
 
+    def map(self, function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
+        return list(self._pool.map(function, items))
+
     def expect(self, count: int) -> None:
         self._bar.total = self._bar.n + count
         self._bar.refresh()
@@ -53,7 +66,6 @@ class RestartPool:
         data: Data,
         tol: float,
         posterior: MixturePosterior | None = None,
-        networks: bool = False,
     ) -> Future[Member]:
         batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
         max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
@@ -62,7 +74,10 @@ class RestartPool:
         seed = self._generator.integers(2**32, size=2, dtype=np.uint32)
 
         def task() -> Member:
-            source = open_source(plan, model, data)
+            if self.share_programs and data.num_rows <= _SHARED_ROWS:
+                source: Source = PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
+            else:
+                source = open_source(plan, model, data)
             key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
             result, run = drive(plan, model, source, key, tol, posterior, cancel=self.cancel)
             result, totals = jax.tree.map(np.array, (result, run.states.totals))
@@ -73,7 +88,6 @@ class RestartPool:
                 elbo=result.elbo,
                 history=result.history[: max(int(result.num_steps), 1)],
                 status=int(result.status),
-                uses_networks=networks,
             )
 
         return self.submit(task)
@@ -85,6 +99,28 @@ class RestartPool:
         self.expect(len(starts))
         first = [self.fit(model, data, tol, start).result() for start in starts[:1]]
         return first + gather([self.fit(model, data, tol, start) for start in starts[1:]])
+
+
+_blas_lock, _blas_users, _blas_limits = threading.Lock(), [0], contextlib.ExitStack()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The pool fills the cores already, and OpenBLAS's own threads would spin on them.
+
+    The limit belongs to the process, so the last of several fits at once is the one to lift it.
+    """
+    with _blas_lock:
+        if not _blas_users[0]:
+            _blas_limits.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+        _blas_users[0] += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users[0] -= 1
+            if not _blas_users[0]:
+                _blas_limits.close()
 
 
 def gather(futures: list[Future[Member]]) -> list[Member]:

@@ -40,16 +40,13 @@ def promote(pruned: Member, members: list[Member]) -> list[Member]:
     """Let the pruned fit stand in for the worst restarts, the more so the fewer experts it needs.
 
     If it matches their ELBO with a fraction of their experts, they spent the rest on noise. If it
-    needs nearly as many, the data are complex, and their average predicts better. Restarts with
-    learned features always stay, since they hold what the pruned fit cannot see.
+    needs nearly as many, the data are complex, and their average predicts better.
     """
     if not score(pruned) > score(best(members)) - _TIE:
         return members
     needed = len(pruned.in_use) / np.mean([len(member.in_use) for member in members])
-    plain = sorted((member for member in members if not member.uses_networks), key=score)
-    rich = [member for member in members if member.uses_networks]
-    copies = int(len(plain) * np.clip(1.5 * (0.75 - needed), 0, 0.75))
-    return [pruned] * copies + plain[copies:] + rich if copies else members
+    copies = int(len(members) * np.clip(1.5 * (0.75 - needed), 0, 0.75))
+    return [pruned] * copies + sorted(members, key=score)[copies:] if copies else members
 
 
 def _without(member: Member, expert: int) -> MixturePosterior:

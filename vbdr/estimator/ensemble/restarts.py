@@ -1,74 +1,85 @@
-"""The default fit: an average of restarts, with learned features where the ELBO favours them."""
+"""The restarts to average: on the table's own features, on the guides' columns, or on both."""
 
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
+from vbdr.data import Data
+from vbdr.estimator.ensemble.average import Ensemble
+from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.members import Member
+from vbdr.estimator.ensemble.extrapolation import Extrapolation
+from vbdr.estimator.ensemble.members import Member, best, score
 from vbdr.estimator.ensemble.pool import RestartPool, gather
-from vbdr.estimator.ensemble.training import Training
-from vbdr.estimator.guides.networks import learn_networks
+from vbdr.estimator.ensemble.pruning import promote, prune
 from vbdr.models.mixture import MixtureOfExperts
 
-_CLEAR_GAIN = 0.05  # nats per row
+_CLEAR_GAIN, _SLIGHT_GAIN = 0.05, 0.01  # nats per row
 
 
-class Tolerances(NamedTuple):
-    """The estimator's `tol`, scaled to what each restart is for."""
+@dataclass(frozen=True)
+class Candidate:
+    """A model with its rows. `optimism` is the nats by which its ELBO flatters it on new rows."""
 
-    scout: float  # compares plain with learned features
-    averaged: float  # only feeds the average; on a small table it predicts as well if stopped early
-    described: float  # may be the one that is summarised
-    pruned: float  # must tell an expert's worth from slow progress
-    simple: float  # the plain model holds: it converges quickly, and deserves precision
+    model: MixtureOfExperts
+    designs: Designs
+    data: Data
+    optimism: float = 0.0
+    extrapolation: Extrapolation | None = None
 
-    @classmethod
-    def of(cls, tol: float, training: Training) -> "Tolerances":
-        loose = tol * float(np.clip(15_000 / training.size, 1, 10))
-        return cls(tol, loose, tol / 10, tol / 30, tol / 100)
+    def ensemble(self, members: Sequence[Member]) -> Ensemble:
+        return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
 
+    def score_per_row(self, member: Member) -> float:
+        return (score(member) - self.optimism) / float(member.totals.weight)
 
-def networks_can_help(training: Training, designs: Designs) -> bool:
-    distinct, width = training.groups.max() + 1, designs.expert_map.shape[1]
-    # With few distinct rows, the cross-fitted guesses would serve as their labels.
-    varied = distinct >= min(100, max(50, len(training.y) / 2))
-    return varied and 0 < width <= min(distinct / 4, 200)
+    def launch(self, pool: RestartPool, count: int, tol: float) -> list[Future[Member]]:
+        pool.expect(max(count, 0))
+        return [pool.fit(self.model, self.data, tol) for _ in range(count)]
 
 
-def fit_with_networks(
+class Search(NamedTuple):
+    """The ensembles that predict, and the one-member ensemble that is summarised.
+
+    `left_out` counts the features that the summarised fit has no room for.
+    """
+
+    predictors: list[Ensemble]
+    summarised: Ensemble
+    left_out: int = 0
+
+
+def fit_plain(
+    pool: RestartPool, plain: Candidate, count: int, tol: float, pruned_tol: float
+) -> Search:
+    members = pool.fit_many(plain.model, plain.data, tol, [None] * count)
+    pruned = prune(pool, plain.model, plain.data, best(members), pruned_tol)
+    return Search([plain.ensemble(promote(pruned, members))], plain.ensemble([pruned]))
+
+
+def fit_guided(
     pool: RestartPool,
-    model: MixtureOfExperts,
-    training: Training,
-    designs: Designs,
-    generator: np.random.Generator,
+    guided: Candidate,
+    plain: Candidate,
+    scout: Future[Member],
     count: int,
     tol: Tolerances,
-) -> tuple[Designs, list[Member], list[Member]]:
-    """The designs, the members to average, and the plain members, which can be summarised."""
-    pool.expect(count + 1)
-    rows = (training.z @ designs.expert_map, training.y, training.weights, training.groups)
-    learning = pool.submit(lambda: learn_networks(*rows, generator, pool.cancel))
-    plain_data = training.data(designs, training.blank_features)
-    plain = pool.fit(model, plain_data, tol.scout).result()
-    networks, learned = learning.result()
-    designs = designs.replace(networks=networks)
-    rich_data = training.data(designs, learned)
-
-    def launch(plain: int, rich: int, tol: float) -> list[Member]:
-        pool.expect(plain + rich)
-        futures = [pool.fit(model, rich_data, tol, networks=True) for _ in range(rich)]
-        return gather(futures + [pool.fit(model, plain_data, tol) for _ in range(plain)])
-
-    rich = launch(0, min(count, 2), tol.scout)
-    gain = (np.mean([member.elbo for member in rich]) - plain.elbo) / training.weights.sum()
-    if gain > _CLEAR_GAIN or not np.isfinite(plain.elbo):
-        return designs, rich + launch(0, count - len(rich), tol.averaged), [plain]
-    has_spare_experts = len(plain.in_use) <= 0.6 * model.num_experts
-    if not np.isfinite(gain) or (gain < _CLEAR_GAIN / 5 and has_spare_experts):
-        members = launch(count, 0, tol.simple)
-        return designs, members, members
-    extra = max(count - len(rich) - 1, 0)
-    wanted = min(max(count // 2 - 1, 0), extra)
-    members = [*rich, plain, *launch(wanted, extra - wanted, tol.averaged)][:count]
-    return designs, members, [plain, *(m for m in members if not m.uses_networks)]
+    guided_only: bool,
+) -> Search | None:
+    """None if the guides add nothing to the plain model, of which `scout` is one restart."""
+    rich = gather(guided.launch(pool, 1, tol.scout))  # alone, so that it compiles only once
+    gain = guided.score_per_row(rich[0]) - plain.score_per_row(scout.result())
+    if guided_only or gain > _CLEAR_GAIN:
+        num_plain = 0
+    elif gain > _SLIGHT_GAIN:
+        num_plain = count // 2
+    else:
+        return None
+    more_rich = guided.launch(pool, count - num_plain - 1, tol.scout)
+    more_plain = plain.launch(pool, num_plain - 1, tol.scout)
+    pruned = prune(pool, plain.model, plain.data, scout.result(), tol.scout)
+    predictors = [guided.ensemble(rich + gather(more_rich))]
+    if num_plain:
+        predictors.append(plain.ensemble([pruned, *gather(more_plain)]))
+    return Search(predictors, plain.ensemble([pruned]))

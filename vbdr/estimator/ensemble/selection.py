@@ -8,17 +8,17 @@ update it would get, at a cost of N·K·D, and the best take the places of those
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from vbdr.data import Data
 from vbdr.engine.verbs import responsibilities
+from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.members import Member, best, score
 from vbdr.estimator.ensemble.pool import RestartPool
 from vbdr.estimator.ensemble.pruning import prune
-from vbdr.estimator.ensemble.restarts import Tolerances
-from vbdr.estimator.ensemble.training import Training
-from vbdr.estimator.features.scaling import Scaler
+from vbdr.estimator.features.screening import screen
+from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
@@ -42,7 +42,6 @@ def select(
     pool: RestartPool,
     model: MixtureOfExperts,
     training: Training,
-    scaler: Scaler,
     masks: tuple[np.ndarray, np.ndarray],
     sources: np.ndarray,
     count: int,
@@ -53,7 +52,8 @@ def select(
     # A column's prior probability is split among its features.
     shares = [mask / np.bincount(sources, mask, 1).clip(1)[sources] for mask in masks]
     expected = [min(5.0, share.sum() / 2) for share in shares]
-    ranking = np.argsort(-np.where(allowed, _screen(training), -np.inf), kind="stable")
+    marginal = screen(training.z, training.y[:, 0], training.weights)
+    ranking = np.argsort(-np.where(allowed, marginal, -np.inf), kind="stable")
     working = ranking[: min(WORKING_SET, allowed.sum())]
     starts: list[Any] = [None] * count
 
@@ -63,8 +63,8 @@ def select(
             experts=model.experts.replace(prior_inclusion=np.r_[1, priors[0][working]]),
             gate=model.gate.replace(prior_inclusion=np.r_[1, priors[1][working]]),
         )
-        designs = Designs(scaler, (np.arange(len(sources))[:, None] == working) * 1.0)
-        data = training.data(designs)
+        designs = Designs((np.arange(len(sources))[:, None] == working) * 1.0)
+        data = designs.data(training)
         members = pool.fit_many(model, data, tol.described, starts)
         if round_ > 0:  # a spare expert can stand in for a feature, and hide it
             members.sort(key=score, reverse=True)
@@ -96,20 +96,6 @@ def _exchange(working: np.ndarray, spare: np.ndarray, promise: np.ndarray) -> np
     working = working.copy()
     working[np.flatnonzero(spare)[::-1][:count]] = np.argsort(-promise, kind="stable")[:count]
     return working
-
-
-def _screen(training: Training) -> np.ndarray:
-    """Marginal evidence. Squares reveal slopes that cancel between experts, and gate features."""
-    weights = training.weights / training.weights.sum()
-
-    def standard(values: np.ndarray) -> np.ndarray:
-        values = values - weights @ values
-        return values / np.sqrt(weights @ values**2 + 1e-12)
-
-    y = standard(stats.norm.ppf(stats.rankdata(training.y[:, 0]) / (len(weights) + 1)))
-    z = standard(training.z)
-    linear, quadratic = weights * y, weights * standard(y**2)
-    return (linear @ z) ** 2 + (quadratic @ z) ** 2 + (quadratic @ standard(z**2)).clip(0) ** 2
 
 
 def _log_odds(

@@ -4,16 +4,16 @@ import abc
 from collections import Counter
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features import text
+from vbdr.estimator.features.levels import level_means
 from vbdr.estimator.features.scaling import weighted_quantile
 from vbdr.estimator.features.tables import Column
 from vbdr.estimator.notices import listed, warn
 
 _CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
-_FOLDS = 10
 
 
 class Coder(Pytree, abc.ABC):
@@ -26,7 +26,8 @@ class Coder(Pytree, abc.ABC):
         """The names of the features."""
 
     @abc.abstractmethod
-    def encode(self, column: Column) -> list[np.ndarray]: ...
+    def encode(self, column: Column) -> list[np.ndarray]:
+        """An array for each term. A column of many categories adds one more, of its codes."""
 
 
 class Ignored(Coder):
@@ -103,7 +104,15 @@ class Category(Coder):
                 f"Column {self.name!r} has categories not seen in training: {listed(unseen)}. "
                 "Each is treated as the average category."
             )
-        return list(self.table[np.array([known.get(level, -1) for level in labels])[codes]].T)
+        return self.look_up(np.array([known.get(level, -1) for level in labels])[codes])
+
+    def look_up(self, codes: Int[np.ndarray, " N"]) -> list[np.ndarray]:
+        return list(self.table[codes].T) + [codes] * self.has_many_levels
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Then its features are each level's mean response, and not indicators."""
+        return len(self.levels) > text.FEW_LEVELS
 
 
 def learn(
@@ -112,7 +121,10 @@ def learn(
     """A column's encoding, and its features on the training rows. `y` is standardised, `[N, P]`."""
     column, mark = text.interpret(column)
     if column.kind in ("text", "category"):
-        return _learn_category(column, y, weights)
+        category, codes = _learn_category(column, y, weights)
+        if not isinstance(category, Category):
+            return category, []
+        return category, category.look_up(codes)
     _refuse_infinite(column.name, column.values)
     present = ~np.isnan(column.values)
     if not present.any():
@@ -140,7 +152,7 @@ def _refuse_infinite(name: str, values: np.ndarray) -> None:
 
 def _learn_category(
     column: Column, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
-) -> tuple[Coder, list[np.ndarray]]:
+) -> tuple[Coder, Int[np.ndarray, " N"]]:
     labels, codes = text.factorize(column)
     levels = tuple(sorted(set(labels), key=lambda level: (level is None, level)))
     position = {level: index for index, level in enumerate(levels)}
@@ -152,33 +164,18 @@ def _learn_category(
             f"Column {column.name!r} has {len(levels)} different values in {present} rows, like an "
             "ID or free text, so it is ignored. Drop it, or group its values into categories."
         )
-        return Ignored(column.name), []
+        return Ignored(column.name), codes
 
     if len(levels) <= text.FEW_LEVELS:
         shown = _spellings(column, levels, codes)
         others = [index for index in range(len(levels)) if index != sizes.argmax()]
         names = tuple(f"{column.name}: {shown[i]} vs {shown[sizes.argmax()]}" for i in others)
         table = np.vstack([np.eye(len(levels)), sizes / sizes.sum()])[:, others]
-        return Category(column.name, levels, names, table), list(table[codes].T)
+        return Category(column.name, levels, names, table), codes
 
-    # Many levels become the mean response of each. A training row's own y must not leak into its
-    # feature, so its mean comes from the other folds.
-    folds = np.random.default_rng(0).permutation(len(y)) % _FOLDS
-    features = np.empty_like(y)
-    for fold in range(_FOLDS):
-        held = folds == fold
-        features[held] = _level_means(codes, y, weights * ~held, len(levels))[codes[held]]
     names = tuple(f"{column.name}: mean response" + f" {p}" * (p > 0) for p in range(y.shape[1]))
-    table = _level_means(codes, y, weights, len(levels))
-    return Category(column.name, levels, names, table), list(features.T)
-
-
-def _level_means(
-    codes: np.ndarray, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"], count: int
-) -> np.ndarray:
-    """Shrunk towards zero, the overall mean, as if each level had three more rows there."""
-    sums = np.column_stack([np.bincount(codes, weights * column, count + 1) for column in y.T])
-    return sums / (np.bincount(codes, weights, count + 1) + 3)[:, None]
+    table = level_means(codes, y, weights, len(levels))
+    return Category(column.name, levels, names, table), codes
 
 
 def _spellings(column: Column, levels: tuple[str | None, ...], codes: np.ndarray) -> list[str]:

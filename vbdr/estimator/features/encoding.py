@@ -1,6 +1,8 @@
 """A whole table as a matrix of features."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,23 +17,67 @@ ColumnChoice = str | int | Iterable[str | int] | None
 _INDEX_NAMES = ("", "Unnamed: 0", "column_0")  # what pandas and Polars make of a blank header
 
 
+class Encoded(NamedTuple):
+    features: Float[np.ndarray, "N F"]
+    levels: Int[np.ndarray, "N C"]  # the codes of each column of many categories
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the features are, by their positions."""
+
+    sources: Int[np.ndarray, " F"]  # the column that each comes from
+    numbers: Int[np.ndarray, " numbers"]  # dates among them, as days
+    dates: Int[np.ndarray, " dates"]
+    cycles: Int[np.ndarray, " cycles"]  # each one's sine, which its cosine follows
+    level_means: Int[np.ndarray, "C P"]
+    num_levels: tuple[int, ...]
+
+
 class Encoder(Pytree):
     coders: tuple[columns.Coder, ...]
     named: bool = static()
 
     @classmethod
     def learn(
-        cls, table: Table, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " rows"]
-    ) -> tuple["Encoder", np.ndarray]:
-        """The encoder of the rows with positive weight, and those rows' features."""
+        cls, table: Table, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
+    ) -> tuple["Encoder", Encoded]:
+        """The encoder, and the training rows. Their levels' means have seen their own y."""
         _check_header(table)
-        kept = weights > 0
-        learned = [
-            columns.learn(Column(c.name, c.kind, c.values[kept]), y, weights[kept])
-            for c in table.columns
-        ]
-        encoder = cls(tuple(coder for coder, _ in learned), table.named)
-        return encoder, _matrix([f for _, features in learned for f in features], len(y))
+        coders, arrays = zip(*(columns.learn(c, y, weights) for c in table.columns), strict=True)
+        encoder = cls(coders, table.named)
+        return encoder, encoder._joined(arrays, len(y))
+
+    def _joined(self, arrays: Sequence[list[np.ndarray]], num_rows: int) -> Encoded:
+        features, levels = [np.empty((num_rows, 0))], [np.empty((num_rows, 0), int)]
+        for coder, own in zip(self.coders, arrays, strict=True):
+            features += own[: len(coder.terms())]
+            levels += own[len(coder.terms()) :]
+        return Encoded(np.column_stack(features), np.column_stack(levels))
+
+    def layout(self) -> Layout:
+        numbers, dates, means, counts, first = [], [], [], [], 0
+        cycles: list[int] = []
+        for coder in self.coders:
+            end = first + len(coder.terms())
+            if isinstance(coder, columns.Number):
+                numbers.append(first)
+            if isinstance(coder, columns.Date):
+                dates.append(first)
+                cycles.extend(range(end - 2 * len(coder.cycles), end, 2))
+            if isinstance(coder, columns.Category) and coder.has_many_levels:
+                means.append(range(first, end))
+                counts.append(len(coder.levels))
+            first = end
+        level_means = np.array(means, int) if means else np.empty((0, 1), int)
+        return Layout(
+            self.sources,
+            np.array(numbers, int),
+            np.array(dates, int),
+            np.array(cycles, int),
+            level_means,
+            tuple(counts),
+        )
 
     @property
     def names(self) -> list[str]:
@@ -67,10 +113,10 @@ class Encoder(Pytree):
             warn("X has no column names, so its columns are taken in the order of training.")
         return found
 
-    def encode(self, X: TableLike) -> Float[np.ndarray, "N F"]:
+    def encode(self, X: TableLike) -> Encoded:
         found = self.match(X)
-        features = [f for coder, c in zip(self.coders, found, strict=True) for f in coder.encode(c)]
-        return _matrix(features, len(found[0].values))
+        arrays = [coder.encode(column) for coder, column in zip(self.coders, found, strict=True)]
+        return self._joined(arrays, len(found[0].values))
 
     def choose(self, argument: str, chosen: ColumnChoice) -> Bool[np.ndarray, " F"]:
         """A mask of the features that come from the columns `chosen` by name or index."""
@@ -89,10 +135,6 @@ class Encoder(Pytree):
             f"{argument} has {item!r}, which is not the name or index of a column. "
             f"The columns are {listed(names, 20)}."
         )
-
-
-def _matrix(features: list[np.ndarray], num_rows: int) -> Float[np.ndarray, "N F"]:
-    return np.column_stack(features) if features else np.empty((num_rows, 0))
 
 
 def _check_header(table: Table) -> None:

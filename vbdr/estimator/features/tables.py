@@ -16,7 +16,7 @@ from scipy import sparse
 
 from vbdr.estimator.notices import listed
 
-Kind = Literal["number", "date", "text", "category"]
+ColumnKind = Literal["number", "date", "text", "category"]
 _DAY = np.timedelta64(1, "D")
 
 
@@ -25,7 +25,7 @@ class Column:
     """Numbers and dates (in days since 1970) are float64 with NaN. Text is objects with None."""
 
     name: str
-    kind: Kind
+    kind: ColumnKind
     values: np.ndarray
 
 
@@ -37,6 +37,9 @@ class Table:
     @property
     def num_rows(self) -> int:
         return len(self.columns[0].values)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return Table([Column(c.name, c.kind, c.values[rows]) for c in self.columns], self.named)
 
 
 TableLike = ArrayLike | IntoFrame | IntoSeries | Table

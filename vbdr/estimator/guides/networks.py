@@ -1,11 +1,5 @@
-"""Two learned features per response: a small network's guesses at its mean and log spread.
+"""Small networks that guess the mean and the log spread, for smooth functions of many inputs."""
 
-Linear experts need very many pieces to follow a smooth function of many inputs. Given these
-guesses they only have to correct them. The networks are cross-fitted: a training row's features
-come from networks that never saw it, so the mixture learns how far they can be trusted.
-"""
-
-import threading
 from typing import Any
 
 import jax
@@ -16,9 +10,12 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base.numerics import einsum
-from vbdr._base.pytree import Pytree
+from vbdr.estimator.features.scaling import whitener
+from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 
 _LIMIT = 8.0  # inputs are clipped here, so the features stay bounded far from the data
+_MOST_FEATURES = 32
 _STEPS_PER_CALL = 100
 _PEAK_RATE = 0.01
 _ADAM = optax.chain(optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.03))
@@ -26,15 +23,18 @@ _ADAM = optax.chain(optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.03
 Layers = list[Any]
 
 
-class Networks(Pytree):
-    """Stacked weights (bias in the last row), and the scaling of their averaged outputs."""
+class Networks(Guide):
+    """`layers` are stacked weights, with the bias in the last row. They read z @ `input_map`."""
 
     layers: Layers
-    centre: Float[np.ndarray, " outputs"]
-    scale: Float[np.ndarray, " outputs"]
+    input_map: Float[np.ndarray, "F D"]
 
-    def features(self, inputs: np.ndarray) -> np.ndarray:
-        return (_average(self.layers, inputs) - self.centre) / self.scale
+    @property
+    def kind(self) -> Kind:
+        return Kind("networks")
+
+    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
+        return _average(self.layers, inputs.z @ self.input_map).astype(float)
 
 
 def _forward(layers: Layers, inputs: Any, xp: Any, product: Any) -> Any:
@@ -71,23 +71,20 @@ def _train(carry: tuple[Layers, Any], inputs: Array, y: Array, rates: Array) -> 
     return jax.lax.scan(step, carry, (inputs, y, rates))[0]
 
 
-def learn_networks(
-    inputs: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    groups: np.ndarray,
-    generator: np.random.Generator,
-    cancel: threading.Event,
-) -> tuple[Networks, np.ndarray]:
-    """The networks, and the training rows' features. Rows of one group share a fold."""
-    small = len(y) < 2000
-    folds, repeats, width, batch = (8, 2, 32, 64) if small else (5, 1, 64, 128)
-    calls = int(np.clip(len(y) ** 0.5 / 2.5, 20, 80))
-    fold_of = (generator.permutation(groups.max() + 1) % folds)[groups]
-    held_out = np.arange(folds * repeats) % folds
-    inputs, y = (np.clip(a, -_LIMIT, _LIMIT).astype(np.float32) for a in (inputs, y))
+def learn(task: Task) -> Learned:
+    generator, weights = task.generator("networks"), task.weights
+    mask = np.isin(np.arange(len(task.importance)), task.leading(_MOST_FEATURES))
+    input_map = whitener(task.inputs.z, weights, mask)
+    small = len(task.y) < 2000
+    held_out = task.held_out(10 if small else 5)
+    width, batch = (32, 64) if small else (64, 128)
+    calls = int(np.clip(len(task.y) ** 0.5 / 2.5, 20, 80))
+    inputs, y = (
+        np.clip(a, -_LIMIT, _LIMIT).astype(np.float32)
+        for a in (task.inputs.z @ input_map, task.y[:, None])
+    )
 
-    sizes = [inputs.shape[1], width, width, 2 * y.shape[1]]
+    sizes = [inputs.shape[1], width, width, 2]
     layers = []
     for fan_in, fan_out, gain in zip(sizes, sizes[1:], (1, 1, 0.1), strict=False):
         layer = generator.normal(0, gain / fan_in**0.5, (len(held_out), fan_in + 1, fan_out))
@@ -98,25 +95,20 @@ def learn_networks(
         jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_ADAM.init, layers)),
     )
 
-    pools = [_pool(weights * (fold_of != fold), generator) for fold in held_out]
+    pools = [_pool(weights * ~held, generator) for held in held_out]
     progress = np.linspace(0, 1, calls * _STEPS_PER_CALL, dtype=np.float32)
     for rates in (_PEAK_RATE * np.minimum(progress / 0.05, (1 - progress) / 0.95)).reshape(
         calls, -1
     ):
-        if cancel.is_set():
-            raise KeyboardInterrupt
         rows = np.stack([generator.choice(pool, (_STEPS_PER_CALL, batch)) for pool in pools], 1)
         batches = inputs[rows], y[rows]
         carry = _train(jax.block_until_ready(carry), *batches, rates)
 
     layers = [np.asarray(layer) for layer in carry[0]]
-    features = np.empty((len(y), sizes[-1]))
-    for fold in np.unique(fold_of):
-        blind = [layer[held_out == fold] for layer in layers]
-        features[fold_of == fold] = _average(blind, inputs[fold_of == fold])
-    # A floor on the scale keeps a flat guess from being magnified into noise.
-    networks = Networks(layers, features.mean(0), np.maximum(features.std(0), 0.1))
-    return networks, (features - networks.centre) / networks.scale
+    guesses = np.empty((len(y), 2))
+    for fold, held in enumerate(held_out):
+        guesses[held] = _average([layer[fold : fold + 1] for layer in layers], inputs[held])
+    return Learned(Networks(layers, input_map), guesses)
 
 
 def _pool(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:

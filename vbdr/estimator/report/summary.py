@@ -76,10 +76,10 @@ def uncertainty_of(fitted: Fitted) -> GaussianSummary:
 
 def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:
     """The affine map (matrix, offset) from an expert's row of parameters to `term_names`."""
-    uncertainty, designs, scaler = uncertainty_of(fitted), fitted.designs, fitted.designs.scaler
+    uncertainty, designs, scaler = uncertainty_of(fitted), fitted.summarised.designs, fitted.scaler
     mapping = designs.gate_map if gate and designs.gate_map is not None else designs.expert_map
     if fitted.inclusion is not None:  # features that this fit leaves out count as exactly zero
-        q = fitted.summarised.posterior
+        q = fitted.summarised.members[0].posterior
         mapping = mapping * ((q.gate.selected if gate else q.experts.inclusion)[1:] > 0.5)
     first = 0 if gate else int(uncertainty.gate_width)
     matrix = np.zeros((1 + len(mapping), uncertainty.mean.shape[1]))
@@ -97,7 +97,9 @@ def summarise(fitted: Fitted, level: float) -> Summary:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, got {level}.")
     q, tail = uncertainty_of(fitted), (1 + level) / 2
-    sizes = rows_per_expert(fitted.model, fitted.summarised.posterior)[q.experts]
+    sizes = rows_per_expert(fitted.summarised.model, fitted.summarised.members[0].posterior)[
+        q.experts
+    ]
     terms, rows = fitted.term_names, []
 
     def add(k: int, part: str, mean: np.ndarray, covariance: np.ndarray, multiple: float) -> None:
@@ -128,13 +130,20 @@ def summarise(fitted: Fitted, level: float) -> Summary:
 def _notes(fitted: Fitted) -> list[str]:
     q, count = uncertainty_of(fitted), len(fitted.members)
     notes = [
-        f"The best restart, pruned, uses {len(q.mean)} of {fitted.model.num_experts} experts. "
-        f"Predictions average {count} restart{'s' * (count > 1)}."
+        f"The best restart, pruned, uses {len(q.mean)} of {fitted.summarised.model.num_experts} "
+        f"experts. Predictions average {count} restart{'s' * (count > 1)}."
     ]
-    rich = sum(member.uses_networks for member in fitted.members)
-    if rich:
+    for ensemble in fitted.predictors:
+        if ensemble.designs.guides:
+            notes.append(
+                f"{len(ensemble.members)} of those use learned nonlinear features "
+                f"({ensemble.designs.guides[0].kind.name}), which this fit does without."
+            )
+    if fitted.left_out:
+        kept = int(fitted.summarised.designs.expert_map.any(1).sum())
         notes.append(
-            f"{rich} of those add learned nonlinear features, which this fit does without."
+            f"The table is wide, so this fit is limited to the {kept} most relevant of its "
+            f"{kept + fitted.left_out} features. The intervals do not allow for that choice."
         )
     if fitted.response.log:
         notes.append("Coefficients and noise refer to log y.")

@@ -3,31 +3,48 @@
 import numpy as np
 
 from vbdr.engine.state import Status
-from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.members import Member
-from vbdr.estimator.ensemble.training import Training
+from vbdr.estimator.ensemble.average import Ensemble
+from vbdr.estimator.features.training import Training
 from vbdr.inference import linear_response
-from vbdr.models.mixture import MixtureOfExperts
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 _MOST_CORRECTED = 700  # parameters; the correction costs rows × parameters²
 _MOST_CORRECTION_WORK = 1e10
 
 
 def posterior_uncertainty(
-    model: MixtureOfExperts,
-    member: Member,
-    training: Training,
-    designs: Designs,
-    generator: np.random.Generator,
+    summarised: Ensemble, training: Training, generator: np.random.Generator
 ) -> linear_response.GaussianSummary | None:
-    if training.y.shape[1] > 1 or member.status == Status.NOT_FINITE:
+    if training.y.shape[1] > 1 or summarised.members[0].status == Status.NOT_FINITE:
         return None
-    size = linear_response.num_parameters(model, member.posterior)
+    model, posterior = _without_padding(summarised)
+    size = linear_response.num_parameters(model, posterior)
     if size > _MOST_CORRECTED:
-        return linear_response.mean_field(model, member.posterior)
+        return linear_response.mean_field(model, posterior)
     most = int(_MOST_CORRECTION_WORK / size**2)
     if len(training.y) > most:
         rows = generator.choice(len(training.y), most, replace=False)
         weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
-        training = Training(training.z[rows], training.y[rows], weights, training.groups[rows])
-    return linear_response.corrected(model, training.data(designs), member.posterior)
+        training = training.take(rows, weights)
+    data = summarised.designs.replace(padding=0).data(training)
+    return linear_response.corrected(model, data, posterior)
+
+
+def uncorrected_uncertainty(summarised: Ensemble) -> linear_response.GaussianSummary:
+    return linear_response.mean_field(*_without_padding(summarised))
+
+
+def _without_padding(summarised: Ensemble) -> tuple[MixtureOfExperts, MixturePosterior]:
+    """Coefficients of the columns of zeros are independent of the rest, and are simply cut off."""
+    posterior, kept = summarised.members[0].posterior, slice(-summarised.designs.padding)
+    if not summarised.designs.padding:
+        return summarised.model, posterior
+    gate, experts = posterior.gate, posterior.experts
+    cut = lambda q: {"mean": q.mean[:, kept], "precision_factor": q.precision_factor[:, kept, kept]}
+    prior = experts.prior.replace(
+        mean=experts.prior.mean[kept], precision=experts.prior.precision[kept]
+    )
+    return summarised.model, MixturePosterior(
+        gate.replace(**cut(gate), prior_scale=gate.prior_scale[kept]),
+        experts.replace(**cut(experts), prior=prior),
+    )

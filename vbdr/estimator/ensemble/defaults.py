@@ -1,0 +1,74 @@
+"""The mixture's settings that follow from the size of the table."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.response.scale import Response
+from vbdr.estimator.settings import Settings
+from vbdr.experts.normal_gamma import NormalGammaExperts
+from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.experts.spike_slab import SpikeSlabExperts
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.gates.spike_slab import SpikeSlabGate
+from vbdr.models.mixture import MixtureOfExperts
+
+# A coarse ladder lets the folds of a cross-validation agree, and share compiled code.
+_LADDER = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
+
+
+class Tolerances(NamedTuple):
+    """The estimator's `tol`, scaled to what each restart is for."""
+
+    scout: float  # guided restarts, and the plain one that they are compared with
+    described: float  # may be the one that is summarised
+    pruned: float  # must tell an expert's worth from slow progress
+    simple: float  # the plain model holds: it converges quickly, and deserves precision
+
+    @classmethod
+    def of(cls, tol: float) -> "Tolerances":
+        return cls(tol, tol / 10, tol / 30, tol / 100)
+
+
+def num_experts(training: Training, width: int) -> int:
+    """More than the data can fill, but not so many that each is left with too few rows."""
+    size = training.size
+    wanted = max(min(1.35 * size**0.36, size / (2.5 * width), len(training.y) / 2), 1)
+    return int(_LADDER[np.abs(np.log(_LADDER / wanted)).argmin()])
+
+
+def num_members(training: Training, width: int) -> int:
+    """Averaging helps small data most, where it is also cheap."""
+    work = len(training.y) * max(1.0, width / 20) ** 2
+    return 2 if len(training.y) < 20 else 16 if work < 3000 else 8 if work < 6000 else 4
+
+
+def make_model(
+    settings: Settings,
+    response: Response,
+    training: Training,
+    width: int,
+    most_experts: int | None = None,
+) -> MixtureOfExperts:
+    """`width` counts the intercept, but no padding."""
+    vector = training.y.shape[1] > 1
+    count = settings.num_experts or min(num_experts(training, width), most_experts or _LADDER[-1])
+    # With one feature the gate needs larger coefficients to draw equally sharp borders.
+    gate_scale = max(2.0, 4 / max(width - 1, 1))
+    options: dict[str, Any] = {
+        "resolution": response.model_resolution if vector else response.model_resolution[0]
+    }
+    if settings.selection:
+        if vector:
+            raise ValueError("selection=True needs a y with one column.")
+        gate = SpikeSlabGate(settings.bound, gate_scale)
+        return MixtureOfExperts(count, gate, SpikeSlabExperts(**options))
+    if training.size < 10 * width:
+        # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
+        options |= {"prior_mean": 0.0, "shared_precision": True}
+    if width > len(training.y):
+        # Any rows can now be fitted exactly, so the ELBO would learn that there is no noise.
+        options["prior_precision"] = 4.0 * len(training.y)
+    experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
+    return MixtureOfExperts(count, SoftmaxGate(settings.bound, gate_scale), experts)

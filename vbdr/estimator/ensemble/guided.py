@@ -1,0 +1,164 @@
+"""The default fit: guides, and a narrow mixture over their guesses, set against a plain mixture."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool
+from scipy import special
+
+from vbdr.estimator.ensemble import defaults
+from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
+from vbdr.estimator.ensemble.pool import RestartPool, one_blas_thread
+from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_guided, fit_plain
+from vbdr.estimator.features.encoding import Layout
+from vbdr.estimator.features.scaling import Scaler, whitener
+from vbdr.estimator.features.screening import beyond_chance, screen
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.guides.base import Task
+from vbdr.estimator.guides.choosing import Chosen, choose_guides
+from vbdr.estimator.response.scale import Response
+from vbdr.estimator.settings import Settings
+
+# Designs are padded to one of two widths, intercept included, and so share compiled programs.
+_NARROW, _WIDE = 12, 32
+_USUAL_EXPERTS = 8
+_FEW_FEATURES = 3  # experts can tile so few, and then more of them help
+_GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
+_LEAST_ROWS = 12
+
+
+def guides_can_help(training: Training, mask: Bool[np.ndarray, " F"]) -> bool:
+    distinct = len(training.y) if training.grouped else training.units.max() + 1
+    return bool(distinct >= _LEAST_ROWS and mask.any())
+
+
+@dataclass(frozen=True)
+class GuidedSearch:
+    """`mask` marks the features that may be used."""
+
+    pool: RestartPool
+    settings: Settings
+    response: Response
+    training: Training
+    layout: Layout
+    scaler: Scaler
+    mask: Bool[np.ndarray, " F"]
+
+    def run(self) -> Search:
+        pool, training, features = self.pool, self.training, np.flatnonzero(self.mask)
+        tol = defaults.Tolerances.of(self.settings.tol)
+        count = self.settings.num_members or min(defaults.num_members(training, _NARROW), 8)
+        pool.share_programs = True
+        fits_whole = len(features) < _WIDE
+        if fits_whole:  # then the plain model compiles while the guides learn
+            plain = self._candidate(training, features)
+            (scout,) = plain.launch(pool, 1, tol.scout)
+        with one_blas_thread():
+            tasks = self._tasks()
+            chosen = [choose_guides(task, brief=len(tasks) > 1) for task in tasks]
+            extrapolation = learn_extrapolation(tasks, chosen)
+        relevance = self._relevance(chosen)
+        if not fits_whole:
+            features = self._leading_columns(relevance)
+            plain = self._candidate(training, features)
+            (scout,) = plain.launch(pool, 1, tol.scout)
+
+        # Linear experts go on by themselves, but know nothing of their error in later times.
+        in_time = extrapolation.only(tasks[0].layout.dates)
+        plain = dataclasses.replace(plain, extrapolation=in_time)
+        rows = _discounted(training, chosen) if training.grouped else training
+        guided = self._candidate(rows, self._raw_features(relevance, chosen), chosen)
+        guided = dataclasses.replace(guided, extrapolation=extrapolation)
+        # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
+        found = fit_guided(pool, guided, plain, scout, count, tol, training.grouped)
+        if found is None:
+            found = fit_plain(pool, plain, count, tol.simple, tol.pruned)
+            if self._needs_more_experts(found, len(features)):
+                plain = self._candidate(training, features, shared=False)
+                plain = dataclasses.replace(plain, extrapolation=in_time)
+                found = fit_plain(pool, plain, count, tol.described, tol.pruned)
+        return found._replace(left_out=int(self.mask.sum()) - len(features))
+
+    def _tasks(self) -> list[Task]:
+        rows = dataclasses.replace(self.training, z=self.training.z * self.mask)
+        counters = [j for j in self.layout.numbers if _counts_rows(rows.z[:, j])]
+        layout = dataclasses.replace(
+            self.layout, dates=np.union1d(self.layout.dates, counters).astype(int)
+        )
+        shared = (layout, self.scaler, self.mask * 1.0, self.settings.seed, self.pool.map)
+        return [Task(rows, y, *shared) for y in rows.y.T]
+
+    def _candidate(
+        self,
+        rows: Training,
+        features: np.ndarray,
+        chosen: Sequence[Chosen] = (),
+        shared: bool = True,
+    ) -> Candidate:
+        """A mixture on some features and the chosen guides. A `shared` one has a usual shape."""
+        mapping = whitener(rows.z, rows.weights, np.isin(np.arange(len(self.mask)), features))
+        guesses = [found.columns for found in chosen]
+        width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
+        padded = next((size for size in (_NARROW, _WIDE) if size >= width and shared), width)
+        designs = Designs(mapping, None, tuple(found.guide for found in chosen), padded - width)
+        total = int(self.mask.sum())
+        most = _USUAL_EXPERTS if shared and total > _FEW_FEATURES else None
+        model = defaults.make_model(self.settings, self.response, rows, width, most)
+        if chosen and total > _FEW_FEATURES:
+            model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
+        # The ELBO pays nothing for a learned prior mean, nor for the choice of features.
+        free = width * rows.y.shape[1] * (getattr(model.experts, "prior_mean", 0) is None)
+        choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
+        return Candidate(model, designs, designs.data(rows, guesses), free + choice)
+
+    def _relevance(self, chosen: Sequence[Chosen]) -> np.ndarray:
+        """Trees see what moves the centre. The screen also sees slopes that cancel."""
+        z, weights = self.training.z, self.training.weights
+        screened = sum(beyond_chance(z, y, weights) for y in self.training.y.T)
+        return (screened / 4 + sum(found.importance for found in chosen)) * self.mask
+
+    def _leading_columns(self, relevance: np.ndarray) -> np.ndarray:
+        """The features of as many whole columns as the plain fit has room for."""
+        training, sources = self.training, self.layout.sources
+        ties = 1e-6 * screen(training.z, training.y[:, 0], training.weights)
+        features: list[int] = []
+        for column in np.argsort(-np.bincount(sources, relevance + ties), kind="stable"):
+            own = np.flatnonzero((sources == column) & self.mask)
+            if len(features) + len(own) < _WIDE:
+                features.extend(own)
+        return np.array(features, int)
+
+    def _raw_features(self, relevance: np.ndarray, chosen: Sequence[Chosen]) -> np.ndarray:
+        """The features that fill the narrow design, and give the experts slopes of their own."""
+        room = max(_NARROW - 1 - sum(found.columns.shape[1] for found in chosen), 2)
+        order = np.argsort(-relevance, kind="stable")[: np.count_nonzero(relevance)]
+        return order[~np.isin(order, self.layout.level_means)][:room]
+
+    def _needs_more_experts(self, found: Search, num_features: int) -> bool:
+        held = found.summarised.model.num_experts
+        wanted = self.settings.num_experts or defaults.num_experts(self.training, 1 + num_features)
+        return wanted > held and len(found.summarised.members[0].in_use) >= held - 1
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    """Whether a feature steps evenly from row to row, like the time of a series."""
+    distinct = np.unique(values)
+    if len(distinct) < max(_LEAST_ROWS, 0.9 * len(values)):
+        return False
+    return bool(np.ptp(distinct) < 2 * len(distinct) * np.diff(distinct).min())
+
+
+def _discounted(training: Training, chosen: Sequence[Chosen]) -> Training:
+    """Rows of a group whose errors go together are worth fewer independent rows (Kish's rule)."""
+    sizes = np.bincount(training.units, training.weights)
+    pairs, correlation = (sizes**2).sum() - (training.weights**2).sum(), 0.0
+    for found in chosen:
+        weighted = training.weights * found.errors
+        products = (np.bincount(training.units, weighted) ** 2).sum() - (weighted**2).sum()
+        variance = weighted @ found.errors / sizes.sum()
+        correlation = max(correlation, min(products / (pairs * variance + 1e-30), 1))
+    weights = training.weights / (1 + correlation * np.maximum(sizes - 1, 0))[training.units]
+    return dataclasses.replace(training, weights=weights)

@@ -1,0 +1,46 @@
+"""From a table to its training rows."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.features.folds import assign_folds, find_units
+from vbdr.estimator.features.levels import bounded_response, held_out_means
+from vbdr.estimator.features.scaling import Scaler
+from vbdr.estimator.features.tables import Table
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.notices import listed, warn
+
+
+def prepare(
+    table: Table,
+    y: Float[np.ndarray, "N P"],
+    weights: Float[np.ndarray, " N"],
+    groups: Int[np.ndarray, " N"] | None,
+    seed: int,
+) -> tuple[Encoder, Scaler, Training]:
+    """`y` is standardised, and every weight is positive."""
+    bounded = bounded_response(y)
+    encoder, (features, levels) = Encoder.learn(table, bounded, weights)
+    means = encoder.layout().level_means
+    others = np.delete(features, means.ravel(), 1)
+    units = find_units(np.column_stack([others, levels]), y, groups)
+    folds = assign_folds(units, seed)
+    for codes, positions in zip(levels.T, means, strict=True):
+        features[:, positions] = held_out_means(codes, bounded, weights, folds % 10)
+    scaler = Scaler.learn(features, weights)
+    z = scaler.apply(features) * scaler.varying
+    clipped = scaler.clip_to_range(z)
+    _warn_about_columns(encoder, scaler.varying, (np.abs(z - clipped) > 1e-6).any(0))
+    rows = Training(clipped, levels, y, weights, units, folds, groups is not None)
+    return encoder, scaler, rows.merged()
+
+
+def _warn_about_columns(encoder: Encoder, varying: np.ndarray, pulled_in: np.ndarray) -> None:
+    names, sources = np.array(encoder.names, object), encoder.sources
+    unused = list(np.delete(names, sources[varying]))
+    if unused:
+        warn(f"These columns are constant, empty or unusable, and are ignored: {listed(unused)}.")
+    wild = list(names[np.unique(sources[pulled_in])])
+    if wild:
+        warn(f"Wild outliers were pulled in before fitting, in: {listed(wild)}. Check them.")

@@ -1,0 +1,59 @@
+"""Rows as the learners see them: standardised, and for training also sorted, merged and folded."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from vbdr.estimator.features.folds import distinct_rows
+
+
+class Inputs(NamedTuple):
+    """The standardised features, and the codes of each column of many categories (−1 if new)."""
+
+    z: Float[np.ndarray, "N F"]
+    levels: Int[np.ndarray, "N C"]
+
+    def take(self, rows: np.ndarray | slice) -> "Inputs":
+        return Inputs(self.z[rows], self.levels[rows])
+
+
+@dataclass(frozen=True)
+class Training:
+    """Rows with one number in `units` share a fold. `grouped` says that the user named them."""
+
+    z: Float[np.ndarray, "N F"]
+    levels: Int[np.ndarray, "N C"]
+    y: Float[np.ndarray, "N P"]
+    weights: Float[np.ndarray, " N"]
+    units: Int[np.ndarray, " N"]
+    folds: Int[np.ndarray, " N"]
+    grouped: bool = False
+
+    def merged(self) -> Self:
+        """Sorted and merged, so that order does not matter and weights equal repeats."""
+        features = distinct_rows(np.column_stack([self.z, self.levels]))[1]
+        index = distinct_rows(np.column_stack([self.y, features, self.units]))[1]
+        first = np.unique(index, return_index=True)[1]
+        return self.take(first, np.bincount(index, self.weights))
+
+    def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Self:
+        weights = self.weights[rows] if weights is None else weights
+        return type(self)(
+            *self.inputs.take(rows),
+            self.y[rows],
+            weights,
+            self.units[rows],
+            self.folds[rows],
+            self.grouped,
+        )
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.z, self.levels)
+
+    @property
+    def size(self) -> float:
+        """The number of rows that the evidence amounts to."""
+        return float(min(self.weights.sum(), 20 * len(self.y)))

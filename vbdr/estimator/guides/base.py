@@ -1,0 +1,125 @@
+"""What a guide is, and what it learns from."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from typing_extensions import TypeVar
+
+from vbdr._base.pytree import Pytree
+from vbdr.estimator.features.encoding import Layout
+from vbdr.estimator.features.levels import bounded_response, held_out_means
+from vbdr.estimator.features.scaling import Scaler
+from vbdr.estimator.features.training import Inputs, Training
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+class Kind(NamedTuple):
+    """A guide's name, and what the columns of its guesses are."""
+
+    name: str
+    locations: int = 1  # the first columns are guesses at y
+    novelties: int = 0  # the next tell how new the row is, and go to the gate as they are
+
+
+class Guide(Pytree, abc.ABC):
+    """A fitted learner, held as arrays."""
+
+    @property
+    @abc.abstractmethod
+    def kind(self) -> Kind: ...
+
+    @abc.abstractmethod
+    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
+        """Its best guess at y comes first. Any columns left over help to guess the spread."""
+
+
+Fit = TypeVar("Fit", bound=Guide, default=Guide, covariant=True)
+
+
+class Learned(NamedTuple, Generic[Fit]):
+    """What a guide's `learn(task)` returns. Each training row is guessed without its own unit."""
+
+    guide: Fit
+    guesses: Float[np.ndarray, "N outputs"]
+
+
+class Map(Protocol):
+    """`map` on the machine's cores. Ctrl-C waits for the calls under way, so keep them short."""
+
+    def __call__(
+        self, function: Callable[[Item], Outcome], items: Iterable[Item]
+    ) -> list[Outcome]: ...
+
+
+def in_turn(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """The `Map` of work that is itself on one of the cores."""
+    return [function(item) for item in items]
+
+
+@dataclass(frozen=True)
+class Task:
+    """One response to be guessed. Features of no `importance` are left out."""
+
+    rows: Training
+    y: Float[np.ndarray, " N"]
+    layout: Layout
+    scaler: Scaler
+    importance: Float[np.ndarray, " F"]
+    seed: int
+    map: Map
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.rows.inputs
+
+    @functools.cached_property
+    def weights(self) -> Float[np.ndarray, " N"]:
+        return self.rows.weights / self.rows.weights.mean()
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return self.replace(rows=self.rows.take(rows), y=self.y[rows])
+
+    def error(self, guesses: Float[np.ndarray, " N"]) -> float:
+        return float(np.sqrt(np.mean(self.weights * (self.y - guesses) ** 2)))
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """A stream of its own, so that skipping one guide does not change another."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    def some_rows(self, most: int, purpose: str) -> Int[np.ndarray, " rows"]:
+        return np.sort(self.generator(purpose).permutation(len(self.y))[:most])
+
+    def held_out(self, count: int) -> list[np.ndarray]:
+        """A mask for each of up to `count` folds. There are fewer if there are few units."""
+        folds = self.rows.folds % count
+        return [folds == fold for fold in np.unique(folds)]
+
+    def leading(self, most: int) -> Int[np.ndarray, " features"]:
+        """The most important features, best first."""
+        order = np.argsort(-self.importance, kind="stable")[:most]
+        return order[self.importance[order] > 0]
+
+    def features_without(self, held: np.ndarray) -> Float[np.ndarray, "N F"]:
+        """z, in which no category's mean has seen the y of the rows `held`.
+
+        Held rows' means come from other folds already. But theirs would reach the training rows'
+        means, and a flexible learner finds them there.
+        """
+        rows, z = self.rows, self.rows.z.astype(np.float32)
+        for codes, at in zip(rows.levels.T, self.layout.level_means, strict=True):
+            if self.importance[at].any():
+                y, weights = bounded_response(rows.y), rows.weights * ~held
+                means = held_out_means(codes, y, weights, rows.folds % 10)
+                z[:, at] = (means - self.scaler.centre[at]) / self.scaler.scale[at]
+        return z

@@ -1,0 +1,117 @@
+"""Train the guides that promise to help, and keep those that do."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from vbdr.estimator.features.screening import beyond_chance
+from vbdr.estimator.guides import gaussian_process, neighbours, networks, ridge
+from vbdr.estimator.guides.base import Learned, Task, in_turn
+from vbdr.estimator.guides.panel import Panel, Standardised, fit_stack
+from vbdr.estimator.guides.trees import boosting, spread
+from vbdr.estimator.guides.trend import learn_trend
+
+_EVIDENCE = 3.0  # nats that held-out guesses must gain over the mean
+_LEAST_SHARE = 0.02  # of the stack's weight
+_SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
+
+
+class Chosen(NamedTuple):
+    """A response's panel, with its held-out columns and errors at the training rows."""
+
+    panel: Panel
+    guide: Standardised
+    columns: Float[np.ndarray, "N outputs"]
+    errors: Float[np.ndarray, " N"]
+    ridge_errors: Float[np.ndarray, " N"]
+    importance: Float[np.ndarray, " F"]  # all zero if no guide beats the mean
+
+
+def choose_guides(task: Task, brief: bool) -> Chosen:
+    additive, ridge_guesses = ridge.learn(task)
+    trend, dates, z = learn_trend(task, additive), task.layout.dates, task.inputs.z
+    # Trees and neighbours cannot follow a drift in time, so every guide learns y without it.
+    drift = z[:, dates] @ trend.overall[dates]
+    task = task.replace(y=task.y - drift)
+    line = Learned(additive.less_lines(dates, trend.overall[dates]), ridge_guesses - drift[:, None])
+    boosted = boosting.learn(task)
+    task = task.replace(importance=(boosted.guide.gains + 1e-6) * (task.importance > 0))
+
+    learned: list[Learned] = [line, boosted]
+    informed = _informed(task, learned)
+    learned += _local_guides(task, learned) if informed else []
+    weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
+    # The ridge always stays, since forecasts need it.
+    learned = [
+        line,
+        *(
+            e
+            for e, w in zip(learned[1:], weights[1:], strict=True)
+            if informed and w > _LEAST_SHARE * weights.sum()
+        ),
+    ]
+
+    guesses = [entry.guesses for entry in learned]
+    stack = fit_stack(task, guesses)[0]
+    steady = fit_stack(task, [e.guesses for e in learned if e is line or e is boosted])[0]
+    errors = task.y - stack.centre(guesses)
+    panel = Panel(
+        guides=tuple(entry.guide for entry in learned),
+        stack=stack,
+        forecast=steady.replace(
+            weights=np.pad(steady.weights, (0, len(learned) - len(steady.weights)))
+        ),
+        spread=None,
+        trend=trend,
+        dates=dates,
+        least_spread=np.array(0.02 * np.average(np.abs(errors), weights=task.weights) + 1e-9),
+        brief=brief,
+    )
+    importance = task.importance * informed
+    panel, sizes = _with_spread(task, panel, guesses, errors)
+    columns = panel.columns(z, guesses, sizes)
+    guide = _standardised(panel, columns, task.weights)
+    return Chosen(
+        panel, guide, guide.apply(columns), errors, task.y - line.guesses[:, 0], importance
+    )
+
+
+def _informed(task: Task, learned: list[Learned]) -> bool:
+    return fit_stack(task, [entry.guesses for entry in learned])[1] > _EVIDENCE
+
+
+def _local_guides(task: Task, cheap: list[Learned]) -> list[Learned]:
+    """The guides that go by distance, and networks if those show y to be smooth in many inputs."""
+    alone = task.replace(map=in_turn)
+    process, nearest = task.map(
+        lambda learn: learn(alone), (gaussian_process.learn, neighbours.learn)
+    )
+    found = [entry for entry in (nearest, process) if entry is not None]
+    if process is not None:
+        weights = fit_stack(task, [entry.guesses for entry in cheap + found])[0].weights
+        error, trees = (task.error(entry.guesses[:, 0]) for entry in (process, cheap[1]))
+        if weights[-1] > weights.sum() / 2 and error < _SMOOTH * trees:
+            found.append(networks.learn(task))
+    return found
+
+
+def _with_spread(
+    task: Task, panel: Panel, guesses: list[np.ndarray], errors: np.ndarray
+) -> tuple[Panel, np.ndarray | None]:
+    """The panel with a guide to the spread, and its held-out guesses, if the spread varies."""
+    moves_spread = beyond_chance(task.inputs.z, errors, task.weights)
+    task = task.replace(y=np.abs(errors), importance=task.importance + moves_spread)
+    guide, sizes = spread.learn(task, panel.hints(guesses))
+    if fit_stack(task, [sizes[:, None]])[1] > _EVIDENCE:
+        return panel.replace(spread=guide), sizes
+    return panel, None
+
+
+def _standardised(panel: Panel, columns: np.ndarray, weights: np.ndarray) -> Standardised:
+    centre = np.average(columns, 0, weights)
+    scale = np.sqrt(np.average((columns - centre) ** 2, 0, weights))
+    low, high = columns.min(0), columns.max(0)
+    low[0], high[0] = -np.inf, np.inf  # the centre is free to follow a trend
+    # A floor on the scale keeps a flat guess from being magnified into noise.
+    return Standardised(panel, centre, np.maximum(scale, 1e-3), low, high)

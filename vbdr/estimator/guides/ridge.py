@@ -1,0 +1,167 @@
+"""Ridge regression on the features, their splines, seasons and category indicators.
+
+Each kind of term has its own penalty, chosen by the evidence, so this is an additive model that
+falls back on a line, or on the mean.
+"""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import linalg
+
+from vbdr._base.pytree import Pytree
+from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+
+_MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
+_HARMONICS = np.arange(2, 9)
+_CHUNK = 4096
+
+
+class Basis(Pytree):
+    """The terms: 1, lines, ramps between knots, higher harmonics of each cycle, and indicators."""
+
+    linear: Int[np.ndarray, " lines"]
+    ramp_features: Int[np.ndarray, " ramps"]
+    ramp_ends: Float[np.ndarray, "ramps 2"]
+    cycles: Int[np.ndarray, " cycles"]  # each one's sine, which its cosine follows
+    waves: Float[np.ndarray, "cycles 2 2"]  # the offsets and factors that undo their scaling
+    indicators: Int[np.ndarray, "indicators 2"]  # column and level
+
+    def expand(self, inputs: Inputs) -> Float[np.ndarray, "N terms"]:
+        z, (low, high) = inputs.z, self.ramp_ends.T
+        ramps = np.clip((z[:, self.ramp_features] - low) / (high - low), 0, 1)
+        raw = z[:, self.cycles[:, None] + np.arange(2)] * self.waves[:, 1] + self.waves[:, 0]
+        angles = np.arctan2(raw[..., 0], raw[..., 1])[..., None] * _HARMONICS
+        waves = np.concatenate([np.sin(angles), np.cos(angles)], 2).reshape(
+            len(z), 2 * angles[0].size
+        )
+        marks = inputs.levels[:, self.indicators[:, 0]] == self.indicators[:, 1]
+        return np.column_stack([np.ones(len(z)), z[:, self.linear], ramps, waves, marks])
+
+    def kinds(self, dates: np.ndarray) -> Int[np.ndarray, " terms"]:
+        """Terms with the same number share a penalty."""
+        alone = np.r_[dates, self.cycles, self.cycles + 1]
+        names = [
+            "intercept",
+            *(f"line {j}" if j in alone else "line" for j in self.linear),
+            *(f"ramp {j}" for j in self.ramp_features),
+            *(f"cycle {j}" for j in self.cycles.repeat(2 * len(_HARMONICS))),
+            *(f"levels {c}" for c in self.indicators[:, 0]),
+        ]
+        return np.unique(names, return_inverse=True)[1]
+
+
+class Ridge(Guide):
+    basis: Basis
+    coefficients: Float[np.ndarray, " terms"]
+
+    @property
+    def kind(self) -> Kind:
+        return Kind("ridge on splines")
+
+    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
+        return _predict(self.basis, self.coefficients, inputs)[:, None]
+
+    def less_lines(self, features: np.ndarray, slopes: np.ndarray) -> "Ridge":
+        coefficients = self.coefficients.copy()
+        coefficients[1 : 1 + len(self.basis.linear)] -= (
+            self.basis.linear[:, None] == features
+        ) @ slopes
+        return self.replace(coefficients=coefficients)
+
+    def effect(self, feature: int, values: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+        """One feature's additive term, up to a constant."""
+        basis, lines = self.basis, len(self.basis.linear)
+        slope = self.coefficients[1 : 1 + lines][basis.linear == feature].sum()
+        mine = np.flatnonzero(basis.ramp_features == feature)
+        low, high = basis.ramp_ends[mine].T
+        ramps = np.clip((values[:, None] - low) / (high - low), 0, 1)
+        return slope * values + ramps @ self.coefficients[1 + lines + mine]
+
+
+def _chunks(inputs: Inputs) -> list[slice]:
+    return [slice(first, first + _CHUNK) for first in range(0, len(inputs.z), _CHUNK)]
+
+
+def _predict(basis: Basis, coefficients: np.ndarray, inputs: Inputs) -> np.ndarray:
+    return np.concatenate([basis.expand(inputs.take(c)) @ coefficients for c in _chunks(inputs)])
+
+
+def learn(task: Task) -> Learned[Ridge]:
+    basis, held_out = _basis(task), task.held_out(10)
+
+    def moments(held: np.ndarray) -> np.ndarray:
+        """Σ w t tᵀ for t = [terms, y]."""
+        part, total = task.take(held), 0.0
+        for rows in _chunks(part.inputs):
+            terms = np.column_stack([basis.expand(part.inputs.take(rows)), part.y[rows]])
+            terms *= np.sqrt(part.weights[rows])[:, None]
+            total = total + terms.T @ terms
+        return np.asarray(total)
+
+    def solve(moments: np.ndarray) -> np.ndarray:
+        factor = linalg.cho_factor(moments[:-1, :-1] + np.diag(penalty), check_finite=False)
+        return linalg.cho_solve(factor, moments[:-1, -1], check_finite=False)
+
+    by_fold = task.map(moments, held_out)
+    total, kinds = np.sum(by_fold, 0), basis.kinds(task.layout.dates)
+    penalty, guesses = _penalties(total, kinds), np.empty((len(task.y), 1))
+    blind = task.map(lambda part: solve(total - part), by_fold)
+    for held, coefficients in zip(held_out, blind, strict=True):
+        guesses[held, 0] = _predict(basis, coefficients, task.inputs.take(held))
+    return Learned(Ridge(basis, solve(total)), guesses)
+
+
+def _penalties(moments: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """MacKay's fixed point for the evidence, as each term's prior precision over the noise's."""
+    gram, cross, square, count = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1], moments[0, 0]
+    penalty = np.r_[1e-6, np.full(len(cross) - 1, 10.0)]
+    for _ in range(8):
+        factor = linalg.cholesky(gram + np.diag(penalty), lower=True, check_finite=False)
+        root = linalg.lapack.dtrtri(factor, lower=True)[0]
+        mean = root.T @ (root @ cross)
+        used = 1 - penalty * (root**2).sum(0)
+        misfit = max(square - mean @ cross - penalty @ mean**2, 1e-10 * square, 1e-30)
+        noise = misfit / max(count - used.sum(), 1)
+        best = (np.bincount(kinds, used) + 0.01) * noise / (np.bincount(kinds, mean**2) + 1e-30)
+        penalty[1:] = np.clip(best, 1e-7 * count, 1e4 * count)[kinds[1:]]
+    return penalty
+
+
+def _basis(task: Task) -> Basis:
+    """No term is chosen by y, which would flatter the held-out guesses."""
+    z, layout = task.inputs.z, task.layout
+    linear = np.setdiff1d(np.flatnonzero(task.importance > 0), layout.level_means)
+    generator, rows = task.generator("ridge"), task.some_rows(5000, "knots")
+    linear = np.sort(generator.permutation(linear)[:_MOST_LINEAR])
+    curved = [j for j in np.intersect1d(linear, layout.numbers) if len(np.unique(z[rows, j])) > 2]
+    count = min(int(1.5 * len(z) ** (1 / 3)), 24, _MOST_KNOTS // max(len(curved), 1))
+    features: list[int] = []
+    ends: list[tuple[float, float]] = []
+    for j in curved if count >= 2 else ():
+        values = np.unique(z[rows, j])
+        knots = np.quantile(z[rows, j], np.linspace(0, 1, count + 1), method="nearest")
+        knots = values if len(values) <= count + 1 else np.unique(knots)
+        features += [j] * (len(knots) - 1)
+        ends += itertools.pairwise(knots)
+
+    sizes = [
+        (-size, column, level)
+        for column, codes in enumerate(task.inputs.levels.T)
+        if task.importance[layout.level_means[column]].any()
+        for level, size in enumerate(np.bincount(codes))
+        if size > 1
+    ]
+    indicators = np.array(sorted(sizes)[:_MOST_LEVELS], int).reshape(-1, 3)[:, 1:]
+    cycles = layout.cycles[task.importance[layout.cycles] + task.importance[layout.cycles + 1] > 0]
+    waves = cycles[:, None] + np.arange(2)
+    return Basis(
+        linear,
+        np.array(features, int),
+        np.array(ends, float).reshape(-1, 2),
+        cycles,
+        np.stack([task.scaler.centre[waves], task.scaler.scale[waves]], 1),
+        indicators,
+    )

@@ -1,0 +1,1 @@
+"""Guides made of regression trees. Libraries grow the trees, and they are kept as arrays."""

@@ -1,0 +1,134 @@
+"""The libraries that grow boosted trees, behind one interface.
+
+LightGBM is the quicker. But its wheels need the system's OpenMP library, which macOS and slim
+containers lack, and there scikit-learn's booster stands in.
+"""
+
+import functools
+import re
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import threadpoolctl
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from vbdr.estimator.guides.trees.arrays import Tree
+
+
+class Growth(NamedTuple):
+    rate: float
+    leaves: int
+    leaf_rows: int
+    feature_share: float
+    seed: int
+
+
+class Booster(Protocol):
+    """Least-squares boosting of a y whose weighted mean is zero."""
+
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, growth: Growth
+    ) -> None: ...
+
+    def grow(self, rounds: int, x: np.ndarray) -> np.ndarray:
+        """Add trees, and predict at `x`, which is the same in every call."""
+
+    def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
+        """The first trees, and each feature's total gain in them."""
+
+
+class LightGBM:
+    def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, growth: Growth) -> None:
+        import lightgbm
+
+        settings = {
+            "objective": "regression",
+            "boost_from_average": False,
+            "learning_rate": growth.rate,
+            "num_leaves": growth.leaves,
+            "min_data_in_leaf": growth.leaf_rows,
+            "min_data_in_bin": 1,
+            "feature_fraction_bynode": growth.feature_share,
+            "lambda_l2": 3.0,
+            "seed": growth.seed,
+            "num_threads": 1,  # the folds run side by side
+            "force_col_wise": True,
+            "deterministic": True,
+            "feature_pre_filter": False,
+            "verbosity": -1,
+        }
+        rows = lightgbm.Dataset(x, y, weight=weights, params=settings)
+        self._booster, self._total = lightgbm.Booster(settings, rows), np.zeros(())
+
+    def grow(self, rounds: int, x: np.ndarray) -> np.ndarray:
+        first = self._booster.current_iteration()
+        # LightGBM's log level belongs to a thread, and is set by a call that takes settings.
+        self._booster.predict(x[:1], 0, 1, num_threads=1, verbosity=-1)
+        for _ in range(rounds):
+            self._booster.update()
+        if self._booster.current_iteration() > first:  # it adds no tree where no split gains
+            self._total = self._total + self._booster.predict(x, first, rounds, num_threads=1)
+        return self._total
+
+    def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
+        text = self._booster.model_to_string(rounds).partition("end of trees")[0]
+        gains = self._booster.feature_importance("gain", rounds)
+        return [_read_tree(part) for part in text.split("\nTree=")[1:]], gains
+
+
+def _read_tree(text: str) -> Tree:
+    """LightGBM lists splits and leaves apart, and writes leaf i as the child −1 − i."""
+    lines = dict(re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE))
+    names = ("split_feature", "threshold", "left_child", "right_child", "leaf_value")
+    feature, threshold, left, right, value = (np.array(lines[n].split(), float) for n in names)
+    splits, blank = len(feature), np.full(len(value), -1)
+    child = lambda c: np.concatenate([np.where(c < 0, splits - 1 - c, c), blank]).astype(int)
+    return Tree(
+        np.concatenate([feature, blank]).astype(int),
+        np.concatenate([threshold, blank]),
+        child(left),
+        child(right),
+        np.concatenate([np.zeros(splits), value]),
+    )
+
+
+class ScikitLearn:
+    def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, growth: Growth) -> None:
+        self._rows, self._rounds = (x, y, weights), 0
+        self._threads = threadpoolctl.ThreadpoolController()
+        self._model = HistGradientBoostingRegressor(
+            learning_rate=growth.rate,
+            max_leaf_nodes=growth.leaves,
+            min_samples_leaf=growth.leaf_rows,
+            max_features=growth.feature_share,
+            l2_regularization=3.0,
+            early_stopping=False,
+            warm_start=True,
+            random_state=growth.seed,
+        )
+
+    def grow(self, rounds: int, x: np.ndarray) -> np.ndarray:
+        self._rounds += rounds
+        with self._threads.limit(limits=1, user_api="openmp"):
+            return self._model.set_params(max_iter=self._rounds).fit(*self._rows).predict(x)
+
+    def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
+        trees, gains = [], np.zeros(self._model.n_features_in_)
+        for (predictor,) in self._model._predictors[:rounds]:  # it has no public way to its trees
+            nodes, leaf = predictor.nodes, predictor.nodes["is_leaf"] > 0
+            left, right = (
+                np.where(leaf, -1, nodes[side].astype(int)) for side in ("left", "right")
+            )
+            feature = nodes["feature_idx"].astype(int)
+            trees.append(Tree(feature, nodes["num_threshold"], left, right, nodes["value"]))
+            np.add.at(gains, feature[~leaf], nodes["gain"][~leaf])
+        return trees, gains
+
+
+@functools.cache
+def available() -> type[Booster]:
+    try:
+        import lightgbm  # noqa: F401
+    except (ImportError, OSError):
+        return ScikitLearn
+    return LightGBM
