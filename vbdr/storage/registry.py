@@ -182,7 +182,11 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "guide.coordinates": ("Coordinates", "features columns level_points scale")
     },
     "estimator.guides.gaussian_process": {
-        "guide.gaussian_process": ("GaussianProcess", "coordinates points coefficients offset")
+        "guide.gaussian_process": (
+            "GaussianProcess",
+            "coordinates points coefficients offset warp",
+        ),
+        "guide.gaussian_process.warp": ("Warp", "low high bend"),
     },
     "estimator.guides.neighbours": {
         "guide.neighbours": ("Neighbours", "coordinates points residuals weights slope power")

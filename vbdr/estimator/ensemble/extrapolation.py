@@ -85,8 +85,8 @@ def learn_extrapolation(tasks: Sequence[Task], chosen: Sequence[Chosen]) -> Extr
             np.average(e**2, weights=task.weights) for e in (found.errors, found.ridge_errors)
         )
         jump = found.importance * max(ridge_error - error, 0)
-        # A slope is in doubt by a quarter, by its change along the range, and by what noise hides.
-        growth = (trend.slopes / 4) ** 2 + (trend.slopes - trend.overall) ** 2 + error / width**2
+        # A slope is in doubt by an eighth, by its change along the range, and by what noise hides.
+        growth = (trend.slopes / 8) ** 2 + (trend.slopes - trend.overall) ** 2 + error / width**2
         for feature in times:
             measured = _backtest(task, found, feature)
             if measured is not None:

@@ -50,7 +50,7 @@ class GuidedSearch:
     def run(self) -> Search:
         pool, training, features = self.pool, self.training, np.flatnonzero(self.mask)
         tol = defaults.Tolerances.of(self.settings.tol)
-        count = self.settings.num_members or min(defaults.num_members(training, _NARROW), 8)
+        count = self.settings.num_members or (8 if len(training.y) < 3000 else 4)
         pool.share_programs = True
         fits_whole = len(features) < _WIDE
         if fits_whole:  # then the plain model compiles while the guides learn
@@ -70,8 +70,9 @@ class GuidedSearch:
         in_time = extrapolation.only(tasks[0].layout.dates)
         plain = dataclasses.replace(plain, extrapolation=in_time)
         rows = _discounted(training, chosen) if training.grouped else training
+        informed = any(found.importance.any() for found in chosen)
         guided = self._candidate(rows, self._raw_features(relevance, chosen), chosen)
-        guided = dataclasses.replace(guided, extrapolation=extrapolation)
+        guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
         # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
         found = fit_guided(pool, guided, plain, scout, count, tol, training.grouped)
         if found is None:
@@ -109,6 +110,11 @@ class GuidedSearch:
         model = defaults.make_model(self.settings, self.response, rows, width, most)
         if chosen and total > _FEW_FEATURES:
             model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
+        if chosen:
+            experts = model.experts.replace(
+                prior_mean=_stacked(chosen, 1 + mapping.shape[1], padded)
+            )
+            model = model.replace(experts=experts)
         # The ELBO pays nothing for a learned prior mean, nor for the choice of features.
         free = width * rows.y.shape[1] * (getattr(model.experts, "prior_mean", 0) is None)
         choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
@@ -141,6 +147,15 @@ class GuidedSearch:
         held = found.summarised.model.num_experts
         wanted = self.settings.num_experts or defaults.num_experts(self.training, 1 + num_features)
         return wanted > held and len(found.summarised.members[0].in_use) >= held - 1
+
+
+def _stacked(chosen: Sequence[Chosen], first: int, width: int) -> np.ndarray:
+    """The coefficients that give back the stacked centres. The guesses start at `first`."""
+    coefficients = np.zeros((width, len(chosen)))
+    for response, found in enumerate(chosen):
+        coefficients[[0, first], response] = found.guide.centre[0], found.guide.scale[0]
+        first += found.columns.shape[1]
+    return coefficients if len(chosen) > 1 else coefficients[:, 0]
 
 
 def _counts_rows(values: np.ndarray) -> bool:

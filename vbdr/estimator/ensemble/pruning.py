@@ -18,13 +18,21 @@ _TIE = 1.0  # nats
 
 
 def prune(
-    pool: RestartPool, model: MixtureOfExperts, data: Data, member: Member, tol: float
+    pool: RestartPool,
+    model: MixtureOfExperts,
+    data: Data,
+    member: Member,
+    tol: float,
+    patience: int = 4,
 ) -> Member:
-    """Refit without each expert in turn, smallest first, and keep whatever raises the ELBO."""
+    """Refit without each expert in turn, smallest first, and keep whatever raises the ELBO.
+
+    It stops once `patience` experts have proved their worth.
+    """
     if len(member.in_use) > _MOST_EXPERTS or len(member.in_use) * data.num_rows > _MOST_WORK:
         return member
     spared: list[int] = []
-    while len(member.in_use) > 1 and len(spared) < 4:
+    while len(member.in_use) > 1 and len(spared) < patience:
         candidates = [k for k in member.in_use[::-1] if k not in spared]
         if not candidates:
             break

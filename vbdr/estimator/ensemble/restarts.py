@@ -27,6 +27,7 @@ class Candidate:
     data: Data
     optimism: float = 0.0
     extrapolation: Extrapolation | None = None
+    informed: bool = True  # some guide beats the mean
 
     def ensemble(self, members: Sequence[Member]) -> Ensemble:
         return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
@@ -78,8 +79,12 @@ def fit_guided(
         return None
     more_rich = guided.launch(pool, count - num_plain - 1, tol.scout)
     more_plain = plain.launch(pool, num_plain - 1, tol.scout)
-    pruned = prune(pool, plain.model, plain.data, scout.result(), tol.scout)
-    predictors = [guided.ensemble(rich + gather(more_rich))]
+    pruned = prune(pool, plain.model, plain.data, scout.result(), tol.scout, patience=1)
+    rich += gather(more_rich)
+    # With nothing to guide it, a start slices y into bands, and only pruning puts them together.
+    if not guided.informed:
+        rich = promote(prune(pool, guided.model, guided.data, best(rich), tol.scout), rich)
+    predictors = [guided.ensemble(rich)]
     if num_plain:
         predictors.append(plain.ensemble([pruned, *gather(more_plain)]))
     return Search(predictors, plain.ensemble([pruned]))

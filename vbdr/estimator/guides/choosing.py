@@ -1,5 +1,6 @@
 """Train the guides that promise to help, and keep those that do."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from jaxtyping import Float
 from vbdr.estimator.features.screening import beyond_chance
 from vbdr.estimator.guides import gaussian_process, neighbours, networks, ridge
 from vbdr.estimator.guides.base import Learned, Task, in_turn
-from vbdr.estimator.guides.panel import Panel, Standardised, fit_stack
+from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
 from vbdr.estimator.guides.trees import boosting, spread
 from vbdr.estimator.guides.trend import learn_trend
+from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
-_EVIDENCE = 3.0  # nats that held-out guesses must gain over the mean
+_EVIDENCE = 4.0  # nats that held-out guesses must gain over the mean
 _LEAST_SHARE = 0.02  # of the stack's weight
 _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
 
@@ -42,19 +44,16 @@ def choose_guides(task: Task, brief: bool) -> Chosen:
     informed = _informed(task, learned)
     learned += _local_guides(task, learned) if informed else []
     weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
+    # A guide of no weight still hints at the spread, which is worth its time on a small table.
     # The ridge always stays, since forecasts need it.
-    learned = [
-        line,
-        *(
-            e
-            for e, w in zip(learned[1:], weights[1:], strict=True)
-            if informed and w > _LEAST_SHARE * weights.sum()
-        ),
-    ]
+    kept = (weights >= _LEAST_SHARE * weights.sum()) | (len(task.y) <= CROSS_TUNED_ROWS)
+    learned = [line, *itertools.compress(learned[1:], informed & kept[1:])]
 
     guesses = [entry.guesses for entry in learned]
     stack = fit_stack(task, guesses)[0]
     steady = fit_stack(task, [e.guesses for e in learned if e is line or e is boosted])[0]
+    if not informed:
+        stack = steady = Stack(np.array(np.average(task.y, weights=task.weights)), np.zeros(1))
     errors = task.y - stack.centre(guesses)
     panel = Panel(
         guides=tuple(entry.guide for entry in learned),

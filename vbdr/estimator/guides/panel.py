@@ -62,8 +62,11 @@ class Panel(Guide):
 
     @property
     def kind(self) -> Kind:
-        names = [guide.kind.name for guide in self.guides]
-        return Kind(", ".join(names + ["randomised trees"] * (self.spread is not None)))
+        names = [g.kind.name for g, w in zip(self.guides, self.stack.weights, strict=True) if w > 0]
+        return Kind(
+            ", ".join(names + ["randomised trees"] * (self.spread is not None))
+            or "none of which helped"
+        )
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         inside = inputs._replace(z=self.trend.clip(inputs.z))

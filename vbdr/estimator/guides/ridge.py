@@ -13,6 +13,7 @@ from scipy import linalg
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
 _MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
 _HARMONICS = np.arange(2, 9)
@@ -101,17 +102,27 @@ def learn(task: Task) -> Learned[Ridge]:
             total = total + terms.T @ terms
         return np.asarray(total)
 
-    def solve(moments: np.ndarray) -> np.ndarray:
-        factor = linalg.cho_factor(moments[:-1, :-1] + np.diag(penalty), check_finite=False)
-        return linalg.cho_solve(factor, moments[:-1, -1], check_finite=False)
-
     by_fold = task.map(moments, held_out)
     total, kinds = np.sum(by_fold, 0), basis.kinds(task.layout.dates)
-    penalty, guesses = _penalties(total, kinds), np.empty((len(task.y), 1))
-    blind = task.map(lambda part: solve(total - part), by_fold)
-    for held, coefficients in zip(held_out, blind, strict=True):
-        guesses[held, 0] = _predict(basis, coefficients, task.inputs.take(held))
-    return Learned(Ridge(basis, solve(total)), guesses)
+    # With a penalty per feature, a small table's own rows would flatter the held-out guesses.
+    parts = (
+        [np.sum(by_fold[i::5], 0) for i in range(5)]
+        if len(task.y) <= CROSS_TUNED_ROWS and len(held_out) == 10
+        else []
+    )
+    penalty, *blind = task.map(lambda part: _penalties(total - part, kinds), [0, *parts])
+    jobs = zip(by_fold, itertools.cycle(blind or [penalty]))
+    guesses = np.empty((len(task.y), 1))
+    for held, fit in zip(
+        held_out, task.map(lambda job: _solve(total - job[0], job[1]), jobs), strict=True
+    ):
+        guesses[held, 0] = _predict(basis, fit, task.inputs.take(held))
+    return Learned(Ridge(basis, _solve(total, penalty)), guesses)
+
+
+def _solve(moments: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    factor = linalg.cho_factor(moments[:-1, :-1] + np.diag(penalty), check_finite=False)
+    return linalg.cho_solve(factor, moments[:-1, -1], check_finite=False)
 
 
 def _penalties(moments: np.ndarray, kinds: np.ndarray) -> np.ndarray:
