@@ -27,6 +27,7 @@ from vbdr.models.mixture import MixtureOfExperts
 from vbdr.models.plain_mixtures import GaussianMixture, ScaleMixture
 from vbdr.models.ppca import PPCAMixture
 from vbdr.models.sparse_gp import SparseGP
+from vbdr.predictive.censoring import censored
 from vbdr.storage import load, save
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ __all__ = [
     "Status",
     "ZeroMeanExperts",
     "bounds",
+    "censored",
     "compare_num_experts",
     "credible_band",
     "datasets",

@@ -84,13 +84,15 @@ def _take(array: Array, indices: np.ndarray, axis: int) -> Array:
 class Block:
     """Rows as models see them: `y` is `[rows]` or `[P, rows]`, and `weights` is `[rows]`.
 
-    Data without covariates gets a design of ones.
+    Data without covariates gets a design of ones. With `Data.y_upper`, `ends` holds each row's
+    lower and upper end, and `y` a finite point of its interval, which is good enough for a start.
     """
 
     x: Design
     gate_x: Design
     y: Float[Array, "*P N"]
     weights: Float[Array, " N"]
+    ends: tuple[Float[Array, " N"], Float[Array, " N"]] | None = None
 
     @classmethod
     def of(cls, data: Data) -> "Block":
@@ -108,7 +110,26 @@ class Block:
         x = Design(ones[None] if data.x is None else rows_last(data.x))
         gate_x = x if data.gate_x is None else Design(rows_last(data.gate_x))
         # Under jit a negative weight cannot raise, so it spoils the ELBO and shows in the status.
-        return cls(x, gate_x, rows_last(data.y), jnp.where(weights < 0, jnp.nan, weights))
+        sound, ends = weights >= 0, None
+        if data.y_upper is None:
+            y = rows_last(data.y)
+        else:
+            y, ends, ordered = _interval(data.y, data.y_upper, weights == 0)
+            sound &= ordered
+        return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends)
+
+
+def _interval(
+    lower: Array, upper: Array, removed: Array
+) -> tuple[Array, tuple[Array, Array], Array]:
+    """A finite point of each row's interval, its ends, and whether they make an interval."""
+    no_lower, no_upper = lower == -jnp.inf, upper == jnp.inf
+    first = jnp.where(no_lower, jnp.where(no_upper, 0, upper), lower)
+    point = first / 2 + jnp.where(no_upper, first, upper) / 2
+    ordered = (lower <= upper) & jnp.isfinite(point)
+    junk = removed & ~(ordered & (jnp.abs(point) < _PADDING_LIMIT))
+    point, lower, upper = (jnp.where(junk, 0, values) for values in (point, lower, upper))
+    return point, (lower, upper), ordered | junk
 
 
 def design_widths(data: Data) -> tuple[int, int]:

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from vbdr._base.pytree import Pytree, is_traced
 
+_OPEN_ENDS = {"y": -np.inf, "y_upper": np.inf}
+
 
 class Data(Pytree):
     """Rows (x, y), used as given: no intercept is added and nothing is scaled.
@@ -19,6 +21,8 @@ class Data(Pytree):
         y: The response, `[N]`, or `[N, P]` for a vector.
         gate_x: The gate's design g, `[N, G]`. The default is `x`.
         weights: The counts w, `[N]`. Weight 2 repeats a row and weight 0 removes it.
+        y_upper: Says that row n is only known to lie in [y, y_upper], `[N]`. Either end may be
+            infinite, and equal ends are an exact value.
 
     The arrays take one floating type, float32 or wider. A `numpy.memmap` stays on disk, and
     `fit` streams it. Leading batch axes are allowed, for use under `jax.vmap`.
@@ -31,6 +35,7 @@ class Data(Pytree):
     y: Any = None
     gate_x: Any = None
     weights: Any = None
+    y_upper: Any = None
 
     def __post_init__(self) -> None:
         if self.y is None:
@@ -39,7 +44,9 @@ class Data(Pytree):
         _check_shapes(arrays)
         if not any(is_mapped(array) for array in arrays.values()):
             dtype = working_dtype(*(v for name, v in arrays.items() if name != "weights"))
-            arrays = {name: _checked(name, array, dtype) for name, array in arrays.items()}
+            _check_order(arrays)
+            open_ends = _OPEN_ENDS if "y_upper" in arrays else {}
+            arrays = {n: _checked(n, a, dtype, open_ends.get(n)) for n, a in arrays.items()}
         self._set(**arrays)
 
     @property
@@ -58,7 +65,7 @@ def design_rows(name: str, value: ArrayLike | None) -> Any:
 
 
 def check_unbatched(data: Data) -> None:
-    for name, most in {"x": 2, "gate_x": 2, "y": 2, "weights": 1}.items():
+    for name, most in {"x": 2, "gate_x": 2, "y": 2, "weights": 1, "y_upper": 1}.items():
         array = getattr(data, name)
         if array is not None and array.ndim > most:
             raise ValueError(
@@ -96,6 +103,8 @@ def _check_shapes(arrays: dict[str, Array | np.ndarray]) -> None:
     y = arrays["y"]
     if y.ndim == 0 or y.size == 0:
         raise ValueError(f"y must have at least one row, got shape {y.shape}.")
+    if arrays.get("y_upper", y).shape != y.shape:
+        raise ValueError(f"y_upper must have y's shape {y.shape}, got {arrays['y_upper'].shape}.")
     for name, array in arrays.items():
         is_design = name in ("x", "gate_x")
         if is_design and (array.ndim < 2 or array.shape[-1] == 0):
@@ -107,18 +116,35 @@ def _check_shapes(arrays: dict[str, Array | np.ndarray]) -> None:
             )
 
 
-def _checked(name: str, array: Array | np.ndarray, dtype: np.dtype) -> jax.Array:
-    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
+def _is_readable(array: Array | np.ndarray) -> bool:
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+
+
+def _check_order(arrays: dict[str, Array | np.ndarray]) -> None:
+    lower, upper = arrays["y"], arrays.get("y_upper")
+    if upper is not None and _is_readable(lower) and _is_readable(upper):
+        bad = np.argwhere(np.asarray(upper) < np.asarray(lower))
+        if len(bad):
+            raise ValueError(
+                f"y_upper is below y in {len(bad)} rows, the first at index {bad[0].tolist()}."
+            )
+
+
+def _checked(
+    name: str, array: Array | np.ndarray, dtype: np.dtype, open_end: float | None = None
+) -> jax.Array:
+    if not _is_readable(array):
         return jnp.asarray(array, dtype)
     with np.errstate(over="ignore"):
         values = np.asarray(array).astype(dtype, copy=False)
     # The extremes reveal NaN and infinity without an N-sized temporary.
     if not np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
-        bad = np.argwhere(~np.isfinite(values))
-        raise ValueError(
-            f"{name} has {len(bad)} values that are NaN or infinite in {values.dtype}, "
-            f"the first at index {bad[0].tolist()}."
-        )
+        bad = np.argwhere(~np.isfinite(values) & (values != open_end))
+        if len(bad):
+            raise ValueError(
+                f"{name} has {len(bad)} values that are NaN or infinite in {values.dtype}, "
+                f"the first at index {bad[0].tolist()}."
+            )
     if name == "weights" and values.min() < 0:
         raise ValueError(f"weights must not be negative; {(values < 0).sum()} of them are.")
     return jnp.asarray(array, dtype) if isinstance(array, jax.Array) else jax.device_put(values)

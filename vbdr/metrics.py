@@ -13,7 +13,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.durations import in_days
 from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.censoring import exact_values, is_censored
 
 __all__ = ["coverage", "crps", "log_likelihood_scorer", "log_score", "pit"]
 
@@ -21,8 +23,9 @@ _TAIL = np.array([1e-5, 1e-3, 0.01, 0.04])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 9), 1 - _TAIL[::-1]])
 
 
-def _observed(dist: Distribution, y: ArrayLike) -> np.ndarray:
-    y, shape = np.asarray(y, float), dist.batch_shape + dist.event_shape
+def _observed(dist: Distribution, y: ArrayLike, score: str) -> np.ndarray:
+    y = np.ma.filled(np.ma.asarray(in_days(exact_values(y, score)), float), np.nan)
+    shape = dist.batch_shape + dist.event_shape
     y = y[..., 0] if y.shape == (*shape, 1) else y
     if dist.batch_shape:
         checks.shape("y", y, shape)
@@ -30,19 +33,38 @@ def _observed(dist: Distribution, y: ArrayLike) -> np.ndarray:
 
 
 def log_score(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
-    """The negative log density of each observation. Lower is better."""
-    return -np.asarray(dist.log_prob(_observed(dist, y)), float)
+    """The negative of `dist.log_prob` at each observation, censored or not. Lower is better."""
+    if not is_censored(y):
+        y = _observed(dist, y, "log_score")
+    elif dist.batch_shape:
+        checks.shape("y", y, dist.batch_shape)
+    return -np.asarray(dist.log_prob(y), float)
 
 
-def pit(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
-    """The probability integral transform F(y), uniform on (0, 1) if `dist` is calibrated."""
-    return np.asarray(dist.cdf(_observed(dist, y)), float)
+def pit(
+    dist: ScalarDistribution, y: ArrayLike, random_state: int | np.random.Generator | None = 0
+) -> Float[np.ndarray, " *rows"]:
+    """The probability integral transform F(y), uniform on (0, 1) if `dist` is calibrated.
+
+    For a count, a rounded y or a point mass, it is drawn evenly from F's rise across y.
+    """
+    first, last = (np.asarray(v, float) for v in dist._cdf_across(_observed(dist, y, "pit")))
+    # A stream of its own, since a simulation may have drawn y with the same seed.
+    generator = np.random.default_rng(random_state).spawn(1)[0]
+    return first + generator.random(first.shape) * (last - first)
 
 
 def coverage(dist: ScalarDistribution, y: ArrayLike, level: float = 0.9) -> float:
-    """The share of all observations inside their central interval at `level`."""
+    """The share of all observations inside their central interval at `level`, ends included.
+
+    The interval of a count or a point mass holds more than `level`. There `pit` is the finer test.
+    """
     checks.probability("level", level)
-    return float((np.abs(pit(dist, y) - 0.5) <= level / 2).mean())
+    y = _observed(dist, y, "coverage")
+    at_most = np.asarray(dist.cdf(y), float)
+    jumps = dist._is_whole | np.isin(y, dist._bounds)
+    below = np.where(jumps, dist._cdf_across(y)[0], at_most) if jumps.any() else at_most
+    return float(((at_most >= (1 - level) / 2) & (below <= (1 + level) / 2)).mean())
 
 
 def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
@@ -50,7 +72,7 @@ def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
 
     It is integrated between quantiles, so that the nodes follow the mass.
     """
-    y = _observed(dist, y)
+    y = _observed(dist, y, "crps")
     knots = np.asarray(dist.quantile(_LEVELS.reshape(-1, *[1] * y.ndim)), float)
     knots = np.broadcast_to(knots, (len(knots), *y.shape))
     inside = np.clip(y, knots[0], knots[-1])
@@ -58,9 +80,13 @@ def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     # Nodes crowd at a panel's ends, which is where F moves when the panel spans an empty gap.
     nodes, weights = np.polynomial.legendre.leggauss(10)
     total, width = np.abs(y - inside), np.diff(knots, axis=0)
-    for node, weight in zip(nodes, weights, strict=True):
-        cdf = np.asarray(dist.cdf(knots[:-1] + width * (node + 1) / 2), float)
-        total = total + (weight * width / 2 * (cdf - (knots[:-1] >= inside)) ** 2).sum(0)
+    # A count's F is flat between whole numbers, so a short panel is summed exactly.
+    summed = dist._is_whole & (width <= len(nodes)) & (width % 1 == 0)
+    for index, (node, weight) in enumerate(zip(nodes, weights, strict=True)):
+        offset = np.where(summed, index, width * (node + 1) / 2)
+        length = np.where(summed, index < width, weight * width / 2)
+        cdf = np.asarray(dist.cdf(knots[:-1] + offset), float)
+        total = total + (length * (cdf - (knots[:-1] >= inside)) ** 2).sum(0)
     return total
 
 

@@ -58,7 +58,7 @@ def density(
     """p(y | x) as a heat map over one feature (a name or an index), with the data on top."""
     line, ax = profile(estimator, X, feature), _axes(ax)
     dist = _scalar(estimator.predict_dist(line.table))
-    observed = None if y is None else read_response(y)[:, 0]
+    observed = None if y is None else read_response(y).points[:, 0]
     span = np.asarray(dist.interval(0.98)) if observed is None else observed
     margin = 0.08 * np.ptp(span) or 1.0
     grid = np.linspace(span.min() - margin, span.max() + margin, 300)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base.durations import in_days
 from vbdr._base.pytree import is_traced
 
 Posterior = TypeVar("Posterior")
@@ -95,7 +96,9 @@ def argument(
 ) -> Any:
     """The argument of a distribution's method, which must broadcast against its rows."""
     if not is_traced(value):
-        value = np.asarray(value, dtype=float)
+        if getattr(getattr(value, "dtype", None), "names", None):
+            raise TypeError(f"{name} holds censored rows, which only log_prob and prob accept.")
+        value = np.ma.filled(np.ma.asarray(in_days(value), float), np.nan)
         if np.isnan(value).any():
             raise ValueError(f"{name} has {np.isnan(value).sum()} NaN values.")
     if event_shape and np.shape(value)[-1:] != event_shape:

@@ -69,6 +69,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: object) -> Any:
+    """NumPy, whose float64 keeps a large offset exact, unless something is being traced."""
+    return jnp if is_traced(*trees) else np
+
+
 def cast_floats(tree: T, dtype: np.dtype) -> T:
     """Put every floating leaf in `dtype`, so that the data alone decides the precision."""
 

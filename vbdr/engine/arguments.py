@@ -29,6 +29,11 @@ def checked_rows(
     check_unbatched(data)
     if any(is_mapped(array) for array in vars(data).values()):
         raise ValueError("data is memory-mapped, which only `fit` streams. Pass a slice's copy.")
+    if data.y_upper is not None and not model._takes_intervals():
+        raise ValueError(
+            f"This {type(model).__name__} cannot take y_upper. Intervals need a MixtureOfExperts "
+            "with NormalGammaExperts or SpikeSlabExperts. With one expert, that is Tobit's model."
+        )
     model.check(data, posterior)
     if block_size is None:
         block_size = default_block_size(model, data, restarts)

@@ -21,6 +21,10 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
     def check(self, data: Data, posterior: Posterior | None = None) -> None:
         """Raise if the shapes of `data`, the prior and `posterior` do not go together."""
 
+    def _takes_intervals(self) -> bool:
+        """Whether it reads `Block.ends`. Any other would take a point of each for an exact y."""
+        return False
+
     def event_shape(self, posterior: Posterior) -> tuple[int, ...]:
         """The shape of one response."""
         return ()

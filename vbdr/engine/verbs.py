@@ -204,7 +204,10 @@ def predict(
     if x is not None and gate_x is not None and len(x) != len(gate_x):
         raise ValueError(f"x has {len(x)} rows, but gate_x has {len(gate_x)}.")
     y = np.zeros((1, *model.event_shape(posterior)))
-    model.check(assemble(Data, {"x": x, "y": y, "gate_x": gate_x, "weights": None}), posterior)
+    model.check(
+        assemble(Data, {"x": x, "y": y, "gate_x": gate_x, "weights": None, "y_upper": None}),
+        posterior,
+    )
     return _predict(model, posterior, x, gate_x)
 
 

@@ -15,7 +15,7 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.response.scale import Response
 from vbdr.inference.linear_response import GaussianSummary
-from vbdr.predictive.rescaled import Rescaled, RescaledVector
+from vbdr.predictive.base import Distribution
 
 _FAR = 1.0  # widths of the training range
 _FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
@@ -25,6 +25,8 @@ _CHUNK = 8192
 class Fitted(Pytree):
     """The members of `predictors` are averaged. `summarised` has one member, and no guides.
 
+    They are on the scales of `response` and of `summary_response`, which is never warped.
+
     `uncertainty` is the Gaussian behind its summary (None for a vector y). `inclusion` and
     `gate_inclusion` have one value per encoded feature, with selection. `left_out` counts the
     features that the summarised fit had no room for.
@@ -33,6 +35,7 @@ class Fitted(Pytree):
     encoder: Encoder
     scaler: Scaler
     response: Response
+    summary_response: Response
     predictors: tuple[Ensemble, ...]
     summarised: Ensemble
     uncertainty: GaussianSummary | None
@@ -62,7 +65,7 @@ class Fitted(Pytree):
             )
         return Inputs(z, levels)
 
-    def distribution(self, inputs: Inputs) -> Rescaled | RescaledVector:
+    def distribution(self, inputs: Inputs) -> Distribution:
         return self.response.distribution(jax.device_put(average(self.predictors, inputs)))
 
     def mean(self, inputs: Inputs) -> np.ndarray:

@@ -10,8 +10,8 @@ from vbdr.estimator.ensemble import defaults, guided, selection
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.members import best
-from vbdr.estimator.ensemble.pool import RestartPool
-from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_plain
+from vbdr.estimator.ensemble.pool import RestartPool, one_blas_thread
+from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_unguided
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.folds import read_groups
 from vbdr.estimator.features.preparing import prepare
@@ -21,8 +21,9 @@ from vbdr.estimator.features.training import Training
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import posterior_uncertainty
-from vbdr.estimator.response.reading import read_rows
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.response.reading import Recorded, read_rows
+from vbdr.estimator.response.scale import Response, filled_in
+from vbdr.estimator.response.warping import propose_warp
 from vbdr.estimator.settings import Settings
 
 
@@ -34,15 +35,23 @@ def fit_table(
     groups: ArrayLike | None,
 ) -> Fitted:
     table = read_table(X)
-    y, weights = read_rows(y, sample_weight, table.num_rows)
-    kept = weights > 0
-    labels = None if groups is None else read_groups(groups, len(y))[kept]
-    table, y, weights = table.take(kept), y[kept], weights[kept]
+    recorded, weights = read_rows(y, sample_weight, table.num_rows)
+    # A row that is open at both ends says nothing.
+    kept = (weights > 0) & ~np.isnan(recorded.points[:, 0])
+    if not kept.any():
+        raise ValueError("Every row of y is open at both ends, so there is nothing to fit.")
+    labels = None if groups is None else read_groups(groups, len(kept))[kept]
+    table, recorded, weights = table.take(kept), recorded.take(kept), weights[kept]
     _warn_if_few(weights)
 
-    response = Response.learn(y, weights, settings.log, settings.resolution)
-    y = _scaled_response(response, y, np.random.default_rng([settings.seed, 0]))
-    encoder, scaler, training = prepare(table, y, weights, labels, settings.seed)
+    response = Response.learn(
+        recorded, weights, settings.log, settings.resolution, settings.support
+    )
+    scaled = _scaled_response(response, recorded, weights)
+    encoder, scaler, training = prepare(
+        table, scaled, weights, labels, settings.seed, np.hstack(recorded)
+    )
+    training = response.rows(training)
 
     generator = np.random.default_rng(settings.seed)
     with RestartPool(generator, settings.max_steps, settings.verbose) as pool:
@@ -53,7 +62,8 @@ def fit_table(
     return Fitted(
         encoder=encoder,
         scaler=scaler,
-        response=response,
+        response=found.response,
+        summary_response=response,
         predictors=_finite(found.predictors),
         summarised=found.summarised,
         uncertainty=posterior_uncertainty(found.summarised, training, generator),
@@ -86,20 +96,31 @@ def _search(
             pool, model, training, masks, encoder.sources, count, tol
         )
         ensemble = Ensemble(model, designs, tuple(members))
-        return Search([ensemble], ensemble.replace(members=(best(members),))), experts, gate
+        return (
+            Search([ensemble], response, ensemble.replace(members=(best(members),))),
+            experts,
+            gate,
+        )
 
+    with one_blas_thread():
+        warped = propose_warp(response, training, settings.seed)
     if settings.learn_features and shared and guided.guides_can_help(training, expert_mask):
-        parts = (response, training, encoder.layout(), scaler, expert_mask)
+        parts = (response, warped, training, encoder.layout(), scaler, expert_mask)
         return guided.GuidedSearch(pool, settings, *parts).run(), None, None
 
     if width > max(training.size, 10):
         warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
     whiten = lambda mask: whitener(training.z, training.weights, mask)
     designs = Designs(whiten(expert_mask), None if shared else whiten(gate_mask))
-    model = defaults.make_model(settings, response, training, width)
+
+    def candidate(response: Response) -> Candidate:
+        rows = response.rows(training)
+        model = defaults.make_model(settings, response, rows, width)
+        return Candidate(model, designs, designs.data(rows), response, response.log_jacobian(rows))
+
     count = settings.num_members or defaults.num_members(training, width)
-    plain = Candidate(model, designs, designs.data(training))
-    return fit_plain(pool, plain, count, tol.described, tol.pruned), None, None
+    rival = None if warped is None else candidate(warped)
+    return fit_unguided(pool, candidate(response), rival, count, tol), None, None
 
 
 def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:
@@ -113,19 +134,15 @@ def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:
 
 
 def _scaled_response(
-    response: Response, y: Float[np.ndarray, "N P"], generator: np.random.Generator
+    response: Response, recorded: Recorded, weights: Float[np.ndarray, " N"]
 ) -> Float[np.ndarray, "N P"]:
-    exact = response.standardise(y)
-    excess = exact - response.scaler.clip_to_range(exact)
-    wild = (np.abs(excess) > 1e-6).any(1)
+    y, ends, wild = response.latent(recorded)
     if wild.any():
         warn(
             f"y has wild outliers in {wild.sum()} rows, which were pulled in before fitting. "
             "If they are real and y is positive, try target_transform='log'."
         )
-    return np.where(
-        wild[:, None], response.scaler.clip_to_range(exact), response.standardise(y, generator)
-    )
+    return filled_in(y, ends, ~recorded.exact, weights)
 
 
 def _finite(ensembles: list[Ensemble]) -> tuple[Ensemble, ...]:

@@ -1,6 +1,6 @@
 """The scikit-learn estimator."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from vbdr._base import checks
+from vbdr._base.durations import in_days
 from vbdr.engine.state import Status
 from vbdr.estimator.features.encoding import ColumnChoice
 from vbdr.estimator.features.tables import TableLike
@@ -16,9 +17,12 @@ from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.partial_fit import extend
 from vbdr.estimator.report.summary import Summary, summarise, to_user_units, uncertainty_of
+from vbdr.estimator.response.reading import read_response
+from vbdr.estimator.response.support import read_support
 from vbdr.estimator.settings import Settings
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.inference.draws import Band, band_of, conditionals
+from vbdr.predictive.censoring import exact_values
 
 
 class DensityRegressor(RegressorMixin, BaseEstimator):
@@ -47,12 +51,16 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         resolution: The step to which y was rounded. The default detects it.
         random_state: A seed. The same seed gives the same fit.
         verbose: Show a progress bar.
+        support: The values that y can take: "real", "positive", "count", or a pair such as (0, 1).
+            Rows at a bound make a point mass there. "auto" finds counts, piles of rows at the
+            lowest or highest value, and a y that is plainly positive.
 
     Attributes:
         n_components_: The number of experts in use in the fit that `summary` describes.
         n_iter_: The most steps that a restart took.
         converged_: Whether every restart converged.
         elbo_history_: Each restart's ELBO by step, on the standardised scale.
+        support_: The support in use, in the form that `support` takes.
         resolution_: The rounding step in use, or 0.
         atoms_: Values of y that many rows share exactly.
         inclusion_probabilities_: With `selection`, each column's probability for the experts.
@@ -80,6 +88,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         resolution: ArrayLike | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: bool = False,
+        support: str | tuple[float, float] = "auto",
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -94,6 +103,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.resolution = resolution
         self.random_state = random_state
         self.verbose = verbose
+        self.support = support
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -118,6 +128,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             expert_features=self.expert_features,
             log=self.target_transform == "log",
             resolution=self.resolution,
+            support=read_support(self.support),
             seed=_seed(self.random_state),
             verbose=bool(self.verbose),
         )
@@ -130,6 +141,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         groups: ArrayLike | None = None,
     ) -> Self:
         """Fit the density. A `sample_weight` of 2 counts a row twice.
+
+        y may come from `vbdr.censored`. Durations are taken in days.
 
         `groups` labels rows that belong together, such as a patient's. The guides are then judged
         on groups that they have not seen, so that intervals hold for new groups.
@@ -161,6 +174,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
         resolution = fitted.response.resolution
         self.resolution_ = float(resolution[0]) if len(resolution) == 1 else resolution
+        self.support_ = fitted.response.support.name
         self.atoms_ = fitted.response.atoms
         if fitted.inclusion is not None and fitted.gate_inclusion is not None:
             self.inclusion_probabilities_ = fitted.by_column(fitted.inclusion)
@@ -175,6 +189,9 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         for name in ("gate_features", "expert_features"):
             if not isinstance(arguments[name], str | int | tuple | np.generic | np.ndarray | None):
                 arguments[name] = list(arguments[name])
+        arguments["resolution"] = in_days(self.resolution)
+        if not isinstance(self.support, str):
+            arguments["support"] = tuple(map(in_days, self.support))
         return arguments, getattr(self, "_fitted", None)
 
     def _require_fit(self) -> Fitted:
@@ -185,6 +202,11 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """The mean of y at each row."""
         fitted = self._require_fit()
         return fitted.mean(fitted.inputs(X))
+
+    def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
+        """R² of `predict`. To score the whole density, see `vbdr.metrics`."""
+        values = read_response(exact_values(cast(ArrayLike, y), "R²")).lower
+        return super().score(X, values, sample_weight)
 
     def predict_dist(self, X: TableLike) -> Any:
         """The distribution of y at each row, with batch shape `[N]`."""
@@ -219,7 +241,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         fitted, draws = self._require_fit(), self._draws(num_draws, random_state)
         gate = draws["gate_coefficients"] - draws["gate_coefficients"][:, :1]
         rows = np.concatenate([gate, draws["coefficients"], draws["noise_scale"][..., None]], 2)
-        drawn = {"noise_scale": draws["noise_scale"] * fitted.response.scaler.scale[0]}
+        drawn = {"noise_scale": draws["noise_scale"] * fitted.summary_response.scaler.scale[0]}
         for name in ("coefficients", "gate_coefficients"):
             matrix, offset = to_user_units(fitted, name == "gate_coefficients")
             drawn[name] = rows @ matrix.T + offset
@@ -261,7 +283,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         x, gate_x = fitted.summarised.designs.build(fitted.inputs(X))
         draws = self._draws(num_draws, random_state)
         x = x[:, : draws["coefficients"].shape[2]]  # the draws may leave out the design's padding
-        return fitted.response.distribution(conditionals(draws, x, x if gate_x is None else gate_x))
+        latent = conditionals(draws, x, x if gate_x is None else gate_x)
+        return fitted.summary_response.distribution(latent)
 
 
 def _seed(random_state: int | np.random.RandomState | np.random.Generator | None) -> int:

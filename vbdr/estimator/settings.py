@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from vbdr.bounds import Bound
 from vbdr.estimator.features.encoding import ColumnChoice
+from vbdr.predictive.observed.support import Support
 
 
 @dataclass(frozen=True)
@@ -23,5 +24,6 @@ class Settings:
     expert_features: ColumnChoice
     log: bool
     resolution: ArrayLike | None
+    support: Support | None
     seed: int
     verbose: bool

@@ -91,6 +91,9 @@ class NormalGammaExperts(ScalarNoiseExperts[NormalGammaPosterior, ResidualSums, 
             checks.instance("posterior.experts", posterior, NormalGammaPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
 
+    def _takes_intervals(self) -> bool:
+        return True
+
     def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
         mean = learned.mean if self.prior_mean is None else self.prior_mean
         precision = learned.precision if self.prior_precision is None else self.prior_precision
@@ -120,15 +123,14 @@ class NormalGammaExperts(ScalarNoiseExperts[NormalGammaPosterior, ResidualSums, 
         return _Prepared(posterior, gaussian.covariance(posterior.precision_factor))
 
     def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
-        residual = block.y[None] - block.x.linear(prepared.posterior.mean)
-        leverage = block.x.quadratic(prepared.inverse_precision)
-        return self._expected_log_density(prepared.posterior, residual**2) - 0.5 * leverage
+        q, leverage = prepared.posterior, block.x.quadratic(prepared.inverse_precision)
+        return self._log_likelihood(q, block, block.x.linear(q.mean)) - 0.5 * leverage
 
     def statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> ResidualSums:
-        residual = block.y[None] - block.x.linear(prepared.posterior.mean)
-        return ResidualSums.of(block.x, residual, counts)
+        q = prepared.posterior
+        return self._residual_sums(q, block, block.x.linear(q.mean), counts)
 
     def update(
         self, posterior: NormalGammaPosterior, statistics: ResidualSums, step_size: Float[Array, ""]

@@ -21,10 +21,16 @@ class ResidualSums(Pytree):
 
     @classmethod
     def of(
-        cls, x: Design, residual: Float[Array, "#K N"], counts: Float[Array, "K N"]
+        cls,
+        x: Design,
+        residual: Float[Array, "#K N"],
+        counts: Float[Array, "K N"],
+        square: Float[Array, "K N"] | None = None,
     ) -> "ResidualSums":
+        """`square` is E e², for residuals that are known only in expectation."""
         weighted = counts * residual
-        return cls(counts.sum(1), x.gram(counts), x.moment(weighted), (weighted * residual).sum(1))
+        squares = weighted * residual if square is None else counts * square
+        return cls(counts.sum(1), x.gram(counts), x.moment(weighted), squares.sum(1))
 
     def moved(self, change: Float[Array, "K D"]) -> "ResidualSums":
         """The same sums about coefficients that differ by `change`, `[K, D]`."""

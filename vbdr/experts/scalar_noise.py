@@ -3,16 +3,19 @@
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI
+from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.state import Posterior, Prepared, Sums
 from vbdr.experts.base import Experts
-from vbdr.experts.residuals import added_variance
+from vbdr.experts.residuals import ResidualSums, added_variance
 from vbdr.families import gamma
+from vbdr.families.truncated_normal import truncate
 
 
 class NoisePrior(Protocol):
@@ -85,6 +88,31 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared]):
         offset = gamma.expected_log(q.concentration, q.rate) - LOG_2PI
         offset -= precision * self._added_variance(q.prior)
         return 0.5 * (offset[:, None] - precision[:, None] * square)
+
+    def _log_likelihood(
+        self, q: NoisePosterior, block: Block, mean: Float[Array, "K N"]
+    ) -> Float[Array, "K N"]:
+        """ℓ, but for the coefficients' uncertainty. An interval's latent y is integrated out."""
+        if block.ends is None:
+            return self._expected_log_density(q, (block.y[None] - mean) ** 2)
+        (lower, upper), scale = block.ends, jnp.sqrt(q.rate / q.concentration)[:, None]
+        log_mass = truncate(lower[None], upper[None], mean, scale).log_mass
+        peak = self._expected_log_density(q, jnp.zeros_like(scale)) + LOG_2PI / 2
+        # A probability, unlike a density, has no factor 1/σ.
+        return peak + log_mass + jnp.where((lower < upper)[None], jnp.log(scale), 0)
+
+    def _residual_sums(
+        self,
+        q: NoisePosterior,
+        block: Block,
+        mean: Float[Array, "K N"],
+        counts: Float[Array, "K N"],
+    ) -> ResidualSums:
+        if block.ends is None:
+            return ResidualSums.of(block.x, block.y[None] - mean, counts)
+        (lower, upper), scale = block.ends, jnp.sqrt(q.rate / q.concentration)[:, None]
+        latent = truncate(lower[None], upper[None], mean, scale)
+        return ResidualSums.of(block.x, scale * latent.mean, counts, scale**2 * latent.square)
 
     def _noise(
         self, count: Float[Array, " K"], square: Float[Array, " K"], prior: NoisePrior

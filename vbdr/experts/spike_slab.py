@@ -90,6 +90,9 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
             checks.instance("posterior.experts", posterior, SpikeSlabPosterior)
             checks.columns("x", width, posterior.slab_mean.shape[-1])
 
+    def _takes_intervals(self) -> bool:
+        return True
+
     def _prior(self, learned: SpikeSlabPrior) -> SpikeSlabPrior:
         inclusion = learned.inclusion if self.prior_inclusion is None else self.prior_inclusion
         return self._noise_prior(learned).replace(
@@ -120,13 +123,14 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
         return lax.fori_loop(0, 3, refine, empty)
 
     def log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Float[Array, "K N"]:
-        residual = block.y[None] - block.x.linear(prepared.mean)
-        return self._expected_log_density(prepared, residual**2 + _fit_variance(prepared, block.x))
+        q = prepared
+        leverage = (q.concentration / q.rate)[:, None] * _fit_variance(q, block.x)
+        return self._log_likelihood(q, block, block.x.linear(q.mean)) - 0.5 * leverage
 
     def statistics(
         self, prepared: SpikeSlabPosterior, block: Block, counts: Float[Array, "K N"]
     ) -> ResidualSums:
-        return ResidualSums.of(block.x, block.y[None] - block.x.linear(prepared.mean), counts)
+        return self._residual_sums(prepared, block, block.x.linear(prepared.mean), counts)
 
     def update(
         self, posterior: SpikeSlabPosterior, statistics: ResidualSums, step_size: Float[Array, ""]

@@ -18,6 +18,7 @@ from vbdr.data import Data
 from vbdr.experts.normal_gamma import NormalGammaPosterior
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.experts.spike_slab import SpikeSlabPosterior
+from vbdr.families.truncated_normal import quadrature
 from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.gates.softmax import SoftmaxPosterior
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
@@ -149,6 +150,28 @@ def corrected(model: MixtureOfExperts, data: Data, posterior: MixturePosterior) 
     return GaussianSummary(start.used, start.shares, start.mean, root, start.gate_width, identified)
 
 
+class _Latent(NamedTuple):
+    """Each row's standardised residual s under each expert, `[rows, used]`."""
+
+    log_likelihood: np.ndarray
+    mean: np.ndarray
+    square: np.ndarray
+    covariance: tuple[np.ndarray, ...] | None = None  # Var s, Cov(s, s²) and Var s²
+
+
+def _latent(rows: Data, mean: np.ndarray, scale: np.ndarray) -> _Latent:
+    lower = (rows.y[:, None] - mean) / scale
+    if rows.y_upper is None:
+        return _Latent(-np.log(scale) - lower**2 / 2, lower, lower**2)
+    nodes, weights, log_mass = quadrature(lower, (rows.y_upper[:, None] - mean) / scale)
+    average = lambda values: (weights * values).sum(-1)
+    first, second = average(nodes), average(nodes**2)
+    linear, quadratic = nodes - first[..., None], nodes**2 - second[..., None]
+    covariance = tuple(map(average, (linear**2, linear * quadratic, quadratic**2)))
+    exact = (rows.y == rows.y_upper)[:, None]
+    return _Latent(log_mass - exact * np.log(scale), first, second, covariance)
+
+
 def information(
     model: MixtureOfExperts, data: Data, posterior: MixturePosterior
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +179,7 @@ def information(
     start = _start(model, posterior)
     count, width = start.mean.shape
     gate, slopes = slice(0, start.gate_width), slice(start.gate_width, -1)
-    log_tau, tau = start.mean[:, -1], np.exp(start.mean[:, -1])
+    tau = np.exp(start.mean[:, -1])
     complete, missing = np.zeros((2, count, width, count, width))
     data = jax.tree.map(np.asarray, data)
     for first in range(0, data.num_rows, _BLOCK):
@@ -168,13 +191,14 @@ def information(
         w = ones if rows.weights is None else rows.weights[:, None]
 
         logits = g @ start.mean[:, gate].T
-        residual = rows.y[:, None] - x @ start.mean[:, slopes].T
-        half_square = tau * (residual**2 + float(_experts_of(model).resolution) ** 2 / 12) / 2
-        r = special.softmax(logits + log_tau / 2 - half_square, axis=1)
+        latent = _latent(rows, x @ start.mean[:, slopes].T, tau**-0.5)
+        rounding = tau * float(_experts_of(model).resolution) ** 2 / 24
+        half_square = latent.square / 2 + rounding
+        r = special.softmax(logits + latent.log_likelihood - rounding, axis=1)
         p = special.softmax(logits, axis=1)
         score = np.empty((len(g), count, width))
         score[..., gate], score[..., -1] = g[:, None], 0.5 - half_square
-        score[..., slopes] = (tau * residual)[..., None] * x[:, None]
+        score[..., slopes] = (np.sqrt(tau) * latent.mean)[..., None] * x[:, None]
 
         expected = (np.sqrt(w) * r)[..., None] * score
         flat = expected.reshape(len(g), -1)
@@ -189,6 +213,11 @@ def information(
             complete[k, -1, k, -1] += share[:, 0] @ half_square[:, k]
             # This cross term is near zero at the optimum. On this side, `complete` stays definite.
             cross = share[:, 0] @ score[:, k, slopes]
+            if latent.covariance is not None:  # not knowing y within its interval loses more
+                first, both, second = (share * c[:, k : k + 1] for c in latent.covariance)
+                missing[k, slopes, k, slopes] += tau[k] * (first * x).T @ x
+                missing[k, -1, k, -1] += second.sum() / 4
+                cross -= np.sqrt(tau[k]) * both[:, 0] @ x / 2
             missing[k, slopes, k, -1] += cross
             missing[k, -1, k, slopes] += cross
     return complete.reshape(count * width, -1), missing.reshape(count * width, -1)

@@ -58,6 +58,9 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
         experts.check(data, posterior and posterior.experts)
         gate.check(data, posterior and posterior.gate)
 
+    def _takes_intervals(self) -> bool:
+        return self.parts()[2]._takes_intervals()
+
     def event_shape(self, posterior: MixturePosterior) -> tuple[int, ...]:
         checks.instance("posterior", posterior, MixturePosterior)
         return self.parts()[2].event_shape(posterior.experts)

@@ -11,8 +11,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr._base.pytree import Pytree
+from vbdr._base.pytree import Pytree, namespace
 from vbdr.predictive import regions
+from vbdr.predictive.censoring import read_ends
 
 
 class Distribution(Pytree, abc.ABC):
@@ -73,7 +74,7 @@ def row_fields(dist: Distribution) -> dict[str, Any]:
 
 
 class ScalarDistribution(Distribution):
-    """A batch of continuous distributions on the real line."""
+    """A batch of distributions on the real line, continuous unless a subclass says otherwise."""
 
     @abc.abstractmethod
     def cdf(self, y: ArrayLike) -> Any:
@@ -86,6 +87,29 @@ class ScalarDistribution(Distribution):
     @abc.abstractmethod
     def quantile(self, q: ArrayLike) -> Any:
         """The y with P(Y ≤ y) = q."""
+
+    def _log_mass(self, lower: Any, upper: Any) -> Any:
+        """ln P(lower ≤ Y ≤ upper), for ends that differ."""
+        raise TypeError(f"{type(self).__name__} cannot score censored rows.")
+
+    def _log_prob_of_censored(self, y: ArrayLike) -> Any:
+        lower, upper = read_ends(y)
+        exact = self.log_prob(np.where(lower == upper, lower, 0))
+        return namespace(exact).where(lower == upper, exact, self._log_mass(lower, upper))
+
+    def _cdf_across(self, y: np.ndarray) -> tuple[Any, Any]:
+        """The CDF at the two ends of what a recorded y stands for."""
+        value = self.cdf(y)
+        return value, value
+
+    @property
+    def _is_whole(self) -> bool:
+        return False
+
+    @property
+    def _bounds(self) -> tuple[float, ...]:
+        """The values at which a continuous y has a point mass."""
+        return ()
 
     def interval(self, level: ArrayLike = 0.9) -> tuple[Any, Any]:
         """The lower and upper ends of the central interval that holds `level` of the mass."""
@@ -104,10 +128,14 @@ class ScalarDistribution(Distribution):
     def highest_density_region(self, level: float = 0.9) -> Any:
         """Each row's shortest set that holds `level` of the mass. Not for use under `jit`.
 
-        Returns a list of `[intervals, 2]` arrays of lower and upper ends.
+        Returns a list of `[intervals, 2]` arrays of lower and upper ends. A point mass is an
+        interval of no length.
         """
         if not 0 < level <= 0.999:
             raise ValueError(f"level must lie above 0 and at most at 0.999, got {level}.")
+        return self._highest_density(level)
+
+    def _highest_density(self, level: float) -> Any:
         return regions.by_row(self, regions.highest_density, level)
 
 

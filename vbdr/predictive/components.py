@@ -30,6 +30,13 @@ class Components(NamedTuple):
         mass = (weights * student.cdf(self._standard(y), self.df, self.normaliser)).sum(0)
         return jnp.where(y == -jnp.inf, 0, mass / weights.sum(0))
 
+    def log_mass(self, cells: Float[Array, "N 3"]) -> Float[Array, " N"]:
+        """The log probability of each (lower end, upper end, width)."""
+        lower, upper, width = cells.T
+        ends = self._standard(lower), self._standard(upper), width[None] / self.scale
+        each = student.log_mass(*ends, self.df, self.normaliser)
+        return jnp.where(width > 0, jnp.minimum(log_sum_exp(self.log_weights + each), 0), -jnp.inf)
+
     def sf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         return self._replace(loc=-self.loc).cdf(-y)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.pytree import namespace
 from vbdr._base.rowwise import map_broadcast
 from vbdr.predictive import student
 from vbdr.predictive.base import ScalarDistribution, sample_shape
+from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.components import Components
 
 
@@ -62,7 +64,15 @@ class StudentMixture(ScalarDistribution):
         return jnp.exp(self.log_weights)
 
     def log_prob(self, y: ArrayLike) -> Array:
+        if is_censored(y):
+            return jnp.asarray(self._log_prob_of_censored(y), self.loc.dtype)
         return _evaluate(Components.log_prob, self, self._argument("y", y), 4)
+
+    def _log_mass(self, lower: Any, upper: Any) -> Array:
+        xp = namespace(lower, upper)
+        width = xp.where(lower < upper, upper, 0) - xp.where(lower < upper, lower, 0)
+        cells = xp.stack(xp.broadcast_arrays(lower, upper, width), -1)
+        return _evaluate(Components.log_mass, self, jnp.asarray(cells, self.loc.dtype), 40, 1)
 
     def cdf(self, y: ArrayLike) -> Array:
         return _evaluate(Components.cdf, self, self._argument("y", y), 16)
@@ -92,13 +102,18 @@ class StudentMixture(ScalarDistribution):
         return _sample(self, key, sample_shape(shape))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
 def _evaluate(
-    method: Callable[[Components, Array], Array], dist: StudentMixture, values: Array, cost: int
+    method: Callable[[Components, Array], Array],
+    dist: StudentMixture,
+    values: Array,
+    cost: int,
+    event_axes: int = 0,
 ) -> Array:
     fields = (dist.log_weights, dist.loc, dist.scale, dist.df)
     # Many values per row share a table of normalisers. One value per row needs no such memory.
-    shared = jnp.broadcast_shapes(values.shape, dist.batch_shape) != dist.batch_shape
+    shape = values.shape[: values.ndim - event_axes]
+    shared = jnp.broadcast_shapes(shape, dist.batch_shape) != dist.batch_shape
     table = student.log_normaliser(dist.df) if shared else None
 
     def apply(rows: tuple[tuple[Array, ...], Array | None], values: Array) -> Array:
@@ -107,7 +122,7 @@ def _evaluate(
         return method(Components(log_weights, loc, scale, df, normaliser), values)
 
     cost *= dist.loc.shape[-1]
-    return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost)
+    return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost, event_axes)
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """Modes and highest-density regions. Their number varies by row, so this runs on the host."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,15 +9,29 @@ from jaxtyping import Bool, Float
 if TYPE_CHECKING:
     from vbdr.predictive.base import ScalarDistribution
 
+Scalar = TypeVar("Scalar", bound="ScalarDistribution")
+
 _CHUNK = 128
 # Knots at quantiles follow the mass, so narrow peaks and wide ones are both resolved.
 _TAIL = np.array([1e-6, 1e-5, 1e-4, 1e-3, 4e-3])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.01, 0.99, 50), 1 - _TAIL[::-1]])
 
 
+class Continuous(Protocol):
+    """What the searches below ask of a batch of distributions."""
+
+    def __len__(self) -> int: ...
+
+    def log_prob(self, y: np.ndarray, /) -> Any: ...
+
+    def cdf(self, y: np.ndarray, /) -> Any: ...
+
+    def quantile(self, q: np.ndarray, /) -> Any: ...
+
+
 def by_row(
-    dist: "ScalarDistribution",
-    function: Callable[["ScalarDistribution", float], list[np.ndarray]],
+    dist: Scalar,
+    function: Callable[[Scalar, float], list[np.ndarray]],
     setting: float,
 ) -> Any:
     if not dist.batch_shape:
@@ -29,7 +43,7 @@ def by_row(
 
 
 def _scan(
-    dist: "ScalarDistribution",
+    dist: Continuous,
 ) -> tuple[Float[np.ndarray, "points N"], Float[np.ndarray, "points N"]]:
     """A grid `[points, rows]` and the log density on it."""
     knots = np.asarray(dist.quantile(_LEVELS[:, None]), float)
@@ -45,7 +59,7 @@ def _marked(mask: Bool[np.ndarray, "points N"]) -> tuple[np.ndarray, np.ndarray]
     return positions, np.take_along_axis(mask, positions, 0)
 
 
-def modes(dist: "ScalarDistribution", min_height: float) -> list[np.ndarray]:
+def modes(dist: Continuous, min_height: float) -> list[np.ndarray]:
     grid, height = _scan(dist)
     walled = np.pad(height, ((1, 1), (0, 0)), constant_values=-np.inf)
     positions, real = _marked((height > walled[:-2]) & (height >= walled[2:]))
@@ -73,7 +87,7 @@ def modes(dist: "ScalarDistribution", min_height: float) -> list[np.ndarray]:
     return found
 
 
-def highest_density(dist: "ScalarDistribution", level: float) -> list[np.ndarray]:
+def highest_density(dist: Continuous, level: float | np.ndarray) -> list[np.ndarray]:
     grid, height = _scan(dist)
     # The grid is coarse where it spans an empty gap, so the cells that hold an end are refined.
     _, _, left, right = _cut(dist, grid, height, level)
@@ -84,10 +98,10 @@ def highest_density(dist: "ScalarDistribution", level: float) -> list[np.ndarray
 
 
 def _cut(
-    dist: "ScalarDistribution",
+    dist: Continuous,
     grid: Float[np.ndarray, "points N"],
     height: Float[np.ndarray, "points N"],
-    level: float,
+    level: float | np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Where the density crosses the height that leaves `level` above it, and in which cells."""
     height[[0, -1]] = height.min(0) - 1  # closes every interval inside the grid

@@ -17,6 +17,7 @@ from vbdr._base import checks
 from vbdr._base.pytree import is_traced, static
 from vbdr._base.rowwise import map_rows
 from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.mixture import StudentMixture, VarianceParts
 
 
@@ -102,12 +103,17 @@ class Rescaled(_Affine, ScalarDistribution):
         return y
 
     def log_prob(self, y: ArrayLike) -> Any:
+        if is_censored(y):
+            return self._log_prob_of_censored(y)
         if not self.log:
             return super().log_prob(y)
         y = self._argument(y)
         where = jnp.where if is_traced(self, y) else np.where
         safe = where(y > 0, y, 1.0)
         return where(y > 0, super().log_prob(safe) - _log(safe), -np.inf)
+
+    def _log_mass(self, lower: Any, upper: Any) -> Any:
+        return _host(self.base._log_mass(self._inward(lower), self._inward(upper)))
 
     def cdf(self, y: ArrayLike) -> Any:
         return _host(self.base.cdf(self._inward(self._argument(y))))

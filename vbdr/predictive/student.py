@@ -39,11 +39,12 @@ def log_kernel(t: Array, df: Array) -> Array:
 
 def cdf(t: Array, df: Array, normaliser: Array) -> Array:
     size = jnp.minimum(jnp.where(t > 0, t, -t), float(jnp.finfo(t.dtype).max) / 16)
-    tail = _tail(size, df, normaliser)
+    tail = jnp.exp(log_tail(size, df, normaliser))
     return jnp.where(t > 0, 1 - tail, tail)
 
 
-def _tail(t: Array, df: Array, normaliser: Array) -> Array:
+def log_tail(t: Array, df: Array, normaliser: Array) -> Array:
+    """ln P(T > t), for a finite t ≥ 0."""
     eps = epsilon(t)
     u = t / jnp.sqrt(df)
     small = u < eps
@@ -53,13 +54,32 @@ def _tail(t: Array, df: Array, normaliser: Array) -> Array:
     nodes, weights = np.polynomial.legendre.leggauss(14 if eps > 1e-10 else 40)
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        square = (z + width * node[0]) ** 2
-        w = square / df
-        return total + node[1] * jnp.exp(-square / 2) * jnp.sqrt(w / -jnp.expm1(-w)), None
+        step = width * node[0]
+        w, decay = (z + step) ** 2 / df, jnp.exp(-step * (z + step / 2))
+        return total + node[1] * decay * jnp.sqrt(w / -jnp.expm1(-w)), None
 
     # A node at a time stays in cache, and is several times faster than all nodes at once.
     rule = jnp.asarray((nodes + 1) / 2, t.dtype), jnp.asarray(weights / 2, t.dtype)
-    return jnp.exp(normaliser) * width * lax.scan(add, jnp.zeros_like(z), rule)[0]
+    return normaliser - z * z / 2 + jnp.log(width * lax.scan(add, jnp.zeros_like(z), rule)[0])
+
+
+def log_mass(lower: Array, upper: Array, width: Array, df: Array, normaliser: Array) -> Array:
+    """ln P(lower < T < upper). `width` is their difference, taken before they were rounded."""
+    largest = float(jnp.finfo(width.dtype).max) ** 0.45
+    lower, upper = (jnp.clip(end, -largest, largest) for end in (lower, upper))
+    flipped = lower + upper > 0
+    far, near = jnp.where(flipped, -upper, lower), jnp.where(flipped, -lower, upper)
+    size = jnp.abs(near)
+    # Across a narrow interval the density changes little, and the two tails would cancel.
+    narrow = width * ((df + 1) * size / (df + size**2) + 1 / (1 + size)) < 0.4
+    half = jnp.where(narrow & (width > 0), width, 1) / 2
+    kernels = [log_kernel(near - half * (1 + node), df) for node in (0, -(0.6**0.5), 0.6**0.5)]
+    sides = sum(jnp.exp(jnp.minimum(kernel - kernels[0], 1)) for kernel in kernels[1:])
+    close = normaliser + kernels[0] + jnp.log(half * (8 + 5 * sides) / 9)
+    tail, beyond = log_tail(jnp.stack([size, -far]), df[None], normaliser[None])
+    outside = tail + jnp.log(-jnp.expm1(jnp.minimum(beyond - tail, -1e-3)))
+    across = jnp.log1p(-jnp.minimum(jnp.exp(tail) + jnp.exp(beyond), 0.99))
+    return jnp.where(narrow, close, jnp.where(near > 0, across, outside))
 
 
 def tail_point(probability: Array, df: Array) -> Array:

@@ -78,6 +78,12 @@ _TAGS = {
     "Designs": "table.designs",
     "Member": "table.member",
 }
+# Fields that came later, with the values that keep a record's meaning.
+_LINE = {"low": -np.inf, "high": np.inf, "step": 0.0, "whole": False, "positive": False}
+_ADDED: dict[str, dict[str, object]] = {
+    "Data": {"y_upper": None},
+    "Response": {"support": Record("response.support", _LINE | {"declared": False}), "warp": None},
+}
 
 
 def migrate(record: Record) -> Record:
@@ -88,7 +94,7 @@ def migrate(record: Record) -> Record:
         return Record(registry.own_tag(record.tag), record.fields)
     if record.tag == "Fitted":
         return _fitted(**record.fields)
-    return Record(_TAGS[record.tag], record.fields)
+    return Record(_TAGS[record.tag], record.fields | _ADDED.get(record.tag, {}))
 
 
 def _fitted(
@@ -118,6 +124,7 @@ def _fitted(
         "scaler": designs.fields["scaler"],
         "predictors": tuple(ensemble(*run) for run in runs),
         "summarised": ensemble(False, [readable]),
+        "summary_response": rest["response"],
         "left_out": 0,
     }
     return Record("table.fit", rest | fields)

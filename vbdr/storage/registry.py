@@ -18,7 +18,7 @@ _NUMBER = "name fill has_gaps decimal_mark"
 
 # Module within vbdr -> tag -> (class, fields)
 _MODULES: dict[str, dict[str, tuple[str, str]]] = {
-    "data": {"data": ("Data", "x y gate_x weights")},
+    "data": {"data": ("Data", "x y gate_x weights y_upper")},
     "bounds": {
         "bound.tilted": ("Tilted", ""),
         "bound.jensen": ("Jensen", ""),
@@ -46,6 +46,13 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "distribution.rescaled": ("Rescaled", "base shift scale log"),
         "distribution.rescaled_vector": ("RescaledVector", "base shift scale"),
     },
+    "predictive.observed.distribution": {
+        "distribution.observed": ("Observed", "latent support warp")
+    },
+    "predictive.observed.support": {
+        "response.support": ("Support", "low high step whole positive declared")
+    },
+    "predictive.observed.warp": {"response.warp": ("Warp", "first width rise fall positive")},
     "engine.state": {
         "fit.result": ("Result", f"{_OUTCOME} restarts"),
         "fit.outcome": ("Outcome", _OUTCOME),
@@ -170,7 +177,9 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named")},
     "estimator.features.scaling": {"table.scaler": ("Scaler", "origin offset scale low high")},
-    "estimator.response.scale": {"table.response": ("Response", "scaler resolution atoms log")},
+    "estimator.response.scale": {
+        "table.response": ("Response", "scaler resolution atoms log support warp")
+    },
     "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
     "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
     "estimator.guides.trees.spread": {"guide.spread": ("Spread", "trees columns")},
@@ -214,8 +223,8 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.fitted": {
         "table.fit": (
             "Fitted",
-            "encoder scaler response predictors summarised uncertainty inclusion gate_inclusion "
-            "left_out seed",
+            "encoder scaler response summary_response predictors summarised uncertainty "
+            "inclusion gate_inclusion left_out seed",
         )
     },
 }

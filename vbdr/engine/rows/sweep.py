@@ -1,5 +1,6 @@
 """One pass over rows in memory, a block at a time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -49,7 +50,7 @@ def sum_blocks(function: Callable[[Block], Sums], data: Data, block_size: int) -
         block = Block.of(rows)
         if num_rows % size:
             fresh = jnp.arange(size) >= index * size - first
-            block = Block(block.x, block.gate_x, block.y, block.weights * fresh)
+            block = dataclasses.replace(block, weights=block.weights * fresh)
         return function(block)
 
     def accumulate(carry: tuple[Sums, Sums], index: Array) -> tuple[tuple[Sums, Sums], None]:

@@ -56,9 +56,8 @@ def make_model(
     count = settings.num_experts or min(num_experts(training, width), most_experts or _LADDER[-1])
     # With one feature the gate needs larger coefficients to draw equally sharp borders.
     gate_scale = max(2.0, 4 / max(width - 1, 1))
-    options: dict[str, Any] = {
-        "resolution": response.model_resolution if vector else response.model_resolution[0]
-    }
+    resolution = response.model_resolution(training)
+    options: dict[str, Any] = {"resolution": resolution if vector else resolution[0]}
     if settings.selection:
         if vector:
             raise ValueError("selection=True needs a y with one column.")

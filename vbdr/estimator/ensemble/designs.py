@@ -33,4 +33,16 @@ class Designs(Pytree):
 
     def data(self, rows: Training, guesses: list[np.ndarray] | None = None) -> Data:
         x, gate_x = self.build(rows.inputs, guesses)
-        return Data(x, rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y, gate_x, rows.weights)
+        return as_data(x, gate_x, rows.y, rows.ends, rows.weights)
+
+
+def as_data(
+    x: np.ndarray,
+    gate_x: np.ndarray | None,
+    y: Float[np.ndarray, "N P"],
+    ends: Float[np.ndarray, "N 2"] | None,
+    weights: np.ndarray,
+) -> Data:
+    if ends is not None:
+        return Data(x, ends[:, 0], gate_x, weights, ends[:, 1])
+    return Data(x, y[:, 0] if y.shape[1] == 1 else y, gate_x, weights)

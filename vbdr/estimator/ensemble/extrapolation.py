@@ -58,6 +58,12 @@ class Extrapolation(Pytree):
             low=np.where(kept, self.low, -np.inf), high=np.where(kept, self.high, np.inf)
         )
 
+    def scaled(self, factor: float) -> "Extrapolation":
+        """For a y that is `factor` times as large."""
+        return self.replace(
+            slopes=factor * self.slopes, jump=factor**2 * self.jump, growth=factor**2 * self.growth
+        )
+
     def apply(self, dist: Mixture, z: Float[np.ndarray, "N F"]) -> Mixture:
         """Move and widen `dist`, which holds NumPy arrays for the clipped rows."""
         below, above = self._beyond(z)
@@ -73,8 +79,8 @@ class Extrapolation(Pytree):
         return dist.replace(loc=dist.loc + rise[:, None], inflation=dist.inflation + extra)
 
 
-def learn_extrapolation(tasks: Sequence[Task], chosen: Sequence[Chosen]) -> Extrapolation:
-    trend = chosen[0].panel.trend
+def learn_extrapolation(chosen: Sequence[Chosen]) -> Extrapolation:
+    tasks, trend = [found.task for found in chosen], chosen[0].panel.trend
     width = np.where(np.isfinite(trend.low), trend.high - trend.low, 1)
     onset, times = _ONSET * width, _times(tasks[0], trend)
     onset[times] = 1e-9

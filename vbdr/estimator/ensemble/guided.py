@@ -10,9 +10,16 @@ from scipy import special
 
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
+from vbdr.estimator.ensemble.extrapolation import Extrapolation, learn_extrapolation
 from vbdr.estimator.ensemble.pool import RestartPool, one_blas_thread
-from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_guided, fit_plain
+from vbdr.estimator.ensemble.restarts import (
+    Candidate,
+    Search,
+    Trial,
+    better_scale,
+    fit_guided,
+    fit_plain,
+)
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.scaling import Scaler, whitener
 from vbdr.estimator.features.screening import beyond_chance, screen
@@ -37,11 +44,12 @@ def guides_can_help(training: Training, mask: Bool[np.ndarray, " F"]) -> bool:
 
 @dataclass(frozen=True)
 class GuidedSearch:
-    """`mask` marks the features that may be used."""
+    """`mask` marks the features that may be used. `warped` is the response to try, if any."""
 
     pool: RestartPool
     settings: Settings
     response: Response
+    warped: Response | None
     training: Training
     layout: Layout
     scaler: Scaler
@@ -49,57 +57,82 @@ class GuidedSearch:
 
     def run(self) -> Search:
         pool, training, features = self.pool, self.training, np.flatnonzero(self.mask)
-        tol = defaults.Tolerances.of(self.settings.tol)
+        tol, response = defaults.Tolerances.of(self.settings.tol), self.warped or self.response
         count = self.settings.num_members or (8 if len(training.y) < 3000 else 4)
         pool.share_programs = True
         fits_whole = len(features) < _WIDE
         if fits_whole:  # then the plain model compiles while the guides learn
-            plain = self._candidate(training, features)
-            (scout,) = plain.launch(pool, 1, tol.scout)
+            plain = Trial(pool, self._candidate(self.response, training, features), tol.scout)
         with one_blas_thread():
-            tasks = self._tasks()
+            tasks = self._tasks(response)
             chosen = [choose_guides(task, brief=len(tasks) > 1) for task in tasks]
-            extrapolation = learn_extrapolation(tasks, chosen)
+            extrapolation = learn_extrapolation(chosen)
         relevance = self._relevance(chosen)
         if not fits_whole:
             features = self._leading_columns(relevance)
-            plain = self._candidate(training, features)
-            (scout,) = plain.launch(pool, 1, tol.scout)
+            plain = Trial(pool, self._candidate(self.response, training, features), tol.scout)
 
+        rows = _discounted(training, chosen) if training.grouped else training
+        guided = self._candidate(response, rows, self._raw_features(relevance, chosen), chosen)
+        informed = any(found.importance.any() for found in chosen)
+        guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
+        rival = plain
+        if self.warped is not None:
+            plain.wait()  # or both would compile
+            warped = Trial(pool, self._candidate(response, training, features), tol.scout)
+            rival = better_scale(plain, warped)
         # Linear experts go on by themselves, but know nothing of their error in later times.
         in_time = extrapolation.only(tasks[0].layout.dates)
-        plain = dataclasses.replace(plain, extrapolation=in_time)
-        rows = _discounted(training, chosen) if training.grouped else training
-        informed = any(found.importance.any() for found in chosen)
-        guided = self._candidate(rows, self._raw_features(relevance, chosen), chosen)
-        guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
-        # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
-        found = fit_guided(pool, guided, plain, scout, count, tol, training.grouped)
-        if found is None:
-            found = fit_plain(pool, plain, count, tol.simple, tol.pruned)
-            if self._needs_more_experts(found, len(features)):
-                plain = self._candidate(training, features, shared=False)
-                plain = dataclasses.replace(plain, extrapolation=in_time)
-                found = fit_plain(pool, plain, count, tol.described, tol.pruned)
-        return found._replace(left_out=int(self.mask.sum()) - len(features))
+        in_time = in_time if rival.candidate.response is response else self._unwarped(in_time)
+        rival.candidate = dataclasses.replace(rival.candidate, extrapolation=in_time)
 
-    def _tasks(self) -> list[Task]:
-        rows = dataclasses.replace(self.training, z=self.training.z * self.mask)
+        # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
+        predictors = fit_guided(pool, guided, rival, count, tol, training.grouped)
+        if predictors is None:
+            found = self._fit_plain(rival.candidate, features, count, tol)
+            predictors, response = found.predictors, found.response
+            if rival is plain:
+                return found._replace(left_out=int(self.mask.sum()) - len(features))
+        summarised = plain.candidate.ensemble([plain.pruned()])
+        return Search(predictors, response, summarised, int(self.mask.sum()) - len(features))
+
+    def _fit_plain(
+        self, plain: Candidate, features: np.ndarray, count: int, tol: defaults.Tolerances
+    ) -> Search:
+        found = fit_plain(self.pool, plain, count, tol.simple, tol.pruned)
+        if not self._needs_more_experts(found, len(features)):
+            return found
+        larger = self._candidate(plain.response, self.training, features, shared=False)
+        larger = dataclasses.replace(larger, extrapolation=plain.extrapolation)
+        return fit_plain(self.pool, larger, count, tol.described, tol.pruned)
+
+    def _unwarped(self, extrapolation: Extrapolation) -> Extrapolation:
+        """Carried over by the mean slope between the two scales."""
+        assert self.warped is not None
+        y, warped = self.training.y[:, 0], self.warped.rows(self.training).y[:, 0]
+        return extrapolation.scaled(np.cov(y, warped)[0, 1] / np.var(warped))
+
+    def _tasks(self, response: Response) -> list[Task]:
+        scaled = response.rows(self.training)
+        # The levels' means were taken of the unwarped y, which `rows` therefore keeps.
+        rows = dataclasses.replace(self.training, z=self.training.z * self.mask, ends=scaled.ends)
         counters = [j for j in self.layout.numbers if _counts_rows(rows.z[:, j])]
         layout = dataclasses.replace(
             self.layout, dates=np.union1d(self.layout.dates, counters).astype(int)
         )
         shared = (layout, self.scaler, self.mask * 1.0, self.settings.seed, self.pool.map)
-        return [Task(rows, y, *shared) for y in rows.y.T]
+        return [Task(rows, y, *shared) for y in scaled.y.T]
 
     def _candidate(
         self,
+        response: Response,
         rows: Training,
         features: np.ndarray,
         chosen: Sequence[Chosen] = (),
         shared: bool = True,
     ) -> Candidate:
         """A mixture on some features and the chosen guides. A `shared` one has a usual shape."""
+        rows = rows if response is self.response else response.rows(rows)
         mapping = whitener(rows.z, rows.weights, np.isin(np.arange(len(self.mask)), features))
         guesses = [found.columns for found in chosen]
         width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
@@ -107,7 +140,7 @@ class GuidedSearch:
         designs = Designs(mapping, None, tuple(found.guide for found in chosen), padded - width)
         total = int(self.mask.sum())
         most = _USUAL_EXPERTS if shared and total > _FEW_FEATURES else None
-        model = defaults.make_model(self.settings, self.response, rows, width, most)
+        model = defaults.make_model(self.settings, response, rows, width, most)
         if chosen and total > _FEW_FEATURES:
             model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
         if chosen:
@@ -118,7 +151,8 @@ class GuidedSearch:
         # The ELBO pays nothing for a learned prior mean, nor for the choice of features.
         free = width * rows.y.shape[1] * (getattr(model.experts, "prior_mean", 0) is None)
         choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
-        return Candidate(model, designs, designs.data(rows, guesses), free + choice)
+        correction = response.log_jacobian(rows) - free - choice
+        return Candidate(model, designs, designs.data(rows, guesses), response, correction)
 
     def _relevance(self, chosen: Sequence[Chosen]) -> np.ndarray:
         """Trees see what moves the centre. The screen also sees slopes that cancel."""

@@ -13,6 +13,7 @@ from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.ensemble.members import Member, best, score
 from vbdr.estimator.ensemble.pool import RestartPool, gather
 from vbdr.estimator.ensemble.pruning import promote, prune
+from vbdr.estimator.response.scale import Response
 from vbdr.models.mixture import MixtureOfExperts
 
 _CLEAR_GAIN, _SLIGHT_GAIN = 0.05, 0.01  # nats per row
@@ -20,35 +21,76 @@ _CLEAR_GAIN, _SLIGHT_GAIN = 0.05, 0.01  # nats per row
 
 @dataclass(frozen=True)
 class Candidate:
-    """A model with its rows. `optimism` is the nats by which its ELBO flatters it on new rows."""
+    """A model with its rows, on the scale of `response`.
+
+    `correction` makes ELBOs compare: it is the log Jacobian, less the nats by which the ELBO
+    flatters this model on new rows.
+    """
 
     model: MixtureOfExperts
     designs: Designs
     data: Data
-    optimism: float = 0.0
+    response: Response
+    correction: float = 0.0
     extrapolation: Extrapolation | None = None
     informed: bool = True  # some guide beats the mean
 
     def ensemble(self, members: Sequence[Member]) -> Ensemble:
         return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
 
-    def score_per_row(self, member: Member) -> float:
-        return (score(member) - self.optimism) / float(member.totals.weight)
-
     def launch(self, pool: RestartPool, count: int, tol: float) -> list[Future[Member]]:
         pool.expect(max(count, 0))
         return [pool.fit(self.model, self.data, tol) for _ in range(count)]
 
 
+class Trial:
+    """One restart of a candidate, which begins at once."""
+
+    def __init__(self, pool: RestartPool, candidate: Candidate, tol: float) -> None:
+        self.candidate, self._pool, self._tol = candidate, pool, tol
+        (self._first,) = candidate.launch(pool, 1, tol)
+        self._pruned: Member | None = None
+
+    def wait(self) -> None:
+        self._first.result()
+
+    @property
+    def member(self) -> Member:
+        return self._pruned or self._first.result()
+
+    @property
+    def score(self) -> float:
+        """Per row."""
+        return (score(self.member) + self.candidate.correction) / float(self.member.totals.weight)
+
+    def pruned(self) -> Member:
+        if self._pruned is None:
+            problem = self.candidate.model, self.candidate.data
+            self._pruned = prune(self._pool, *problem, self.member, self._tol, patience=1)
+        return self._pruned
+
+
 class Search(NamedTuple):
-    """The ensembles that predict, and the one-member ensemble that is summarised.
+    """The ensembles that predict on the scale of `response`, and the one that is summarised.
 
     `left_out` counts the features that the summarised fit has no room for.
     """
 
     predictors: list[Ensemble]
+    response: Response
     summarised: Ensemble
     left_out: int = 0
+
+
+def gain(trial: Trial, rival: Trial) -> float:
+    """Per row. Experts that linger can hide a close result, so then both are pruned first."""
+    if abs(trial.score - rival.score) < _CLEAR_GAIN + 20 / float(trial.member.totals.weight):
+        trial.pruned(), rival.pruned()
+    return trial.score - rival.score
+
+
+def better_scale(unwarped: Trial, warped: Trial) -> Trial:
+    return warped if gain(warped, unwarped) > 0 else unwarped
 
 
 def fit_plain(
@@ -56,35 +98,46 @@ def fit_plain(
 ) -> Search:
     members = pool.fit_many(plain.model, plain.data, tol, [None] * count)
     pruned = prune(pool, plain.model, plain.data, best(members), pruned_tol)
-    return Search([plain.ensemble(promote(pruned, members))], plain.ensemble([pruned]))
+    predictors = [plain.ensemble(promote(pruned, members))]
+    return Search(predictors, plain.response, plain.ensemble([pruned]))
+
+
+def fit_unguided(
+    pool: RestartPool, plain: Candidate, warped: Candidate | None, count: int, tol: Tolerances
+) -> Search:
+    """The summarised fit is never warped, so that its coefficients are in y's own units."""
+    if warped is not None:
+        unwarped = Trial(pool, plain, tol.described)
+        unwarped.wait()  # or both would compile
+        if better_scale(unwarped, Trial(pool, warped, tol.described)) is not unwarped:
+            found = fit_plain(pool, warped, count, tol.described, tol.pruned)
+            return found._replace(summarised=plain.ensemble([unwarped.pruned()]))
+    return fit_plain(pool, plain, count, tol.described, tol.pruned)
 
 
 def fit_guided(
     pool: RestartPool,
     guided: Candidate,
-    plain: Candidate,
-    scout: Future[Member],
+    rival: Trial,
     count: int,
     tol: Tolerances,
     guided_only: bool,
-) -> Search | None:
-    """None if the guides add nothing to the plain model, of which `scout` is one restart."""
-    rich = gather(guided.launch(pool, 1, tol.scout))  # alone, so that it compiles only once
-    gain = guided.score_per_row(rich[0]) - plain.score_per_row(scout.result())
-    if guided_only or gain > _CLEAR_GAIN:
-        num_plain = 0
-    elif gain > _SLIGHT_GAIN:
-        num_plain = count // 2
-    else:
+) -> list[Ensemble] | None:
+    """None if the guides add nothing to the plain model, of which `rival` is one restart."""
+    trial, plain = Trial(pool, guided, tol.scout), rival.candidate
+    trial.wait()  # alone, so that it compiles only once
+    ahead = _CLEAR_GAIN if guided_only else gain(trial, rival)
+    if ahead <= _SLIGHT_GAIN:
         return None
+    # Members can be averaged only on one scale.
+    num_plain = count // 2 if ahead < _CLEAR_GAIN and plain.response is guided.response else 0
     more_rich = guided.launch(pool, count - num_plain - 1, tol.scout)
     more_plain = plain.launch(pool, num_plain - 1, tol.scout)
-    pruned = prune(pool, plain.model, plain.data, scout.result(), tol.scout, patience=1)
-    rich += gather(more_rich)
+    rich = [trial.member, *gather(more_rich)]
     # With nothing to guide it, a start slices y into bands, and only pruning puts them together.
     if not guided.informed:
         rich = promote(prune(pool, guided.model, guided.data, best(rich), tol.scout), rich)
     predictors = [guided.ensemble(rich)]
     if num_plain:
-        predictors.append(plain.ensemble([pruned, *gather(more_plain)]))
-    return Search(predictors, plain.ensemble([pruned]))
+        predictors.append(plain.ensemble([rival.pruned(), *gather(more_plain)]))
+    return predictors

@@ -20,6 +20,7 @@ from vbdr.estimator.ensemble.pruning import prune
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
+from vbdr.estimator.response import tobit
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
@@ -109,7 +110,12 @@ def _log_odds(
     experts, z, weights = posterior.experts, training.z, training.weights[:, None]
     x, r = np.asarray(data.x), np.asarray(responsibilities(model, data, posterior))
     noise_precision = experts.concentration / experts.rate
-    residual = training.y - x @ experts.mean.T
+    means = x @ experts.mean.T
+    y = training.y
+    if training.ends is not None:
+        pairs = zip(means.T, noise_precision**-0.5, strict=True)
+        y = np.column_stack([tobit.fill(training.ends, *pair).y for pair in pairs])
+    residual = y - means
     p = special.softmax(x @ posterior.gate.mean.T, axis=1)
     in_use = max(2, int(((weights * r).sum(0) >= 1).sum()))
 

@@ -18,8 +18,9 @@ def prepare(
     weights: Float[np.ndarray, " N"],
     groups: Int[np.ndarray, " N"] | None,
     seed: int,
+    recorded: Float[np.ndarray, "N ends"] | None = None,
 ) -> tuple[Encoder, Scaler, Training]:
-    """`y` is standardised, and every weight is positive."""
+    """`y` is standardised, and every weight is positive. See `Training` for `recorded`."""
     bounded = bounded_response(y)
     encoder, (features, levels) = Encoder.learn(table, bounded, weights)
     means = encoder.layout().level_means
@@ -32,7 +33,8 @@ def prepare(
     z = scaler.apply(features) * scaler.varying
     clipped = scaler.clip_to_range(z)
     _warn_about_columns(encoder, scaler.varying, (np.abs(z - clipped) > 1e-6).any(0))
-    rows = Training(clipped, levels, y, weights, units, folds, groups is not None)
+    recorded = np.hstack([y, y]) if recorded is None else recorded
+    rows = Training(clipped, levels, y, weights, units, folds, recorded, None, groups is not None)
     return encoder, scaler, rows.merged()
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from vbdr.estimator.features.folds import distinct_rows
 
@@ -21,7 +21,11 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Training:
-    """Rows with one number in `units` share a fold. `grouped` says that the user named them."""
+    """Rows with one number in `units` share a fold. `grouped` says that the user named them.
+
+    `recorded` holds y's lower and then its upper ends in the user's units. `y` is standardised,
+    and with `ends` it only stands in for a latent value between them.
+    """
 
     z: Float[np.ndarray, "N F"]
     levels: Int[np.ndarray, "N C"]
@@ -29,12 +33,14 @@ class Training:
     weights: Float[np.ndarray, " N"]
     units: Int[np.ndarray, " N"]
     folds: Int[np.ndarray, " N"]
+    recorded: Float[np.ndarray, "N ends"]
+    ends: Float[np.ndarray, "N 2"] | None = None
     grouped: bool = False
 
     def merged(self) -> Self:
         """Sorted and merged, so that order does not matter and weights equal repeats."""
         features = distinct_rows(np.column_stack([self.z, self.levels]))[1]
-        index = distinct_rows(np.column_stack([self.y, features, self.units]))[1]
+        index = distinct_rows(np.column_stack([self.recorded, features, self.units]))[1]
         first = np.unique(index, return_index=True)[1]
         return self.take(first, np.bincount(index, self.weights))
 
@@ -46,12 +52,18 @@ class Training:
             weights,
             self.units[rows],
             self.folds[rows],
+            self.recorded[rows],
+            None if self.ends is None else self.ends[rows],
             self.grouped,
         )
 
     @property
     def inputs(self) -> Inputs:
         return Inputs(self.z, self.levels)
+
+    @property
+    def censored(self) -> Bool[np.ndarray, " N"]:
+        return np.not_equal(*np.hsplit(self.recorded, 2)).any(1)
 
     @property
     def size(self) -> float:

@@ -66,7 +66,10 @@ def in_turn(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[
 
 @dataclass(frozen=True)
 class Task:
-    """One response to be guessed. Features of no `importance` are left out."""
+    """One response to be guessed. Features of no `importance` are left out.
+
+    If censored rows were filled in, `blind` has y as it is filled in without each of four folds.
+    """
 
     rows: Training
     y: Float[np.ndarray, " N"]
@@ -75,6 +78,7 @@ class Task:
     importance: Float[np.ndarray, " F"]
     seed: int
     map: Map
+    blind: Float[np.ndarray, "N 4"] | None = None
 
     @property
     def inputs(self) -> Inputs:
@@ -88,7 +92,16 @@ class Task:
         return dataclasses.replace(self, **changes)
 
     def take(self, rows: np.ndarray) -> Self:
-        return self.replace(rows=self.rows.take(rows), y=self.y[rows])
+        blind = None if self.blind is None else self.blind[rows]
+        return self.replace(rows=self.rows.take(rows), y=self.y[rows], blind=blind)
+
+    def less(self, known: Float[np.ndarray, " N"]) -> Self:
+        blind = None if self.blind is None else self.blind - known[:, None]
+        return self.replace(y=self.y - known, blind=blind)
+
+    def y_without(self, held: np.ndarray) -> Float[np.ndarray, " N"]:
+        """y, in which no filled-in value has seen the rows `held`, one of `held_out(4)`."""
+        return self.y if self.blind is None else self.blind[:, self.rows.folds[held][0] % 4]
 
     def error(self, guesses: Float[np.ndarray, " N"]) -> float:
         return float(np.sqrt(np.mean(self.weights * (self.y - guesses) ** 2)))

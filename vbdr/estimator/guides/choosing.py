@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr.estimator.features.screening import beyond_chance
-from vbdr.estimator.guides import gaussian_process, neighbours, networks, ridge
+from vbdr.estimator.guides import censoring, gaussian_process, neighbours, networks, ridge
 from vbdr.estimator.guides.base import Learned, Task, in_turn
 from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
 from vbdr.estimator.guides.trees import boosting, spread
@@ -16,12 +16,14 @@ from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
 _EVIDENCE = 4.0  # nats that held-out guesses must gain over the mean
 _LEAST_SHARE = 0.02  # of the stack's weight
+_FEW_CENSORED = 0.1  # of the rows
 _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
 
 
 class Chosen(NamedTuple):
     """A response's panel, with its held-out columns and errors at the training rows."""
 
+    task: Task  # with any censored rows filled in
     panel: Panel
     guide: Standardised
     columns: Float[np.ndarray, "N outputs"]
@@ -31,18 +33,23 @@ class Chosen(NamedTuple):
 
 
 def choose_guides(task: Task, brief: bool) -> Chosen:
-    additive, ridge_guesses = ridge.learn(task)
+    if task.rows.censored.any():
+        task, (additive, ridge_guesses) = censoring.fill_in(task)
+    else:
+        additive, ridge_guesses = ridge.learn(task)
+    # Only the ridge and the trees can keep filled-in rows from leaking between folds.
+    whole, plentiful = task, np.mean(task.weights * task.rows.censored) < _FEW_CENSORED
     trend, dates, z = learn_trend(task, additive), task.layout.dates, task.inputs.z
     # Trees and neighbours cannot follow a drift in time, so every guide learns y without it.
     drift = z[:, dates] @ trend.overall[dates]
-    task = task.replace(y=task.y - drift)
+    task = task.less(drift)
     line = Learned(additive.less_lines(dates, trend.overall[dates]), ridge_guesses - drift[:, None])
     boosted = boosting.learn(task)
     task = task.replace(importance=(boosted.guide.gains + 1e-6) * (task.importance > 0))
 
     learned: list[Learned] = [line, boosted]
     informed = _informed(task, learned)
-    learned += _local_guides(task, learned) if informed else []
+    learned += _local_guides(task, learned) if informed and plentiful else []
     weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
     # A guide of no weight still hints at the spread, which is worth its time on a small table.
     # The ridge always stays, since forecasts need it.
@@ -68,12 +75,12 @@ def choose_guides(task: Task, brief: bool) -> Chosen:
         brief=brief,
     )
     importance = task.importance * informed
-    panel, sizes = _with_spread(task, panel, guesses, errors)
+    panel, sizes = _with_spread(task, panel, guesses, errors) if plentiful else (panel, None)
     columns = panel.columns(z, guesses, sizes)
     guide = _standardised(panel, columns, task.weights)
-    return Chosen(
-        panel, guide, guide.apply(columns), errors, task.y - line.guesses[:, 0], importance
-    )
+    ridge_errors = task.y - line.guesses[:, 0]
+    whole = whole.replace(blind=None)
+    return Chosen(whole, panel, guide, guide.apply(columns), errors, ridge_errors, importance)
 
 
 def _informed(task: Task, learned: list[Learned]) -> bool:

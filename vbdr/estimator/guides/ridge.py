@@ -91,7 +91,7 @@ def _predict(basis: Basis, coefficients: np.ndarray, inputs: Inputs) -> np.ndarr
 
 
 def learn(task: Task) -> Learned[Ridge]:
-    basis, held_out = _basis(task), task.held_out(10)
+    basis, held_out = choose_basis(task), task.held_out(10)
 
     def moments(held: np.ndarray) -> np.ndarray:
         """Σ w t tᵀ for t = [terms, y]."""
@@ -110,38 +110,46 @@ def learn(task: Task) -> Learned[Ridge]:
         if len(task.y) <= CROSS_TUNED_ROWS and len(held_out) == 10
         else []
     )
-    penalty, *blind = task.map(lambda part: _penalties(total - part, kinds), [0, *parts])
+    penalty, *blind = task.map(lambda part: penalties(total - part, kinds)[0], [0, *parts])
     jobs = zip(by_fold, itertools.cycle(blind or [penalty]))
     guesses = np.empty((len(task.y), 1))
     for held, fit in zip(
-        held_out, task.map(lambda job: _solve(total - job[0], job[1]), jobs), strict=True
+        held_out, task.map(lambda job: solve(total - job[0], job[1]), jobs), strict=True
     ):
         guesses[held, 0] = _predict(basis, fit, task.inputs.take(held))
-    return Learned(Ridge(basis, _solve(total, penalty)), guesses)
+    return Learned(Ridge(basis, solve(total, penalty)), guesses)
 
 
-def _solve(moments: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+def solve(moments: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     factor = linalg.cho_factor(moments[:-1, :-1] + np.diag(penalty), check_finite=False)
     return linalg.cho_solve(factor, moments[:-1, -1], check_finite=False)
 
 
-def _penalties(moments: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """MacKay's fixed point for the evidence, as each term's prior precision over the noise's."""
+def penalties(
+    moments: np.ndarray,
+    kinds: np.ndarray,
+    start: np.ndarray | None = None,
+    variance: float | None = None,
+) -> tuple[np.ndarray, float]:
+    """Each term's prior precision over the noise's, by MacKay's fixed point for the evidence.
+
+    It also gives the number of parameters in use. From a `start` it takes fewer steps.
+    """
     gram, cross, square, count = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1], moments[0, 0]
-    penalty = np.r_[1e-6, np.full(len(cross) - 1, 10.0)]
-    for _ in range(8):
+    penalty = np.r_[1e-6, np.full(len(cross) - 1, 10.0)] if start is None else start.copy()
+    for _ in range(8 if start is None else 2):
         factor = linalg.cholesky(gram + np.diag(penalty), lower=True, check_finite=False)
         root = linalg.lapack.dtrtri(factor, lower=True)[0]
         mean = root.T @ (root @ cross)
         used = 1 - penalty * (root**2).sum(0)
         misfit = max(square - mean @ cross - penalty @ mean**2, 1e-10 * square, 1e-30)
-        noise = misfit / max(count - used.sum(), 1)
+        noise = variance or misfit / max(count - used.sum(), 1)
         best = (np.bincount(kinds, used) + 0.01) * noise / (np.bincount(kinds, mean**2) + 1e-30)
         penalty[1:] = np.clip(best, 1e-7 * count, 1e4 * count)[kinds[1:]]
-    return penalty
+    return penalty, float(used.sum())
 
 
-def _basis(task: Task) -> Basis:
+def choose_basis(task: Task) -> Basis:
     """No term is chosen by y, which would flatter the held-out guesses."""
     z, layout = task.inputs.z, task.layout
     linear = np.setdiff1d(np.flatnonzero(task.importance > 0), layout.level_means)

@@ -88,8 +88,8 @@ def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:
     matrix[0, first] = 1
     offset = np.zeros(len(matrix))
     if not gate:
-        matrix *= fitted.response.scaler.scale[0]
-        offset[0] = fitted.response.scaler.centre[0]
+        matrix *= fitted.summary_response.scaler.scale[0]
+        offset[0] = fitted.summary_response.scaler.centre[0]
     return matrix, offset
 
 
@@ -116,7 +116,7 @@ def summarise(fitted: Fitted, level: float) -> Summary:
         covariance, multiple = q.covariance(k, k), stats.t.ppf(tail, sizes[k] + 4)
         add(k, "coefficient", mean, covariance, multiple)
         half = multiple * np.sqrt(covariance[-1, -1])
-        noise = fitted.response.scaler.scale[0] * np.exp(
+        noise = fitted.summary_response.scaler.scale[0] * np.exp(
             -(mean[-1] + np.array([0, half, -half])) / 2
         )
         rows.append(Row(k, float(q.shares[k]), "noise", "noise sd", *map(float, noise)))
@@ -147,6 +147,12 @@ def _notes(fitted: Fitted) -> list[str]:
         )
     if fitted.response.log:
         notes.append("Coefficients and noise refer to log y.")
+    support = fitted.response.support
+    if support.bounds:
+        notes.append(
+            "Coefficients and noise refer to a latent y, which is then "
+            f"{'rounded and ' * support.whole}held within [{support.low:g}, {support.high:g}]."
+        )
     if fitted.inclusion is not None:
         notes.append("Only the features that this fit selects are listed.")
     if q.root.ndim == 3:

@@ -1,40 +1,72 @@
 """Reading y and the weights."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr.estimator.features import text
 from vbdr.estimator.features.tables import TableLike, read_columns
 from vbdr.estimator.notices import listed
+from vbdr.predictive.censoring import is_censored, read_ends
 
 
-def read_response(y: TableLike) -> Float[np.ndarray, "N P"]:
-    """y as float64, `[N, P]`."""
+class Recorded(NamedTuple):
+    """y in the user's units. Its ends differ only in censored rows."""
+
+    lower: Float[np.ndarray, "N P"]
+    upper: Float[np.ndarray, "N P"]
+
+    def take(self, rows: np.ndarray) -> "Recorded":
+        return Recorded(self.lower[rows], self.upper[rows])
+
+    @property
+    def exact(self) -> Bool[np.ndarray, " N"]:
+        return (self.lower == self.upper).all(1)
+
+    @property
+    def points(self) -> Float[np.ndarray, "N P"]:
+        """y, or a finite point of its interval. NaN if both ends are open."""
+        lower = np.where(np.isfinite(self.lower), self.lower, np.nan)
+        upper = np.where(np.isfinite(self.upper), self.upper, lower)
+        return np.where(np.isfinite(lower) & (lower < upper), lower / 2 + upper / 2, upper)
+
+
+def read_response(y: TableLike) -> Recorded:
     if y is None:
         raise ValueError("DensityRegressor requires y to be passed, but the target y is None.")
-    return np.column_stack([text.as_numbers(column).values for column in read_columns("y", y)])
+    if is_censored(y):
+        lower, upper = read_ends(np.asarray(y))
+        if lower.ndim != 1:
+            raise ValueError(f"A censored y must have shape [N], got {lower.shape}.")
+        return Recorded(lower[:, None], upper[:, None])
+    if getattr(getattr(y, "dtype", None), "names", None):
+        raise TypeError("y is a record array. Mark censored rows with vbdr.censored(lower, upper).")
+    values = np.column_stack([text.as_numbers(column).values for column in read_columns("y", y)])
+    return Recorded(values, values)
 
 
 def read_rows(
     y: TableLike, sample_weight: ArrayLike | None, num_rows: int
-) -> tuple[Float[np.ndarray, "N P"], Float[np.ndarray, " N"]]:
+) -> tuple[Recorded, Float[np.ndarray, " N"]]:
     """The checked response and weights of `num_rows` rows."""
-    y = read_response(y)
-    if len(y) != num_rows:
-        raise ValueError(f"X has {num_rows} rows, but y has {len(y)}.")
+    recorded = read_response(y)
+    if len(recorded.lower) != num_rows:
+        raise ValueError(f"X has {num_rows} rows, but y has {len(recorded.lower)}.")
     weights = np.asarray(1.0 if sample_weight is None else sample_weight, float)
     checks.shape("sample_weight", weights, (), (num_rows,))
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative.")
     if not weights.any():
         raise ValueError("Every sample_weight is zero, so there is nothing to fit.")
-    for problem, found in (("missing (NaN)", np.isnan(y)), ("infinite", np.isinf(y))):
+    infinite = np.isinf(recorded.lower) & (recorded.lower == recorded.upper)
+    for problem, found in (("missing (NaN)", np.isnan(recorded.lower)), ("infinite", infinite)):
         rows = np.flatnonzero(found.any(1))
         if len(rows):
             raise ValueError(
                 f"y is {problem} in {len(rows)} of {num_rows} rows, at positions "
                 f"{listed(rows.tolist())}. Drop those rows; empty lines of a file are one cause."
             )
-    return y, np.broadcast_to(weights, num_rows)
+    return recorded, np.broadcast_to(weights, num_rows)

@@ -1,89 +1,234 @@
-"""The response's transform and scale."""
+"""The way from y to the standardised latent scale, and back."""
+
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.durations import in_days
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.scaling import Scaler
+from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.response import tobit
+from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution, find_atoms
+from vbdr.estimator.response.support import hold_to, learn_support
 from vbdr.predictive.base import Distribution
+from vbdr.predictive.observed.distribution import Observed
+from vbdr.predictive.observed.support import Support
+from vbdr.predictive.observed.warp import Warp
 from vbdr.predictive.rescaled import Rescaled, RescaledVector
 
 _CONSTANT_WIDTH = 1e-3  # of a constant response's density, relative to its value
+_FINE = 0.02  # standard deviations; cells this narrow are as good as exact, which is cheaper
+_FLOOR = 1e-3  # on the standardised step, which float32 can still follow
+
+
+class Latent(NamedTuple):
+    """y on the standardised scale. With `ends`, each row lies between them, and y stands in."""
+
+    y: Float[np.ndarray, "N P"]
+    ends: Float[np.ndarray, "N 2"] | None
+    pulled_in: Bool[np.ndarray, " N"]
 
 
 class Response(Pytree):
-    """`resolution` `[P]` is in the user's units, and `atoms` lists heavily repeated values."""
+    """`resolution` `[P]` is in the user's units, and `atoms` lists heavily repeated values.
+
+    `scaler` acts on y after its `warp`, or its `log`. Every support but the whole line has a warp,
+    which may be straight.
+    """
 
     scaler: Scaler
     resolution: Float[np.ndarray, " P"]
     atoms: Float[np.ndarray, " atoms"]
     log: bool = static()
+    support: Support = Support()
+    warp: Warp | None = None
 
     @classmethod
     def learn(
         cls,
-        y: Float[np.ndarray, "N P"],
+        recorded: Recorded,
         weights: Float[np.ndarray, " N"],
         log: bool,
         resolution: ArrayLike | None,
+        declared: Support | None,
     ) -> "Response":
-        if resolution is None:
-            steps = np.array([detect_resolution(column, weights) for column in y.T])
-        else:
-            checks.shape("resolution", resolution, (), y.shape[1:])
-            steps = np.broadcast_to(
-                checks.positive("resolution", resolution, or_zero=True), y.shape[1:]
-            )
-        scaler = Scaler.learn(_transform(y, log), weights)
+        y, exact = recorded.points, recorded.exact
+        support, steps = _support_and_steps(recorded, weights, log, resolution, declared)
+        scaler = _scaler(_logarithm(y) if log else y, weights, np.isin(y[:, 0], support.bounds))
         if not scaler.varying.all():
             warn("y is constant, so its density is a narrow peak whose width means nothing.")
             width = np.where(steps > 0, steps, _CONSTANT_WIDTH * np.where(y[0] == 0, 1, abs(y[0])))
             steps = np.where(scaler.varying, steps, width)
             unit = width / y[0] if log else width
             scaler = scaler.replace(scale=np.where(scaler.varying, scaler.scale, unit))
-        atoms = np.concatenate([find_atoms(column, weights) for column in y.T])
-        if len(atoms) and resolution is None:
+        atoms = np.concatenate([find_atoms(column[exact], weights[exact]) for column in y.T])
+        inner = atoms[~np.isin(atoms, support.bounds)]
+        if len(inner) and resolution is None and not support.whole:
             warn(
-                f"y has an atom: many rows are exactly {listed(atoms.tolist())}. It becomes a "
+                f"y has an atom: many rows are exactly {listed(inner.tolist())}. It becomes a "
                 "narrow peak. Read its probability from cdf, or widen it with resolution=."
             )
-        return cls(scaler, steps, atoms, log)
-
-    def standardise(
-        self, y: Float[np.ndarray, "N P"], generator: np.random.Generator | None = None
-    ) -> Float[np.ndarray, "N P"]:
-        if y.shape[1] != len(self.resolution):
-            raise ValueError(f"y has {y.shape[1]} columns, but had {len(self.resolution)} before.")
-        values = _transform(y, self.log)
-        if self.log and generator is not None:
-            # On the log scale the rounding step differs by row, so it is spread out at random.
-            spread = np.minimum(self.resolution, y) / y
-            values = values + np.log1p(spread * generator.uniform(-0.5, 0.5, y.shape))
-        return self.scaler.apply(values)
+        response = cls(scaler, steps, atoms, log, support)
+        if log or not (support.bounds or support.positive):
+            return response
+        first, last = response.extent
+        first = max(first, y[y > 0].min()) if support.positive else first
+        last = last if last > first else first + scaler.scale[0]
+        return response.replace(warp=Warp.over(first, last, np.inf, np.inf, support.positive))
 
     @property
-    def model_resolution(self) -> np.ndarray:
-        """The step on the standardised scale, with a floor that float32 can follow."""
-        step = self.resolution / self.scaler.scale
-        if self.log:  # the smallest step, which is at the largest y
-            step = step * np.exp(-self.scaler.centre - self.scaler.scale * self.scaler.high)
-        return np.maximum(step, 1e-3)
+    def extent(self) -> tuple[float, float]:
+        """The range of the training rows, without wild ones."""
+        if self.warp is not None:
+            return float(self.warp.first), float(self.warp.first + self.warp.width)
+        ends = self.scaler.centre + self.scaler.scale * np.r_[self.scaler.low, self.scaler.high]
+        first, last = np.exp(ends) if self.log else ends.round() if self.support.whole else ends
+        return float(first), float(last)
 
-    def distribution(self, base: Distribution) -> Rescaled | RescaledVector:
+    def warped(self, warp: Warp, recorded: Recorded, weights: np.ndarray) -> "Response":
+        y = np.clip(recorded.points, *self.extent)
+        scaler = _scaler(warp.apply(y), weights, np.isin(y[:, 0], self.support.bounds))
+        return self.replace(scaler=scaler, warp=warp)
+
+    def admit(self, recorded: Recorded) -> Recorded:
+        """Further rows, checked against the first."""
+        width = recorded.lower.shape[1]
+        if width != len(self.resolution):
+            raise ValueError(f"y has {width} columns, but had {len(self.resolution)} before.")
+        if self.log:
+            _refuse_nonpositive(recorded)
+        return recorded if width > 1 else hold_to(self.support, recorded, self.extent[0])
+
+    def _standardise(self, y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
+        values = _logarithm(y) if self.log else y if self.warp is None else self.warp.apply(y)
+        return self.scaler.apply(values)
+
+    def latent(self, recorded: Recorded, limit: float | None = None) -> Latent:
+        """Values are pulled in to the training range, or to `limit` standard deviations."""
+        free = self._standardise(recorded.points)
+        y = self.scaler.clip_to_range(free) if limit is None else np.clip(free, -limit, limit)
+        wild = (np.abs(free - y) > 1e-6).any(1)
+        y = np.where(wild[:, None], y, free)
+        if y.shape[1] > 1:
+            return Latent(y, None, wild)
+        ends = np.hstack([self._standardise(end) for end in self.support.cell(*recorded)])
+        ends = np.where(wild[:, None] & np.isfinite(ends), y, ends)
+        ends = np.where(np.isfinite(ends), ends.clip(-1e6, 1e6), ends)
+        return Latent(y, ends if np.diff(ends).max() > _FINE else None, wild)
+
+    def unrounded(self, recorded: Recorded, generator: np.random.Generator) -> Recorded:
+        """A fit of format 1 has no cells, and under a log it spread rounded values at random."""
+        if not self.log or self.support.step or not recorded.exact.all():
+            return recorded
+        y = recorded.lower
+        y = y + np.minimum(self.resolution, y) * generator.uniform(-0.5, 0.5, y.shape)
+        return Recorded(y, y)
+
+    def rows(self, training: Training) -> Training:
+        """The same rows on this response's scale."""
+        y, ends, _ = self.latent(recorded_in(training))
+        y = filled_in(y, ends, ~recorded_in(training).exact, training.weights)
+        return dataclasses.replace(training, y=y, ends=ends)
+
+    def log_jacobian(self, rows: Training) -> float:
+        """What turns the ELBO of `rows` into that of y as recorded, so that warps compare."""
+        if rows.y.shape[1] > 1:
+            return 0.0
+        y = np.clip(recorded_in(rows).points[:, 0], *self.extent)
+        slope = 0 * y if self.warp is None else self.warp.log_slope(y)
+        slope += np.log((self.support.step or 1) / self.scaler.scale[0])
+        exact = True if rows.ends is None else rows.ends[:, 0] == rows.ends[:, 1]
+        return float(rows.weights @ (slope * exact))
+
+    def model_resolution(self, rows: Training) -> np.ndarray:
+        """The smallest step on the standardised scale, unless the rows' `ends` hold it already."""
+        step = self.resolution / self.scaler.scale * (rows.ends is None)
+        if self.log:
+            step = step / self.extent[1]
+        elif self.warp is not None:
+            step = step * np.exp(self.warp.log_slope(np.linspace(*self.extent, 9)).min())
+        return np.maximum(step, _FLOOR)
+
+    def distribution(self, base: Distribution) -> Rescaled | RescaledVector | Observed:
         if base.event_shape:
             return RescaledVector(base, self.scaler.centre, self.scaler.scale)
-        return Rescaled(base, self.scaler.centre[0], self.scaler.scale[0], self.log)
+        latent = Rescaled(base, self.scaler.centre[0], self.scaler.scale[0], self.log)
+        if self.warp is None and not self.support.step:
+            return latent
+        return Observed(latent, self.support, self.warp)
 
 
-def _transform(y: Float[np.ndarray, "N P"], log: bool) -> Float[np.ndarray, "N P"]:
-    if log and y.shape[1] > 1:
-        raise ValueError("target_transform='log' needs a y with one column.")
-    if log and (y <= 0).any():
-        raise ValueError(
-            f"target_transform='log' needs a positive y, but {(y <= 0).sum()} rows are not."
-        )
-    return np.log(y) if log else y
+def recorded_in(training: Training) -> Recorded:
+    return Recorded(*np.hsplit(training.recorded, 2))
+
+
+def filled_in(
+    y: Float[np.ndarray, "N P"], ends: np.ndarray | None, censored: np.ndarray, weights: np.ndarray
+) -> Float[np.ndarray, "N P"]:
+    """y with each censored row at its expected value, as far as that is known without x."""
+    if ends is None or not censored.any():
+        return y
+    regression, weights = tobit.least_squares(np.ones((len(y), 1))), weights / weights.mean()
+    filled = tobit.fill(ends, *tobit.regress(regression, y[:, 0], ends, weights))
+    return np.where(censored, filled.y, y[:, 0])[:, None]
+
+
+def _support_and_steps(
+    recorded: Recorded,
+    weights: np.ndarray,
+    log: bool,
+    resolution: ArrayLike | None,
+    declared: Support | None,
+) -> tuple[Support, np.ndarray]:
+    width, steps = recorded.lower.shape[1], None
+    if resolution is not None:
+        given = checks.positive("resolution", np.asarray(in_days(resolution)), or_zero=True)
+        checks.shape("resolution", given, (), (width,))
+        steps = np.broadcast_to(given, width)
+    if width > 1:
+        if log or (declared and declared.name != "real"):
+            culprit = "target_transform='log'" if log else "A support other than 'real'"
+            raise ValueError(f"{culprit} needs a y with one column.")
+        found = (detect_resolution(column, weights) for column in recorded.lower.T)
+        return Support(), np.array(list(found)) if steps is None else steps
+    if np.isinf(recorded.upper).all() or np.isinf(recorded.lower).all():
+        raise ValueError("Every row of y is censored on the same side, so nothing bounds it.")
+    if log:
+        if declared and declared.name not in ("real", "positive"):
+            raise ValueError(f"target_transform='log' does not go with support={declared.name!r}.")
+        _refuse_nonpositive(recorded)
+        declared = Support(positive=True, declared=True)
+    support = learn_support(recorded, weights, declared, None if steps is None else float(steps[0]))
+    hold_to(support, recorded, 0)
+    return support, np.array([support.step])
+
+
+def _scaler(y: Float[np.ndarray, "N P"], weights: np.ndarray, piled: np.ndarray) -> Scaler:
+    """Next to a pile of rows at a bound, all others would look wild. So they are judged alone."""
+    if piled.all() or not piled.any():
+        return Scaler.learn(y, weights)
+    rest = Scaler.learn(y[~piled], weights[~piled])
+    z = rest.apply(y)
+    tame = piled[:, None] | (np.abs(z - rest.clip_to_range(z)) < 1e-6)
+    y = np.clip(y, y[tame].min(), y[tame].max())
+    origin, width = y.min(0), np.ptp(y)
+    mean = np.average((y - origin) / width, 0, weights)
+    spread = np.sqrt(np.average(((y - origin) / width - mean) ** 2, 0, weights))
+    return Scaler(origin, width * mean, width * spread, -mean / spread, (1 - mean) / spread)
+
+
+def _refuse_nonpositive(recorded: Recorded) -> None:
+    count = (recorded.upper <= 0).sum()
+    if count:
+        raise ValueError(f"target_transform='log' needs a positive y, but {count} rows are not.")
+
+
+def _logarithm(y: np.ndarray) -> np.ndarray:
+    return np.where(y > 0, np.log(np.where(y > 0, y, 1)), -np.inf)

@@ -40,7 +40,11 @@ def learn(task: Task, rough: bool = False) -> Learned[Boosted]:
     )
 
     def begin(held: np.ndarray) -> tuple[boosters.Booster, np.ndarray, float]:
-        x, y, weights = task.features_without(held), task.y[~held], task.weights[~held]
+        x, y, weights = (
+            task.features_without(held),
+            task.y_without(held)[~held],
+            task.weights[~held],
+        )
         mean = float(np.average(y, weights=weights))
         return boosters.available()(x[~held], y - mean, weights, growth), x[held], mean
 

@@ -1,0 +1,122 @@
+"""Finding the values that y can take, or holding y to those that the user declared."""
+
+from typing import cast
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from vbdr._base.durations import in_days
+from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.response.reading import Recorded
+from vbdr.estimator.response.rounding import detect_resolution
+from vbdr.predictive.observed.support import Support
+
+_NAMED = {
+    "real": Support(declared=True),
+    "positive": Support(positive=True, declared=True),
+    "count": Support(low=0.0, step=1.0, whole=True, declared=True),
+}
+_SMALL_COUNT = 50  # whole numbers are counts if a quarter of those above zero are below this
+_PILE_ROWS, _PILE_RATIO = 8, 4
+_EXPECTED_NEGATIVES = 5
+
+
+def read_support(given: object) -> Support | None:
+    """The estimator's `support` argument. None stands for "auto"."""
+    if isinstance(given, str) and given in ("auto", *_NAMED):
+        return _NAMED.get(given)
+    try:
+        low, high = cast(tuple[float | None, float | None], given)
+        low = -np.inf if low is None else float(np.asarray(in_days(low)))
+        high = np.inf if high is None else float(np.asarray(in_days(high)))
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise ValueError(
+            "support must be 'auto', 'real', 'positive', 'count' or a pair (low, high) with "
+            f"low < high, got {given!r}."
+        )
+    return Support(low, high, declared=True)
+
+
+def learn_support(
+    recorded: Recorded,
+    weights: Float[np.ndarray, " N"],
+    declared: Support | None,
+    step: float | None,
+) -> Support:
+    """For a y with one column. `step` is the resolution, if the user gave one."""
+    exact = recorded.exact
+    y, counts = recorded.lower[exact, 0], weights[exact]
+    support = declared or _find(recorded, weights, step)
+    if support.positive and (y == 0).any():
+        support = support.replace(low=0.0, positive=False)
+    if support.whole and step not in (None, 1):
+        raise ValueError(f"support='count' has a resolution of 1, but resolution={step}.")
+    if step is None and not support.whole:
+        # Ties at a bound say nothing about rounding.
+        inside = ~np.isin(y, support.bounds)
+        step = detect_resolution(y[inside], counts[inside])
+    return support if support.whole else support.replace(step=float(step or 0))
+
+
+def _find(recorded: Recorded, weights: Float[np.ndarray, " N"], step: float | None) -> Support:
+    exact, points = recorded.exact, recorded.points[:, 0]
+    values, index = np.unique(points[exact], return_inverse=True)
+    if np.ptp(points) == 0:
+        return Support()
+    sizes, ends = np.bincount(index, weights[exact]), np.concatenate(recorded).ravel()
+    ends, rows = ends[np.isfinite(ends)], np.bincount(index)
+    piled = lambda side, end: _is_pile(values[::side], sizes[::side], rows[::side], end)
+    low = float(ends.min()) if piled(1, ends.min()) else -np.inf
+    high = float(ends.max()) if piled(-1, ends.max()) else np.inf
+    if exact.all() and step in (None, 1) and _are_counts(values, sizes):
+        return Support(max(low, 0.0), high, 1.0, whole=True)
+    if low == -np.inf and ends.min() >= 0 and _is_plainly_positive(points, weights):
+        return Support(high=high, positive=True) if high == np.inf else Support(0.0, high)
+    return Support(low, high)
+
+
+def _is_pile(values: np.ndarray, sizes: np.ndarray, rows: np.ndarray, end: float) -> bool:
+    """Whether the first value is the `end`, and has far more rows than any of the next few."""
+    if len(values) < 2 or values[0] != end or rows[0] < 3:
+        return False
+    return bool(sizes[0] >= max(_PILE_ROWS, _PILE_RATIO * sizes[1:6].max()))
+
+
+def _are_counts(values: np.ndarray, sizes: np.ndarray) -> bool:
+    if values[0] < 0 or values[-1] > 2**53 or (values % 1).any():
+        return False
+    above = sizes[values > 0]
+    small = above[values[values > 0] < _SMALL_COUNT].sum() >= above.sum() / 4
+    return bool(small and np.gcd.reduce(values.astype(np.int64)) == 1)
+
+
+def _is_plainly_positive(y: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether a normal y with this mean and spread would surely have had negative rows."""
+    y = y / y.max()
+    mean = np.average(y, weights=weights)
+    spread = np.sqrt(np.average((y - mean) ** 2, weights=weights))
+    return bool(weights.sum() * special.ndtr(-mean / spread) > _EXPECTED_NEGATIVES)
+
+
+def hold_to(support: Support, recorded: Recorded, least: float) -> Recorded:
+    """Refuse rows outside a declared support. Move others into it, to `least` if it is open."""
+    lower, upper = recorded
+    outside = support.excludes(lower, upper) | (support.whole & (np.ceil(lower) > np.floor(upper)))
+    rows = np.flatnonzero(outside.any(1))
+    if not len(rows):
+        return recorded
+    problem = (
+        f"y lies outside the support {support.name!r} in {len(rows)} of {len(lower)} rows, with "
+        f"values such as {listed(recorded.points[rows, 0].tolist(), 3)}."
+    )
+    if support.declared:
+        raise ValueError(f"{problem} Correct those rows, or change support=.")
+    warn(
+        f"{problem} The first batch showed no others, so they are moved into it. Declare support=."
+    )
+    moved = np.clip(recorded.points, least if support.positive else support.low, support.high)
+    moved = moved.round() if support.whole else moved
+    return Recorded(np.where(outside, moved, lower), np.where(outside, moved, upper))

@@ -1,0 +1,78 @@
+"""Proposing a warp for a skewed y. The ELBO then decides whether the mixture is better for it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vbdr.estimator.features.scaling import weighted_quantile
+from vbdr.estimator.features.screening import screen
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.response import tobit
+from vbdr.estimator.response.scale import Response, recorded_in
+from vbdr.predictive.observed.warp import Warp
+
+_MOST_ROWS, _MOST_FEATURES = 2000, 30
+_OFFSETS = (0.03, 0.1, 0.3, 1, 3)  # of the logarithm's origin, in median distances from the end
+_LEAST_GAIN, _EVIDENCE = 0.015, 4.0  # nats per row, and in all
+
+
+def propose_warp(response: Response, training: Training, seed: int) -> Response | None:
+    """The response under the warp that best makes the errors of an additive fit Gaussian."""
+    if training.y.shape[1] > 1 or response.log:
+        return None
+    recorded, support = recorded_in(training), response.support
+    # Experts beyond a bound will take its rows, whatever the warp.
+    rows = np.flatnonzero(~(recorded.exact & np.isin(recorded.points[:, 0], support.bounds)))
+    rows = np.sort(np.random.default_rng([seed, 2]).permutation(rows)[:_MOST_ROWS])
+    first, last = response.extent
+    y = np.clip(recorded.points[rows, 0], first, last)
+    if len(np.unique(y)) < 3 or len(rows) < 8:
+        return None
+    part, exact = training.take(rows), recorded.exact[rows]
+    weights, ends = part.weights / part.weights.mean(), np.hstack(recorded.take(rows))
+    ends = np.where(exact[:, None], y[:, None], ends)
+    regression = tobit.least_squares(_terms(part.z, part.y[:, 0], weights))
+
+    def score(warp: Warp) -> float:
+        values = warp.apply(y)
+        centre, unit = values.mean(), values.std()
+        latent = (warp.apply(ends) - centre) / unit
+        fit = tobit.regress(regression, (values - centre) / unit, latent, weights)
+        jacobian = exact * (warp.log_slope(y) - np.log(unit / (last - first)))
+        return float(np.mean(weights * (tobit.fill(latent, *fit).log_likelihood + jacobian)))
+
+    over = lambda below, above: Warp.over(first, last, below, above, support.positive)
+    warps = [over(*distances) for distances in _distances(response, y, weights)]
+    scores = np.array([score(warp) for warp in warps]) - score(over(np.inf, np.inf))
+    if not scores.max() > max(_LEAST_GAIN, _EVIDENCE / len(rows)):
+        return None
+    return response.warped(warps[scores.argmax()], recorded, training.weights)
+
+
+def _distances(
+    response: Response, y: np.ndarray, weights: np.ndarray
+) -> Iterator[tuple[float, float]]:
+    """How far below and above y's range the logarithms may start. A bound is the nearest."""
+    (first, last), support = response.extent, response.support
+    median = weighted_quantile(y, weights, 0.5)
+    gaps = first - (0 if support.positive else support.low), support.high - last
+    below, above = (gap if np.isfinite(gap) else 0 for gap in gaps)
+    least = max(support.step / 2, 1e-6 * (last - first))
+    for offset in (0,) * bool(below) + _OFFSETS:
+        yield max(below + offset * (median - first), least), np.inf
+    for offset in (0,) * bool(above) + _OFFSETS:
+        yield np.inf, max(above + offset * (last - median), least)
+    for offset in (0, 0.01, 0.1) if np.isfinite(gaps).all() else ():
+        margin = offset * (last - first) or 1e-3 * (last - first) * (not below * above)
+        yield max(below + margin, least), max(above + margin, least)
+
+
+def _terms(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The leading features, and bends in the first few and in their sum: ten rows for each."""
+    room = len(y) // 10
+    z = z[:, np.argsort(-screen(z, y, weights), kind="stable")[: min(room // 2, _MOST_FEATURES)]]
+    lines = np.column_stack([np.ones(len(y)), np.clip(z, -8, 8)])
+    curved = np.column_stack([tobit.least_squares(lines)(y, weights, 1)[0], lines[:, 1:9]])
+    knots = np.quantile(curved, (0.25, 0.5, 0.75), axis=0).T
+    bends = np.maximum(curved[:, :, None] - knots, 0).reshape(len(y), -1)
+    return np.column_stack([lines, bends])[:, : max(room, 1)]
