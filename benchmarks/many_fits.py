@@ -1,4 +1,4 @@
-"""1,000 small problems: `vmap` against a Python loop, and float32 with far too many experts."""
+"""1,000 small problems: `fit_many`, `vmap` and a loop, and float32 with far too many experts."""
 
 import sys
 import warnings
@@ -23,21 +23,27 @@ def problems(key):
 
 
 def against_a_loop(data, key):
-    fit = jax.jit(lambda data: vbdr.fit(vbdr.MixtureOfExperts(2), data, key, restarts=1))
-    together, singles = (
-        jax.jit(jax.vmap(fit)),
-        [jax.tree.map(lambda a, i=i: a[i], data) for i in range(COUNT)],
-    )
+    fit = jax.jit(lambda data, key: vbdr.fit(vbdr.MixtureOfExperts(2), data, key, restarts=1))
+    keys = jax.random.split(key, COUNT)
+    each = list(keys)
+    together, host = jax.jit(jax.vmap(fit)), jax.device_get(data)
+    singles = [
+        vbdr.Data(*row, weights=w) for *row, w in zip(host.x, host.y, host.weights, strict=True)
+    ]
+    lengths = host.weights.sum(1).astype(int)
+    ragged = [vbdr.Data(x[:n], y[:n]) for x, y, n in zip(host.x, host.y, lengths, strict=True)]
+    many = lambda: vbdr.fit_many(vbdr.MixtureOfExperts(2), ragged, key, restarts=1)
     tasks = {
-        "vmap": lambda: together(data).elbo,
-        "loop of jitted fits": lambda: [fit(d).elbo for d in singles],
+        "vmap": lambda: together(data, keys).elbo,
+        "loop of jitted fits": lambda: [fit(*p).elbo for p in zip(singles, each, strict=True)],
+        "fit_many": lambda: [result.elbo for result in many()],
     }
     runs = {name: (timed(task)[1], *timed(task)) for name, task in tasks.items()}
     table(
         ["", "cold, s", "warm, s"],
         [[name, f"{run[0]:.1f}", f"{run[2]:.2f}"] for name, run in runs.items()],
     )
-    gap = np.abs(np.subtract(*(np.array(run[1]) for run in runs.values())))
+    gap = np.abs(np.subtract(runs["fit_many"][1], runs["loop of jitted fits"][1]))
     print(f"ELBO differences: median {np.median(gap):.1e}, largest {gap.max():.1e}\n")
 
 

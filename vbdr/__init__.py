@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from vbdr import bounds, datasets, extend, metrics
 from vbdr.data import Data
 from vbdr.engine.fit import fit
+from vbdr.engine.many import fit_many
 from vbdr.engine.state import Result, State, Status
 from vbdr.engine.verbs import elbo, init, minibatch_step, predict, responsibilities, step
 from vbdr.experts.normal_gamma import NormalGammaExperts
@@ -65,6 +66,7 @@ __all__ = [
     "elbo",
     "extend",
     "fit",
+    "fit_many",
     "init",
     "load",
     "metrics",

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
 from vbdr._base.numerics import einsum, identity, nonnegative
+from vbdr._base.platform import by_platform
 from vbdr.data import Data
 
 _PADDING_LIMIT = 1e6
@@ -70,9 +70,8 @@ def _laid_out(values: Shaped[Array, "D N"]) -> Shaped[Array, "D N"]:
 
     It would otherwise read each factor of x xᵀ with a stride, which is six times slower.
     """
-    if jax.default_backend() != "cpu":
-        return values
-    return einsum("de,en->dn", identity(len(values), values), values)
+    product = lambda values: einsum("de,en->dn", identity(len(values), values), values)
+    return by_platform(product, lambda values: values, values)
 
 
 def _take(array: Array, indices: np.ndarray, axis: int) -> Array:

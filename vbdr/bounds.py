@@ -171,7 +171,7 @@ def _implicit_alpha_jvp(
 
 
 def _experts_first(mean: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
-    mean, variance = jnp.asarray(mean) * 1.0, jnp.asarray(variance) * 1.0
+    mean, variance = jnp.array(mean) * 1.0, jnp.array(variance) * 1.0
     if mean.ndim == 0 or mean.shape != variance.shape:
         raise ValueError(
             f"mean and variance must share a shape [..., K], got {mean.shape} and {variance.shape}."

@@ -1,5 +1,8 @@
 """The rows that a model is fitted to."""
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,9 +11,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base.placement import beside, private_copy
+from vbdr._base.platform import on_cpu
 from vbdr._base.pytree import Pytree, is_traced
 
-_OPEN_ENDS = {"y": -np.inf, "y_upper": np.inf}
+_CHUNK = 2**18
 
 
 class Data(Pytree):
@@ -24,8 +29,9 @@ class Data(Pytree):
         y_upper: Says that row n is only known to lie in [y, y_upper], `[N]`. Either end may be
             infinite, and equal ends are an exact value.
 
-    The arrays take one floating type, float32 or wider. A `numpy.memmap` stays on disk, and
-    `fit` streams it. Leading batch axes are allowed, for use under `jax.vmap`.
+    The arrays take one floating type, float32 or wider. NumPy arrays are copied, but a
+    `numpy.memmap` stays on disk: `fit` streams it, and other functions read it in. Leading batch
+    axes are allowed, for use under `jax.vmap`.
 
     >>> vbdr.Data([[1.0, 0.5], [1.0, 2.0]], [0, 3]).y
     Array([0., 3.], dtype=float32)
@@ -42,11 +48,15 @@ class Data(Pytree):
             raise ValueError("y is required. Without covariates, write Data(y=y).")
         arrays = {name: _numeric(name, v) for name, v in vars(self).items() if v is not None}
         _check_shapes(arrays)
-        if not any(is_mapped(array) for array in arrays.values()):
+        if any(is_mapped(array) for array in arrays.values()):
+            kept = lambda array: is_mapped(array) or isinstance(array, jax.Array)
+            arrays = {name: a if kept(a) else np.array(a) for name, a in arrays.items()}
+        else:
             dtype = working_dtype(*(v for name, v in arrays.items() if name != "weights"))
-            _check_order(arrays)
-            open_ends = _OPEN_ENDS if "y_upper" in arrays else {}
-            arrays = {n: _checked(n, a, dtype, open_ends.get(n)) for n, a in arrays.items()}
+            ends = "y_upper" in arrays
+            arrays = {name: _checked(name, array, dtype, ends) for name, array in arrays.items()}
+            if ends:
+                _check_order(arrays["y"], arrays["y_upper"])
         self._set(**arrays)
 
     @property
@@ -77,6 +87,13 @@ def is_mapped(array: object) -> bool:
     return isinstance(array, np.memmap) and array.filename is not None
 
 
+def in_memory(data: Data) -> Data:
+    """`data` with any memory-mapped arrays read in."""
+    if not any(is_mapped(array) for array in vars(data).values()):
+        return data
+    return Data(**{name: np.asarray(a) if is_mapped(a) else a for name, a in vars(data).items()})
+
+
 def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     wide = not floats or any(dtype.itemsize >= 8 for dtype in floats)
@@ -85,6 +102,8 @@ def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
 
 def _numeric(name: str, value: ArrayLike) -> Any:
     array: Array | np.ndarray
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked cells. Fill them, or give their rows a weight of 0.")
     if isinstance(value, jax.Array) or (isinstance(value, np.memmap) and is_mapped(value)):
         array = value
     else:
@@ -116,35 +135,66 @@ def _check_shapes(arrays: dict[str, Array | np.ndarray]) -> None:
             )
 
 
-def _is_readable(array: Array | np.ndarray) -> bool:
-    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+def is_readable(*arrays: Array | np.ndarray) -> bool:
+    return not is_traced(arrays) and all(getattr(a, "is_fully_addressable", True) for a in arrays)
 
 
-def _check_order(arrays: dict[str, Array | np.ndarray]) -> None:
-    lower, upper = arrays["y"], arrays.get("y_upper")
-    if upper is not None and _is_readable(lower) and _is_readable(upper):
-        bad = np.argwhere(np.asarray(upper) < np.asarray(lower))
-        if len(bad):
+def count_where(test: Callable[..., Any], *arrays: Array | np.ndarray) -> tuple[int, list[int]]:
+    """How many elements pass `test`, and the index of the first. Only those leave a device."""
+    if all(isinstance(array, np.ndarray) or on_cpu(array) for array in arrays):
+        # A chunk at a time, so that checking needs no temporary as large as the data.
+        flat = [np.asarray(array).reshape(-1) for array in arrays]
+        count = first = 0
+        for start in range(0, len(flat[0]), _CHUNK):
+            found = test(*(values[start : start + _CHUNK] for values in flat))
+            first = first if count else start + found.argmax()
+            count += np.count_nonzero(found)
+    else:
+        count, first = jax.device_get(_count_on_device(test, *beside(arrays, arrays)))
+    return int(count), list(map(int, np.unravel_index(first, arrays[0].shape))) if count else []
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _count_on_device(test: Callable[..., Any], *arrays: Array) -> tuple[Array, Array]:
+    found = test(*arrays)
+    return found.sum(), found.argmax()
+
+
+def _not_finite(values: Any) -> Any:
+    return ~(abs(values) < np.inf)
+
+
+def _bad_lower(values: Any) -> Any:
+    return ~(values < np.inf)
+
+
+def _bad_upper(values: Any) -> Any:
+    return ~(values > -np.inf)
+
+
+def _negative(values: Any) -> Any:
+    return values < 0
+
+
+def _check_order(lower: Array, upper: Array) -> None:
+    count, first = count_where(operator.gt, lower, upper) if is_readable(lower, upper) else (0, [])
+    if count:
+        raise ValueError(f"y_upper is below y in {count} rows, the first at index {first}.")
+
+
+def _checked(name: str, array: Array | np.ndarray, dtype: np.dtype, ends: bool = False) -> Array:
+    if isinstance(array, np.ndarray):
+        array = private_copy(array, dtype)
+    elif array.dtype != dtype:
+        array = array.astype(dtype)
+    if is_readable(array):
+        test = {"y": _bad_lower, "y_upper": _bad_upper}.get(name) if ends else None
+        count, first = count_where(test or _not_finite, array)
+        if count:
             raise ValueError(
-                f"y_upper is below y in {len(bad)} rows, the first at index {bad[0].tolist()}."
+                f"{name} has {count} values that are NaN or infinite in {dtype}, "
+                f"the first at index {first}."
             )
-
-
-def _checked(
-    name: str, array: Array | np.ndarray, dtype: np.dtype, open_end: float | None = None
-) -> jax.Array:
-    if not _is_readable(array):
-        return jnp.asarray(array, dtype)
-    with np.errstate(over="ignore"):
-        values = np.asarray(array).astype(dtype, copy=False)
-    # The extremes reveal NaN and infinity without an N-sized temporary.
-    if not np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
-        bad = np.argwhere(~np.isfinite(values) & (values != open_end))
-        if len(bad):
-            raise ValueError(
-                f"{name} has {len(bad)} values that are NaN or infinite in {values.dtype}, "
-                f"the first at index {bad[0].tolist()}."
-            )
-    if name == "weights" and values.min() < 0:
-        raise ValueError(f"weights must not be negative; {(values < 0).sum()} of them are.")
-    return jnp.asarray(array, dtype) if isinstance(array, jax.Array) else jax.device_put(values)
+        if name == "weights" and (count := count_where(_negative, array)[0]):
+            raise ValueError(f"weights must not be negative; {count} of them are.")
+    return array if isinstance(array, jax.Array) else jax.device_put(array)

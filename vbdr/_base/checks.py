@@ -32,7 +32,7 @@ def finite(name: str, value: ArrayLike | None) -> Any:
     if value is None or is_traced(value):
         return value
     try:
-        array = np.asarray(value, dtype=float)
+        array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or an array, got {value!r}.") from None
     if not np.isfinite(array).all():
@@ -98,7 +98,7 @@ def argument(
     if not is_traced(value):
         if getattr(getattr(value, "dtype", None), "names", None):
             raise TypeError(f"{name} holds censored rows, which only log_prob and prob accept.")
-        value = np.ma.filled(np.ma.asarray(in_days(value), float), np.nan)
+        value = np.ma.filled(np.ma.array(in_days(value), float, copy=True), np.nan)
         if np.isnan(value).any():
             raise ValueError(f"{name} has {np.isnan(value).sum()} NaN values.")
     if event_shape and np.shape(value)[-1:] != event_shape:

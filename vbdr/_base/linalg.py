@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
+from vbdr._base.platform import by_platform
 
 _INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
 # From 32 rows OpenBLAS solves with threads, which then spin for 0.1 s on the sweep's cores.
@@ -25,10 +26,12 @@ def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     def apply(matrices: Array) -> Any:
         size, batch = matrices.shape[-1], matrices.shape[:-2]
         small = matrices.size * size <= _INLINE_WORK or matrices.size == size**2
-        if small or jax.default_backend() != "cpu":
-            return function(matrices)
-        results = lax.map(function, matrices.reshape(-1, size, size))
-        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+        def in_turn(matrices: Array) -> Any:
+            results = lax.map(function, matrices.reshape(-1, size, size))
+            return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+        return function(matrices) if small else by_platform(in_turn, function, matrices)
 
     @apply.def_vmap
     def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
@@ -38,9 +41,13 @@ def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return jax.jit(apply, inline=True)
 
 
+def _eye(like: Array) -> Array:
+    """Made in the program: `custom_vmap` fails if an outer `vmap` batches one of its constants."""
+    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+
+
 def _invert_lower(factor: Array) -> Array:
-    eye = jnp.broadcast_to(identity(factor.shape[-1], factor), factor.shape)
-    return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, _eye(factor), left_side=True, lower=True)
 
 
 def _factorize(matrices: Array) -> Array:
@@ -49,7 +56,7 @@ def _factorize(matrices: Array) -> Array:
     failed = jnp.isnan(factor).any((-2, -1), keepdims=True)
 
     def retry() -> Array:
-        lift = diagonal_matrix(diagonal(matrices)) * 3 * epsilon(matrices) ** 0.5
+        lift = _eye(matrices) * matrices * 3 * epsilon(matrices) ** 0.5
         return jnp.where(failed, attempt(matrices + lift), factor)
 
     return lax.cond(failed.any(), retry, lambda: factor)
@@ -62,7 +69,7 @@ _eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 def _inverse_by_halves(factor: Array) -> Array:
     size = factor.shape[-1]
-    if size not in _HALVED_SIZES or jax.default_backend() != "cpu":
+    if size not in _HALVED_SIZES:
         return _inverse(factor)
     half, odd = -(-size // 2), size % 2
     blocks = jnp.stack([factor[..., :half, :half], factor[..., -half:, -half:]])
@@ -94,7 +101,9 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 @jax.custom_jvp
 def inverse_lower(factor: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
     """L⁻¹, reading only the lower triangle."""
-    return _inverse_by_halves(factor)
+    if factor.shape[-1] not in _HALVED_SIZES:
+        return _inverse(factor)
+    return by_platform(_inverse_by_halves, _inverse, factor)
 
 
 @inverse_lower.defjvp

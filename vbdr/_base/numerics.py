@@ -75,3 +75,8 @@ def push_positive(
 ) -> Float[Array, " *shape"]:
     """`push` on the log scale."""
     return new * jnp.clip(new / old, 0.5, 2.0) ** momentum
+
+
+def as_key(bits: Array | np.ndarray) -> Array:
+    """States hold keys as plain integers, always of this kind, whatever JAX's default is."""
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")

@@ -78,7 +78,8 @@ def cast_floats(tree: T, dtype: np.dtype) -> T:
     """Put every floating leaf in `dtype`, so that the data alone decides the precision."""
 
     def cast(leaf: Array) -> Any:
-        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        kind = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
+        floating = jnp.issubdtype(kind, jnp.floating)
         return jnp.asarray(leaf, dtype) if floating else leaf
 
     return jax.tree.map(cast, tree)

@@ -1,5 +1,6 @@
 """Row-by-row computation in bounded memory."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,6 +8,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from vbdr._base.platform import by_platform
 
 _NUMBERS_PER_CHUNK = 2**20
 
@@ -16,8 +19,16 @@ Results = TypeVar("Results")
 
 def map_rows(function: Callable[[Rows], Results], rows: Rows, cost_per_row: int) -> Results:
     """Apply `function` to chunks of `rows` (a pytree, rows first) and join the results."""
+    if len(jax.tree.leaves(rows)[0]) * cost_per_row <= _NUMBERS_PER_CHUNK:
+        return function(rows)
+    within = lambda budget: functools.partial(_in_chunks, function, cost_per_row, budget)
+    return by_platform(within(_NUMBERS_PER_CHUNK), within(64 * _NUMBERS_PER_CHUNK), rows)
+
+
+def _in_chunks(
+    function: Callable[[Rows], Results], cost_per_row: int, budget: int, rows: Rows
+) -> Results:
     num_rows = len(jax.tree.leaves(rows)[0])
-    budget = _NUMBERS_PER_CHUNK * (1 if jax.default_backend() == "cpu" else 64)
     num_chunks = min(num_rows, -(-num_rows * cost_per_row // budget))
     if num_chunks <= 1:
         return function(rows)

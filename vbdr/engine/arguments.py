@@ -1,18 +1,21 @@
 """The checks that every verb makes before any work starts."""
 
-import os
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding
 
-from vbdr._base import checks
+from vbdr._base import checks, platform
+from vbdr._base.numerics import as_key
+from vbdr._base.placement import beside, home_of
 from vbdr._base.pytree import is_traced
-from vbdr.data import Data, check_unbatched, is_mapped
+from vbdr.data import Data, check_unbatched, count_where, in_memory, is_readable
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.sweep import default_block_size
+from vbdr.engine.rows.mesh import shard
+from vbdr.engine.rows.sweep import block_sizes
 
 _COPIES = 16  # of the posterior's size, held at once by the state, its proposal and their sums
 
@@ -27,25 +30,30 @@ def checked_rows(
     checks.instance("model", model, Model)
     checks.instance("data", data, Data)
     check_unbatched(data)
-    if any(is_mapped(array) for array in vars(data).values()):
-        raise ValueError("data is memory-mapped, which only `fit` streams. Pass a slice's copy.")
+    data = in_memory(data)
     if data.y_upper is not None and not model._takes_intervals():
         raise ValueError(
             f"This {type(model).__name__} cannot take y_upper. Intervals need a MixtureOfExperts "
             "with NormalGammaExperts or SpikeSlabExperts. With one expert, that is Tobit's model."
         )
     model.check(data, posterior)
-    if block_size is None:
-        block_size = default_block_size(model, data, restarts)
-    block_size = checks.count("block_size", block_size)
+    sizes = block_sizes(model, data, restarts)
+    if block_size is not None:
+        sizes = (checks.count("block_size", block_size),) * 2
+    size = sizes[not platform.on_cpu(data)]
     numbers = _COPIES * model.state_cost(data)
-    numbers += 2 * model.row_cost(data) * max(min(block_size, data.num_rows), model.sample_size())
-    check_memory(restarts * numbers * data.y.dtype.itemsize)
-    return Rows(data, block_size)
+    numbers += 2 * model.row_cost(data) * max(min(size, data.num_rows), model.sample_size())
+    check_memory(restarts * numbers * data.y.dtype.itemsize, data)
+    if is_traced(data):  # the rows' device is not known yet, and compiling will choose
+        return Rows(data, sizes[0], None, sizes[1])
+    home = home_of(data)
+    if isinstance(home, NamedSharding) and home.num_devices > 1:
+        return shard(Rows(data, size), home.mesh)
+    return Rows(beside(data, data), size)
 
 
-def check_memory(needed: int) -> None:
-    available = _memory_limit()
+def check_memory(needed: int, data: Data) -> None:
+    available = platform.memory_limit(data)
     if needed > available:
         raise MemoryError(
             f"This fit needs about {needed / 1e9:,.0f} GB, and the device has "
@@ -54,28 +62,25 @@ def check_memory(needed: int) -> None:
         )
 
 
-def _memory_limit() -> float:
-    reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if reported is None and hasattr(os, "sysconf"):
-        reported = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return reported or np.inf
+def _positive(values: Array) -> Array:
+    return values > 0
 
 
 def check_some_weight(data: Data) -> None:
     weights = data.weights
-    if weights is None or is_traced(weights) or not getattr(weights, "is_fully_addressable", True):
-        return
-    if not np.asarray(weights).any():
+    if weights is not None and is_readable(weights) and not count_where(_positive, weights)[0]:
         raise ValueError("weights are all zero, so there is nothing to fit.")
 
 
 def random_key(key: Any, posterior: object) -> Array:
+    """A key of the one kind that the loop stores."""
     if key is None and posterior is not None:
-        key = jax.random.key(0)
+        return as_key(jax.device_put(np.zeros(2, np.uint32)))
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return key
-    elif dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    if dtype == np.uint32 and key.ndim == 1:
+        key = as_key(key) if key.shape == (2,) else jax.random.wrap_key_data(key, impl="rbg")
+    elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return as_key(jax.random.bits(key, (2,), np.uint32))

@@ -2,16 +2,20 @@
 
 import hashlib
 import os
+import re
 import time
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from vbdr._base import archive, checks
-from vbdr.engine.loop import Plan, Run
-from vbdr.engine.model import Model
+from vbdr._base.pytree import cast_floats
+from vbdr.engine import loop
+from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
 
 _KIND = "vbdr checkpoint"
@@ -24,48 +28,89 @@ class Checkpoint:
         self,
         path: archive.PathLike,
         interval: float,
-        plan: Plan,
+        plan: loop.Plan,
         model: Model,
         source: Source,
         key: Array,
+        tol: ArrayLike,
         posterior: object,
     ) -> None:
         self._path, self._saved_at = path, -np.inf
         self._interval = checks.given("checkpoint_interval", interval, or_zero=True)
-        digest = hashlib.sha256(repr((type(plan.rule), plan.restarts, plan.batch_size)).encode())
-        digest.update(repr((plan.max_steps, _class_names(model))).encode())
-        sample = source.sample(256)
-        for leaf in jax.tree.leaves((model, sample, jax.random.key_data(key), posterior)):
-            digest.update(np.asarray(leaf).tobytes())
-        self._fingerprint = digest.hexdigest()
+        mesh, schedule = getattr(source, "mesh", None), getattr(plan.rule, "schedule", None)
+        settings = {
+            "model": (_structure(model), model, _code_of(plan, model, source, key)),
+            "data": source.checksum(),
+            "key": jax.random.key_data(key),
+            "posterior": posterior,
+            "restarts": plan.restarts,
+            "max_steps": plan.max_steps,
+            "tol": tol,
+            "batch_size": plan.batch_size,
+            "accelerate": getattr(plan.rule, "accelerate", None),
+            "schedule": schedule and _behaviour(schedule, np.int32(0)),
+            "mesh": plan.batch_size and mesh and mesh.size,  # each device draws its own rows
+        }
+        self._fingerprint = {name: _digest(value) for name, value in settings.items()}
 
-    def resume(self, fresh: Run) -> Run:
+    def resume(self, fresh: loop.Run) -> loop.Run:
         if not os.path.exists(self._path):
             return fresh
         header, arrays = archive.read(self._path, _KIND)
-        leaves, structure = jax.tree.flatten(fresh)
+        leaves, structure = jax.tree.flatten(fresh.replace(sample=None))
         layout = lambda values: [(value.shape, value.dtype) for value in values]
-        if header.get("fingerprint") != self._fingerprint or layout(arrays) != layout(leaves):
+        stored, changed = header.get("fingerprint"), ["version of vbdr"]
+        if isinstance(stored, dict):
+            differing = [name for name, new in self._fingerprint.items() if stored.get(name) != new]
+            changed = differing or changed * (layout(arrays) != layout(leaves))
+        if changed:
             raise ValueError(
-                f"checkpoint {self._path} belongs to a fit with another model, data, key or "
-                "settings. Pass the same arguments to resume it, or choose another path."
+                f"checkpoint {self._path} belongs to a fit with another {' and '.join(changed)}. "
+                "Pass the same arguments to resume it, or choose another path."
             )
-        return jax.tree.unflatten(structure, arrays)
+        return jax.tree.unflatten(structure, arrays).replace(sample=fresh.sample)
 
-    def save_if_due(self, run: Run) -> None:
+    def save_if_due(self, run: loop.Run) -> None:
         if time.monotonic() - self._saved_at >= self._interval:
             self.save(run)
 
-    def save(self, run: Run) -> None:
+    def save(self, run: loop.Run) -> None:
         if jax.process_index() == 0:
-            arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(run)]
+            leaves = jax.device_get(jax.tree.leaves(run.replace(sample=None)))
+            arrays = [np.asarray(leaf) for leaf in leaves]
             archive.write(self._path, {"format": _KIND, "fingerprint": self._fingerprint}, arrays)
         self._saved_at = time.monotonic()
 
 
-def _class_names(node: object) -> Any:
-    """The parts and options of a model, without the addresses that a function's repr holds."""
-    if isinstance(node, str | int | None):
-        return node
-    fields = vars(node).values() if hasattr(node, "__dataclass_fields__") else ()
-    return type(node).__name__, [_class_names(field) for field in fields]
+def _digest(tree: object) -> str:
+    arrays = [np.asarray(leaf) for leaf in jax.device_get(jax.tree.leaves(tree))]
+    return hashlib.sha256(repr([(a.shape, a.tobytes()) for a in arrays]).encode()).hexdigest()
+
+
+def _without_addresses(text: str) -> str:
+    return re.sub(r"0x[0-9a-f]+", "", text)
+
+
+def _structure(model: Model) -> str:
+    """The parts of a model, its options, and which of its values are given."""
+    return _without_addresses(str(jax.tree.structure(model)))
+
+
+def _behaviour(function: Callable[..., object], *arguments: object) -> tuple[str, list[object]]:
+    """A function cannot be stored, but the program that it traces to can be compared."""
+    program = jax.make_jaxpr(function)(*arguments)
+    numbers = [c for c in program.consts if not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
+    return _without_addresses(str(program.jaxpr)), numbers
+
+
+def _code_of(plan: loop.Plan, model: Model, source: Source, key: Array) -> object:
+    """What a kernel or an optimiser does in a start and a step."""
+    if not isinstance(model, GradientModel):
+        return None
+
+    def first_step(model: Model, rows: Rows, key: Array) -> object:
+        run = loop.begin(plan, model, rows, key, None)
+        state = jax.tree.map(lambda stacked: stacked[0], run.states)
+        return plan.rule.step(cast_floats(model, rows.dtype), rows, state)
+
+    return _behaviour(first_step, model, Rows(source.sample(64), 64), key)

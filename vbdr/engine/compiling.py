@@ -15,9 +15,10 @@ def _quick_options() -> dict[str, Any]:
         "xla_backend_optimization_level": 0,
         "xla_cpu_use_fusion_emitters": False,
     }
-    probe = jax.jit(lambda value: value).lower(np.int32(0))
+    cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    probe = jax.jit(lambda value: value).lower(jax.ShapeDtypeStruct((), np.int32, sharding=cpu))
     known = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+    for name, value in wanted.items():
         try:
             probe.compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -28,5 +29,8 @@ def _quick_options() -> dict[str, Any]:
 
 @functools.cache
 def compiled(stage: Callable[..., Any], quick: bool) -> Any:
-    """`stage` under `jit`, with its first argument static. Only for calls that are not traced."""
+    """`stage` under `jit`, with its first argument static. Only for calls that are not traced.
+
+    `quick` is for a CPU alone.
+    """
     return jax.jit(stage, static_argnums=0, compiler_options=_quick_options() if quick else None)

@@ -12,8 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
+from vbdr._base import platform
+from vbdr._base.placement import beside
+from vbdr._base.progress import Bar
+from vbdr.block import design_widths
 from vbdr.engine import loop, threads
 from vbdr.engine.checkpoint import Checkpoint
 from vbdr.engine.compiling import compiled
@@ -22,17 +25,28 @@ from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
 from vbdr.engine.state import RUNNING, Posterior, Result
 
-_STRETCH_SECONDS = 0.4
+_STRETCH_SECONDS, _STRETCH_WORK = (
+    0.4,
+    2**28,
+)  # until a stretch has been timed, its work is the guide
 # Below these many numbers per sweep, optimising a program costs more time than it saves.
 _QUICK_LOOP, _QUICK_ONCE = 2**15, 2**25
+
+
+def _work(plan: loop.Plan, model: Model, source: Source) -> float:
+    """About how many numbers a step touches."""
+    if not isinstance(source, Rows):
+        return np.inf
+    swept = source.num_rows * model.row_cost(source.data)
+    return plan.restarts * (
+        swept + model.state_cost(source.data) * design_widths(source.data)[0] // 8
+    )
 
 
 def _stages(plan: loop.Plan, model: Model, source: Source) -> tuple[Any, ...]:
     if not isinstance(source, Rows):
         return loop.begin, loop.advance, loop.finish
-    work = plan.restarts * (
-        source.data.num_rows * model.row_cost(source.data) + model.state_cost(source.data)
-    )
+    work = _work(plan, model, source) if platform.on_cpu(source) else np.inf
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
     once = looped if model.single_pass else once  # such a model makes its one sweep at the start
     advance = compiled(loop.advance, looped)
@@ -54,26 +68,28 @@ def drive(
     cancel: threading.Event | None = None,
 ) -> tuple[Result[Posterior], loop.Run]:
     begin, advance, finish = _stages(plan, model, source)
-    tol = np.asarray(tol, source.dtype)
+    near = lambda small: beside(source, small) if isinstance(source, Rows) else small
+    model, key, tol, posterior = near((model, key, np.asarray(tol, source.dtype), posterior))
     run = begin(plan, model, source, key, posterior)
     if checkpoint is not None:
-        run = checkpoint.resume(run)
-    clock, stretch = int(run.clock), 2
-    with tqdm(
-        total=plan.max_steps, initial=max(clock, 0), unit="step", disable=not progress
+        run = near(checkpoint.resume(run))
+    clock, status = jax.device_get((run.clock, run.status))
+    stretch = 2 if checkpoint else int(np.clip(_STRETCH_WORK / _work(plan, model, source), 2, 81))
+    with Bar(
+        total=plan.max_steps, initial=max(int(clock), 0), unit="step", disable=not progress
     ) as bar:
-        while clock < plan.max_steps and (np.asarray(run.status) == RUNNING).any():
+        while clock < plan.max_steps and (status == RUNNING).any():
             if cancel is not None and cancel.is_set():
                 raise KeyboardInterrupt
             started, until = time.monotonic(), np.int32(min(clock + stretch, plan.max_steps))
-            run = advance(plan, model, source, run, tol, until)
-            clock = int(run.clock)
+            run = advance(plan, model, source, run, tol, near(until))
+            clock, status = jax.device_get((run.clock, run.status))
             pace = _STRETCH_SECONDS / max(time.monotonic() - started, 1e-6)
             # Processes must launch the same programs, so they cannot each go by their own clock.
             stretch = 10 if jax.process_count() > 1 else max(1, int(stretch * min(pace, 16)))
             if progress:
-                bar.set_postfix(elbo=f"{np.fmax.reduce(np.asarray(run.states.elbo)):.6g}")
-                bar.update(clock - bar.n)
+                bar.set_postfix(elbo=f"{np.fmax.reduce(jax.device_get(run.states.elbo)):.6g}")
+                bar.update(int(clock) - bar.n)
             if checkpoint is not None:
                 checkpoint.save_if_due(run)
         bar.total = bar.n

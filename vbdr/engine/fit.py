@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from vbdr._base import checks
+from vbdr._base.placement import any_sharding
 from vbdr._base.pytree import is_traced
-from vbdr.data import Data, is_mapped
+from vbdr.data import Data, in_memory, is_mapped
 from vbdr.engine import arguments, loop
 from vbdr.engine.checkpoint import Checkpoint
 from vbdr.engine.driver import drive
@@ -21,7 +22,7 @@ from vbdr.engine.rows.mesh import shard
 from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.rows.stream import Stream
 from vbdr.engine.rules.stochastic import Schedule
-from vbdr.engine.state import Posterior, Result, Status
+from vbdr.engine.state import Outcome, Posterior, Result, Status
 
 _ADVICE = {
     Status.STEP_LIMIT: "reached max_steps before converging. Raise max_steps, or go on from "
@@ -33,6 +34,7 @@ _ADVICE = {
 }
 
 
+@any_sharding
 def fit(
     model: Model[Posterior],
     data: Data | Iterable[Data],
@@ -73,7 +75,7 @@ def fit(
         checkpoint: A file to save progress to, and to resume from if it exists.
         checkpoint_interval: Seconds between saves.
         progress: Show a progress bar.
-        accelerate: Use momentum.
+        accelerate: Use momentum, and on over 2,048 rows try merging experts that are alike.
         block_size: Rows per block of the sweep. It changes speed and memory, not results.
 
     >>> result = vbdr.fit(model, data, key, restarts=2)
@@ -94,20 +96,27 @@ def fit(
     plan = loop.Plan(rule, checks.count("restarts", restarts), max_steps, batch_size)
     tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, posterior)
     source = open_source(plan, model, data, posterior, block_size, mesh)
+    plan = loop.with_merges(plan, model, source)
 
     if is_traced(model, source, key, tol, posterior, jax.device_put(0)):  # a tracer under jit
         if progress or checkpoint is not None or isinstance(source, Stream):
             raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
-        return _traced_fit(plan, model, source, key, tol, posterior)
+        frozen = lax.stop_gradient((model, source, tol, posterior))
+        return loop.best_of(differentiable(model, source, _restarts(plan, key, *frozen)))
 
     saver = None
     if checkpoint is not None:
-        saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, key, posterior)
+        problem = plan, model, source, key, tol, posterior
+        saver = Checkpoint(checkpoint, checkpoint_interval, *problem)
     result, _ = drive(plan, model, source, key, tol, posterior, progress=progress, checkpoint=saver)
-    status = Status(int(result.status))
-    if status in _ADVICE and not (status == Status.STEP_LIMIT and tol == 0):
-        warnings.warn(f"The fit {_ADVICE[status]}", RuntimeWarning, stacklevel=2)
+    status = Status(int(jax.device_get(result.status)))
+    if advice := advice_for(status, tol):
+        warnings.warn(f"The fit {advice}", RuntimeWarning, stacklevel=3)
     return result
+
+
+def advice_for(status: Status, tol: float | Array) -> str | None:
+    return None if status == Status.STEP_LIMIT and tol == 0 else _ADVICE.get(status)
 
 
 def open_source(
@@ -121,6 +130,9 @@ def open_source(
     def as_rows(batch: Data) -> Rows:
         return arguments.checked_rows(model, batch, posterior, block_size, plan.restarts)
 
+    must_hold = mesh is not None or (isinstance(model, GradientModel) and plan.batch_size is None)
+    if isinstance(data, Data) and (must_hold or is_traced(model, jax.device_put(0))):
+        data = in_memory(data)
     if not isinstance(data, Data) or any(is_mapped(array) for array in vars(data).values()):
         if mesh is not None:
             raise ValueError("mesh needs rows in memory: give each process a Data of its own rows.")
@@ -132,23 +144,21 @@ def open_source(
         return shard(rows, mesh)
     arguments.check_some_weight(data)
     large = sum(array.size for array in jax.tree.leaves(data)) > 2**21
-    if is_traced(data) or plan.batch_size is not None or large:
+    if is_traced(data) or plan.batch_size is not None or large or rows.mesh is not None:
         return rows
     # Folds of slightly different sizes then share one compilation.
-    return rows.replace(data=jax.device_put(pad_rows(data, bucket(data.num_rows))))
+    return rows.replace(data=pad_rows(rows.data, bucket(data.num_rows)))
 
 
 @jax.jit(static_argnames="plan")
-def _traced_fit(
+def _restarts(
     plan: loop.Plan,
+    key: Array,
     model: Model[Posterior],
     rows: Rows,
-    key: Array,
     tol: Array,
     posterior: Posterior | None,
-) -> Result[Posterior]:
-    frozen_model, frozen_rows, tol, posterior = lax.stop_gradient((model, rows, tol, posterior))
-    run = loop.begin(plan, frozen_model, frozen_rows, key, posterior)
-    run = loop.advance(plan, frozen_model, frozen_rows, run, tol, plan.max_steps)
-    restarts = loop.finish(plan, frozen_model, frozen_rows, run).restarts
-    return loop.best_of(differentiable(model, rows, restarts))
+) -> Outcome[Posterior]:
+    run = loop.begin(plan, model, rows, key, posterior)
+    run = loop.advance(plan, model, rows, run, tol, plan.max_steps)
+    return loop.finish(plan, model, rows, run).restarts

@@ -15,11 +15,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from vbdr._base.numerics import epsilon
-from vbdr._base.pytree import cast_floats
+from vbdr._base.pytree import cast_floats, is_traced
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import measure
 from vbdr.engine.state import Outcome, Posterior
+
+_SOLVED = 1e-2  # the relative residual
 
 
 def differentiable(model: Model, rows: Rows, restarts: Outcome) -> Outcome:
@@ -61,7 +63,22 @@ def _forward(
 def _backward(
     saved: tuple[Model[Posterior], Rows, Posterior], cotangents: tuple[Posterior, Array]
 ) -> tuple[Any, ...]:
-    model, rows, posteriors = saved
+    gradient, errors = _gradient(*saved, cotangents)
+    if not is_traced(errors) and not np.all(jax.device_get(errors) < _SOLVED):
+        warnings.warn(
+            f"The gradient through fit is unreliable (relative residual {np.max(errors):.2g}), so "
+            "it is NaN. The optimum is not isolated or was not reached: lower tol, or use fewer "
+            "experts.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return (*gradient, None, None)
+
+
+@jax.jit
+def _gradient(
+    model: Model[Posterior], rows: Rows, posteriors: Posterior, cotangents: tuple[Posterior, Array]
+) -> tuple[tuple[Model, Rows], Float[Array, " R"]]:
     zeros = jax.tree.map(jnp.zeros_like, (model, rows))
 
     def add_restart(
@@ -74,8 +91,9 @@ def _backward(
         return jax.tree.map(jnp.add, total, gradient), error
 
     total, errors = jax.lax.scan(add_restart, zeros, (posteriors, cotangents))
-    jax.debug.callback(_warn_if_unsolved, errors)
-    return (*total, None, None)
+    # A compiled program cannot warn without a host callback, which could not be exported.
+    solved = (errors < _SOLVED).all()
+    return jax.tree.map(lambda slope: jnp.where(solved, slope, jnp.nan), total), errors
 
 
 _fixed_points.defvjp(_forward, _backward)
@@ -109,13 +127,3 @@ def _pull_back(
         )
     error = jnp.linalg.norm(operator(solution) - target / norm)
     return pull((unravel(solution * norm / size), cotangent[1]))[:2], error
-
-
-def _warn_if_unsolved(errors: np.ndarray) -> None:
-    if not np.all(errors < 1e-2):
-        warnings.warn(
-            f"The gradient through fit is unreliable (relative residual {np.max(errors):.2g}). "
-            "The optimum is not isolated or was not reached: lower tol, or use fewer experts.",
-            RuntimeWarning,
-            stacklevel=1,
-        )

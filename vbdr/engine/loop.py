@@ -1,9 +1,10 @@
 """The one fitting loop: restarts side by side, with counting and status."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from vbdr._base.numerics import as_key
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.block import Block
 from vbdr.data import Data
@@ -18,8 +20,10 @@ from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source, Summable
 from vbdr.engine.rows.sweep import block_totals, measure
+from vbdr.engine.rules import trials
 from vbdr.engine.rules.ascent import Ascent
 from vbdr.engine.rules.stochastic import Blend, Gradient, Schedule
+from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status, Totals
 
 Rule = Ascent | Blend | Gradient
@@ -54,16 +58,25 @@ class Plan:
     restarts: int
     max_steps: int
     batch_size: int | None = None
+    merging: bool = False
 
 
 class Run(Pytree):
-    """The loop's carry. All but `clock` and `key` have a leading restart axis."""
+    """The loop's carry. All but the last three fields have a leading restart axis."""
 
     states: State
     status: Int[Array, " R"]
     history: Float[Array, "R steps"]
+    trials: Trial | None
+    sample: Data | None
     clock: Array
     key: Array
+
+
+def with_merges(plan: Plan, model: Model, source: Source) -> Plan:
+    """`plan`, trying merges where they can save steps. Textbook ascent tries none."""
+    merging = plan.rule == Ascent(True) and model._merges() and source.num_rows > trials.LEAST_ROWS
+    return dataclasses.replace(plan, merging=merging)
 
 
 def blank_state(
@@ -74,7 +87,7 @@ def blank_state(
         lambda: block_totals(model, model.prepare(posterior), Block.of(example))
     )
     totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    elbo = jnp.asarray(jnp.nan, example.y.dtype)
+    elbo = jnp.asarray(-jnp.inf, example.y.dtype)
     memory = rule.memory(model, posterior, elbo, key)
     return State(posterior, elbo, jnp.int32(-1), jnp.int32(0), totals, memory)
 
@@ -88,8 +101,11 @@ def _first_run(
         return blank_state(plan.rule, model, sample, cast_floats(start, sample.y.dtype), key)
 
     keys = jax.random.split(key, plan.restarts + 1)
+    states = _each_restart(first_state, keys[:-1])
     return Run(
-        states=_each_restart(first_state, keys[:-1]),
+        states=states,
+        trials=_each_restart(Trial.none, states) if plan.merging else None,
+        sample=sample if plan.merging else None,
         status=jnp.full(plan.restarts, RUNNING, jnp.int32),
         history=jnp.zeros((plan.restarts, plan.max_steps), sample.y.dtype),
         clock=jnp.int32(-1),
@@ -133,16 +149,40 @@ def advance(
     def step_all(run: Run) -> Run:
         rows: Summable = source
         if plan.batch_size is not None:
-            key = jax.random.fold_in(jax.random.wrap_key_data(run.key), run.clock + 1)
+            key = jax.random.fold_in(as_key(run.key), run.clock + 1)
             rows = source.minibatch(plan.batch_size, key)
         stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
-    if isinstance(source, Rows):
-        return lax.while_loop(lambda run: unfinished(run, until), step_all, run)
-    while unfinished(run, until):
-        run = step_all(run)
+    def steps_to_review(run: Run) -> Run:
+        # Under `vmap` a condition costs both its branches, so it is not asked at every step.
+        run, first = _review(plan, model, run), run.clock
+        going = lambda run: (
+            unfinished(run, until) & ((run.clock == first) | ~trials.is_due(run.clock))
+        )
+        return repeat(going, step_all, run)
+
+    repeat = lax.while_loop if isinstance(source, Rows) else _repeat_on_host
+    return repeat(
+        lambda run: unfinished(run, until), steps_to_review if plan.merging else step_all, run
+    )
+
+
+def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], run: Run) -> Run:
+    while going(run):
+        run = body(run)
     return run
+
+
+@functools.partial(jax.jit, static_argnames="plan", inline=True)
+def _review(plan: Plan, model: Model, run: Run) -> Run:
+    def review_all(run: Run) -> Run:
+        sample = Block.of(cast(Data, run.sample))
+        review = lambda one: trials.review(model, sample, *one, plan.max_steps)
+        states, reviewed = _each_restart(review, (run.states, run.trials, run.status == RUNNING))
+        return run.replace(states=states, trials=reviewed)
+
+    return lax.cond(trials.is_due(run.clock), review_all, lambda run: run, run)
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
@@ -156,10 +196,12 @@ def _record_step(plan: Plan, run: Run, stepped: State, tol: Array | np.ndarray) 
     if plan.batch_size is not None:  # a batch may hold only padding
         sound = jnp.isfinite(states.elbo) | (states.num_refused < 10)
     status = jnp.where(running, jnp.where(sound, status, Status.NOT_FINITE), run.status)
-    history = lax.dynamic_update_index_in_dim(
-        run.history, states.elbo, jnp.maximum(clock - 1, 0), 1
-    )
-    run = Run(states, status.astype(jnp.int32), history, clock, run.key)
+    elbo = states.elbo
+    if run.trials is not None:  # a merge counts only once it has passed its trial
+        status = jnp.where(run.trials.open, RUNNING, status)
+        elbo = jnp.where(run.trials.open, run.trials.fallback.elbo, elbo)
+    history = lax.dynamic_update_index_in_dim(run.history, elbo, jnp.maximum(clock - 1, 0), 1)
+    run = run.replace(states=states, status=status.astype(jnp.int32), history=history, clock=clock)
     return run if plan.restarts == 1 else run.replace(status=drop_overtaken(plan, run))
 
 
@@ -172,6 +214,7 @@ def drop_overtaken(plan: Plan, run: Run) -> Int[Array, " R"]:
     with np.errstate(invalid="ignore", over="ignore"):
         reach = plan.rule.gain(states) * states.totals.weight * (plan.max_steps - run.clock)
         hopeless = (states.elbo + reach < leader) & (run.status == RUNNING)
+    hopeless &= True if run.trials is None else ~run.trials.open
     return xp.where(hopeless & (run.clock % LAP == 0), int(Status.OVERTAKEN), run.status)
 
 
@@ -212,6 +255,7 @@ def _result(run: Run) -> Result:
     return best_of(Outcome(states.posterior, states.elbo, history, states.num_steps, status))
 
 
+@functools.partial(jax.jit, inline=True)
 def best_of(restarts: Outcome) -> Result:
     best = jnp.argmax(jnp.where(restarts.status == Status.NOT_FINITE, -jnp.inf, restarts.elbo))
     return Result(**vars(jax.tree.map(lambda leaf: leaf[best], restarts)), restarts=restarts)

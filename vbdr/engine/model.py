@@ -84,6 +84,16 @@ class Model(Updatable[Posterior, Sums, Prepared]):
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} has no posterior over parameters to draw from.")
 
+    def _merges(self) -> bool:
+        """Whether `fit` should try `_merged` now and then."""
+        return False
+
+    def _merged(
+        self, posterior: Posterior, sample: Block, boldness: Float[Array, ""]
+    ) -> tuple[Posterior, Array]:
+        """The posterior with like components merged, and whether there were any."""
+        raise NotImplementedError
+
     def sample_size(self) -> int:
         """How many rows `start` wants."""
         return 1024

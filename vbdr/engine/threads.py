@@ -4,17 +4,20 @@ On a CPU, XLA keeps a block's small products on one core, and `vmap` steps every
 slowest has ended. Threads use all the cores, and stop paying for a restart when it stops.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from vbdr._base import platform
+from vbdr._base.placement import beside
 from vbdr.engine import loop
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
@@ -23,19 +26,30 @@ from vbdr.engine.state import RUNNING
 Returned = TypeVar("Returned")
 
 
+@functools.cache
+def _settings() -> list[Any]:
+    """Every setting that JAX offers as a context manager, such as `jax.debug_nans`."""
+    return [value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans))]
+
+
 def in_this_context(task: Callable[..., Returned]) -> Callable[..., Returned]:
-    """`task`, for another thread. JAX's context settings would otherwise stay behind."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    """`task`, for another thread. JAX's and NumPy's settings would otherwise stay behind."""
+    values = [(setting, setting.value) for setting in _settings()]
+    eager, variables = jax.config.jax_disable_jit, contextvars.copy_context()  # type: ignore[attr-defined]
 
     def run(*arguments: object) -> Returned:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return task(*arguments)
+        with contextlib.ExitStack() as stack:
+            for setting, value in values:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(jax.disable_jit(eager))
+            return variables.copy().run(task, *arguments)
 
     return run
 
 
 def suits(plan: loop.Plan, rows: Rows) -> bool:
-    return plan.restarts > 1 and rows.mesh is None and jax.default_backend() == "cpu"
+    return plan.restarts > 1 and rows.mesh is None and platform.on_cpu(rows)
 
 
 def advance(
@@ -44,31 +58,42 @@ def advance(
     model: Model,
     rows: Rows,
     run: loop.Run,
-    tol: Array | np.ndarray,
-    until: np.integer,
+    tol: Array,
+    until: Array,
 ) -> loop.Run:
     """`loop.advance`, given its compiled form for one restart."""
-    run = jax.tree.map(np.array, run)
     single = functools.partial(advance_one, dataclasses.replace(plan, restarts=1), model, rows)
-    stacked = (run.states, run.status, run.history)
+    parts, last = list(_apart(run)), int(jax.device_get(until))
+    status, clock = np.array(run.status), int(jax.device_get(run.clock))
 
-    def restart(index: int, clock: Array) -> loop.Run:
-        states, status, history = jax.tree.map(lambda a: a[index : index + 1], stacked)
-        return loop.Run(states, status, history, clock, run.key)
+    def step(index: int, stop: Array) -> None:
+        parts[index] = jax.block_until_ready(single(parts[index], tol, stop))
 
-    def step(index: int, clock: Array, stop: Array | np.integer) -> int:
-        moved = single(restart(index, clock), tol, stop)
-        results = jax.tree.leaves((moved.states, moved.status, moved.history))
-        for whole, part in zip(jax.tree.leaves(stacked), results, strict=True):
-            whole[index : index + 1] = part
-        return int(moved.clock)
-
-    step(0, run.clock, run.clock)  # takes no step, but compiles once for all threads
-    with ThreadPoolExecutor(2 * (os.cpu_count() or 1)) as pool:
-        while loop.unfinished(run, until):
-            stop = np.int32(min(until, (max(run.clock, 0) // loop.LAP + 1) * loop.LAP))
-            task = in_this_context(functools.partial(step, clock=run.clock, stop=stop))
-            clock = max(pool.map(task, np.flatnonzero(run.status == RUNNING)))
-            run = run.replace(clock=np.int32(clock))
-            run.status[:] = loop.drop_overtaken(plan, run)  # type: ignore[index]
+    step(0, run.clock)  # takes no step, but compiles once for all threads
+    with ThreadPoolExecutor(platform.num_cores()) as pool:
+        while (status == RUNNING).any() and clock < last:
+            stop = beside(rows, np.int32(min(last, (max(clock, 0) // loop.LAP + 1) * loop.LAP)))
+            task = in_this_context(functools.partial(step, stop=stop))
+            list(pool.map(task, np.flatnonzero(status == RUNNING)))
+            run = _together(plan, parts, status)
+            status, clock = np.array(run.status), int(jax.device_get(run.clock))
     return run
+
+
+def _by_restart(run: loop.Run) -> dict[str, object]:
+    return {name: getattr(run, name) for name in ("states", "status", "history", "trials")}
+
+
+def _apart(run: loop.Run) -> list[loop.Run]:
+    """On the host, where a CPU's arrays are anyway, so that nothing is compiled."""
+    stacked = jax.tree.map(np.asarray, _by_restart(run))
+    parts = [jax.tree.map(lambda a, i=i: a[i : i + 1], stacked) for i in range(len(run.status))]
+    return [run.replace(**part) for part in beside(run.clock, parts)]
+
+
+def _together(plan: loop.Plan, parts: list[loop.Run], before: np.ndarray) -> loop.Run:
+    stacked = jax.tree.map(lambda *a: np.concatenate(a), *map(_by_restart, parts))
+    run = parts[0].replace(**stacked, clock=max(np.asarray(part.clock) for part in parts))
+    run = run.replace(status=np.where(before == RUNNING, run.status, before))
+    status = loop.drop_overtaken(plan, run).astype(np.int32)
+    return beside(parts[0].clock, run.replace(status=status))

@@ -11,10 +11,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.placement import any_sharding, beside, home_of
 from vbdr._base.pytree import assemble, cast_floats, float_type
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
-from vbdr.data import Data, design_rows
+from vbdr.data import Data, design_rows, in_memory
 from vbdr.engine import arguments
 from vbdr.engine.loop import Rule, blank_state, choose_rule
 from vbdr.engine.model import GradientModel, Model
@@ -24,6 +25,7 @@ from vbdr.engine.rules.stochastic import Schedule, blend
 from vbdr.engine.state import Posterior, State
 
 
+@any_sharding
 def init(
     model: Model[Posterior],
     data: Data,
@@ -46,8 +48,9 @@ def init(
     (2, 2)
     """
     rows = arguments.checked_rows(model, data, posterior, block_size)
-    arguments.check_some_weight(data)
-    return _init(choose_rule(model), model, rows, arguments.random_key(key, posterior), posterior)
+    arguments.check_some_weight(rows.data)
+    model, key, posterior = beside(rows, (model, arguments.random_key(key, posterior), posterior))
+    return _init(choose_rule(model), model, rows, key, posterior)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
@@ -66,6 +69,7 @@ def _init(
     return state.replace(elbo=value, totals=totals, num_steps=jnp.int32(0))
 
 
+@any_sharding
 def step(
     model: Model[Posterior],
     data: Data,
@@ -86,6 +90,7 @@ def step(
     """
     checks.instance("state", state, State)
     rows = arguments.checked_rows(model, data, state.posterior, block_size)
+    model, state = beside(rows, (model, state))
     return _step(choose_rule(model, accelerate), model, rows, state)
 
 
@@ -94,6 +99,7 @@ def _step(rule: Rule, model: Model, rows: Rows, state: State) -> State:
     return rule.step(cast_floats(model, rows.dtype), rows, state)
 
 
+@any_sharding
 def minibatch_step(
     model: Model[Posterior],
     batch: Data,
@@ -124,7 +130,8 @@ def minibatch_step(
     rate = rate(state.num_steps) if callable(rate) else rate
     checks.probability("rate", rate)
     total_weight = checks.positive("total_weight", total_weight)
-    return _minibatch_step(rule, model, rows, state, total_weight, rate)
+    model, *rest = beside(rows, (model, state, total_weight, rate))
+    return _minibatch_step(rule, model, rows, *rest)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
@@ -146,6 +153,7 @@ def _minibatch_step(
     return blend(model, state, measure(model, rows, state.posterior), rate)
 
 
+@any_sharding
 def elbo(
     model: Model[Posterior], data: Data, posterior: Posterior, *, block_size: int | None = None
 ) -> Float[Array, ""]:
@@ -155,7 +163,9 @@ def elbo(
     >>> bool(jnp.isclose(vbdr.elbo(model, data, result.posterior), result.elbo))
     True
     """
-    return elbo_of(model, arguments.checked_rows(model, data, posterior, block_size), posterior)
+    rows = arguments.checked_rows(model, data, posterior, block_size)
+    model, posterior = beside(rows, (model, posterior))
+    return elbo_of(model, rows, posterior)
 
 
 @jax.jit
@@ -164,6 +174,7 @@ def elbo_of(model: Model[Posterior], rows: Rows, posterior: Posterior) -> Float[
     return model.objective(posterior, measure(model, rows, posterior).sums)
 
 
+@any_sharding
 def responsibilities(
     model: Model[Posterior], data: Data, posterior: Posterior
 ) -> Float[Array, "N K"]:
@@ -172,7 +183,9 @@ def responsibilities(
     >>> vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior).shape
     (200, 2)
     """
-    return _responsibilities(model, arguments.checked_rows(model, data, posterior).data, posterior)
+    arguments.checked_rows(model, data, posterior)
+    data = in_memory(data)
+    return _responsibilities(beside(data, model), data, beside(data, posterior))
 
 
 @jax.jit
@@ -185,6 +198,7 @@ def _responsibilities(
     return map_rows(of_chunk, data, model.row_cost(data))
 
 
+@any_sharding
 def predict(
     model: Model[Posterior],
     posterior: Posterior,
@@ -208,7 +222,11 @@ def predict(
         assemble(Data, {"x": x, "y": y, "gate_x": gate_x, "weights": None, "y_upper": None}),
         posterior,
     )
-    return _predict(model, posterior, x, gate_x)
+    # Rows from the host go to the posterior, and otherwise the posterior goes to the rows.
+    anchor = (x, gate_x) if home_of((x, gate_x)) else posterior
+    if anchor is posterior:
+        x, gate_x = beside(posterior, (x, gate_x))
+    return _predict(*beside(anchor, (model, posterior)), x, gate_x)
 
 
 @jax.jit

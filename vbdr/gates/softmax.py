@@ -1,26 +1,24 @@
 """Mixing weights that are a softmax of linear functions of x."""
 
-import functools
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 from typing_extensions import TypeVar
 
 from vbdr import bounds
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, push, softmax_and_lse
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, push
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.families import gaussian
+from vbdr.families.softmax_normal import log_expected_softmax
 from vbdr.gates.base import Gate
 
-_NUM_POINTS = 256
 # Moving every expert's mean at once overshoots Newton's step by up to twice.
 _MEAN_STEP = 0.7
 
@@ -187,33 +185,10 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         return divergence
 
     def log_weights(self, prepared: _Moments, gate_x: Design) -> Float[Array, "K N"]:
-        mean = gate_x.linear(prepared.mean)
-        deviation = jnp.sqrt(gate_x.quadratic(prepared.covariance) + 1e-20)
-        points = _normal_points(len(mean)).astype(mean.dtype)
-
-        # A point at a time stays in cache, and is far faster than several at once.
-        def add(total: Array, point: Array) -> tuple[Array, None]:
-            return total + softmax_and_lse(mean + deviation * point[:, None])[0], None
-
-        total = jax.lax.scan(jax.checkpoint(add), jnp.zeros_like(mean), points)[0]
-        return jnp.log(total / total.sum(0, keepdims=True))
+        moments = gate_x.linear(prepared.mean), gate_x.quadratic(prepared.covariance)
+        return log_expected_softmax(*moments)
 
     def draw(self, posterior: GatePosterior, key: Array) -> dict[str, Array]:
         return {
             "gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)
         }
-
-
-@functools.cache
-def _normal_points(dimension: int) -> Float[np.ndarray, "points K"]:
-    """Fixed quasi-Monte Carlo points for a standard normal, in antithetic pairs."""
-    from scipy.special import ndtri
-    from scipy.stats import qmc
-
-    half = _NUM_POINTS // 2
-    cells = qmc.Sobol(dimension, scramble=False).random(half)
-    # A digital shift keeps the net's balance, and moves its first point off the far corner.
-    shift = (np.arange(1, dimension + 1) * 0.7548776662 % 1 * half).astype(int)
-    points = ndtri((((cells * half).astype(int) ^ shift) + 0.5) / half)
-    points /= points.std(0)
-    return np.concatenate([points, -points])

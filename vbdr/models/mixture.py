@@ -20,8 +20,10 @@ from vbdr.engine.model import Model
 from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.base import Gate
+from vbdr.gates.merging import merged_gate
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.clustering import cluster, standardized
+from vbdr.models.merging import heirs
 from vbdr.predictive.base import Distribution, row_fields
 
 OfGate = TypeVar("OfGate", default=Any)
@@ -136,6 +138,22 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
             gate.extrapolate(new.gate, old.gate, momentum),
             experts.extrapolate(new.experts, old.experts, momentum),
         )
+
+    def _merges(self) -> bool:
+        count, gate, _ = self.parts()
+        # A subclass's posterior may hold more than `merged_gate` knows of.
+        return count > 1 and type(gate) is SoftmaxGate and not gate.bound.quadratic
+
+    def _merged(
+        self, posterior: MixturePosterior, sample: Block, boldness: Float[Array, ""]
+    ) -> tuple[MixturePosterior, Array]:
+        count, _, experts = self.parts()
+        logits = sample.gate_x.linear(posterior.gate.mean)
+        log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), sample)
+        width = sample.gate_x.width + sample.x.width * (sample.y.size // len(sample.weights))
+        heir = heirs(logits, log_likelihood, sample.weights[0], boldness * width / 2)
+        merged = posterior.replace(gate=merged_gate(posterior.gate, sample, heir))
+        return merged, (heir != jnp.arange(count)).any()
 
     def recentre(
         self, statistics: MixtureSums, old: MixturePosterior, new: MixturePosterior

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Int
 
+from vbdr._base.placement import beside
+from vbdr._base.platform import by_platform
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block
 from vbdr.data import Data
@@ -22,21 +24,34 @@ from vbdr.engine.state import Prepared, Sums
 
 
 class Rows(Pytree):
-    """Data on one device, or split by row over all the devices of `mesh`."""
+    """Data on one device, or split by row over all the devices of `mesh`.
+
+    With a `wide_block_size`, that one serves on an accelerator, and `block_size` on a CPU.
+    """
 
     data: Data
     block_size: int = static()
     mesh: Mesh | None = static(default=None)
+    wide_block_size: int | None = static(default=None)
 
     @property
     def dtype(self) -> np.dtype:
         return self.data.y.dtype
 
+    @property
+    def num_rows(self) -> int:
+        return self.data.num_rows
+
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
     ) -> Sums:
         def local(data: Data, shared: tuple[Model, Prepared]) -> Any:
-            return self._sum(sum_blocks(partial(function, *shared), data, self.block_size))
+            in_blocks = lambda size: lambda: sum_blocks(partial(function, *shared), data, size)
+            if self.wide_block_size in (None, self.block_size) or data.num_rows <= self.block_size:
+                return self._sum(in_blocks(self.block_size)())
+            return self._sum(
+                by_platform(in_blocks(self.block_size), in_blocks(self.wide_block_size))
+            )
 
         return self._on_shards(local, (model, argument), PartitionSpec())
 
@@ -62,6 +77,9 @@ class Rows(Pytree):
             return with_weights(jax.tree.map(pick, data), jnp.full(size, edges[-1] / size))
 
         return self._on_shards(local, None, PartitionSpec())
+
+    def checksum(self) -> Array:
+        return _checksum(self.data)
 
     def minibatch(self, size: int, key: Array) -> "Rows":
         def local(data: Data, key: Array) -> Data:
@@ -93,6 +111,18 @@ class Rows(Pytree):
         return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)
 
 
+@jax.jit
+def _checksum(data: Data) -> Array:
+    """Each array's bits, times an odd number for their place. Rows of zeros add nothing."""
+
+    def of(array: Array) -> Array:
+        bits = lax.bitcast_convert_type(array, jnp.uint32).ravel()
+        place = jnp.arange(len(bits), dtype=jnp.uint32) * np.uint32(2654435761)
+        return ((bits ^ (bits >> 15)) * ((place ^ (place >> 13)) | 1)).sum(dtype=jnp.uint32)
+
+    return jnp.stack([of(array) for array in jax.tree.leaves(with_weights(data, weights_of(data)))])
+
+
 class PaddedRows(Rows):
     """Rows padded to a capacity, of which a sweep reads only the first `num_blocks` blocks.
 
@@ -105,8 +135,7 @@ class PaddedRows(Rows):
     @classmethod
     def of(cls, data: Data, capacity: int, block_size: int) -> "PaddedRows":
         num_blocks = np.int32(-(-data.num_rows // block_size))
-        padded, count = jax.device_put((pad_rows(data, capacity), num_blocks))
-        return cls(padded, block_size, None, count)
+        return cls(pad_rows(data, capacity), block_size, None, None, beside(data, num_blocks))
 
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared

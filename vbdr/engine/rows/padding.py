@@ -1,9 +1,16 @@
 """Rounding the number of rows up, so that data sets of similar size share compiled code."""
 
+import functools
+from types import ModuleType
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from vbdr.data import Data
+from vbdr._base.placement import home_of
+from vbdr._base.platform import on_cpu
+from vbdr._base.pytree import is_traced
+from vbdr.data import Data, is_readable
 from vbdr.engine.rows.sweep import with_weights
 
 
@@ -14,13 +21,24 @@ def bucket(num_rows: int) -> int:
 
 
 def pad_rows(data: Data, num_rows: int) -> Data:
-    """`data` on the host, lengthened with rows of weight zero."""
+    """`data` where it is, lengthened with rows of weight zero."""
+    if on_cpu(data) and is_readable(data.y) and not is_traced(data):  # which spares a compilation
+        return jax.device_put(pad_on_host(data, num_rows), home_of(data))
+    return _pad_on_device(data, num_rows)
+
+
+def pad_on_host(data: Data, num_rows: int) -> Data:
+    return _padded(jax.tree.map(np.asarray, data), num_rows, np)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _pad_on_device(data: Data, num_rows: int) -> Data:
+    return _padded(data, num_rows, jnp)
+
+
+def _padded(data: Data, num_rows: int, xp: ModuleType) -> Data:
     if data.weights is None:
-        data = with_weights(data, np.ones(data.num_rows, data.y.dtype))
+        data = with_weights(data, xp.ones(data.num_rows, data.y.dtype))
     extra = num_rows - data.num_rows
-
-    def pad(array: np.ndarray) -> np.ndarray:
-        array = np.asarray(array)
-        return np.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1)) if extra else array
-
-    return jax.tree.map(pad, data)
+    pad = lambda array: xp.concatenate([array, xp.zeros((extra, *array.shape[1:]), array.dtype)])
+    return jax.tree.map(pad, data) if extra else data

@@ -28,8 +28,14 @@ class Source(Summable, Protocol):
     @property
     def dtype(self) -> np.dtype: ...
 
+    @property
+    def num_rows(self) -> int: ...
+
     def sample(self, size: int) -> Data:
         """`size` equally weighted rows, picked by cumulative weight."""
+
+    def checksum(self) -> object:
+        """Arrays that change with any value of any row."""
 
     def minibatch(self, size: int, key: Array) -> Summable:
         """Random rows, weighted up so that their sums estimate the sums over all rows."""

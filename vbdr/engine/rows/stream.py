@@ -1,6 +1,8 @@
 """Rows that are read a batch at a time, from a memory map or any re-iterable source."""
 
+import dataclasses
 import functools
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
@@ -13,7 +15,7 @@ from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.padding import bucket, pad_rows
+from vbdr.engine.rows.padding import bucket, pad_on_host
 from vbdr.engine.rows.source import sample_positions
 from vbdr.engine.rows.sweep import add_compensated, with_weights
 from vbdr.engine.state import Prepared, Sums
@@ -53,7 +55,7 @@ class Stream:
         for batch in batches:
             if not isinstance(batch, Data):
                 raise TypeError(f"data must be a Data or yield Data, got {type(batch).__name__}.")
-            yield pad_rows(self._as_rows(batch).data, batch.num_rows)
+            yield pad_on_host(self._as_rows(batch).data, batch.num_rows)
 
     def _slices(self) -> Iterator[Data]:
         whole: Any = self._source
@@ -80,7 +82,7 @@ class Stream:
     ) -> Sums:
         total = lost = None
         for batch in self._pass():
-            rows = self._as_rows(pad_rows(batch, bucket(batch.num_rows)))
+            rows = self._as_rows(pad_on_host(batch, bucket(batch.num_rows)))
             sums = _total(rows, model, function, argument)
             if total is None:
                 total, lost = sums, jax.tree.map(jnp.zeros_like, sums)
@@ -98,10 +100,17 @@ class Stream:
             before = running[-1]
         return with_weights(_join(picked), np.full(size, self.weight / size, self.dtype))
 
+    def checksum(self) -> list[int]:
+        sums = [0] * len(dataclasses.fields(Data))  # type: ignore[arg-type]
+        for batch in self._pass():
+            for index, array in enumerate(jax.tree.leaves(batch)):
+                sums[index] = zlib.crc32(array.tobytes(), sums[index])
+        return sums
+
     def minibatch(self, size: int, key: Array) -> "_Minibatch":
         if isinstance(self._source, Data):
             generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-            batch = pad_rows(
+            batch = pad_on_host(
                 self._load(np.sort(generator.integers(self.num_rows, size=size))), size
             )
         else:
@@ -122,7 +131,7 @@ class Stream:
 
 class _Minibatch:
     def __init__(self, rows: Rows) -> None:
-        self.total = functools.partial(_total, rows)
+        self.rows, self.total = rows, functools.partial(_total, rows)
 
 
 def _take(data: Data, index: slice | np.ndarray) -> Data:

@@ -18,11 +18,11 @@ from vbdr.engine.rows.source import Summable
 from vbdr.engine.state import Posterior, Prepared, Sums, Totals
 
 
-def default_block_size(model: Model, data: Data, restarts: int) -> int:
-    """Rows per block: what a CPU's cache holds, or enough to keep an accelerator busy."""
-    budget, most = (3 * 2**19, 2**13) if jax.default_backend() == "cpu" else (2**26, 2**18)
-    fitting = budget // (model.row_cost(data) * (1 + restarts) // 2)
-    return min(most, max(512, 1 << fitting.bit_length() >> 1))
+def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
+    """Rows per block: what a CPU's cache holds, and enough to keep an accelerator busy."""
+    cost = model.row_cost(data) * (1 + restarts) // 2
+    size = lambda budget, most: min(most, max(512, 1 << (budget // cost).bit_length() >> 1))
+    return size(3 * 2**19, 2**13), size(2**26, 2**18)
 
 
 def with_weights(data: Data, weights: Array | np.ndarray) -> Data:

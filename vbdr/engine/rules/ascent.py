@@ -26,9 +26,7 @@ class AscentMemory(Pytree, Generic[Posterior]):
     last_update: Posterior  # the last accepted update, before momentum
     step_size: Float[Array, " *batch"]
     streak: Float[Array, " *batch"]  # accepted steps in a row
-    gains: Float[
-        Array, "*batch recent"
-    ]  # the latest changes of the ELBO, per unit of weight and of step size
+    gains: Float[Array, "*batch recent"]  # the ELBO's, per unit of weight and of step size
     idle: Int[Array, " *batch"]  # steps since the ELBO last rose
 
 
@@ -63,6 +61,22 @@ class Ascent:
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
 
 
+def restarted(state: State[Posterior], posterior: Posterior) -> State[Posterior]:
+    """`state` moved to another posterior, which its next step measures."""
+    memory = state.memory
+    memory = memory.replace(
+        step_size=jnp.ones_like(memory.step_size),
+        streak=jnp.full_like(memory.streak, -1),
+        gains=jnp.full_like(memory.gains, jnp.inf),
+        idle=jnp.zeros_like(memory.idle),
+    )
+    return state.replace(posterior=posterior, memory=memory)
+
+
+def _is_blank(state: State) -> Array:
+    return (state.num_steps < 0) | (state.memory.streak < 0)
+
+
 def _momentum(state: State, accelerate: bool) -> Array:
     """Nesterov's schedule, restarted by each refusal."""
     streak = state.memory.streak
@@ -76,7 +90,7 @@ def _propose(
     update = model.update(state.posterior, state.totals.sums, state.memory.step_size)
     pushed = model.extrapolate(update, state.memory.last_update, _momentum(state, accelerate))
     # A blank state (see `loop.blank_state`) has no sums yet, and spends this sweep on them.
-    blank = state.num_steps < 0
+    blank = _is_blank(state)
     return select(blank, state.posterior, update), select(blank, state.posterior, pushed)
 
 
@@ -89,7 +103,7 @@ def _settle(
     totals: Totals,
     accelerate: bool,
 ) -> State[Posterior, AscentMemory[Posterior]]:
-    memory, blank = state.memory, state.num_steps < 0
+    memory, blank = state.memory, _is_blank(state)
     elbo = model.objective(proposal, totals.sums)
     change, weight, size = jax.lax.stop_gradient(
         (jnp.where(jnp.isfinite(elbo), elbo - state.elbo, jnp.nan), totals.weight, jnp.abs(elbo))

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from vbdr._base.numerics import as_key
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.source import Summable
@@ -106,30 +107,71 @@ class Gradient(_Unguarded):
         return self.minibatch or self.monte_carlo
 
     def memory(self, model: Any, posterior: Any, like: Array, key: Array) -> NoisyMemory:
-        optimizer_state = model.make_optimizer(self.num_steps).init(posterior.parameters)
+        optimizer_state = _without_keys(
+            model.make_optimizer(self.num_steps).init(posterior.parameters)
+        )
         gradient = jax.tree.map(jnp.zeros_like, posterior.parameters)
         carried = cast_floats((optimizer_state, gradient), like.dtype)
         return NoisyMemory(Trend.empty(like), jnp.int32(0), carried, jax.random.key_data(key))
 
     def step(self, model: Any, source: Summable, state: State) -> State:
-        posterior, optimizer_state, key = _move(self, model, state)
+        posterior, optimizer_state, key = _move(self, model, getattr(source, "rows", source), state)
         total = functools.partial(source.total, model)
         totals, gradient = model.gradient_at(posterior, total, key)
         return _record(self, model, state, posterior, totals, (optimizer_state, gradient))
 
 
 @functools.partial(jax.jit, static_argnames="rule", inline=True)
-def _move(rule: Gradient, model: GradientModel, state: State) -> tuple[Any, Any, Array]:
-    optimizer_state, gradient = state.memory.optimizer_state
-    parameters = state.posterior.parameters
-    descent = jax.tree.map(jnp.negative, gradient)
-    change, advanced = model.make_optimizer(rule.num_steps).update(
-        descent, optimizer_state, parameters
+def _move(
+    rule: Gradient, model: GradientModel, rows: Summable, state: State
+) -> tuple[Any, Any, Array]:
+    (stored, gradient), parameters = state.memory.optimizer_state, state.posterior.parameters
+    key = jax.random.fold_in(as_key(state.memory.key), state.num_steps + 1)
+    optimizer = optax.with_extra_args_support(model.make_optimizer(rule.num_steps))
+    descent, blank = jax.tree.map(jnp.negative, gradient), state.num_steps < 0
+    change, advanced = optimizer.update(
+        descent,
+        _with_keys(stored, optimizer.init(parameters)),
+        parameters,
+        value=jnp.where(blank, 0, -state.elbo),
+        grad=descent,
+        value_fn=_loss(model, rows, state.posterior, key),
     )
-    moved = cast_floats((optax.apply_updates(parameters, change), advanced), state.elbo.dtype)
-    parameters, optimizer_state = select(state.num_steps < 0, (parameters, optimizer_state), moved)
-    key = jax.random.fold_in(jax.random.wrap_key_data(state.memory.key), state.num_steps + 1)
-    return state.posterior.replace(parameters=parameters), optimizer_state, key
+    moved = optax.apply_updates(parameters, change), _without_keys(advanced)
+    moved = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, (parameters, stored))
+    parameters, stored = select(blank, (parameters, stored), moved)
+    return state.posterior.replace(parameters=parameters), stored, key
+
+
+def _loss(model: GradientModel, rows: Summable, posterior: Any, key: Array) -> Callable[..., Array]:
+    """Minus the objective, for optimisers that search along a line. Others never call it."""
+
+    def value_and_slope(parameters: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        moved = posterior.replace(parameters=parameters)
+        totals, gradient = model.gradient_at(moved, functools.partial(rows.total, model), key)
+        return -model.objective(moved, totals.sums), jax.tree.map(jnp.negative, gradient)
+
+    def loss(parameters: dict[str, Array]) -> Array:
+        fixed = jax.lax.stop_gradient(parameters)
+        value, slope = value_and_slope(fixed)
+        # These terms are zero, and give the value the model's own gradient.
+        return value + sum((slope[name] * (parameters[name] - fixed[name])).sum() for name in fixed)
+
+    return loss
+
+
+def _is_key(leaf: Array) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _without_keys(tree: optax.OptState) -> optax.OptState:
+    """Keys as plain integers, which NumPy can hold between steps and in a checkpoint."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else jnp.asarray(a), tree)
+
+
+def _with_keys(tree: optax.OptState, like: optax.OptState) -> optax.OptState:
+    wrap = lambda bits, key: jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
+    return jax.tree.map(lambda a, b: wrap(a, b) if _is_key(b) else a, tree, like)
 
 
 @functools.partial(jax.jit, static_argnames="rule", inline=True)

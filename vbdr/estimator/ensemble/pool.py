@@ -1,7 +1,6 @@
 """Fitting the members of the average, side by side on the machine's cores."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,8 +9,10 @@ from typing import Self
 import jax
 import numpy as np
 import threadpoolctl
-from tqdm import tqdm
 
+from vbdr._base import platform
+from vbdr._base.numerics import as_key
+from vbdr._base.progress import Bar
 from vbdr.data import Data
 from vbdr.engine import loop
 from vbdr.engine.driver import drive
@@ -39,8 +40,8 @@ class RestartPool:
         self.cancel = threading.Event()
         self.share_programs = False
         self._generator, self._max_steps = generator, max_steps
-        self._pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
-        self._bar = tqdm(total=0, unit="restart", desc="vbdr", disable=not verbose)
+        self._pool = ThreadPoolExecutor(min(platform.num_cores(), 4))
+        self._bar = Bar(total=0, unit="restart", desc="vbdr", disable=not verbose)
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +55,7 @@ class RestartPool:
         return self._pool.submit(in_this_context(task))
 
     def map(self, function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
-        return list(self._pool.map(function, items))
+        return list(self._pool.map(in_this_context(function), items))
 
     def expect(self, count: int) -> None:
         self._bar.total = self._bar.n + count
@@ -78,9 +79,9 @@ class RestartPool:
                 source: Source = PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
             else:
                 source = open_source(plan, model, data)
-            key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
+            key = as_key(jax.device_put(seed))
             result, run = drive(plan, model, source, key, tol, posterior, cancel=self.cancel)
-            result, totals = jax.tree.map(np.array, (result, run.states.totals))
+            result, totals = jax.tree.map(np.array, jax.device_get((result, run.states.totals)))
             self._bar.update()
             return Member(
                 posterior=result.posterior,

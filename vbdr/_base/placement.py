@@ -1,0 +1,109 @@
+"""Keeping work on the devices of its rows, with every transfer an explicit one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from vbdr._base.pytree import is_traced
+
+T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
+_ALIGNMENT = 64  # bytes; a CPU device adopts such a buffer, where it would copy another
+
+
+def private_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy to hand to a device. On a CPU, JAX may share the memory of what it is given."""
+    size = array.size * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    copy = room[first : first + size].view(dtype).reshape(array.shape)
+    with np.errstate(over="ignore"):
+        copy[...] = array
+    return copy
+
+
+def home_of(tree: object) -> jax.sharding.Sharding | None:
+    """Where a small array must be to meet `tree`. None leaves it to JAX."""
+    arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
+    shardings = [array.sharding for array in arrays if array.committed]
+    if not shardings:
+        return None
+    widest = max(shardings, key=lambda sharding: sharding.num_devices)
+    return (
+        NamedSharding(widest.mesh, PartitionSpec()) if isinstance(widest, NamedSharding) else widest
+    )
+
+
+def beside(rows: object, small: T) -> T:
+    """`small` on the devices of `rows`."""
+    if is_traced(rows, small):
+        return small
+    home = home_of(rows)
+    if home is None and jax.config.jax_transfer_guard_host_to_device in (None, "allow"):  # type: ignore[attr-defined]
+        return small  # a compiled call moves them to the default device sooner than this would
+    if home is not None and not home.is_fully_addressable:
+        # Each process holds the same values already, and JAX takes them from the host as they are.
+        local = lambda a: isinstance(a, jax.Array) and a.is_fully_addressable and a.committed
+        return jax.tree.map(lambda a: jax.device_get(a) if local(a) else a, small)
+    leaves, structure = jax.tree.flatten(small)
+    there = lambda a: isinstance(a, jax.Array) and (home is None or a.sharding == home)
+    moving = [i for i, leaf in enumerate(leaves) if not there(leaf)]
+    copies = [
+        np.array(leaves[i]) if isinstance(leaves[i], np.ndarray) else leaves[i] for i in moving
+    ]
+    for index, leaf in zip(moving, jax.device_put(copies, home), strict=True):
+        leaves[index] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+def flat_mesh(devices: np.ndarray) -> Mesh:
+    return Mesh(devices.ravel(), ("rows",), axis_types=(AxisType.Auto,))
+
+
+def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """Let `function` take explicitly sharded arrays, and run under `jax.set_mesh`.
+
+    It sees the mesh's axes as automatic ones. Its results come back whole on each device.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        at = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+        ambient = jax.sharding.get_abstract_mesh()
+        meshes = [jax.typeof(leaves[i]).sharding.mesh for i in at]
+        explicit = [mesh for mesh in (ambient, *meshes) if mesh.explicit_axes]
+        traced = is_traced(leaves) or (not ambient.empty and is_traced(jax.device_put(0)))
+        if not explicit and (ambient.empty or traced):
+            return function(*args, **kwargs)
+
+        def call(*arrays: Any) -> T:
+            given = dict(zip(at, arrays, strict=True))
+            args, kwargs = structure.unflatten([given.get(*pair) for pair in enumerate(leaves)])
+            return function(*args, **kwargs)
+
+        arrays = [leaves[i] for i in at]
+        if traced:
+            with jax.sharding.use_abstract_mesh(explicit[0]):
+                return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(*arrays)
+        mesh = home_of(arrays).mesh if ambient.empty else jax.sharding.get_mesh()  # type: ignore[union-attr]
+        with jax.set_mesh(None):
+            results = call(*map(_on_automatic_axes, arrays))
+            whole = NamedSharding(mesh, PartitionSpec())
+            restore = lambda a: jax.device_put(a, whole) if isinstance(a, jax.Array) else a
+            return jax.tree.map(restore, results)
+
+    return wrapped
+
+
+def _on_automatic_axes(array: jax.Array) -> jax.Array:
+    sharding = array.sharding
+    if not isinstance(sharding, NamedSharding):
+        return array
+    mesh = flat_mesh(np.asarray(sharding.mesh.devices))
+    by_row = not sharding.is_fully_replicated and len(array) % mesh.size == 0
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec(*["rows"] * by_row)))

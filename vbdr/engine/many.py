@@ -1,0 +1,191 @@
+"""`fit_many`: one model, fitted to each of many small data sets."""
+
+import functools
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vbdr._base import checks, platform
+from vbdr._base.numerics import as_key
+from vbdr._base.placement import any_sharding, beside
+from vbdr._base.pytree import assemble, is_traced
+from vbdr.data import Data, in_memory
+from vbdr.engine import arguments, loop
+from vbdr.engine.fit import advice_for
+from vbdr.engine.model import Model
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.padding import pad_rows
+from vbdr.engine.state import Posterior, Result, Status
+from vbdr.engine.threads import in_this_context
+
+_LAP = 6  # steps between changes of the problems that are being stepped
+_CALL = 8  # times as many problems go into one call as are stepped at once
+
+
+@any_sharding
+def fit_many(
+    model: Model[Posterior],
+    datasets: Iterable[Data],
+    key: Array,
+    *,
+    restarts: int | None = None,
+    max_steps: int = 500,
+    tol: float = 1e-6,
+    accelerate: bool = True,
+) -> list[Result[Posterior]]:
+    """Fit a model to each data set: bootstrap samples, simulations, or the groups of a table.
+
+    Problems are stepped in batches, and one that has converged gives its place to the next. Result
+    i is that of `fit` with the key `jax.random.split(key, len(datasets))[i]`, to rounding, and
+    holds NumPy arrays. One warning counts the fits that did not converge.
+
+    Args:
+        model: The model.
+        datasets: Their lengths may differ. Each doubling of the length compiles once more.
+        key: A JAX random key.
+        restarts: As in `fit`, like `max_steps`, `tol` and `accelerate`.
+
+    >>> groups = [vbdr.Data(data.x[:n], data.y[:n]) for n in (80, 100, 120)]
+    >>> [bool(result.converged) for result in vbdr.fit_many(model, groups, key)]
+    [True, True, True]
+    """
+    checks.instance("model", model, Model)
+    if isinstance(datasets, Data) or not isinstance(datasets, Iterable):
+        raise TypeError(f"datasets must be a list of Data, got {type(datasets).__name__}.")
+    datasets, key = list(datasets), arguments.random_key(key, None)
+    if is_traced(model, datasets, key, tol):
+        raise ValueError("fit_many cannot run under jit, vmap or grad. Use jax.vmap of fit there.")
+    restarts = checks.count("restarts", model.default_restarts if restarts is None else restarts)
+    max_steps, tol = checks.count("max_steps", max_steps), checks.given("tol", tol, or_zero=True)
+    plan = loop.Plan(loop.choose_rule(model, accelerate, max_steps), restarts, max_steps)
+    keys = jax.device_get(jax.random.key_data(jax.random.split(key, len(datasets))))
+    results: dict[int, Result] = {}
+    for indices, example in _alike(model, datasets, restarts):
+        group = [datasets[index] for index in indices]
+        found = _fit_alike(plan, model, example, group, keys[indices], tol)
+        results.update(zip(indices, found, strict=True))
+    ordered = [results[index] for index in range(len(datasets))]
+    statuses = [int(result.status) for result in ordered]
+    for status, count in Counter(statuses).items():
+        if advice := advice_for(Status(status), tol):
+            where = (
+                f"{count} of {len(ordered)} fits, the first at position {statuses.index(status)}"
+            )
+            warnings.warn(f"In {where}, the fit {advice}", RuntimeWarning, stacklevel=3)
+    return ordered
+
+
+def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list[int], Rows]]:
+    """The positions of data sets that can share a program, with a checked and padded example."""
+    groups, examples = defaultdict(list), {}
+    for index, data in enumerate(datasets):
+        try:
+            checks.instance("data", data, Data)
+            datasets[index] = data = in_memory(data)
+            arguments.check_some_weight(data)
+            length = max(128, 1 << (data.num_rows - 1).bit_length())
+            layout = (None if a is None else a.shape[1:] for a in vars(data).values())
+            kind = (length, data.y.dtype, *layout)
+            if kind in examples:
+                model.check(data)
+            else:
+                arguments.checked_rows(model, data)
+                padded = pad_rows(data, length)
+                examples[kind] = arguments.checked_rows(model, padded, restarts=restarts)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"datasets[{index}]: {error}") from None
+        groups[kind].append(index)
+    return [(groups[kind], example) for kind, example in examples.items()]
+
+
+def _fit_alike(
+    plan: loop.Plan,
+    model: Model,
+    example: Rows,
+    datasets: list[Data],
+    keys: np.ndarray,
+    tol: np.ndarray,
+) -> list[Result]:
+    plan, on_cpu = loop.with_merges(plan, model, example), platform.on_cpu(example)
+    swept = min(example.num_rows, example.block_size) * model.row_cost(example.data)
+    cost = plan.restarts * (swept + 16 * model.state_cost(example.data))
+    width = int(np.clip((2**17 if on_cpu else 2**25) // cost, 1, 32 if on_cpu else 4096))
+    width = 1 << min(width, len(datasets)).bit_length() >> 1
+    size = min(_CALL * width, 1 << (len(datasets) - 1).bit_length())
+    model, tol = beside(example, (model, tol.astype(example.dtype)))
+
+    def call(first: int) -> list[Result]:
+        some = datasets[first : first + size]
+        rows = example.replace(data=_stacked(some, example, size))
+        own = beside(
+            example, (np.resize(keys[first : first + size], (size, 2)), np.int32(len(some)))
+        )
+        leaves, structure = jax.tree.flatten(
+            jax.device_get(_fit(plan, width, model, rows, tol, *own))
+        )
+        return [structure.unflatten([leaf[i, ...] for leaf in leaves]) for i in range(len(some))]
+
+    results = call(0)  # alone, so that it compiles only once
+    pool = ThreadPoolExecutor(platform.num_cores() if on_cpu else 2)
+    try:
+        for more in pool.map(in_this_context(call), range(size, len(datasets), size)):
+            results += more
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def _stacked(datasets: list[Data], example: Rows, size: int) -> Data:
+    """`[size, rows, ...]`, with weight zero wherever there is no row."""
+    if not platform.on_cpu(example):
+        padded = [pad_rows(beside(example, data), example.num_rows) for data in datasets]
+        return _stack_on_device(padded + padded[:1] * (size - len(padded)))
+    stacked = jax.tree.map(lambda a: np.zeros((size, *a.shape), a.dtype), vars(example.data))
+    for index, data in enumerate(datasets):
+        stacked["weights"][index, : data.num_rows] = 1
+        for name, array in vars(data).items():
+            if array is not None:
+                stacked[name][index, : len(array)] = array
+    for array in jax.tree.leaves(stacked):
+        array[len(datasets) :] = array[0]
+    return beside(example, assemble(Data, stacked))
+
+
+@jax.jit
+def _stack_on_device(datasets: list[Data]) -> Data:
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *datasets)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _fit(
+    plan: loop.Plan, width: int, model: Model, rows: Rows, tol: Array, keys: Array, count: Array
+) -> Result:
+    """Step the first `width` unfinished problems for a lap, until none of `count` is left."""
+
+    def begin(problem: tuple[Rows, Array]) -> loop.Run:
+        return loop.begin(plan, model, problem[0], as_key(problem[1]), None)
+
+    def waiting(runs: loop.Run) -> Array:
+        unfinished = jax.vmap(lambda run: loop.unfinished(run, plan.max_steps))(runs)
+        return unfinished & (jnp.arange(len(keys)) < count)
+
+    def advance(rows: Rows, run: loop.Run) -> loop.Run:
+        until = jnp.minimum(run.clock + _LAP, plan.max_steps)
+        return loop.advance(plan, model, rows, run, tol, until)
+
+    def lap(runs: loop.Run) -> loop.Run:
+        chosen = jnp.argsort(~waiting(runs), stable=True)[:width]
+        moved = jax.vmap(advance)(*jax.tree.map(lambda array: array[chosen], (rows, runs)))
+        put = lambda whole, part: whole.at[chosen].set(part, unique_indices=True)
+        return jax.tree.map(put, runs, moved)
+
+    batches = jax.tree.map(lambda a: a.reshape(-1, width, *a.shape[1:]), (rows, keys))
+    runs = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), lax.map(jax.vmap(begin), batches))
+    runs = lax.while_loop(lambda runs: waiting(runs).any(), lap, runs)
+    return jax.vmap(lambda rows, run: loop.finish(plan, model, rows, run))(rows, runs)

@@ -1,0 +1,59 @@
+"""A softmax gate's posterior after some experts have handed their rows to others."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from vbdr._base.numerics import diagonal_matrix, einsum, softmax_and_lse
+from vbdr.block import Block
+from vbdr.families import gaussian
+from vbdr.gates.softmax import SoftmaxPosterior
+
+_EMPTY_MASS = 0.6  # rows' worth of weight that the ELBO's optimum leaves to an empty expert
+
+
+def merged_gate(
+    posterior: SoftmaxPosterior, sample: Block, heir: Int[Array, " K"]
+) -> SoftmaxPosterior:
+    """Each heir's logit is fitted to the log-sum-exp of those that it takes over."""
+    g, index = sample.gate_x, jnp.arange(len(heir))
+    prior = diagonal_matrix(posterior.prior_scale**-2)
+    weights, normaliser = softmax_and_lse(g.linear(posterior.mean))
+    takes = (heir[None] == index[:, None]).astype(weights.dtype)
+    gone, grown = heir != index, takes.sum(1) > 1
+    joint = jnp.maximum(einsum("jk,kn->jn", takes, weights), weights)
+    curvature = (joint * (1 - joint) + 1e-3) * sample.weights[None]
+    factor = gaussian.factorize(g.gram(curvature) + prior[None])
+    rise = gaussian.solve(factor, g.moment(curvature * jnp.log(joint / weights)))
+    mean = posterior.mean + jnp.where(grown[:, None], rise, 0)
+    factor = jnp.where(grown[:, None, None], factor, posterior.precision_factor)
+
+    held = (~gone & (einsum("kn,n->k", joint, sample.weights) > 2)).astype(mean.dtype)
+    centre = einsum("k,kg->g", held, mean) / jnp.maximum(held.sum(), 1)
+    empty_mean, empty_factor = _emptied(sample, centre, normaliser, prior)
+    mean = jnp.where(gone[:, None], empty_mean[None], mean)
+    factor = jnp.where(gone[:, None, None], empty_factor[None], factor)
+    return posterior.replace(mean=mean - mean.mean(0, keepdims=True), precision_factor=factor)
+
+
+def _emptied(
+    sample: Block, centre: Float[Array, " G"], normaliser: Float[Array, " N"], prior: Array
+) -> tuple[Float[Array, " G"], Float[Array, "G G"]]:
+    """Near an empty expert's optimum, which ascent would take some twenty steps to reach."""
+    g, count = sample.gate_x.values, len(normaliser)
+    level = gaussian.least_squares(g, jnp.ones_like(normaliser)[None])[0]  # the intercept's way
+    gram = lambda weights: einsum("gn,hn->gh", g * weights[None], g) + prior
+
+    def improve(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        mean, precision = carry[:2]
+        factor = gaussian.factorize(precision)
+        covariance = gaussian.covariance(factor)
+        variance = (einsum("gh,hn->gn", covariance, g) * g).sum(0)
+        shares, total = softmax_and_lse(einsum("g,gn->n", mean, g) + variance / 2 - normaliser)
+        mean -= level * (total + jnp.log(sample.weights[0] / _EMPTY_MASS))
+        slope = einsum("gn,n->g", g, _EMPTY_MASS * shares) + einsum("gh,h->g", prior, mean - centre)
+        moved = mean - einsum("gh,h->g", covariance, slope) / 2
+        return moved, (precision + gram(_EMPTY_MASS * shares)) / 2, mean, factor
+
+    precision = gram(jnp.full_like(normaliser, _EMPTY_MASS / count))
+    return lax.fori_loop(0, 6, improve, (centre, precision, centre, precision))[2:]

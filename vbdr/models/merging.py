@@ -1,0 +1,44 @@
+"""Which experts of a mixture to merge, judged on a sample of the rows.
+
+Coordinate ascent empties one of two like experts only over many steps, since each step moves a few
+rows. Naming the pair outright skips them.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from vbdr._base.numerics import softmax_and_lse
+
+
+def heirs(
+    logits: Float[Array, "K N"],
+    log_likelihood: Float[Array, "K N"],
+    row_weight: Float[Array, ""],
+    allowance: Float[Array, ""],
+) -> Int[Array, " K"]:
+    """For each expert, itself or the one that is to take its rows.
+
+    An expert of n rows is given up if that should lose less than `allowance` · ln n of likelihood,
+    since its parameters cost the ELBO a multiple of ln n.
+    """
+    (weights, normaliser), count = softmax_and_lse(logits), len(logits)
+    shares, evidence = softmax_and_lse(logits + log_likelihood)
+    ratios = jnp.exp(jnp.clip(log_likelihood + (normaliser - evidence)[None], -30, 12))
+    # The relative change d of each row's likelihood, if expert i's weight went to expert j.
+    change = jnp.maximum(weights[:, None] * ratios[None] - shares[:, None], -1)
+    # d averages zero, so −ln(1 + d) has the mean of the far less noisy d − ln(1 + d), near this.
+    loss = row_weight * (change**2 / (2 + 1.5 * change)).sum(2)
+    sizes, index = row_weight * shares.sum(1), jnp.arange(count, dtype=jnp.int32)
+    cost = loss / (allowance * jnp.log(jnp.maximum(sizes, 3)))[:, None]
+    possible = (sizes[:, None] > 2) & (sizes[None] > 2) & (index[:, None] != index[None])
+
+    def cheapest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        heir, cost = carry
+        giver, taker = jnp.divmod(cost.argmin().astype(jnp.int32), count)
+        # Neither may give again, and the giver may take no more.
+        spent = ((index == giver) | (index == taker))[:, None] | (index == giver)[None]
+        return jnp.where(index == giver, taker, heir), jnp.where(spent, 1, cost)
+
+    start = index, jnp.where(possible, cost, 1)
+    return lax.while_loop(lambda carry: carry[1].min() < 1, cheapest, start)[0]
