@@ -28,7 +28,7 @@ LAYERS = [
     {"models", "extend"},
     {"inference"},
     {"storage"},
-    {"estimator.notices"},
+    {"estimator.notices", "estimator.blas"},
     {"estimator.features"},
     {"estimator.settings", "estimator.response"},
     {"estimator.guides"},

@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from vbdr import bounds, datasets, extend, metrics
+from vbdr._base.pipelines import predict_dist
 from vbdr.data import Data
 from vbdr.engine.fit import fit
 from vbdr.engine.many import fit_many
@@ -20,6 +21,7 @@ from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.gates.spike_slab import SpikeSlabGate
+from vbdr.inference.bound_parameters import bound_parameters
 from vbdr.inference.comparison import compare_num_experts
 from vbdr.inference.draws import credible_band, sample_posterior
 from vbdr.models.linear_regression import LinearRegression
@@ -35,7 +37,7 @@ if TYPE_CHECKING:
     from vbdr import plot as plot
     from vbdr.estimator.regressor import DensityRegressor
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # `plot` is public too, but is left out so that a star import does not need matplotlib.
 __all__ = [
@@ -58,6 +60,7 @@ __all__ = [
     "State",
     "Status",
     "ZeroMeanExperts",
+    "bound_parameters",
     "bounds",
     "censored",
     "compare_num_experts",
@@ -72,6 +75,7 @@ __all__ = [
     "metrics",
     "minibatch_step",
     "predict",
+    "predict_dist",
     "responsibilities",
     "sample_posterior",
     "save",

@@ -1,4 +1,4 @@
-"""Scores for predictive distributions. Each takes `(dist, y)` and returns a value per row.
+"""Scores for predictive distributions, most of which take `(dist, y)` and give a value per row.
 
 >>> source = vbdr.datasets.bimodal()
 >>> x, y = source.sample(key, 2000)
@@ -14,10 +14,18 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.durations import in_days
+from vbdr._base.pipelines import as_table, predict_dist, rearranged
 from vbdr.predictive.base import Distribution, ScalarDistribution
 from vbdr.predictive.censoring import exact_values, is_censored
 
-__all__ = ["coverage", "crps", "log_likelihood_scorer", "log_score", "pit"]
+__all__ = [
+    "coverage",
+    "crps",
+    "log_likelihood_scorer",
+    "log_score",
+    "permutation_importance",
+    "pit",
+]
 
 _TAIL = np.array([1e-5, 1e-3, 0.01, 0.04])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 9), 1 - _TAIL[::-1]])
@@ -97,15 +105,57 @@ def log_likelihood_scorer(
 
     It takes a `DensityRegressor`, or a pipeline or a fitted search that ends in one.
     """
-    while not hasattr(estimator, "predict_dist"):
-        if hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        elif hasattr(estimator, "steps"):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-            estimator = estimator[-1]
-        else:
-            raise TypeError(
-                f"{type(estimator).__name__} has no predict_dist, so it has no density."
-            )
-    weights = None if sample_weight is None else np.asarray(sample_weight)
-    return -float(np.average(log_score(estimator.predict_dist(X), y), weights=weights))
+    scores = log_score(predict_dist(estimator, X), y)
+    if sample_weight is None:
+        return -float(scores.mean())
+    weights = np.broadcast_to(
+        checks.positive("sample_weight", sample_weight, or_zero=True), len(scores)
+    )
+    return -float(np.average(scores[weights > 0], weights=weights[weights > 0]))
+
+
+def permutation_importance(
+    estimator: Any,
+    X: object,
+    y: ArrayLike,
+    *,
+    n_repeats: int = 5,
+    sample_weight: ArrayLike | None = None,
+    random_state: int | np.random.RandomState | None = 0,
+) -> Any:
+    """The log score, in nats per row, that is lost when each column of X is shuffled.
+
+    It scores the whole density, so it sees a column that moves only the spread or the shape. Use
+    rows that were not fitted. Of two columns that say the same, either may seem unimportant.
+
+    Returns scikit-learn's `Bunch`, with `importances_mean`, `importances_std` and `feature_names`
+    for each column, and `importances` `[columns, n_repeats]`.
+    """
+    from sklearn import inspection
+
+    table, names = as_table(X)
+
+    def scorer(estimator: Any, rows: np.ndarray, _: object) -> float:
+        score = log_likelihood_scorer(estimator, rearranged(table, rows), y, sample_weight)
+        if not np.isfinite(score):
+            raise ValueError("Some y lie outside the fit's support, so the log score is infinite.")
+        return score
+
+    # scikit-learn shuffles row numbers, so that X keeps its own kind and types.
+    rows = np.arange(table.shape[0], dtype=np.int32)[:, None].repeat(len(names), 1)
+    options = {"n_repeats": checks.count("n_repeats", n_repeats), "random_state": random_state}
+    result = inspection.permutation_importance(estimator, rows, None, scoring=scorer, **options)
+    result["feature_names"] = np.fromiter(names, object, len(names))
+    return result
+
+
+def _scorer_routing() -> object:
+    """Without this, scikit-learn's metadata routing would keep the weights from the scorer."""
+    from sklearn.utils.metadata_routing import MetadataRequest
+
+    request = MetadataRequest(owner="log_likelihood_scorer")
+    request.score.add_request(param="sample_weight", alias=True)
+    return request
+
+
+log_likelihood_scorer.get_metadata_routing = _scorer_routing  # type: ignore[attr-defined]

@@ -1,7 +1,8 @@
 """Plots, on matplotlib (the `plot` extra). Each draws on `ax`, or on a new figure, and returns it.
 
 Plots over a feature vary that column of X and hold the others at a typical row: each numeric
-column's median, and each other column's most common value.
+column's median, and each other column's most common value. They take a `DensityRegressor`,
+or a pipeline or a fitted search that ends in one.
 
 >>> x, y = vbdr.datasets.bimodal().sample(key, 300)
 >>> regressor = vbdr.DensityRegressor(random_state=0).fit(x, y)
@@ -9,20 +10,22 @@ column's median, and each other column's most common value.
 'x0'
 """
 
-from collections.abc import Iterable
-from typing import cast
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from vbdr import metrics
+from vbdr._base import checks
 from vbdr.engine.state import Result
-from vbdr.estimator.features.tables import TableLike
+from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.regressor import DensityRegressor
 from vbdr.estimator.report.profile import profile
-from vbdr.estimator.response.reading import read_response
+from vbdr.estimator.response.reading import Recorded, read_response
 from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.observed.support import Support
 
 try:
     import matplotlib.pyplot as plt
@@ -30,7 +33,16 @@ try:
 except ImportError as error:
     raise ImportError("vbdr.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["band", "density", "elbo_history", "gate_weights", "pit", "slices"]
+__all__ = [
+    "band",
+    "density",
+    "elbo_history",
+    "gate_weights",
+    "importances",
+    "pit",
+    "quantiles",
+    "slices",
+]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -57,35 +69,134 @@ def density(
 ) -> Axes:
     """p(y | x) as a heat map over one feature (a name or an index), with the data on top."""
     line, ax = profile(estimator, X, feature), _axes(ax)
-    dist = _scalar(estimator.predict_dist(line.table))
-    observed = None if y is None else read_response(y).points[:, 0]
-    span = np.asarray(dist.interval(0.98)) if observed is None else observed
+    dist = _scalar(line.regressor.predict_dist(line.table))
+    recorded = None if y is None else read_response(y)
+    span = np.asarray(dist.interval(0.98)) if recorded is None else recorded.points
+    span = span[np.isfinite(span)]
     margin = 0.08 * np.ptp(span) or 1.0
-    grid = np.linspace(span.min() - margin, span.max() + margin, 300)
+    grid = _grid(dist, span.min() - margin, span.max() + margin, 300)
     height = dist.prob(grid[:, None])
     norm = PowerNorm(0.6, 0, np.quantile(height, 0.999))
     mesh = ax.pcolormesh(line.grid, grid, height, cmap="Blues", norm=norm, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=f"density of {_name_of(y)}")
-    if observed is not None:
-        opacity = float(np.clip(15 / len(observed) ** 0.5, 0.05, 0.9))
-        ax.scatter(line.observed, observed, s=7, c="#d95f02", alpha=opacity, linewidths=0)
+    unit = "probability" if dist._is_whole else "density"
+    ax.figure.colorbar(mesh, ax=ax, label=f"{unit} of {_name_of(y)}")
+    # A point mass has no density, so it gets a strip and a scale of its own, just past its bound.
+    shown = [
+        pair for pair in _point_masses(dist) if grid[0] - margin <= pair[0] <= grid[-1] + margin
+    ]
+    for bound, mass in shown:
+        strip = bound + (-1 if bound <= grid[0] else 1) * np.ptp(grid) * np.array([0.015, 0.045])
+        mesh = ax.pcolormesh(line.grid, strip, [mass, mass], cmap="Purples", vmin=0, vmax=1)
+    if shown:
+        bounds = " or ".join(f"{bound:g}" for bound, _ in shown)
+        ax.figure.colorbar(mesh, ax=ax, label=f"probability of exactly {bounds}")
+    if recorded is not None:
+        _scatter(ax, line.observed, recorded)
     ax.set(xlabel=line.label, ylabel=_name_of(y))
+    return ax
+
+
+def _grid(dist: ScalarDistribution, first: float, last: float, size: int) -> np.ndarray:
+    """Values at which `prob` is on one scale: whole numbers, or those between the point masses."""
+    support = getattr(dist, "support", Support())
+    low, high = support.low if support.whole else support.edges[0], support.high
+    low = 0 if support.positive else low
+    first, last = max(first, low), min(last, high)
+    if dist._is_whole:
+        return np.unique(np.linspace(np.ceil(first), max(np.floor(last), first + 1), size).round())
+    grid = np.linspace(first, last if last > first else first + 1, size + 2)
+    return grid[1:-1]
+
+
+def _point_masses(dist: ScalarDistribution) -> list[tuple[float, np.ndarray]]:
+    ends = [dist._cdf_across(np.array(bound)) for bound in dist._bounds]
+    return [(bound, last - first) for bound, (first, last) in zip(dist._bounds, ends, strict=True)]
+
+
+def _scatter(ax: Axes, x: np.ndarray, y: Recorded) -> None:
+    """Censored rows are triangles, which point to where the true value lies."""
+    style: dict[str, Any] = {"c": "#d95f02", "linewidths": 0}
+    style["alpha"] = float(np.clip(15 / len(x) ** 0.5, 0.05, 0.9))
+    above, below = np.isinf(y.upper[:, 0]), np.isinf(y.lower[:, 0])
+    for rows, marker, size in ((~above & ~below, "o", 7), (above, "^", 14), (below, "v", 14)):
+        if rows.any():
+            ax.scatter(x[rows], y.points[rows, 0], size, marker=marker, **style)
+
+
+def quantiles(
+    estimator: DensityRegressor,
+    X: TableLike,
+    y: ArrayLike | None = None,
+    feature: int | str = 0,
+    *,
+    levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    ax: Axes | None = None,
+) -> Axes:
+    """The predictive quantiles over one feature, numeric or categorical, with the data on top."""
+    line, ax, levels = profile(estimator, X, feature, True), _axes(ax), sorted(levels)
+    curves = _scalar(line.regressor.predict_dist(line.table)).quantile(np.array(levels)[:, None])
+    named = line.grid.dtype.kind == "U"
+    for level, curve in reversed(list(zip(levels, curves, strict=True))):
+        colour = plt.get_cmap("Blues")(1 - 1.2 * abs(level - 0.5))
+        marks: dict[str, Any] = {"linestyle": "", "marker": "_", "markersize": 24, "mew": 2.5}
+        ax.plot(
+            line.grid, curve, color=colour, label=f"{100 * level:g}%", **(marks if named else {})
+        )
+    for lower, upper in zip(curves[: len(levels) // 2], curves[::-1], strict=False):
+        if named:
+            ax.bar(line.grid, upper - lower, 0.25, lower, color="C0", alpha=0.15)
+        else:
+            ax.fill_between(line.grid, lower, upper, color="C0", alpha=0.12, linewidth=0)
+    if y is not None:
+        rows = np.isin(line.observed, line.grid) if named else np.ones(len(line.observed), bool)
+        _scatter(ax, line.observed[rows], read_response(y).take(rows))
+    ax.use_sticky_edges = False
+    ax.tick_params("x", labelrotation=45 * (named and len(line.grid) > 5))
+    ax.set(xlabel=line.label, ylabel=_name_of(y))
+    ax.legend(title="quantile", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def importances(result: Any, top: int = 15, *, ax: Axes | None = None) -> Axes:
+    """The `top` columns of `metrics.permutation_importance`, each with its spread over repeats."""
+    order, ax = np.argsort(result.importances_mean)[-checks.count("top", top) :], _axes(ax)
+    ax.barh(range(len(order)), result.importances_mean[order], xerr=result.importances_std[order])
+    ax.set_yticks(range(len(order)), [str(name) for name in result.feature_names[order]])
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="log score lost by shuffling, nats per row")
     return ax
 
 
 def slices(
     dist: ScalarDistribution, labels: Iterable[object] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The density of each row of `dist` as a curve. Pass a few rows, such as `dist[:3]`."""
+    """The density of each row of `dist` as a curve. Pass a few rows, such as `dist[:3]`.
+
+    Counts are dots, and a point mass at a bound is a stem on an axis of its own.
+    """
     dist, ax = _scalar(dist if dist.batch_shape else dist[None]), _axes(ax)
     if len(dist) > 20:
         raise ValueError(f"dist has {len(dist)} rows. Choose at most 20, such as dist[:5].")
     ends = np.asarray(dist.interval(0.998))
-    grid = np.linspace(ends.min(), ends.max(), 600)
+    grid = _grid(dist, ends.min(), ends.max(), 600)
     labels = [f"row {row}" for row in range(len(dist))] if labels is None else labels
-    for curve, label in zip(np.asarray(dist.prob(grid[:, None])).T, labels, strict=True):
-        ax.plot(grid, curve, label=str(label))
-    ax.set(xlabel="y", ylabel="density", ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
+    style: dict[str, Any] = (
+        {"marker": "o", "markersize": 4, "linestyle": ":"} if dist._is_whole else {}
+    )
+    curves = zip(np.asarray(dist.prob(grid[:, None])).T, labels, strict=True)
+    lines = [ax.plot(grid, curve, label=str(label), **style)[0] for curve, label in curves]
+    ax.set(xlabel="y", ylabel="probability" if dist._is_whole else "density")
+    ax.set(ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
+    if dist._is_whole:
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    masses = [pair for pair in _point_masses(dist) if pair[1].max() > 0.002]
+    if masses:
+        stems, colours = ax.twinx(), [line.get_color() for line in lines]
+        for bound, mass in masses:
+            places = bound + 0.012 * np.ptp(grid) * (np.arange(len(dist)) - (len(dist) - 1) / 2)
+            stems.vlines(places, 0, mass, colours, linewidth=2)
+            stems.scatter(places, mass, c=colours)
+        stems.set(ylabel="probability of a point mass (dots)", ylim=(0, 1.05))
     ax.legend()
     return ax
 
@@ -95,7 +206,7 @@ def gate_weights(
 ) -> Axes:
     """The weights of the experts of `summary()`, stacked, over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
-    weights = estimator.gate_weights(line.table).T
+    weights = line.regressor.gate_weights(line.table).T
     ax.stackplot(
         line.grid, weights, labels=[f"expert {k}" for k in range(len(weights))], alpha=0.85
     )
@@ -117,7 +228,7 @@ def band(
 ) -> Axes:
     """`estimator.credible_band` over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
-    lower, median, upper = estimator.credible_band(line.table, of, at, level=level)
+    lower, median, upper = line.regressor.credible_band(line.table, of, at, level=level)
     label = {"mean": "mean", "density": f"density at {at}", "cdf": f"P(y < {at})"}.get(of)
     label = label or f"{at} quantile"
     (curve,) = ax.plot(line.grid, median, label=f"{label}, with {level:.0%} band")

@@ -17,7 +17,7 @@ from vbdr.storage import registry
 
 pytestmark = pytest.mark.quick
 
-NEVER_STORED = {"Rows", "PaddedRows", "Run", "_ClosedForm", "_PlainMixture", "_Affine"}
+NEVER_STORED = {"Rows", "PaddedRows", "Run", "Trial", "_ClosedForm", "_PlainMixture", "_Affine"}
 
 
 def pytree_classes():

@@ -1,8 +1,11 @@
 """The file container of saved models and checkpoints: a zip of a JSON header and `.npy` arrays."""
 
+import contextlib
+import functools
 import json
 import math
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Sequence
@@ -22,7 +25,7 @@ def write(path: PathLike, header: dict[str, Any], arrays: Sequence[np.ndarray]) 
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=functools.partial(_create_like, target)) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
                 for index, array in enumerate(arrays):
@@ -35,6 +38,23 @@ def write(path: PathLike, header: dict[str, Any], arrays: Sequence[np.ndarray]) 
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _create_like(target: Path, path: str, flags: int) -> int:
+    """A new file that is never open to more people than `target` is."""
+    if not target.exists():
+        return os.open(path, flags, 0o666)
+    earlier, descriptor = target.stat(), os.open(path, flags, 0o600)
+    mode = stat.S_IMODE(earlier.st_mode)
+    if hasattr(os, "fchown"):
+        for owner in (earlier.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.fchown(descriptor, owner, earlier.st_gid)
+                break
+        else:
+            mode &= ~stat.S_IRWXG  # the group's rights would go to another group
+    os.chmod(path, mode)
+    return descriptor
 
 
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], list[np.ndarray]]:

@@ -4,10 +4,12 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base import platform
 from vbdr._base.durations import in_days
 from vbdr._base.pytree import is_traced
 
@@ -23,7 +25,7 @@ def count(name: str, value: object, minimum: int = 1) -> int:
 
 
 def choice(name: str, value: object, options: Collection[object]) -> None:
-    if not isinstance(value, str | bool | None) or value not in options:
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in options:
         raise ValueError(f"{name} must be one of {list(options)}, got {value!r}.")
 
 
@@ -95,9 +97,15 @@ def argument(
     name: str, value: ArrayLike, batch_shape: tuple[int, ...], event_shape: tuple[int, ...] = ()
 ) -> Any:
     """The argument of a distribution's method, which must broadcast against its rows."""
-    if not is_traced(value):
+    if isinstance(value, jax.Array) and not is_traced(value) and not platform.on_cpu(value):
+        missing = int(jax.device_get(_count_nan(value)))  # the rows stay on their device
+        if missing:
+            raise ValueError(f"{name} has {missing} NaN values.")
+    elif not is_traced(value):
         if getattr(getattr(value, "dtype", None), "names", None):
             raise TypeError(f"{name} holds censored rows, which only log_prob and prob accept.")
+        if hasattr(value, "columns") and np.shape(value) == (*batch_shape, 1) and not event_shape:
+            value = np.asarray(value)[..., 0]  # a frame of y, where an array would be a grid
         value = np.ma.filled(np.ma.array(in_days(value), float, copy=True), np.nan)
         if np.isnan(value).any():
             raise ValueError(f"{name} has {np.isnan(value).sum()} NaN values.")
@@ -111,6 +119,11 @@ def argument(
             f"rows. For a grid of values at every row, pass {name}[:, None]."
         ) from None
     return value
+
+
+@jax.jit
+def _count_nan(values: Array) -> Array:
+    return (values != values).sum()
 
 
 def inclusion(name: str, value: ArrayLike | None) -> Any:

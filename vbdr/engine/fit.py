@@ -13,8 +13,8 @@ from vbdr._base.placement import any_sharding
 from vbdr._base.pytree import is_traced
 from vbdr.data import Data, in_memory, is_mapped
 from vbdr.engine import arguments, loop
-from vbdr.engine.checkpoint import Checkpoint
-from vbdr.engine.driver import drive
+from vbdr.engine.host.checkpoint import Checkpoint
+from vbdr.engine.host.driver import drive
 from vbdr.engine.implicit import differentiable
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.memory import Rows

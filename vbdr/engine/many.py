@@ -18,11 +18,11 @@ from vbdr._base.pytree import assemble, is_traced
 from vbdr.data import Data, in_memory
 from vbdr.engine import arguments, loop
 from vbdr.engine.fit import advice_for
+from vbdr.engine.host.threads import in_this_context
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import pad_rows
 from vbdr.engine.state import Posterior, Result, Status
-from vbdr.engine.threads import in_this_context
 
 _LAP = 6  # steps between changes of the problems that are being stepped
 _CALL = 8  # times as many problems go into one call as are stepped at once

@@ -9,17 +9,28 @@ from vbdr.engine.rows.padding import bucket
 from vbdr.estimator.ensemble.average import Ensemble, average
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.encoding import Encoder
-from vbdr.estimator.features.scaling import Scaler
-from vbdr.estimator.features.tables import TableLike
+from vbdr.estimator.features.reading.tables import Table, TableLike
+from vbdr.estimator.features.scaling import Scaler, Wild
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.response.scale import Response
 from vbdr.inference.linear_response import GaussianSummary
 from vbdr.predictive.base import Distribution
+from vbdr.predictive.calibrated import Calibration
 
 _FAR = 1.0  # widths of the training range
 _FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
 _CHUNK = 8192
+
+
+class EarlyRows(Pytree):
+    """All that `partial_fit` has been given, while that is too little to settle the model."""
+
+    table: Table
+    lower: Float[np.ndarray, "N P"]
+    upper: Float[np.ndarray, "N P"]
+    weights: Float[np.ndarray, " N"]
+    num_fitted: int = static()  # rows at the last full fit
 
 
 class Fitted(Pytree):
@@ -29,7 +40,8 @@ class Fitted(Pytree):
 
     `uncertainty` is the Gaussian behind its summary (None for a vector y). `inclusion` and
     `gate_inclusion` have one value per encoded feature, with selection. `left_out` counts the
-    features that the summarised fit had no room for.
+    features that the summarised fit had no room for. `rows_per_weight` turns relative weights into
+    counts, and `first_weight` is the count that the fit began with, before any `partial_fit`.
     """
 
     encoder: Encoder
@@ -43,6 +55,12 @@ class Fitted(Pytree):
     gate_inclusion: Float[np.ndarray, " F"] | None = None
     left_out: int = static(default=0)
     seed: int = static(default=0)
+    score_gap: float | None = static(default=None)
+    wild: Wild | None = None
+    rows_per_weight: float | None = static(default=None)
+    first_weight: float = static(default=0.0)
+    early: EarlyRows | None = None
+    calibration: Calibration | None = None
 
     @property
     def term_names(self) -> list[str]:
@@ -53,8 +71,8 @@ class Fitted(Pytree):
         return [member for ensemble in self.predictors for member in ensemble.members]
 
     def inputs(self, X: TableLike) -> Inputs:
-        (features, levels), scaler = self.encoder.encode(X), self.scaler
-        z = np.clip(scaler.apply(features), -_FARTHEST, _FARTHEST) * scaler.varying
+        inputs, scaler = self.standardised(X), self.scaler
+        z = inputs.z
         margin = _FAR * (scaler.high - scaler.low)
         far = (z < scaler.low - margin) | (z > scaler.high + margin)
         if far.any():
@@ -63,19 +81,30 @@ class Fitted(Pytree):
                 f"{far.any(1).sum()} rows lie far outside the training range of {listed(names)}. "
                 "Their densities are extrapolations."
             )
-        return Inputs(z, levels)
+        return inputs
+
+    def standardised(self, X: TableLike) -> Inputs:
+        (features, levels), scaler = self.encoder.encode(X), self.scaler
+        z = scaler.apply(features)
+        z = z if self.wild is None else self.wild.pull_in(scaler, z)
+        return Inputs(np.clip(z, -_FARTHEST, _FARTHEST) * scaler.varying, levels)
 
     def distribution(self, inputs: Inputs) -> Distribution:
-        return self.response.distribution(jax.device_put(average(self.predictors, inputs)))
+        base = jax.device_put(average(self.predictors, inputs))
+        return self.response.distribution(
+            self.calibration.apply(base) if self.calibration else base
+        )
 
-    def mean(self, inputs: Inputs) -> np.ndarray:
-        means = []
+    def moments(self, inputs: Inputs, *names: str) -> list[np.ndarray]:
+        """Such as "mean" and "std", in bounded memory."""
+        found = []
         for first in range(0, len(inputs.z), _CHUNK):
             rows = np.arange(first, min(first + _CHUNK, len(inputs.z)))
             # Chunks of similar length then share compiled code.
             padded = np.pad(rows, (0, bucket(len(rows)) - len(rows)), "edge")
-            means.append(self.distribution(inputs.take(padded)).mean()[: len(rows)])
-        return np.concatenate(means)
+            dist = self.distribution(inputs.take(padded))
+            found.append([getattr(dist, name)()[: len(rows)] for name in names])
+        return [np.concatenate(chunks) for chunks in zip(*found, strict=True)]
 
     def by_column(self, probabilities: np.ndarray) -> np.ndarray:
         """The probability that any of a column's features is in."""

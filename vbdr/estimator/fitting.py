@@ -6,17 +6,18 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from vbdr.engine.state import Status
+from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults, guided, selection
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.members import best
-from vbdr.estimator.ensemble.pool import RestartPool, one_blas_thread
+from vbdr.estimator.ensemble.pool import RestartPool
 from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_unguided
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.folds import read_groups
 from vbdr.estimator.features.preparing import prepare
+from vbdr.estimator.features.reading.tables import TableLike, read_table
 from vbdr.estimator.features.scaling import Scaler, whitener
-from vbdr.estimator.features.tables import TableLike, read_table
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
@@ -24,6 +25,7 @@ from vbdr.estimator.report.uncertainty import posterior_uncertainty
 from vbdr.estimator.response.reading import Recorded, read_rows
 from vbdr.estimator.response.scale import Response, filled_in
 from vbdr.estimator.response.warping import propose_warp
+from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 
 
@@ -42,13 +44,15 @@ def fit_table(
         raise ValueError("Every row of y is open at both ends, so there is nothing to fit.")
     labels = None if groups is None else read_groups(groups, len(kept))[kept]
     table, recorded, weights = table.take(kept), recorded.take(kept), weights[kept]
+    factor = rows_per_weight(weights, settings.weight_type)
+    weights = weights if factor is None else weights * factor
     _warn_if_few(weights)
 
     response = Response.learn(
         recorded, weights, settings.log, settings.resolution, settings.support
     )
     scaled = _scaled_response(response, recorded, weights)
-    encoder, scaler, training = prepare(
+    encoder, scaler, training, wild = prepare(
         table, scaled, weights, labels, settings.seed, np.hstack(recorded)
     )
     training = response.rows(training)
@@ -71,6 +75,10 @@ def fit_table(
         gate_inclusion=gate_inclusion,
         left_out=found.left_out,
         seed=settings.seed,
+        score_gap=max(float(found.score_gap), 0.0),
+        wild=wild,
+        rows_per_weight=factor,
+        first_weight=float(weights.sum()),
     )
 
 
@@ -127,7 +135,7 @@ def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:
     if weights.mean() < 0.1:
         warn(
             f"sample_weight counts rows, and these {len(weights)} weights sum to "
-            f"{weights.sum():.3g}. If they are relative, divide them by their mean."
+            f"{weights.sum():.3g}. If they are relative, pass weight_type='relative'."
         )
     elif weights.sum() < 10:
         warn(f"With only {weights.sum():.3g} rows, the density is mostly a guess.")

@@ -13,28 +13,106 @@ from vbdr.engine.verbs import minibatch_step
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import as_data
 from vbdr.estimator.ensemble.members import Member
-from vbdr.estimator.features.tables import TableLike
+from vbdr.estimator.features.preparing import warn_of_outliers
+from vbdr.estimator.features.reading.joining import join
+from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
+from vbdr.estimator.features.scaling import Wild
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.fitted import EarlyRows, Fitted
+from vbdr.estimator.fitting import fit_table
+from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import uncorrected_uncertainty
-from vbdr.estimator.response.reading import read_rows
+from vbdr.estimator.response.reading import Recorded, read_rows
 from vbdr.estimator.response.scale import Latent, Response
+from vbdr.estimator.response.weights import rows_per_weight
+from vbdr.estimator.settings import Settings
+from vbdr.predictive.censoring import censored
 
 _PASSES_PER_BATCH = 4
+_SETTLED = 2000  # rows
+_SMALL_START = 500  # rows
+_FEW = 0.2  # of a batch
 _LIMIT = 300  # standard deviations
 
 
-def extend(fitted: Fitted, X: TableLike, y: TableLike, sample_weight: ArrayLike | None) -> Fitted:
+def learn_more(
+    settings: Settings,
+    fitted: Fitted | None,
+    X: TableLike,
+    y: TableLike,
+    sample_weight: ArrayLike | None,
+) -> Fitted:
+    """While the rows are few they are kept, and fitted afresh each time that they double."""
+    table = read_table(X) if fitted is None else fitted.encoder.as_trained(X)
+    recorded, weights = read_rows(y, sample_weight, table.num_rows)
+    early = None if fitted is None else fitted.early
+    if fitted is not None:
+        fitted.response.check_width(recorded)
+        if early is None:
+            return _extend(settings, fitted, table, recorded, weights, sample_weight is not None)
+    rows = EarlyRows(table, *recorded, weights, 0)
+    rows = rows if early is None else _joined(early, rows)
+    count = len(rows.weights)
+    if fitted is not None and count < min(2 * rows.num_fitted, _SETTLED):
+        more = _extend(settings, fitted, table, recorded, weights, sample_weight is not None)
+        return more.replace(early=rows)
+    exact = (rows.lower == rows.upper).all()
+    y = rows.lower if exact else censored(rows.lower[:, 0], rows.upper[:, 0])
+    fitted = fit_table(settings, rows.table, y, rows.weights, None)
+    return fitted.replace(early=rows.replace(num_fitted=count) if count < _SETTLED else None)
+
+
+def _joined(early: EarlyRows, batch: EarlyRows) -> EarlyRows:
+    columns = tuple(map(join, early.table.columns, batch.table.columns))
+    names = ("lower", "upper", "weights")
+    arrays = {name: np.concatenate([vars(early)[name], vars(batch)[name]]) for name in names}
+    return early.replace(table=early.table.replace(columns=columns), **arrays)
+
+
+def _as_counts(settings: Settings, fitted: Fitted, weights: np.ndarray) -> np.ndarray:
+    """Relative weights keep the scale of the first batch."""
+    return weights * (fitted.rows_per_weight or rows_per_weight(weights, settings.weight_type) or 1)
+
+
+def _tamed(fitted: Fitted, inputs: Inputs) -> tuple[Fitted, Inputs]:
+    """Pull in a batch's few wild values. If most of a column has moved, that is a real change."""
+    wild = fitted.scaler.is_wild(inputs.z)
+    wild &= wild.mean(0) < _FEW
+    if not wild.any():
+        return fitted, inputs
+    warn_of_outliers(fitted.encoder, wild.any(0))
+    limits = (fitted.wild or Wild.none(wild.shape[1])).including(fitted.scaler, inputs.z, wild)
+    return fitted.replace(wild=limits), inputs._replace(z=limits.pull_in(fitted.scaler, inputs.z))
+
+
+def _extend(
+    settings: Settings,
+    fitted: Fitted,
+    table: Table,
+    recorded: Recorded,
+    weights: np.ndarray,
+    weighted: bool,
+) -> Fitted:
     """Blend one more batch into every member."""
-    inputs = fitted.inputs(X)
-    recorded, weights = read_rows(y, sample_weight, len(inputs.z))
+    fitted, inputs = _tamed(fitted, fitted.standardised(table))
     kept = (weights > 0) & ~np.isnan(recorded.points[:, 0])
     if not kept.any():
         return fitted
     inputs = inputs._replace(z=np.clip(inputs.z, -_LIMIT, _LIMIT)).take(kept)
-    recorded, weights = fitted.response.admit(recorded.take(kept)), weights[kept]
-    total = float(fitted.summarised.members[0].totals.weight) + weights.sum()
+    recorded = fitted.response.admit(recorded.take(kept))
+    weights = _as_counts(settings, fitted, weights[kept]) if weighted else weights[kept]
+    before = float(fitted.summarised.members[0].totals.weight)
+    total, first = before + weights.sum(), fitted.first_weight
+    if fitted.early is None and first < _SMALL_START and before < 8 * first <= total:
+        warn(
+            f"This model was fitted to {first:.0f} rows, and partial_fit cannot add the experts "
+            f"that {total:.0f} would support. Fit it again, or use partial_fit from the start."
+        )
     recorded = fitted.response.unrounded(recorded, np.random.default_rng([fitted.seed, int(total)]))
+
+    wild = fitted.response.latent(recorded, _LIMIT).pulled_in
+    if wild.any():
+        warn(f"y has wild outliers in {wild.sum()} rows, which were pulled in before fitting.")
 
     def extended(ensemble: Ensemble, response: Response) -> Ensemble:
         return _extended(ensemble, inputs, response.latent(recorded, _LIMIT), weights, total)
@@ -42,7 +120,9 @@ def extend(fitted: Fitted, X: TableLike, y: TableLike, sample_weight: ArrayLike 
     predictors = tuple(extended(ensemble, fitted.response) for ensemble in fitted.predictors)
     summarised = extended(fitted.summarised, fitted.summary_response)
     uncertainty = fitted.uncertainty and uncorrected_uncertainty(summarised)
-    return fitted.replace(predictors=predictors, summarised=summarised, uncertainty=uncertainty)
+    return fitted.replace(
+        predictors=predictors, summarised=summarised, uncertainty=uncertainty, calibration=None
+    )
 
 
 def _extended(

@@ -11,14 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 from vbdr._base import checks
 from vbdr._base.durations import in_days
 from vbdr.engine.state import Status
+from vbdr.estimator.calibrating import calibrated
 from vbdr.estimator.features.encoding import ColumnChoice
-from vbdr.estimator.features.tables import TableLike
+from vbdr.estimator.features.reading.tables import TableLike, warn_if_reordered
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
-from vbdr.estimator.partial_fit import extend
+from vbdr.estimator.partial_fit import learn_more
 from vbdr.estimator.report.summary import Summary, summarise, to_user_units, uncertainty_of
 from vbdr.estimator.response.reading import read_response
 from vbdr.estimator.response.support import read_support
+from vbdr.estimator.response.weights import WEIGHT_TYPES
 from vbdr.estimator.settings import Settings
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.inference.draws import Band, band_of, conditionals
@@ -54,6 +56,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         support: The values that y can take: "real", "positive", "count", or a pair such as (0, 1).
             Rows at a bound make a point mass there. "auto" finds counts, piles of rows at the
             lowest or highest value, and a y that is plainly positive.
+        weight_type: "frequency" weights count rows. The scale of "relative" ones, such as a
+            survey's, does not matter. "auto" takes whole numbers for counts.
 
     Attributes:
         n_components_: The number of experts in use in the fit that `summary` describes.
@@ -89,6 +93,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: bool = False,
         support: str | tuple[float, float] = "auto",
+        weight_type: str = "auto",
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -104,10 +109,12 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
         self.support = support
+        self.weight_type = weight_type
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
         tags.target_tags.multi_output = True
         return tags
 
@@ -116,19 +123,21 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         checks.choice("target_transform", self.target_transform, (None, "log"))
         checks.choice("selection", self.selection, (True, False))
         checks.choice("learn_features", self.learn_features, (True, False))
+        checks.choice("weight_type", self.weight_type, WEIGHT_TYPES)
         return Settings(
             num_experts=count_or_auto("n_components", self.n_components),
             num_members=count_or_auto("n_init", self.n_init),
             max_steps=checks.count("max_iter", self.max_iter),
             tol=float(checks.given("tol", self.tol, or_zero=True)),
             bound=SoftmaxGate(self.bound).bound,
-            selection=self.selection,
-            learn_features=self.learn_features,
+            selection=bool(self.selection),
+            learn_features=bool(self.learn_features),
             gate_features=self.gate_features,
             expert_features=self.expert_features,
             log=self.target_transform == "log",
             resolution=self.resolution,
             support=read_support(self.support),
+            weight_type=self.weight_type,
             seed=_seed(self.random_state),
             verbose=bool(self.verbose),
         )
@@ -140,13 +149,14 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Fit the density. A `sample_weight` of 2 counts a row twice.
+        """Fit the density. See `weight_type` for what `sample_weight` means.
 
         y may come from `vbdr.censored`. Durations are taken in days.
 
         `groups` labels rows that belong together, such as a patient's. The guides are then judged
         on groups that they have not seen, so that intervals hold for new groups.
         """
+        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups)
         return self._adopt(fit_table(self._settings(), X, y, sample_weight, groups))
 
     def partial_fit(
@@ -154,12 +164,23 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
     ) -> Self:
         """Learn from one more batch of rows, without the earlier ones.
 
-        The first batch is fitted in full. It fixes the encoding, the scaling, the guides,
-        the selected features and the experts in use, so make it large and representative.
+        The first 2,000 rows fix the encoding, the guides, the selected features and the experts in
+        use, so they should be representative. Until there are that many they are kept, and fitted
+        afresh each time that they double. After `fit`, it is that fit which fixes those.
         """
-        if not hasattr(self, "_fitted"):
-            return self.fit(X, y, sample_weight)
-        return self._adopt(extend(self._fitted, X, y, sample_weight))
+        warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
+        fitted = getattr(self, "_fitted", None)
+        return self._adopt(learn_more(self._settings(), fitted, X, y, sample_weight))
+
+    def calibrate(self, X: TableLike, y: TableLike) -> Self:
+        """Adjust the predictive distributions to rows that were not used for fitting.
+
+        Central intervals then hold their level on new rows like these (split conformal prediction),
+        and stay those of a full distribution. `fit` and `partial_fit` clear the adjustment.
+        """
+        warn_if_reordered(X=X, y=y)
+        self._fitted = calibrated(self._require_fit(), X, y)
+        return self
 
     def _adopt(self, fitted: Fitted) -> Self:
         for stale in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
@@ -167,7 +188,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self._fitted = fitted
         self.n_features_in_ = len(fitted.encoder.coders)
         if fitted.encoder.named:
-            self.feature_names_in_ = np.array(fitted.encoder.names, object)
+            labels = fitted.encoder.labels or fitted.encoder.names
+            self.feature_names_in_ = np.fromiter(labels, object, len(labels))
         self.n_components_ = len(fitted.summarised.members[0].in_use)
         self.elbo_history_ = [member.history for member in fitted.members]
         self.n_iter_ = max(map(len, self.elbo_history_))
@@ -198,13 +220,15 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._fitted
 
-    def predict(self, X: TableLike) -> np.ndarray:
-        """The mean of y at each row."""
+    def predict(self, X: TableLike, return_std: bool = False) -> Any:
+        """The mean of y at each row, and with `return_std` also its standard deviation."""
         fitted = self._require_fit()
-        return fitted.mean(fitted.inputs(X))
+        found = fitted.moments(fitted.inputs(X), *("mean", "std")[: 1 + bool(return_std)])
+        return tuple(found) if return_std else found[0]
 
     def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """R² of `predict`. To score the whole density, see `vbdr.metrics`."""
+        warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
         values = read_response(exact_values(cast(ArrayLike, y), "R²")).lower
         return super().score(X, values, sample_weight)
 

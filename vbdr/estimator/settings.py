@@ -25,5 +25,6 @@ class Settings:
     log: bool
     resolution: ArrayLike | None
     support: Support | None
+    weight_type: str
     seed: int
     verbose: bool

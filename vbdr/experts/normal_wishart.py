@@ -128,18 +128,17 @@ class NormalWishartExperts(Experts[NormalWishartPosterior, VectorResidualSums, _
 
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalWishartPosterior:
         pooled = gaussian.least_squares(sample.x.values, sample.y)
-        spread = jnp.abs(sample.y - sample.x.linear(pooled)).mean(1) ** 2
         floor = noise_floor(sample.y)
         precision = first_precision(sample.x, self.shared_precision)
-        scatter = self._first_scatter(spread + floor)
+        scatter = self._first_scatter(sample.y - sample.x.linear(pooled), floor)
         prior = self._prior(NormalWishartPrior(pooled.T, precision, scatter, scatter, floor))
         counts = counts / jnp.maximum(sample.weights[0], 1)
         mean = jnp.broadcast_to(pooled.T, (len(counts), *pooled.T.shape))
         sums = VectorResidualSums.of(sample.x, _residual(mean, sample), counts)
         return self._conjugate(mean, sums, prior)
 
-    def _first_scatter(self, variance: Float[Array, " P"]) -> Float[Array, " P"]:
-        return 0.2 * (len(variance) + 3) * variance
+    def _first_scatter(self, residual: Float[Array, "P N"], floor: Float[Array, " P"]) -> Array:
+        return 0.2 * (len(floor) + 3) * (jnp.abs(residual).mean(1) ** 2 + floor)
 
     def prepare(self, posterior: NormalWishartPosterior) -> _Prepared:
         q = posterior

@@ -12,51 +12,64 @@ from vbdr._base.numerics import epsilon, softmax_and_lse
 from vbdr._base.platform import by_platform
 
 _NUM_POINTS = 256
-_SMALL_VARIANCE = 0.3
-_TOLERANCE = 3e-4  # on the weights of a row, in all
+_SMALL_VARIANCE = 0.2
+_TOLERANCE = 2e-4  # on the weights of a row, in all
 _BATCH = 128  # rows
 
 
 def log_expected_softmax(
     mean: Float[Array, "K N"], variance: Float[Array, "K N"]
 ) -> Float[Array, "K N"]:
-    """By an expansion in the rows where that is accurate, and by sampling in the others."""
-    weights, accurate = _expanded(mean, variance)
-    everywhere = lambda: jnp.where(accurate[None], weights, _sampled(mean, variance))
+    """By an expansion in the rows where that is accurate, and by sampling in the others.
+
+    One fades into the other, since samplers and optimisers need a smooth function of x.
+    """
+    expanded, doubt = _expanded(mean, variance)
+    share, everywhere = _fade(doubt)[None], lambda: _sampled(mean, variance)
     if mean.shape[1] <= _BATCH:
-        weights = everywhere()
+        sampled = everywhere()
     else:
-        weights = by_platform(lambda: _mended(weights, accurate, mean, variance), everywhere)
+        sampled = by_platform(lambda: _sampled_where(doubt > 1, mean, variance), everywhere)
+    weights = (1 - share) * expanded + share * sampled
     return jnp.log(weights / weights.sum(0, keepdims=True))
+
+
+def _fade(values: Array) -> Array:
+    """From 0 at 1 to 1 at 2, with no kink."""
+    position = jnp.clip(values - 1, 0, 1)
+    return position**2 * (3 - 2 * position)
 
 
 def _expanded(
     mean: Float[Array, "K N"], variance: Float[Array, "K N"]
-) -> tuple[Float[Array, "K N"], Bool[Array, " N"]]:
+) -> tuple[Float[Array, "K N"], Float[Array, " N"]]:
     """Second order in a small variance. A large one is allowed to an expert of little weight.
 
     Such an expert's weight is about E σ(g + √v z), for its log-odds g. That equals
-    exp(g + v/2) · E σ(−g − v + √v z), and the last factor is close to a normal probability.
+    exp(g + v/2) · E σ(−g − v + √v z), and the last factor is close to a normal probability. Each
+    row also gets a bound on its error, as a multiple of the tolerance.
     """
     plain, normaliser = softmax_and_lse(mean)
-    small, odds = variance < _SMALL_VARIANCE, mean - normaliser[None]
+    large, odds = _fade(variance / _SMALL_VARIANCE), mean - normaliser[None]
     score = (odds + variance) * lax.rsqrt(variance + np.pi**2 / 3)
     # ln Φ(−score), to within a few percent of Φ.
     log_share = -jax.nn.softplus(score * (1.6 + 0.07 * jnp.minimum(score**2, 25)))
-    tilted = odds + variance * (0.5 - jnp.where(small, plain, 0)) + jnp.where(small, 0, log_share)
+    tilted = odds + variance / 2 - (1 - large) * variance * plain + large * log_share
     weights = jnp.exp(jnp.clip(tilted, 2.5 * float(np.log(epsilon(mean))), 1))
-    doubt = jnp.where(small, 0.1 * variance**2 * (1 - plain), 0.05 - 0.3 * log_share.clip(-3))
+    errors = (1 - large) * 0.1 * variance**2 * (1 - plain) + large * (
+        0.05 - 0.3 * log_share.clip(-3)
+    )
     # Far enough out, the approximation of Φ is itself in doubt.
-    return weights, ((weights * doubt).sum(0) < _TOLERANCE) & (small | (score < 3)).all(0)
+    return weights, (weights * errors).sum(0) / _TOLERANCE + 2 * (large * _fade(score - 1)).sum(0)
 
 
-def _mended(
-    weights: Float[Array, "K N"], accurate: Array, mean: Float[Array, "K N"], variance: Array
+def _sampled_where(
+    wanted: Bool[Array, " N"], mean: Float[Array, "K N"], variance: Float[Array, "K N"]
 ) -> Float[Array, "K N"]:
-    """`weights` with the other rows sampled, a batch at a time while any are left."""
-    count = len(accurate)
+    """Only the `wanted` rows are sampled, a batch at a time. The others hold finite filler."""
+    count = len(wanted)
     padded = -(-count // _BATCH) * _BATCH
-    rows = jnp.nonzero(~accurate, size=padded, fill_value=count)[0].reshape(-1, _BATCH)
+    rows = jnp.nonzero(wanted, size=padded, fill_value=count)[0].reshape(-1, _BATCH)
     take = lambda values, rows: values.at[:, rows].get(mode="clip")
 
     def batch(rows: Array) -> Array:
@@ -64,7 +77,7 @@ def _mended(
         return lax.cond(rows[0] < count, sample, lambda: jnp.ones_like(mean[:, :_BATCH]))
 
     sampled = lax.map(jax.checkpoint(batch), rows).swapaxes(0, 1).reshape(len(mean), padded)
-    return jnp.where(accurate[None], weights, take(sampled, jnp.cumsum(~accurate) - 1))
+    return take(sampled, jnp.cumsum(wanted) - 1)
 
 
 def _sampled(mean: Float[Array, "K N"], variance: Float[Array, "K N"]) -> Float[Array, "K N"]:

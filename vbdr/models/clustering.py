@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from vbdr._base.numerics import einsum
+from vbdr._base import linalg
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum
+from vbdr.families import gaussian
 
 
 def standardized(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
@@ -38,3 +40,27 @@ def cluster(points: Float[Array, "D N"], uniforms: Float[Array, " K"]) -> Float[
     far = jnp.full(num_rows, 4 * (points**2).sum(0).max() + 1, points.dtype)
     centres = lax.scan(seed, far, uniforms)[1]
     return lax.fori_loop(0, 8, lloyd, (centres, jnp.zeros((count, num_rows), points.dtype)))[1]
+
+
+def whitened(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
+    """The same points, up to a rotation, after any linear change of coordinates.
+
+    Directions are then stretched by how far from Gaussian they are (invariant coordinates; Tyler
+    and others, 2009), since clusters differ along those, however short they were.
+    """
+    values = lax.stop_gradient(values)
+    weights, size = jnp.ones_like(values[0]), len(values)
+    for _ in range(3):  # far rows count for less each time
+        values = values - (values * weights[None]).sum(1, keepdims=True) / weights.sum()
+        scatter = einsum("dn,en->de", values * weights[None], values) / weights.sum()
+        factor = gaussian.factorize(scatter + diagonal_matrix(1e-12 * diagonal(scatter) + 1e-30))
+        values = einsum("de,en->dn", gaussian.root(factor), values)
+        squares = (values**2).sum(0)
+        weights = jnp.minimum(1, (2 * size + 12) / (squares + 1e-30))
+    values = values * jnp.sqrt(weights)[None]
+    fourth = einsum("dn,en->de", values * (squares * weights)[None], values)
+    values = einsum("de,dn->en", linalg.eigh(fourth)[1], values)
+    # Pearson's inequality: this is 2 for a Gaussian, and 0 for two points.
+    variance = (values**2).mean(1) + 1e-12
+    slack = (values**4).mean(1) / variance**2 - (values**3).mean(1) ** 2 / variance**3 - 1
+    return values * (2 / jnp.clip(slack, 0.3, 2))[:, None]

@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal, diagonal_matrix
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr._base.pytree import static
 from vbdr.block import Block
 from vbdr.data import Data
@@ -18,7 +18,7 @@ from vbdr.experts.normal_wishart import (
 from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
-from vbdr.models.clustering import standardized
+from vbdr.models.clustering import standardized, whitened
 from vbdr.models.mixture import Mixture, MixturePosterior, MixtureSums
 
 
@@ -40,13 +40,22 @@ class _PlainMixture(Mixture):
 
 
 class BroadComponents(NormalWishartExperts):
-    """Components whose covariance has the variance of the data as its prior mean.
+    """Components whose covariance has that of the data as its prior mean.
 
     A learned prior shrinks with the components, which then keep splitting instead of emptying.
     """
 
-    def _first_scatter(self, variance: Array) -> Array:
-        return 2 * variance
+    #: False in files of format 1, whose prior has only the diagonal.
+    correlated: bool = static(default=True)
+
+    def _first_scatter(self, residual: Array, floor: Array) -> Array:
+        return self.scatter_of(einsum("pn,qn->pq", residual, residual) / residual.shape[1], floor)
+
+    def scatter_of(self, covariance: Float[Array, "P P"], floor: Array) -> Float[Array, "P P"]:
+        variance = diagonal(covariance)
+        if not self.correlated:
+            return diagonal_matrix(2 * (variance + floor))
+        return 2 * (covariance + diagonal_matrix(floor + 64 * epsilon(variance) * variance))
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
         return super()._learn_prior(q).replace(scatter=q.prior.scatter)
@@ -62,7 +71,7 @@ class GaussianMixture(_PlainMixture):
         num_components: K.
         gate: A `DirichletGate`, for the prior on the weights.
         experts: `NormalWishartExperts`, for the prior on the components. Here D is 1. By default
-            the prior scatter is twice the variance of the data, and the rest is learned.
+            the prior scatter is twice the covariance of the data, and the rest is learned.
 
     >>> mixture = vbdr.GaussianMixture(3)
     >>> result = vbdr.fit(mixture, vbdr.Data(y=jnp.c_[data.x[:, 1], data.y]), key)
@@ -77,19 +86,19 @@ class GaussianMixture(_PlainMixture):
         checks.instance("experts", self.experts, NormalWishartExperts)
 
     def _cluster_on(self, sample: Block, uniform: Array) -> Array:
-        return standardized(sample.y)
+        return whitened(sample.y)
 
     def _with_broad_prior(
         self, posterior: MixturePosterior, statistics: MixtureSums
     ) -> MixturePosterior:
-        """The sums give the data's variance exactly, so gradients through a fit follow it too."""
+        """The sums give the data's covariance exactly, so gradients through a fit follow it too."""
         if not isinstance(self.experts, BroadComponents):
             return posterior
         q, sums = posterior.experts, statistics.experts
         total = sums.count.sum()
         centre = (sums.count[:, None] * q.mean[:, 0] + sums.cross[:, 0]).sum(0) / total
-        variance = diagonal(sums.moved(centre[None, None] - q.mean).square).sum(0) / total
-        prior = q.prior.replace(scatter=diagonal_matrix(2 * (variance + q.prior.noise_floor)))
+        covariance = sums.moved(centre[None, None] - q.mean).square.sum(0) / total
+        prior = q.prior.replace(scatter=self.experts.scatter_of(covariance, q.prior.noise_floor))
         return posterior.replace(experts=q.replace(prior=prior))
 
     def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:

@@ -1,5 +1,7 @@
 """The density, CDF and quantile of Student t mixtures, on `[K, values]` arrays."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,8 @@ from jaxtyping import Float
 
 from vbdr._base.numerics import epsilon, log_sum_exp
 from vbdr.predictive import student
+
+_WORTH_A_ROUGH_START = 2**14  # values × components; fewer would not repay compiling it
 
 
 class Components(NamedTuple):
@@ -30,6 +34,10 @@ class Components(NamedTuple):
         mass = (weights * student.cdf(self._standard(y), self.df, self.normaliser)).sum(0)
         return jnp.where(y == -jnp.inf, 0, mass / weights.sum(0))
 
+    def rough_cdf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
+        weights = jnp.exp(self.log_weights)
+        return (weights * student.rough_cdf(self._standard(y), self.df)).sum(0) / weights.sum(0)
+
     def log_mass(self, cells: Float[Array, "N 3"]) -> Float[Array, " N"]:
         """The log probability of each (lower end, upper end, width)."""
         lower, upper, width = cells.T
@@ -43,7 +51,11 @@ class Components(NamedTuple):
     def quantile(self, q: Float[Array, " N"]) -> Float[Array, " N"]:
         # Upper quantiles are lower quantiles of the mirror image, where the CDF is precise.
         sign = jnp.where(q > 0.5, -1, 1).astype(q.dtype)
-        tail = jnp.where(q > 0.5, 1 - q, q)
+        return self.tail_quantile(jnp.stack([jnp.where(q > 0.5, 1 - q, q), sign], 1))
+
+    def tail_quantile(self, tails: Float[Array, "N 2"]) -> Float[Array, " N"]:
+        """For each (mass, side), where the side is 1 for the lower tail and −1 for the upper."""
+        tail, sign = tails.T
         mirrored = self._replace(loc=self.loc * sign[None])
         y = _lower_quantile(mirrored, jnp.where(tail > 0, tail, 0.25))
         return sign * jnp.where(tail > 0, y, jnp.where(tail == 0, -jnp.inf, jnp.nan))
@@ -60,9 +72,9 @@ def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, 
     unit = jnp.exp((weights * jnp.log(mixture.scale)).sum(0))
     spread = (weights * jnp.abs(mixture.loc - centre[None])).sum(0) + unit
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(cdf: Callable[[Array], Array], carry: tuple[Any, ...]) -> tuple[Any, ...]:
         y, low, high, last_move, done, iteration = carry
-        mass = mixture.cdf(y)
+        mass = cdf(y)
         low, high = jnp.where(mass < q, y, low), jnp.where(mass < q, high, y)
         error = jnp.log(mass / q)
         newton = y - error * jnp.exp(jnp.log(mass) - mixture.log_prob(y))
@@ -80,9 +92,15 @@ def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, 
         done |= close | ~(high - low > 2 * eps * jnp.abs(y)) | (trusted & (move == 0))
         return moved, low, high, jnp.where(trusted, move, high - low), done, iteration + 1
 
-    guess = jnp.clip(centre + spread * jax.scipy.special.ndtri(q), low, high)
-    start = (guess, low, high, high - low, jnp.zeros(q.shape, bool), 0)
-    return lax.while_loop(lambda c: ~c[4].all() & (c[5] < 200), improve, start)[0]
+    def solve(cdf: Callable[[Array], Array], guess: Array, most: int) -> Array:
+        start = (jnp.clip(guess, low, high), low, high, high - low, jnp.zeros(q.shape, bool), 0)
+        going = lambda carry: ~carry[4].all() & (carry[5] < most)
+        return lax.while_loop(going, functools.partial(improve, cdf), start)[0]
+
+    guess = centre + spread * jax.scipy.special.ndtri(q)
+    if mixture.loc.size >= _WORTH_A_ROUGH_START:  # the exact CDF then mostly has only to confirm it
+        guess = solve(mixture.rough_cdf, guess, 30)
+    return solve(mixture.cdf, guess, 200)
 
 
 @_lower_quantile.defjvp

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.placement import any_sharding, beside
 from vbdr._base.pytree import namespace
 from vbdr._base.rowwise import map_broadcast
 from vbdr.predictive import student
@@ -26,6 +27,12 @@ class VarianceParts(NamedTuple):
     noise: Array | np.ndarray  #: the experts' own noise
     between_experts: Array | np.ndarray  #: the spread of the experts' means
     parameter: Array | np.ndarray  #: uncertainty about the experts' coefficients
+
+    def scaled_to(self, total: np.ndarray) -> "VarianceParts":
+        """The same proportions of another variance."""
+        own = sum(self)
+        shares = (np.where(own > 0, part / np.where(own > 0, own, 1), 1 / 3) for part in self)
+        return VarianceParts(*(share * total for share in shares))
 
 
 class StudentMixture(ScalarDistribution):
@@ -84,9 +91,20 @@ class StudentMixture(ScalarDistribution):
         checks.probability("q", q)
         return _evaluate(Components.quantile, self, self._argument("q", q), 16)
 
+    def _tail_quantile(self, tail: np.ndarray, upper: np.ndarray) -> Array:
+        """The point with `tail` below it, or where `upper` says so, above it."""
+        signed = jnp.asarray(
+            np.stack(np.broadcast_arrays(tail, 1 - 2.0 * upper), -1), self.loc.dtype
+        )
+        return _evaluate(Components.tail_quantile, self, signed, 16, 1)
+
     def _argument(self, name: str, value: ArrayLike) -> Array:
         value = checks.argument(name, value, self.batch_shape)
-        return jnp.asarray(value, self.loc.dtype)
+        return (
+            value.astype(self.loc.dtype)
+            if hasattr(value, "astype")
+            else jnp.asarray(value, self.loc.dtype)
+        )
 
     def mean(self) -> Array:
         return (self.weights * self.loc).sum(-1)
@@ -102,8 +120,15 @@ class StudentMixture(ScalarDistribution):
         return _sample(self, key, sample_shape(shape))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3, 4))
 def _evaluate(
+    method: Callable[[Components, Array], Array], dist: StudentMixture, values: Array, *sizes: int
+) -> Array:
+    run = lambda dist, values: _evaluated(method, dist, beside(dist, values), *sizes)
+    return any_sharding(run)(dist, values)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+def _evaluated(
     method: Callable[[Components, Array], Array],
     dist: StudentMixture,
     values: Array,

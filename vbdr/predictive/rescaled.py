@@ -17,6 +17,7 @@ from vbdr._base import checks
 from vbdr._base.pytree import is_traced, static
 from vbdr._base.rowwise import map_rows
 from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.calibrated import Calibrated, moments
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.mixture import StudentMixture, VarianceParts
 
@@ -125,6 +126,8 @@ class Rescaled(_Affine, ScalarDistribution):
         return self._outward(self.base.quantile(q))
 
     def mean(self) -> Any:
+        if isinstance(self.base, Calibrated):
+            return moments(self.base, self._outward)[0]
         if not self.log:
             return super().mean()
         pivot, mean, _ = _exponential_moments(self.base, self.scale)
@@ -135,6 +138,9 @@ class Rescaled(_Affine, ScalarDistribution):
 
     def variance_parts(self) -> VarianceParts:
         """The variance split into noise, between-expert and parameter parts."""
+        if isinstance(self.base, Calibrated):
+            parts = self.replace(base=self.base.base).variance_parts()
+            return parts.scaled_to(moments(self.base, self._outward)[1])
         if not self.log:
             return VarianceParts(*(self.scale**2 * _host(p) for p in self.base.variance_parts()))
         pivot, _, parts = _exponential_moments(self.base, self.scale)

@@ -86,3 +86,12 @@ def tail_point(probability: Array, df: Array) -> Array:
     """A t with P(T > t) ≤ `probability`, from P(T > t) ≤ ½ (1 + t²/ν)^(−ν/2)."""
     exponent = jnp.maximum(-jnp.log(2 * probability), 0) / df
     return jnp.sqrt(-df * jnp.expm1(-2 * exponent)) * jnp.exp(exponent)
+
+
+def rough_cdf(t: Array, df: Array) -> Array:
+    """Hill's (1970) normal score, at a tenth of the cost. For ν ≥ 4 it errs by under 10⁻⁴."""
+    shifted = jnp.maximum(df - 0.5, df / 2)
+    y, b = jnp.minimum(shifted * log1p_square(t / jnp.sqrt(df)), 200), 48 * shifted**2
+    correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b)
+    score = (1 + jnp.maximum(correction + y + 3, 0) / b) * jnp.sqrt(y / 2)
+    return lax.erfc(jnp.where(t > 0, -score, score)) / 2

@@ -82,6 +82,9 @@ _TAGS = {
 _LINE = {"low": -np.inf, "high": np.inf, "step": 0.0, "whole": False, "positive": False}
 _ADDED: dict[str, dict[str, object]] = {
     "Data": {"y_upper": None},
+    "BroadComponents": {"correlated": False},
+    "Date": {"orders": (), "zone": None, "local": False},
+    "Encoder": {"labels": None},
     "Response": {"support": Record("response.support", _LINE | {"declared": False}), "warp": None},
 }
 
@@ -126,6 +129,8 @@ def _fitted(
         "summarised": ensemble(False, [readable]),
         "summary_response": rest["response"],
         "left_out": 0,
+        "first_weight": float(readable.fields["totals"].fields["weight"]),
+        **dict.fromkeys(("score_gap", "wild", "rows_per_weight", "early", "calibration")),
     }
     return Record("table.fit", rest | fields)
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from vbdr._base.pytree import Pytree, assemble
-from vbdr.storage import registry
+from vbdr.storage import arrays, registry
 
 _CODE_FIELDS = ("kernel", "optimizer")
+_LABEL_FIELDS = ("labels",)
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,10 @@ class Code:
 
 def to_records(node: object, field: str | None = None) -> object:
     if isinstance(node, np.ndarray | np.generic | jax.Array):
-        return node if np.asarray(node).dtype.kind in "biuf" else to_records(node.tolist())
+        encoded = arrays.encode(node)
+        if encoded is None:
+            return node
+        return Record(encoded[0], {n: to_records(v) for n, v in encoded[1].items()})
     if node is None or isinstance(node, str | int | float):
         return node
     if isinstance(node, Pytree):
@@ -40,10 +44,19 @@ def to_records(node: object, field: str | None = None) -> object:
         arguments, fitted = node._stored()  # type: ignore[attr-defined]
         stored = {"arguments": to_records(arguments), "fitted": to_records(fitted)}
         return Record(registry.ESTIMATOR, stored)
+    if registry.is_estimator_subclass(type(node)):
+        raise TypeError(
+            f"Cannot save a {type(node).__name__}, which is a subclass of DensityRegressor: a file "
+            "holds no code, and would lose what the subclass adds. Use pickle or joblib.dump."
+        )
     if field in _CODE_FIELDS:
         return Code(field)
+    if field in _LABEL_FIELDS and type(node) not in (tuple, list):
+        return str(node)  # such as a Timestamp; labels are matched by their text
     if type(node) is tuple or type(node) is list:
-        return type(node)(to_records(item) for item in node)
+        return type(node)(
+            to_records(item, field if field in _LABEL_FIELDS else None) for item in node
+        )
     if type(node) is dict and all(isinstance(name, str) for name in node):
         return {name: to_records(value, name) for name, value in node.items()}
     raise TypeError(
@@ -67,6 +80,8 @@ def map_records(function: Callable[[Record], object], node: object) -> object:
 
 def to_object(record: Record) -> object:
     """Fields are set as stored. No constructor of a stored class runs, but the estimator's."""
+    if record.tag in (arrays.KEY, arrays.ENCODED):
+        return arrays.decode(record.tag, record.fields)
     cls = registry.class_of(record.tag)
     if record.tag == registry.ESTIMATOR:
         estimator, fitted = cls(**record.fields["arguments"]), record.fields["fitted"]

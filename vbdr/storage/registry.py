@@ -53,6 +53,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "response.support": ("Support", "low high step whole positive declared")
     },
     "predictive.observed.warp": {"response.warp": ("Warp", "first width rise fall positive")},
+    "predictive.calibrated": {
+        "table.calibration": ("Calibration", "knots slopes values count"),
+        "distribution.calibrated": ("Calibrated", "base calibration"),
+    },
     "engine.state": {
         "fit.result": ("Result", f"{_OUTCOME} restarts"),
         "fit.outcome": ("Outcome", _OUTCOME),
@@ -131,7 +135,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "models.plain_mixtures": {
         "model.gaussian_mixture": ("GaussianMixture", "num_components gate experts"),
         "model.scale_mixture": ("ScaleMixture", "num_components gate experts"),
-        "experts.broad": ("BroadComponents", _WISHART),
+        "experts.broad": ("BroadComponents", f"{_WISHART} correlated"),
     },
     "models.linear_regression": {
         "model.linear": (
@@ -172,11 +176,18 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.features.columns": {
         "column.ignored": ("Ignored", "name"),
         "column.number": ("Number", _NUMBER),
-        "column.date": ("Date", f"{_NUMBER} cycles"),
+        "column.date": ("Date", f"{_NUMBER} cycles orders zone local"),
         "column.category": ("Category", "name levels names table"),
     },
-    "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named")},
-    "estimator.features.scaling": {"table.scaler": ("Scaler", "origin offset scale low high")},
+    "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named labels")},
+    "estimator.features.scaling": {
+        "table.scaler": ("Scaler", "origin offset scale low high"),
+        "table.wild": ("Wild", "below above"),
+    },
+    "estimator.features.reading.cells": {
+        "table.column": ("Column", "name kind values zone offsets integers rows")
+    },
+    "estimator.features.reading.tables": {"table.rows": ("Table", "columns named labels")},
     "estimator.response.scale": {
         "table.response": ("Response", "scaler resolution atoms log support warp")
     },
@@ -224,8 +235,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.fit": (
             "Fitted",
             "encoder scaler response summary_response predictors summarised uncertainty "
-            "inclusion gate_inclusion left_out seed",
-        )
+            "inclusion gate_inclusion left_out seed score_gap wild rows_per_weight first_weight "
+            "early calibration",
+        ),
+        "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),
     },
 }
 _PLACES = {
@@ -251,6 +264,10 @@ class MissingCode(ValueError):
 
 def is_estimator(cls: type) -> bool:
     return (cls.__module__, cls.__name__) == _ESTIMATOR_PLACE
+
+
+def is_estimator_subclass(cls: type) -> bool:
+    return any(map(is_estimator, cls.__mro__[1:]))
 
 
 def own_tag(name: str) -> str:

@@ -58,7 +58,7 @@ def _to_json(node: object, arrays: list[np.ndarray]) -> object:
     each = lambda values: {name: _to_json(value, arrays) for name, value in values.items()}
     match node:
         case np.ndarray() | np.generic() | jax.Array():
-            arrays.append(np.asarray(node))
+            arrays.append(np.asarray(jax.device_get(node)))
             return {"scalar" if isinstance(node, np.generic) else "array": len(arrays) - 1}
         case Record(tag, fields):
             return {"tag": tag, "fields": each(fields)}

@@ -12,7 +12,7 @@ import pytest
 from tests.support import approx
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.preparing import prepare
-from vbdr.estimator.features.tables import read_table
+from vbdr.estimator.features.reading.tables import read_table
 from vbdr.estimator.response.reading import read_rows
 
 pytestmark = pytest.mark.quick
@@ -192,5 +192,5 @@ def test_files_as_people_save_them(read):
     with pytest.raises(ValueError, match=r"y is missing .* in 2 of 62 rows.*empty lines"):
         read_rows(read(text + ",,\n,,\n")["size"], None, 62)
     np.testing.assert_array_equal(
-        read_rows(read(european, ";")["size"], None, 60)[0][:, 0], CLEAN["size"]
+        read_rows(read(european, ";")["size"], None, 60)[0].lower[:, 0], CLEAN["size"]
     )

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import special
 
+from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation, learn_extrapolation
-from vbdr.estimator.ensemble.pool import RestartPool, one_blas_thread
+from vbdr.estimator.ensemble.pool import RestartPool
 from vbdr.estimator.ensemble.restarts import (
     Candidate,
     Search,
@@ -26,15 +27,17 @@ from vbdr.estimator.features.screening import beyond_chance, screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import Chosen, choose_guides
+from vbdr.estimator.response import tobit
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 
 # Designs are padded to one of two widths, intercept included, and so share compiled programs.
 _NARROW, _WIDE = 12, 32
-_USUAL_EXPERTS = 8
+_USUAL_EXPERTS = (8, 4)  # a wide plain fit costs seven times as much per expert
 _FEW_FEATURES = 3  # experts can tile so few, and then more of them help
 _GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
 _LEAST_ROWS = 12
+_LINEAR = 1.03
 
 
 def guides_can_help(training: Training, mask: Bool[np.ndarray, " F"]) -> bool:
@@ -60,9 +63,13 @@ class GuidedSearch:
         tol, response = defaults.Tolerances.of(self.settings.tol), self.warped or self.response
         count = self.settings.num_members or (8 if len(training.y) < 3000 else 4)
         pool.share_programs = True
+        # The programs that will be needed compile while the guides learn.
         fits_whole = len(features) < _WIDE
-        if fits_whole:  # then the plain model compiles while the guides learn
-            plain = Trial(pool, self._candidate(self.response, training, features), tol.scout)
+        first = self._candidate(self.response, training, features[: _WIDE - 1])
+        narrow = self._candidate(response, training, features[: _NARROW - 1])
+        pool.compile([(first.model, first.data), (narrow.model, narrow.data)])
+        if fits_whole:
+            plain = Trial(pool, first, tol.scout)
         with one_blas_thread():
             tasks = self._tasks(response)
             chosen = [choose_guides(task, brief=len(tasks) > 1) for task in tasks]
@@ -76,9 +83,8 @@ class GuidedSearch:
         guided = self._candidate(response, rows, self._raw_features(relevance, chosen), chosen)
         informed = any(found.importance.any() for found in chosen)
         guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
-        rival = plain
-        if self.warped is not None:
-            plain.wait()  # or both would compile
+        trial, rival = Trial(pool, guided, tol.scout), plain
+        if self.warped is not None and _nearly_linear(chosen[0], features):
             warped = Trial(pool, self._candidate(response, training, features), tol.scout)
             rival = better_scale(plain, warped)
         # Linear experts go on by themselves, but know nothing of their error in later times.
@@ -87,14 +93,15 @@ class GuidedSearch:
         rival.candidate = dataclasses.replace(rival.candidate, extrapolation=in_time)
 
         # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
-        predictors = fit_guided(pool, guided, rival, count, tol, training.grouped)
+        predictors = fit_guided(pool, trial, rival, plain, count, tol, training.grouped)
+        left_out = int(self.mask.sum()) - len(features)
         if predictors is None:
             found = self._fit_plain(rival.candidate, features, count, tol)
-            predictors, response = found.predictors, found.response
             if rival is plain:
-                return found._replace(left_out=int(self.mask.sum()) - len(features))
+                return found._replace(left_out=left_out)
+            predictors, response, trial = found.predictors, found.response, rival
         summarised = plain.candidate.ensemble([plain.pruned()])
-        return Search(predictors, response, summarised, int(self.mask.sum()) - len(features))
+        return Search(predictors, response, summarised, left_out, trial.score - plain.score)
 
     def _fit_plain(
         self, plain: Candidate, features: np.ndarray, count: int, tol: defaults.Tolerances
@@ -139,20 +146,24 @@ class GuidedSearch:
         padded = next((size for size in (_NARROW, _WIDE) if size >= width and shared), width)
         designs = Designs(mapping, None, tuple(found.guide for found in chosen), padded - width)
         total = int(self.mask.sum())
-        most = _USUAL_EXPERTS if shared and total > _FEW_FEATURES else None
-        model = defaults.make_model(self.settings, response, rows, width, most)
+        usual = _USUAL_EXPERTS[padded > _NARROW and not chosen]
+        most = usual if shared and total > _FEW_FEATURES else None
+        sized = padded if padded == _NARROW and total > _FEW_FEATURES else width
+        model = defaults.make_model(self.settings, response, rows, sized, most)
         if chosen and total > _FEW_FEATURES:
             model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
+        # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features.
+        free, data = 0, designs.data(rows, guesses)
         if chosen:
-            experts = model.experts.replace(
-                prior_mean=_stacked(chosen, 1 + mapping.shape[1], padded)
-            )
-            model = model.replace(experts=experts)
-        # The ELBO pays nothing for a learned prior mean, nor for the choice of features.
-        free = width * rows.y.shape[1] * (getattr(model.experts, "prior_mean", 0) is None)
+            centre = _stacked(chosen, 1 + mapping.shape[1], padded)
+        elif getattr(model.experts, "prior_mean", 0) is None:
+            free, centre = width * rows.y.shape[1], _pooled(np.asarray(data.x, float), rows)
+        else:
+            centre = np.zeros((padded, *data.y.shape[1:]))
+        model = model.replace(experts=model.experts.replace(prior_mean=centre))
         choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
         correction = response.log_jacobian(rows) - free - choice
-        return Candidate(model, designs, designs.data(rows, guesses), response, correction)
+        return Candidate(model, designs, data, response, correction)
 
     def _relevance(self, chosen: Sequence[Chosen]) -> np.ndarray:
         """Trees see what moves the centre. The screen also sees slopes that cancel."""
@@ -190,6 +201,21 @@ def _stacked(chosen: Sequence[Chosen], first: int, width: int) -> np.ndarray:
         coefficients[[0, first], response] = found.guide.centre[0], found.guide.scale[0]
         first += found.columns.shape[1]
     return coefficients if len(chosen) > 1 else coefficients[:, 0]
+
+
+def _pooled(x: np.ndarray, rows: Training) -> np.ndarray:
+    """Least squares. As a given prior mean, it lets a plain fit use a guided one's program."""
+    weighted = x.T * rows.weights / rows.weights.mean()
+    coefficients = np.linalg.solve(weighted @ x + np.eye(x.shape[1]), weighted @ rows.y)
+    return coefficients if rows.y.shape[1] > 1 else coefficients[:, 0]
+
+
+def _nearly_linear(found: Chosen, features: np.ndarray) -> bool:
+    """Whether a line in `features` errs about as little as the guides do."""
+    task = found.task
+    design = np.column_stack([np.ones(len(task.y)), task.inputs.z[:, features]])
+    line = tobit.least_squares(design)(task.y, task.weights, 1)[0]
+    return task.error(line) < _LINEAR * task.error(task.y - found.errors)
 
 
 def _counts_rows(values: np.ndarray) -> bool:

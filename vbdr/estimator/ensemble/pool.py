@@ -1,26 +1,24 @@
 """Fitting the members of the average, side by side on the machine's cores."""
 
-import contextlib
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self
 
 import jax
 import numpy as np
-import threadpoolctl
 
 from vbdr._base import platform
 from vbdr._base.numerics import as_key
 from vbdr._base.progress import Bar
 from vbdr.data import Data
 from vbdr.engine import loop
-from vbdr.engine.driver import drive
 from vbdr.engine.fit import open_source
+from vbdr.engine.host.driver import drive, prepare
+from vbdr.engine.host.threads import Returned, in_this_context
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import PaddedRows
 from vbdr.engine.rows.source import Source
-from vbdr.engine.threads import Returned, in_this_context
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.guides.base import Item
 from vbdr.models.mixture import MixturePosterior
@@ -41,6 +39,9 @@ class RestartPool:
         self.share_programs = False
         self._generator, self._max_steps = generator, max_steps
         self._pool = ThreadPoolExecutor(min(platform.num_cores(), 4))
+        self._compiler = ThreadPoolExecutor(1)
+        self._locks: dict[object, threading.Lock] = {}
+        self._compiled: set[object] = set()
         self._bar = Bar(total=0, unit="restart", desc="vbdr", disable=not verbose)
 
     def __enter__(self) -> Self:
@@ -49,6 +50,7 @@ class RestartPool:
     def __exit__(self, *_: object) -> None:
         self.cancel.set()
         self._pool.shutdown(cancel_futures=True)
+        self._compiler.shutdown(cancel_futures=True)
         self._bar.close()
 
     def submit(self, task: Callable[[], Returned]) -> Future[Returned]:
@@ -61,6 +63,36 @@ class RestartPool:
         self._bar.total = self._bar.n + count
         self._bar.refresh()
 
+    def compile(self, problems: Sequence[tuple[Model, Data]]) -> None:
+        """Begin to compile these fits, on a thread that keeps no other work waiting."""
+
+        def task(model: Model, data: Data) -> None:
+            plan, source = self._plan(model, data)
+            self._compile_once(plan, model, source, None)
+
+        for problem in problems:
+            self._compiler.submit(in_this_context(task), *problem)
+
+    def _compile_once(
+        self, plan: loop.Plan, model: Model, source: Source, posterior: MixturePosterior | None
+    ) -> None:
+        """Threads that met a new program together would each compile it."""
+        leaves, structure = jax.tree.flatten((model, source))
+        program = (structure, *map(np.shape, leaves))
+        with self._locks.setdefault(program, threading.Lock()):
+            if (program, posterior is None) not in self._compiled:
+                prepare(plan, model, source, posterior)
+                self._compiled.add((program, posterior is None))
+
+    def _plan(self, model: Model, data: Data) -> tuple[loop.Plan, Source]:
+        batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
+        max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
+        rule = loop.choose_rule(model, True, max_steps, batch_size is not None)
+        plan = loop.Plan(rule, 1, max_steps, batch_size)
+        if self.share_programs and data.num_rows <= _SHARED_ROWS:
+            return plan, PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
+        return plan, open_source(plan, model, data)
+
     def fit(
         self,
         model: Model,
@@ -68,17 +100,11 @@ class RestartPool:
         tol: float,
         posterior: MixturePosterior | None = None,
     ) -> Future[Member]:
-        batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
-        max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
-        rule = loop.choose_rule(model, True, max_steps, batch_size is not None)
-        plan = loop.Plan(rule, 1, max_steps, batch_size)
         seed = self._generator.integers(2**32, size=2, dtype=np.uint32)
 
         def task() -> Member:
-            if self.share_programs and data.num_rows <= _SHARED_ROWS:
-                source: Source = PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
-            else:
-                source = open_source(plan, model, data)
+            plan, source = self._plan(model, data)
+            self._compile_once(plan, model, source, posterior)
             key = as_key(jax.device_put(seed))
             result, run = drive(plan, model, source, key, tol, posterior, cancel=self.cancel)
             result, totals = jax.tree.map(np.array, jax.device_get((result, run.states.totals)))
@@ -96,32 +122,9 @@ class RestartPool:
     def fit_many(
         self, model: Model, data: Data, tol: float, starts: Sequence[MixturePosterior | None]
     ) -> list[Member]:
-        """One member per starting posterior (or None). The first runs alone, and compiles."""
+        """One member per starting posterior (or None)."""
         self.expect(len(starts))
-        first = [self.fit(model, data, tol, start).result() for start in starts[:1]]
-        return first + gather([self.fit(model, data, tol, start) for start in starts[1:]])
-
-
-_blas_lock, _blas_users, _blas_limits = threading.Lock(), [0], contextlib.ExitStack()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The pool fills the cores already, and OpenBLAS's own threads would spin on them.
-
-    The limit belongs to the process, so the last of several fits at once is the one to lift it.
-    """
-    with _blas_lock:
-        if not _blas_users[0]:
-            _blas_limits.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
-        _blas_users[0] += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users[0] -= 1
-            if not _blas_users[0]:
-                _blas_limits.close()
+        return gather([self.fit(model, data, tol, start) for start in starts])
 
 
 def gather(futures: list[Future[Member]]) -> list[Member]:

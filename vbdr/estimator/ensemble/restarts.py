@@ -17,6 +17,8 @@ from vbdr.estimator.response.scale import Response
 from vbdr.models.mixture import MixtureOfExperts
 
 _CLEAR_GAIN, _SLIGHT_GAIN = 0.05, 0.01  # nats per row
+_CLOSE = 30  # nats
+_WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,6 @@ class Trial:
         (self._first,) = candidate.launch(pool, 1, tol)
         self._pruned: Member | None = None
 
-    def wait(self) -> None:
-        self._first.result()
-
     @property
     def member(self) -> Member:
         return self._pruned or self._first.result()
@@ -73,24 +72,27 @@ class Trial:
 class Search(NamedTuple):
     """The ensembles that predict on the scale of `response`, and the one that is summarised.
 
-    `left_out` counts the features that the summarised fit has no room for.
+    `left_out` counts the features that the summarised fit has no room for, and `score_gap` is the
+    nats per row by which it falls short of the others.
     """
 
     predictors: list[Ensemble]
     response: Response
     summarised: Ensemble
     left_out: int = 0
+    score_gap: float = 0.0
 
 
 def gain(trial: Trial, rival: Trial) -> float:
     """Per row. Experts that linger can hide a close result, so then both are pruned first."""
-    if abs(trial.score - rival.score) < _CLEAR_GAIN + 20 / float(trial.member.totals.weight):
+    if abs(trial.score - rival.score) * float(trial.member.totals.weight) < _CLOSE:
         trial.pruned(), rival.pruned()
     return trial.score - rival.score
 
 
 def better_scale(unwarped: Trial, warped: Trial) -> Trial:
-    return warped if gain(warped, unwarped) > 0 else unwarped
+    ahead = gain(warped, unwarped) * float(warped.member.totals.weight)
+    return warped if ahead > _WARP_EVIDENCE else unwarped
 
 
 def fit_plain(
@@ -108,24 +110,25 @@ def fit_unguided(
     """The summarised fit is never warped, so that its coefficients are in y's own units."""
     if warped is not None:
         unwarped = Trial(pool, plain, tol.described)
-        unwarped.wait()  # or both would compile
-        if better_scale(unwarped, Trial(pool, warped, tol.described)) is not unwarped:
+        better = better_scale(unwarped, Trial(pool, warped, tol.described))
+        if better is not unwarped:
             found = fit_plain(pool, warped, count, tol.described, tol.pruned)
-            return found._replace(summarised=plain.ensemble([unwarped.pruned()]))
+            summarised = plain.ensemble([unwarped.pruned()])
+            return found._replace(summarised=summarised, score_gap=better.score - unwarped.score)
     return fit_plain(pool, plain, count, tol.described, tol.pruned)
 
 
 def fit_guided(
     pool: RestartPool,
-    guided: Candidate,
+    trial: Trial,
     rival: Trial,
+    summarised: Trial,
     count: int,
     tol: Tolerances,
     guided_only: bool,
 ) -> list[Ensemble] | None:
-    """None if the guides add nothing to the plain model, of which `rival` is one restart."""
-    trial, plain = Trial(pool, guided, tol.scout), rival.candidate
-    trial.wait()  # alone, so that it compiles only once
+    """None if the guided `trial` adds nothing to the plain `rival`."""
+    guided, plain = trial.candidate, rival.candidate
     ahead = _CLEAR_GAIN if guided_only else gain(trial, rival)
     if ahead <= _SLIGHT_GAIN:
         return None
@@ -133,9 +136,10 @@ def fit_guided(
     num_plain = count // 2 if ahead < _CLEAR_GAIN and plain.response is guided.response else 0
     more_rich = guided.launch(pool, count - num_plain - 1, tol.scout)
     more_plain = plain.launch(pool, num_plain - 1, tol.scout)
+    summarised.pruned()  # while those run
     rich = [trial.member, *gather(more_rich)]
-    # With nothing to guide it, a start slices y into bands, and only pruning puts them together.
-    if not guided.informed:
+    # With little to guide it, a start slices y into bands, and only pruning puts them together.
+    if not guided.informed or ahead * float(trial.member.totals.weight) < _CLOSE:
         rich = promote(prune(pool, guided.model, guided.data, best(rich), tol.scout), rich)
     predictors = [guided.ensemble(rich)]
     if num_plain:

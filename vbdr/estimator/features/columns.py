@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vbdr._base.pytree import Pytree, static
-from vbdr.estimator.features import text
 from vbdr.estimator.features.levels import level_means
+from vbdr.estimator.features.reading import text, zones
+from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.scaling import weighted_quantile
-from vbdr.estimator.features.tables import Column
 from vbdr.estimator.notices import listed, warn
 
 _CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
@@ -52,7 +52,9 @@ class Number(Coder):
         return text.as_numbers(column, self.decimal_mark).values
 
     def encode(self, column: Column) -> list[np.ndarray]:
-        values = self.read(column)
+        return self._features(self.read(column))
+
+    def _features(self, values: Float[np.ndarray, " N"]) -> list[np.ndarray]:
         _refuse_infinite(self.name, values)
         gaps = np.isnan(values)
         if gaps.any() and not self.has_gaps:
@@ -64,9 +66,15 @@ class Number(Coder):
 
 
 class Date(Number):
-    """Days since 1970, and the phase of each cycle that the training rows go through."""
+    """Days since 1970, and the phase of each cycle that the training rows go through.
+
+    All are on the clock of the training `zone`. A fit of format 1 is not `local`, and uses UTC.
+    """
 
     cycles: tuple[str, ...] = static(default=())
+    orders: tuple[str, ...] = static(default=())
+    zone: str | None = static(default=None)
+    local: bool = static(default=True)
 
     def terms(self) -> list[str]:
         waves = [
@@ -75,10 +83,13 @@ class Date(Number):
         return [f"{self.name} (days)", *super().terms()[1:], *waves]
 
     def read(self, column: Column) -> Float[np.ndarray, " N"]:
-        return text.as_dates(column).values
+        column = text.as_dates(column, self.orders)
+        if self.local:
+            return zones.on_clock(column, self.zone)
+        return column.values if column.offsets is None else column.values - column.offsets
 
-    def encode(self, column: Column) -> list[np.ndarray]:
-        features, days = super().encode(column), self.read(column)
+    def _features(self, days: Float[np.ndarray, " N"]) -> list[np.ndarray]:
+        features = super()._features(days)
         phases = (2 * np.pi * (days / _CYCLES[cycle] % 1) for cycle in self.cycles)
         return features + [
             np.nan_to_num(wave(p)).round(9) for p in phases for wave in (np.sin, np.cos)
@@ -98,6 +109,14 @@ class Category(Coder):
     def encode(self, column: Column) -> list[np.ndarray]:
         labels, codes = text.factorize(column)
         known = {level: index for index, level in enumerate(self.levels)}
+        # Format 1 knew a large integer only as the nearest float.
+        rounded = {
+            t: str(int(float(t))) for t in labels if t and t.isdecimal() and 15 < len(t) < 40
+        }
+        if all(level is None or level == text.label(_as_float(level)) for level in self.levels):
+            labels = [
+                level if level in known else rounded.get(level or "", level) for level in labels
+            ]
         unseen = sorted({level for level in labels if level not in known}, key=str)
         if unseen:
             warn(
@@ -119,7 +138,7 @@ def learn(
     column: Column, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
 ) -> tuple[Coder, list[np.ndarray]]:
     """A column's encoding, and its features on the training rows. `y` is standardised, `[N, P]`."""
-    column, mark = text.interpret(column)
+    column, reading = text.interpret(column)
     if column.kind in ("text", "category"):
         category, codes = _learn_category(column, y, weights)
         if not isinstance(category, Category):
@@ -131,15 +150,21 @@ def learn(
         return Ignored(column.name), []
     values, has_gaps = column.values[present], not present.all()
     fill = float(weighted_quantile(values, weights[present], 0.5))
-    coder = Number(column.name, fill, has_gaps, mark)
+    coder = Number(column.name, fill, has_gaps, reading.decimal_mark)
     if column.kind == "date":
         moments = np.unique(values)
         spacing = np.diff(moments).min(initial=np.inf)
         cycles = tuple(
             c for c, days in _CYCLES.items() if 2 * spacing <= days <= 1.1 * np.ptp(moments)
         )
-        coder = Date(column.name, fill, has_gaps, None, cycles)
-    return coder, coder.encode(column)
+        coder = Date(
+            column.name, fill, has_gaps, None, cycles, reading.date_orders, zones.zone_of(column)
+        )
+    return coder, coder._features(column.values)
+
+
+def _as_float(level: str) -> float | str:
+    return float(level) if level.isdecimal() else level
 
 
 def _refuse_infinite(name: str, values: np.ndarray) -> None:

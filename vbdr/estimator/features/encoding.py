@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features import columns
-from vbdr.estimator.features.tables import Column, Table, TableLike, clean_name, read_table
+from vbdr.estimator.features.reading.cells import Column
+from vbdr.estimator.features.reading.tables import Table, TableLike, clean_name, read_table
 from vbdr.estimator.notices import listed, warn
 
 #: Columns by name or index. None stands for all.
@@ -35,8 +36,11 @@ class Layout:
 
 
 class Encoder(Pytree):
+    """`named` and `labels` are those of the training `Table`."""
+
     coders: tuple[columns.Coder, ...]
     named: bool = static()
+    labels: tuple[object, ...] | None = static(default=None)
 
     @classmethod
     def learn(
@@ -45,7 +49,7 @@ class Encoder(Pytree):
         """The encoder, and the training rows. Their levels' means have seen their own y."""
         _check_header(table)
         coders, arrays = zip(*(columns.learn(c, y, weights) for c in table.columns), strict=True)
-        encoder = cls(coders, table.named)
+        encoder = cls(coders, table.named, table.labels)
         return encoder, encoder._joined(arrays, len(y))
 
     def _joined(self, arrays: Sequence[list[np.ndarray]], num_rows: int) -> Encoded:
@@ -94,24 +98,32 @@ class Encoder(Pytree):
 
     def match(self, X: TableLike) -> list[Column]:
         """The columns of X in the order of training: by name if both have names."""
-        table = read_table(X, set(self.names) if self.named else None)
-        found = table.columns
-        if self.named and table.named:
+        names, table = self.names, read_table(X, set(self.names) if self.named else None)
+        found = list(table.columns)
+        # Labels that count from 0 still name their columns, if both frames have just those.
+        own = [clean_name(label) for label in table.labels or ()]
+        trained = [clean_name(label) for label in self.labels or ()]
+        if self.named != table.named and own and sorted(own) == sorted(trained):
+            found = [found[own.index(name)] for name in trained]
+        elif self.named and table.named:
             by_name = {column.name: column for column in found}
-            absent = [name for name in self.names if name not in by_name]
+            absent = [name for name in names if name not in by_name]
             if absent:
                 raise ValueError(
                     f"X lacks columns that were there in training: {listed(absent, 20)}."
                 )
-            found = [by_name[name] for name in self.names]
+            found = [by_name[name] for name in names]
         elif len(found) != len(self.coders):
             raise ValueError(
                 f"X has {len(found)} features, but DensityRegressor is expecting "
                 f"{len(self.coders)} features as input."
             )
-        elif self.named:
+        elif self.named and any(isinstance(label, str) for label in self.labels or names):
             warn("X has no column names, so its columns are taken in the order of training.")
-        return found
+        return [column.replace(name=name) for column, name in zip(found, names, strict=True)]
+
+    def as_trained(self, X: TableLike) -> Table:
+        return Table(tuple(self.match(X)), self.named, self.labels)
 
     def encode(self, X: TableLike) -> Encoded:
         found = self.match(X)
@@ -131,6 +143,9 @@ class Encoder(Pytree):
             return names.index(clean_name(item))
         if not isinstance(item, bool | np.bool_) and item in range(-len(names), len(names)):
             return int(item) % len(names)
+        for known in (names, [f"x{index}" for index in range(len(names))]):
+            if clean_name(item) in known:
+                return known.index(clean_name(item))
         raise ValueError(
             f"{argument} has {item!r}, which is not the name or index of a column. "
             f"The columns are {listed(names, 20)}."

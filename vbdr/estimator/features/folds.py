@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from vbdr.estimator.features.tables import as_array, with_none
+from vbdr.estimator.features.reading.cells import as_array, with_none
 
 NUM_FOLDS = 20  # learners that can afford fewer take the fold modulo 5 or 10
 

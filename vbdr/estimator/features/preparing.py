@@ -6,8 +6,8 @@ from jaxtyping import Float, Int
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.folds import assign_folds, find_units
 from vbdr.estimator.features.levels import bounded_response, held_out_means
-from vbdr.estimator.features.scaling import Scaler
-from vbdr.estimator.features.tables import Table
+from vbdr.estimator.features.reading.tables import Table
+from vbdr.estimator.features.scaling import Scaler, Wild
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import listed, warn
 
@@ -19,7 +19,7 @@ def prepare(
     groups: Int[np.ndarray, " N"] | None,
     seed: int,
     recorded: Float[np.ndarray, "N ends"] | None = None,
-) -> tuple[Encoder, Scaler, Training]:
+) -> tuple[Encoder, Scaler, Training, Wild]:
     """`y` is standardised, and every weight is positive. See `Training` for `recorded`."""
     bounded = bounded_response(y)
     encoder, (features, levels) = Encoder.learn(table, bounded, weights)
@@ -32,10 +32,13 @@ def prepare(
     scaler = Scaler.learn(features, weights)
     z = scaler.apply(features) * scaler.varying
     clipped = scaler.clip_to_range(z)
-    _warn_about_columns(encoder, scaler.varying, (np.abs(z - clipped) > 1e-6).any(0))
+    pulled_in = np.abs(z - clipped) > 1e-6
+    _warn_about_columns(encoder, scaler.varying, pulled_in.any(0))
+    wild = Wild.none(z.shape[1])
+    wild = wild.including(scaler, z, pulled_in) if pulled_in.any() else wild
     recorded = np.hstack([y, y]) if recorded is None else recorded
     rows = Training(clipped, levels, y, weights, units, folds, recorded, None, groups is not None)
-    return encoder, scaler, rows.merged()
+    return encoder, scaler, rows.merged(), wild
 
 
 def _warn_about_columns(encoder: Encoder, varying: np.ndarray, pulled_in: np.ndarray) -> None:
@@ -43,6 +46,10 @@ def _warn_about_columns(encoder: Encoder, varying: np.ndarray, pulled_in: np.nda
     unused = list(np.delete(names, sources[varying]))
     if unused:
         warn(f"These columns are constant, empty or unusable, and are ignored: {listed(unused)}.")
-    wild = list(names[np.unique(sources[pulled_in])])
+    warn_of_outliers(encoder, pulled_in)
+
+
+def warn_of_outliers(encoder: Encoder, pulled_in: np.ndarray) -> None:
+    wild = [encoder.names[source] for source in np.unique(encoder.sources[pulled_in])]
     if wild:
         warn(f"Wild outliers were pulled in before fitting, in: {listed(wild)}. Check them.")

@@ -51,8 +51,33 @@ class Scaler(Pytree):
         with np.errstate(over="ignore"):
             return (matrix - self.origin - self.offset) / self.scale
 
+    def is_wild(self, standardised: Float[np.ndarray, "N F"]) -> Bool[np.ndarray, "N F"]:
+        """For later rows, by much the same rule as for the first."""
+        excess = np.abs(standardised - self.clip_to_range(standardised))
+        return (excess > _WILD * (self.high - self.low)) & self.varying
+
     def clip_to_range(self, standardised: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
         return np.clip(standardised, self.low, self.high)
+
+
+class Wild(Pytree):
+    """Standardised values beyond these are like ones that were pulled in for fitting."""
+
+    below: Float[np.ndarray, " F"]
+    above: Float[np.ndarray, " F"]
+
+    @classmethod
+    def none(cls, count: int) -> "Wild":
+        return cls(np.full(count, -np.inf), np.full(count, np.inf))
+
+    def including(self, scaler: Scaler, z: np.ndarray, wild: np.ndarray) -> "Wild":
+        """Each limit lies halfway from the training range to the nearest `wild` cell of z."""
+        below = np.where(wild & (z < scaler.low), z, -np.inf).max(0) / 2 + scaler.low / 2
+        above = np.where(wild & (z > scaler.high), z, np.inf).min(0) / 2 + scaler.high / 2
+        return Wild(np.maximum(self.below, below), np.minimum(self.above, above))
+
+    def pull_in(self, scaler: Scaler, z: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
+        return np.where((z < self.below) | (z > self.above), scaler.clip_to_range(z), z)
 
 
 def _learn_column(

@@ -36,6 +36,11 @@ class Guide(Pytree, abc.ABC):
     @abc.abstractmethod
     def kind(self) -> Kind: ...
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The learners that its guesses come from."""
+        return (self.kind.name,)
+
     @abc.abstractmethod
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         """Its best guess at y comes first. Any columns left over help to guess the spread."""

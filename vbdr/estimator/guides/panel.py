@@ -1,12 +1,15 @@
 """The guides of one response, and the few columns into which their guesses are put."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, optimize
 
+from vbdr._base import platform
 from vbdr._base.pytree import Pytree, static
+from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Task
@@ -14,6 +17,7 @@ from vbdr.estimator.guides.trees.spread import Spread
 from vbdr.estimator.guides.trend import Trend
 
 _MOST_WEIGHT = 1.5
+_ROWS_FOR_THREADS = 2000
 
 
 class Stack(Pytree):
@@ -62,15 +66,16 @@ class Panel(Guide):
 
     @property
     def kind(self) -> Kind:
-        names = [g.kind.name for g, w in zip(self.guides, self.stack.weights, strict=True) if w > 0]
-        return Kind(
-            ", ".join(names + ["randomised trees"] * (self.spread is not None))
-            or "none of which helped"
-        )
+        return Kind("panel")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = (g.kind.name for g, w in zip(self.guides, self.stack.weights, strict=True) if w > 0)
+        return (*names, *["randomised trees"] * (self.spread is not None))
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         inside = inputs._replace(z=self.trend.clip(inputs.z))
-        guesses = [guide.guess(inside) for guide in self.guides]
+        guesses = _side_by_side(self.guides, inside)
         spread = None if self.spread is None else self.spread.guess(inside, self.hints(guesses))
         return self.columns(inputs.z, guesses, spread)
 
@@ -106,6 +111,13 @@ class Panel(Guide):
         return np.column_stack([centre + self.drift(z), *details, *spreads])
 
 
+def _side_by_side(guides: Sequence[Guide], inputs: Inputs) -> list[np.ndarray]:
+    if len(inputs.z) < _ROWS_FOR_THREADS:
+        return [guide.guess(inputs) for guide in guides]
+    with one_blas_thread(), ThreadPoolExecutor(platform.num_cores()) as pool:
+        return list(pool.map(lambda guide: guide.guess(inputs), guides))
+
+
 class Standardised(Guide):
     """Another guide's columns, centred, scaled, and held between `low` and `high`."""
 
@@ -118,6 +130,10 @@ class Standardised(Guide):
     @property
     def kind(self) -> Kind:
         return self.guide.kind
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.guide.names
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         return self.apply(self.guide.guess(inputs))

@@ -5,38 +5,84 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbdr.estimator.features.columns import Date, Number
-from vbdr.estimator.features.tables import Column, Table, TableLike
+from vbdr._base.pipelines import as_table, rearranged, unwrap
+from vbdr.estimator.features.columns import Date, Ignored, Number
+from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.features.reading import text
+from vbdr.estimator.features.reading.cells import Column
+from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
 
-_POINTS = 200
+_POINTS, _MOST_LEVELS = 200, 20
 
 
 class Profile(NamedTuple):
+    """`table` is as it reaches `regressor`. For a column of categories, `grid` holds their names."""
+
     label: str
     grid: np.ndarray
     observed: np.ndarray
-    table: Table
+    regressor: Any
+    table: TableLike
 
 
-def profile(estimator: Any, X: TableLike, feature: int | str) -> Profile:
-    encoder = estimator._require_fit().encoder
+def profile(estimator: Any, X: TableLike, feature: int | str, categories: bool = False) -> Profile:
+    regressor, reaching = unwrap(estimator, X)
+    encoder = regressor._require_fit().encoder if reaching is X else _own_columns(X)
     columns, index = encoder.match(X), encoder.position("feature", feature)
     coder = encoder.coders[index]
+    if not isinstance(coder, Number) and not categories:
+        raise ValueError(
+            f"feature {coder.name!r} is not numeric. Use plot.quantiles for categories."
+        )
+    label = coder.name + " (other columns held at typical values)" * (len(columns) > 1)
     if not isinstance(coder, Number):
-        raise ValueError(f"feature {coder.name!r} is not numeric. Use plot.slices for categories.")
-    observed = coder.read(columns[index])
-    grid = np.linspace(np.nanmin(observed), np.nanmax(observed), _POINTS)
+        observed = columns[index].values.astype(str)
+        common = [level for level, _ in Counter(observed.tolist()).most_common(_MOST_LEVELS)]
+        grid, chosen = np.array(sorted(common)), [np.argmax(observed == v) for v in sorted(common)]
+    else:
+        observed = coder.read(columns[index])
+        grid, chosen = np.unique(observed, return_index=True)
+        spaced = np.linspace(0, np.isfinite(grid).sum() - 1, _POINTS).round().astype(int)
+        grid, chosen = grid[np.unique(spaced)], chosen[np.unique(spaced)]
 
-    def typical(position: int, column: Column) -> Column:
-        other = encoder.coders[position]
-        if not isinstance(other, Number):
-            common = Counter(column.values.tolist()).most_common(1)[0][0]
-            return Column(other.name, column.kind, np.full(_POINTS, common, column.values.dtype))
-        values = grid if position == index else np.full(_POINTS, other.fill)
-        return Column(other.name, "date" if isinstance(other, Date) else "number", values)
-
-    table = Table([typical(*pair) for pair in enumerate(columns)], encoder.named)
+    rows = np.tile(list(map(_typical_row, encoder.coders, columns)), (len(grid), 1))
+    rows[:, index] = chosen
+    if reaching is not X:  # a pipeline's steps get only values that they have seen, in their types
+        table = unwrap(estimator, rearranged(as_table(X)[0], rows))[1]
+    else:
+        if isinstance(coder, Number):
+            grid, rows = np.linspace(grid[0], grid[-1], _POINTS), rows[[0] * _POINTS]
+        taken = [column.take(own) for column, own in zip(columns, rows.T, strict=True)]
+        if isinstance(coder, Date):
+            taken[index] = Column(coder.name, "date", grid, coder.zone)
+        elif isinstance(coder, Number):
+            taken[index] = Column(coder.name, "number", grid)
+        table = Table(tuple(taken), encoder.named)
     if isinstance(coder, Date):
         grid, observed = ((days * 86400).astype("datetime64[s]") for days in (grid, observed))
-    label = coder.name + " (other columns held at typical values)" * (len(columns) > 1)
-    return Profile(label, grid, observed, table)
+    return Profile(label, grid, observed, regressor, table)
+
+
+def _own_columns(X: TableLike) -> Encoder:
+    """Enough of an encoder to read the columns that a pipeline is given."""
+    table = read_table(X)
+
+    def coder(column: Column) -> Number | Ignored:
+        column, reading = text.interpret(column)
+        if column.kind == "date":
+            return Date(column.name, 0, True, orders=reading.date_orders, local=False)
+        numeric = column.kind == "number"
+        return (
+            Number(column.name, 0, True, reading.decimal_mark) if numeric else Ignored(column.name)
+        )
+
+    return Encoder(tuple(map(coder, table.columns)), table.named, table.labels)
+
+
+def _typical_row(coder: object, column: Column) -> int:
+    """A row that holds the column's median, or its commonest value."""
+    if isinstance(coder, Number):
+        values = coder.read(column)
+        return int(np.argsort(values, kind="stable")[max(np.isfinite(values).sum() - 1, 0) // 2])
+    codes = text.factorize(column)[1]
+    return int(np.argmax(codes == np.bincount(codes).argmax()))

@@ -11,6 +11,8 @@ from scipy import stats
 from vbdr.estimator.fitted import Fitted
 from vbdr.inference.linear_response import GaussianSummary, rows_per_expert
 
+_LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
+
 
 class Row(NamedTuple):
     expert: int
@@ -24,11 +26,17 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A table with a row per estimate. Print it, or call `to_frame`."""
+    """A table with a row per estimate. Print it, or call `to_frame`.
+
+    `guides` names those that the predictions use. `score_gap` estimates the log score, in nats per
+    row, that this simpler fit gives up. It is None in a model saved by vbdr 1.0.
+    """
 
     rows: tuple[Row, ...]
     level: float
     notes: tuple[str, ...]
+    guides: tuple[str, ...] = ()
+    score_gap: float | None = None
 
     def to_frame(self, backend: Literal["pandas", "polars"] = "pandas") -> Any:
         """A "pandas" or "polars" frame: expert, share, part, term, estimate, lower and upper."""
@@ -124,7 +132,12 @@ def summarise(fitted: Fitted, level: float) -> Summary:
         between = q.covariance(k, 0)
         covariance = q.covariance(k, k) + q.covariance(0, 0) - between - between.T
         add(k, "gate", q.mean[k] - q.mean[0], covariance, stats.norm.ppf(tail))
-    return Summary(tuple(rows), level, tuple(_notes(fitted)))
+    return Summary(tuple(rows), level, tuple(_notes(fitted)), _guides(fitted), fitted.score_gap)
+
+
+def _guides(fitted: Fitted) -> tuple[str, ...]:
+    panels = (guide for ensemble in fitted.predictors for guide in ensemble.designs.guides)
+    return tuple(dict.fromkeys(name for panel in panels for name in panel.names))
 
 
 def _notes(fitted: Fitted) -> list[str]:
@@ -133,12 +146,27 @@ def _notes(fitted: Fitted) -> list[str]:
         f"The best restart, pruned, uses {len(q.mean)} of {fitted.summarised.model.num_experts} "
         f"experts. Predictions average {count} restart{'s' * (count > 1)}."
     ]
-    for ensemble in fitted.predictors:
-        if ensemble.designs.guides:
-            notes.append(
-                f"{len(ensemble.members)} of those use learned nonlinear features "
-                f"({ensemble.designs.guides[0].kind.name}), which this fit does without."
-            )
+    guided = sum(len(e.members) for e in fitted.predictors if e.designs.guides)
+    if guided:
+        notes.append(
+            f"{guided} of those use learned nonlinear features from guides "
+            f"({', '.join(_guides(fitted)) or 'none of which helped'}), which this fit does without."
+        )
+    warp = fitted.response.warp
+    if warp is not None and warp.rise + warp.fall > 1e-6:
+        notes.append("Predictions are made on a warped scale of y, and this fit is not.")
+    gap = fitted.score_gap
+    if gap is not None:
+        verdict = (
+            "It does not describe the data well: read permutation importances instead."
+            if gap > _LARGE_GAP
+            else "It describes the data about as well as the predictions do."
+        )
+        notes.append(f"This fit gives up about {gap:.2f} nats of log score per row. {verdict}")
+    if fitted.calibration is not None:
+        notes.append(
+            f"Predictions are calibrated on {fitted.calibration.count} rows, and this fit is not."
+        )
     if fitted.left_out:
         kept = int(fitted.summarised.designs.expert_map.any(1).sum())
         notes.append(

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks
-from vbdr.estimator.features import text
-from vbdr.estimator.features.tables import TableLike, read_columns
+from vbdr.estimator.features.reading import text
+from vbdr.estimator.features.reading.tables import TableLike, read_columns
 from vbdr.estimator.notices import listed
+from vbdr.estimator.response.weights import read_weights
 from vbdr.predictive.censoring import is_censored, read_ends
 
 
@@ -55,18 +55,15 @@ def read_rows(
     recorded = read_response(y)
     if len(recorded.lower) != num_rows:
         raise ValueError(f"X has {num_rows} rows, but y has {len(recorded.lower)}.")
-    weights = np.asarray(1.0 if sample_weight is None else sample_weight, float)
-    checks.shape("sample_weight", weights, (), (num_rows,))
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError("sample_weight must be finite and not negative.")
-    if not weights.any():
-        raise ValueError("Every sample_weight is zero, so there is nothing to fit.")
     infinite = np.isinf(recorded.lower) & (recorded.lower == recorded.upper)
-    for problem, found in (("missing (NaN)", np.isnan(recorded.lower)), ("infinite", infinite)):
+    for problem, found in (
+        ("missing (NaN or masked)", np.isnan(recorded.lower)),
+        ("infinite", infinite),
+    ):
         rows = np.flatnonzero(found.any(1))
         if len(rows):
             raise ValueError(
                 f"y is {problem} in {len(rows)} of {num_rows} rows, at positions "
                 f"{listed(rows.tolist())}. Drop those rows; empty lines of a file are one cause."
             )
-    return recorded, np.broadcast_to(weights, num_rows)
+    return recorded, read_weights(sample_weight, num_rows)

@@ -78,8 +78,10 @@ class Response(Pytree):
         response = cls(scaler, steps, atoms, log, support)
         if log or not (support.bounds or support.positive):
             return response
-        first, last = response.extent
-        first = max(first, y[y > 0].min()) if support.positive else first
+        # The rows' own extremes, since a bound among them must be met exactly.
+        z = scaler.apply(y)
+        tame = y[(np.abs(z - scaler.clip_to_range(z)) < 1e-6) & ((y > 0) | (not support.positive))]
+        first, last = tame.min(), tame.max()
         last = last if last > first else first + scaler.scale[0]
         return response.replace(warp=Warp.over(first, last, np.inf, np.inf, support.positive))
 
@@ -89,7 +91,7 @@ class Response(Pytree):
         if self.warp is not None:
             return float(self.warp.first), float(self.warp.first + self.warp.width)
         ends = self.scaler.centre + self.scaler.scale * np.r_[self.scaler.low, self.scaler.high]
-        first, last = np.exp(ends) if self.log else ends.round() if self.support.whole else ends
+        first, last = np.exp(ends) if self.log else ends
         return float(first), float(last)
 
     def warped(self, warp: Warp, recorded: Recorded, weights: np.ndarray) -> "Response":
@@ -97,23 +99,28 @@ class Response(Pytree):
         scaler = _scaler(warp.apply(y), weights, np.isin(y[:, 0], self.support.bounds))
         return self.replace(scaler=scaler, warp=warp)
 
-    def admit(self, recorded: Recorded) -> Recorded:
-        """Further rows, checked against the first."""
+    def check_width(self, recorded: Recorded) -> None:
         width = recorded.lower.shape[1]
         if width != len(self.resolution):
             raise ValueError(f"y has {width} columns, but had {len(self.resolution)} before.")
+
+    def admit(self, recorded: Recorded) -> Recorded:
+        """Further rows, held to the support of the first."""
         if self.log:
             _refuse_nonpositive(recorded)
-        return recorded if width > 1 else hold_to(self.support, recorded, self.extent[0])
+        scalar = len(self.resolution) == 1
+        return hold_to(self.support, recorded, self.extent[0]) if scalar else recorded
 
     def _standardise(self, y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
         values = _logarithm(y) if self.log else y if self.warp is None else self.warp.apply(y)
         return self.scaler.apply(values)
 
     def latent(self, recorded: Recorded, limit: float | None = None) -> Latent:
-        """Values are pulled in to the training range, or to `limit` standard deviations."""
+        """Wild values are pulled in to the training range. Later rows may go on to `limit`."""
         free = self._standardise(recorded.points)
-        y = self.scaler.clip_to_range(free) if limit is None else np.clip(free, -limit, limit)
+        y = self.scaler.clip_to_range(free)
+        if limit is not None:
+            y = np.where(self.scaler.is_wild(free), y, np.clip(free, -limit, limit))
         wild = (np.abs(free - y) > 1e-6).any(1)
         y = np.where(wild[:, None], y, free)
         if y.shape[1] > 1:

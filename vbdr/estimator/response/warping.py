@@ -21,16 +21,18 @@ def propose_warp(response: Response, training: Training, seed: int) -> Response 
     if training.y.shape[1] > 1 or response.log:
         return None
     recorded, support = recorded_in(training), response.support
-    # Experts beyond a bound will take its rows, whatever the warp.
-    rows = np.flatnonzero(~(recorded.exact & np.isin(recorded.points[:, 0], support.bounds)))
+    # Experts beyond a bound will take its rows, whatever the warp. But a zero is a count like any.
+    piled = recorded.exact & np.isin(recorded.points[:, 0], support.bounds) & (not support.whole)
+    rows = np.flatnonzero(~piled)
     rows = np.sort(np.random.default_rng([seed, 2]).permutation(rows)[:_MOST_ROWS])
     first, last = response.extent
     y = np.clip(recorded.points[rows, 0], first, last)
     if len(np.unique(y)) < 3 or len(rows) < 8:
         return None
-    part, exact = training.take(rows), recorded.exact[rows]
-    weights, ends = part.weights / part.weights.mean(), np.hstack(recorded.take(rows))
-    ends = np.where(exact[:, None], y[:, None], ends)
+    part, exact = training.take(rows), recorded.exact[rows] & (not support.whole)
+    tamed = (np.where(recorded.exact[rows], y, end[rows, 0]) for end in recorded)
+    ends = np.where(exact[:, None], y[:, None], np.column_stack(support.cell(*tamed)))
+    weights = part.weights / part.weights.mean()
     regression = tobit.least_squares(_terms(part.z, part.y[:, 0], weights))
 
     def score(warp: Warp) -> float:
@@ -42,7 +44,7 @@ def propose_warp(response: Response, training: Training, seed: int) -> Response 
         return float(np.mean(weights * (tobit.fill(latent, *fit).log_likelihood + jacobian)))
 
     over = lambda below, above: Warp.over(first, last, below, above, support.positive)
-    warps = [over(*distances) for distances in _distances(response, y, weights)]
+    warps = [over(*pair) for pair in dict.fromkeys(_distances(response, y, weights))]
     scores = np.array([score(warp) for warp in warps]) - score(over(np.inf, np.inf))
     if not scores.max() > max(_LEAST_GAIN, _EVIDENCE / len(rows)):
         return None
@@ -56,12 +58,12 @@ def _distances(
     (first, last), support = response.extent, response.support
     median = weighted_quantile(y, weights, 0.5)
     gaps = first - (0 if support.positive else support.low), support.high - last
-    below, above = (gap if np.isfinite(gap) else 0 for gap in gaps)
-    least = max(support.step / 2, 1e-6 * (last - first))
+    least = max(support.step / 2, 1e-9 * (last - first))
+    below, above = (gap if least < gap < np.inf else 0 for gap in gaps)
     for offset in (0,) * bool(below) + _OFFSETS:
-        yield max(below + offset * (median - first), least), np.inf
+        yield max(below + offset * max(median - first, support.step), least), np.inf
     for offset in (0,) * bool(above) + _OFFSETS:
-        yield np.inf, max(above + offset * (last - median), least)
+        yield np.inf, max(above + offset * max(last - median, support.step), least)
     for offset in (0, 0.01, 0.1) if np.isfinite(gaps).all() else ():
         margin = offset * (last - first) or 1e-3 * (last - first) * (not below * above)
         yield max(below + margin, least), max(above + margin, least)

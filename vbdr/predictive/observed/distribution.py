@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.pytree import namespace
-from vbdr.predictive import regions
+from vbdr.predictive import calibrated, regions
 from vbdr.predictive.base import ScalarDistribution
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.mixture import VarianceParts
@@ -98,6 +98,8 @@ class Observed(ScalarDistribution):
     def mean(self) -> Any:
         if self.warp is None:
             return self.latent.mean()
+        if isinstance(self.latent.base, calibrated.Calibrated):
+            return self._calibrated_moments()[0]
         return moments.of(self.latent, self.warp, self.support)[0]
 
     def variance(self) -> Any:
@@ -107,7 +109,15 @@ class Observed(ScalarDistribution):
         """The variance split into noise, between-expert and parameter parts."""
         if self.warp is None:
             return self.latent.variance_parts()
+        if isinstance(self.latent.base, calibrated.Calibrated):
+            before = self.replace(latent=self.latent.replace(base=self.latent.base.base))
+            return before.variance_parts().scaled_to(self._calibrated_moments()[1])
         return moments.of(self.latent, self.warp, self.support)[1]
+
+    def _calibrated_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return calibrated.moments(
+            self.latent.base, lambda z: self._outward(self.latent._outward(z))
+        )
 
     def modes(self, min_height: float = 0.01) -> Any:
         """Each row's local maxima, highest first: a list of arrays. Not for use under `jit`.

@@ -73,23 +73,27 @@ class LightGBM:
     def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
         text = self._booster.model_to_string(rounds).partition("end of trees")[0]
         gains = self._booster.feature_importance("gain", rounds)
-        return [_read_tree(part) for part in text.split("\nTree=")[1:]], gains
+        return _read_trees(text), gains
 
 
-def _read_tree(text: str) -> Tree:
+def _read_trees(text: str) -> list[Tree]:
     """LightGBM lists splits and leaves apart, and writes leaf i as the child −1 − i."""
-    lines = dict(re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE))
-    names = ("split_feature", "threshold", "left_child", "right_child", "leaf_value")
-    feature, threshold, left, right, value = (np.array(lines[n].split(), float) for n in names)
-    splits, blank = len(feature), np.full(len(value), -1)
-    child = lambda c: np.concatenate([np.where(c < 0, splits - 1 - c, c), blank]).astype(int)
-    return Tree(
-        np.concatenate([feature, blank]).astype(int),
-        np.concatenate([threshold, blank]),
-        child(left),
-        child(right),
-        np.concatenate([np.zeros(splits), value]),
+    names = ("num_leaves", "split_feature", "threshold", "left_child", "right_child", "leaf_value")
+    lines = (" ".join(re.findall(f"\n{name}=(.*)", text)) for name in names)
+    leaves, feature, threshold, left, right, value = (
+        np.array(line.split(), float) for line in lines
     )
+    splits, sizes = leaves.astype(int) - 1, 2 * leaves.astype(int) - 1
+    is_split = np.arange(sizes.sum()) < (sizes.cumsum() - sizes + splits).repeat(sizes)
+    child = lambda c: np.where(c < 0, splits.repeat(splits) - 1 - c, c)
+    whole, real = np.full((3, len(is_split)), -1), np.zeros((2, len(is_split)))
+    whole[:, is_split] = feature, child(left), child(right)
+    real[0, is_split], real[1, ~is_split] = threshold, value
+    ends = zip(sizes.cumsum() - sizes, sizes.cumsum(), strict=True)
+    return [
+        Tree(whole[0, a:b], real[0, a:b], whole[1, a:b], whole[2, a:b], real[1, a:b])
+        for a, b in ends
+    ]
 
 
 class ScikitLearn:

@@ -14,12 +14,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import platform
+from vbdr._base.numerics import as_key
 from vbdr._base.placement import beside
 from vbdr._base.progress import Bar
 from vbdr.block import design_widths
-from vbdr.engine import loop, threads
-from vbdr.engine.checkpoint import Checkpoint
-from vbdr.engine.compiling import compiled
+from vbdr.engine import loop
+from vbdr.engine.host import threads
+from vbdr.engine.host.checkpoint import Checkpoint
+from vbdr.engine.host.compiling import compiled
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
@@ -53,6 +55,15 @@ def _stages(plan: loop.Plan, model: Model, source: Source) -> tuple[Any, ...]:
     if threads.suits(plan, source):
         advance = functools.partial(threads.advance, advance)
     return compiled(loop.begin, once), advance, compiled(loop.finish, once)
+
+
+def prepare(plan: loop.Plan, model: Model, source: Source, posterior: object) -> None:
+    """Compile what `drive` will need for one restart, by running it for no steps."""
+    begin, advance, finish = _stages(plan, model, source)
+    key, tol = as_key(jax.device_put(np.zeros(2, np.uint32))), np.zeros((), source.dtype)
+    model, key, tol, posterior, until = beside(source, (model, key, tol, posterior, np.int32(-1)))
+    run = advance(plan, model, source, begin(plan, model, source, key, posterior), tol, until)
+    finish(plan, model, source, run)
 
 
 def drive(

@@ -1,0 +1,1 @@
+"""Running the compiled loop from Python: stretches, threads, checkpoints."""

@@ -1,0 +1,1 @@
+"""From whatever holds a table to plain columns of numbers, dates and text."""

@@ -1,0 +1,40 @@
+"""Weights as counts of rows, whichever kind the user has."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from vbdr._base import checks
+from vbdr.estimator.features.reading import text
+from vbdr.estimator.features.reading.tables import read_columns
+from vbdr.estimator.notices import warn
+
+WEIGHT_TYPES = ("auto", "frequency", "relative")
+_POPULATION = 50  # a mean count beyond which whole weights are more likely a survey's
+
+
+def read_weights(sample_weight: ArrayLike | None, num_rows: int) -> Float[np.ndarray, " N"]:
+    given = 1.0 if sample_weight is None else sample_weight
+    checks.shape("sample_weight", given, (), (num_rows,))
+    (column,) = read_columns("sample_weight", given if np.ndim(given) else np.full(num_rows, given))
+    weights = text.as_numbers(column).values
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("sample_weight must be finite and not negative, and none may be missing.")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero, so there is nothing to fit.")
+    return weights
+
+
+def rows_per_weight(weights: Float[np.ndarray, " N"], weight_type: str) -> float | None:
+    """For relative weights, the factor that makes them sum to Kish's effective sample size."""
+    whole = not (weights % 1).any()
+    if weight_type == "relative" or (weight_type == "auto" and not whole):
+        shares = weights / weights.max()
+        return float(shares.sum() / (shares**2).sum() / weights.max())
+    if weight_type == "auto" and weights.mean() > _POPULATION:
+        warn(
+            f"sample_weight is taken to count rows, so these {len(weights):,} stand for "
+            f"{weights.sum():,.0f}. If they are survey or population weights, pass "
+            "weight_type='relative'. If they are counts, weight_type='frequency' ends this warning."
+        )
+    return None

@@ -1,0 +1,51 @@
+"""The variational parameters of Bouchard's bound, for each row of a fit."""
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+from vbdr import bounds
+from vbdr._base import checks
+from vbdr._base.placement import any_sharding, beside
+from vbdr._base.pytree import cast_floats
+from vbdr._base.rowwise import map_rows
+from vbdr.block import Block
+from vbdr.data import Data, in_memory
+from vbdr.engine import arguments
+from vbdr.gates.softmax import SoftmaxGate, SoftmaxPosterior
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+
+
+@any_sharding
+def bound_parameters(
+    model: MixtureOfExperts, data: Data, posterior: MixturePosterior
+) -> tuple[Float[Array, " N"], Float[Array, "N K"]]:
+    """The α `[N]` and ξ `[N, K]` that make Bouchard's bound tightest at each row.
+
+    The gate may be any softmax gate, whichever bound it was fitted with. This is a pure function,
+    and works under `jit`, `vmap` and `grad`.
+
+    >>> alpha, xi = vbdr.bound_parameters(model, data, vbdr.fit(model, data, key).posterior)
+    >>> alpha.shape, xi.shape
+    ((200,), (200, 2))
+    """
+    checks.instance("model", model, MixtureOfExperts)
+    checks.instance("model.gate", model.gate, SoftmaxGate)
+    checks.instance("posterior", posterior, MixturePosterior)
+    arguments.checked_rows(model, data, posterior)
+    data = in_memory(data)
+    return _parameters(data, beside(data, posterior.gate), model.row_cost(data))
+
+
+@jax.jit(static_argnums=2)
+def _parameters(data: Data, gate: SoftmaxPosterior, cost: int) -> tuple[Array, Array]:
+    gate = cast_floats(gate, data.y.dtype)
+    covariance = gate.covariance
+
+    def of_rows(rows: Data) -> tuple[Array, Array]:
+        design = Block.of(rows).gate_x
+        return bounds.bouchard_parameters(
+            design.linear(gate.mean).T, design.quadratic(covariance).T
+        )
+
+    return map_rows(of_rows, data, cost)
