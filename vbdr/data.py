@@ -147,8 +147,8 @@ def count_where(test: Callable[..., Any], *arrays: Array | np.ndarray) -> tuple[
         count = first = 0
         for start in range(0, len(flat[0]), _CHUNK):
             found = test(*(values[start : start + _CHUNK] for values in flat))
-            first = first if count else start + found.argmax()
-            count += np.count_nonzero(found)
+            first = first if count else start + int(found.argmax())
+            count += int(np.count_nonzero(found))
     else:
         count, first = jax.device_get(_count_on_device(test, *beside(arrays, arrays)))
     return int(count), list(map(int, np.unravel_index(first, arrays[0].shape))) if count else []
@@ -160,19 +160,19 @@ def _count_on_device(test: Callable[..., Any], *arrays: Array) -> tuple[Array, A
     return found.sum(), found.argmax()
 
 
-def _not_finite(values: Any) -> Any:
-    return ~(abs(values) < np.inf)
+def _not_finite(values: Array | np.ndarray) -> Any:
+    return ~((values > -np.inf) & (values < np.inf))
 
 
-def _bad_lower(values: Any) -> Any:
+def _bad_lower(values: Array | np.ndarray) -> Any:
     return ~(values < np.inf)
 
 
-def _bad_upper(values: Any) -> Any:
+def _bad_upper(values: Array | np.ndarray) -> Any:
     return ~(values > -np.inf)
 
 
-def _negative(values: Any) -> Any:
+def _negative(values: Array | np.ndarray) -> Any:
     return values < 0
 
 

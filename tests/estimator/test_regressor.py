@@ -117,7 +117,7 @@ def test_rounded_y_makes_no_spikes():
 
 def test_an_atom_is_reported_and_gets_its_mass():
     x, y = two_lines(rows=500)
-    y = np.maximum(y, 0)
+    y = np.where(np.abs(y) < 1.6, 0, y)
     with pytest.warns(UserWarning, match="atom.*exactly 0.0"):
         fitted = regressor().fit(x[:, 1:], y)
     dist = fitted.predict_dist(x[:, 1:])

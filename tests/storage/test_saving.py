@@ -144,3 +144,33 @@ def test_an_interrupted_save_leaves_the_earlier_file_whole(saved, monkeypatch):
         vbdr.save(jax.numpy.ones(3), path)
     chex.assert_trees_all_equal(vbdr.load(path), content)
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_arrays_of_every_type_and_keys_come_back_as_they_were(tmp_path):
+    arrays = [
+        jax.numpy.array([[1.5, -3e20]], jax.numpy.bfloat16),
+        jax.numpy.array(0.5, jax.numpy.float8_e4m3fn),
+        np.array([1 + 2j]),
+        np.array([["oak"], ["élan"]]),
+        np.array(["a", None, 2**70], object),
+        np.array(["2020-01-01", "NaT"], "datetime64[D]"),
+        vbdr.censored([1.0], [np.inf]),
+    ]
+    keys = [jax.random.split(jax.random.key(3)), jax.random.key(3, impl="rbg")]
+    vbdr.save((arrays, keys), tmp_path / "file")
+    loaded, loaded_keys = vbdr.load(tmp_path / "file")
+    for found, expected in zip(loaded, map(np.asarray, arrays), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+    assert all((a == b).all() for a, b in zip(loaded_keys, keys, strict=True))
+
+
+def test_saving_again_keeps_a_files_permissions(saved):
+    for mode in (0o600, 0o640):
+        saved[0].chmod(mode)
+        vbdr.save(saved[1], saved[0])
+        assert saved[0].stat().st_mode & 0o777 == mode
+
+
+def test_a_subclass_of_the_estimator_is_refused_with_advice(tmp_path):
+    with pytest.raises(TypeError, match=r"subclass of DensityRegressor.*pickle"):
+        vbdr.save(type("Mine", (vbdr.DensityRegressor,), {})(), tmp_path / "file")

@@ -79,4 +79,4 @@ def push_positive(
 
 def as_key(bits: Array | np.ndarray) -> Array:
     """States hold keys as plain integers, always of this kind, whatever JAX's default is."""
-    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(bits), impl="threefry2x32")

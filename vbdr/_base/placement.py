@@ -83,7 +83,7 @@ def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
         def call(*arrays: Any) -> T:
             given = dict(zip(at, arrays, strict=True))
-            args, kwargs = structure.unflatten([given.get(*pair) for pair in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(structure, [given.get(*p) for p in enumerate(leaves)])
             return function(*args, **kwargs)
 
         arrays = [leaves[i] for i in at]

@@ -1,6 +1,7 @@
 """The one place that tells a CPU from an accelerator, and that asks what the machine has."""
 
 import functools
+import operator
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -28,7 +29,7 @@ def device_of(tree: object) -> Any:
     """A device that holds `tree`'s first array, or else the one that a new array would go to."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+            return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
     default = jax.default_device.value
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 

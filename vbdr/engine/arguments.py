@@ -1,11 +1,11 @@
 """The checks that every verb makes before any work starts."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding
+from jax.sharding import Mesh, NamedSharding
 
 from vbdr._base import checks, platform
 from vbdr._base.numerics import as_key
@@ -48,7 +48,7 @@ def checked_rows(
         return Rows(data, sizes[0], None, sizes[1])
     home = home_of(data)
     if isinstance(home, NamedSharding) and home.num_devices > 1:
-        return shard(Rows(data, size), home.mesh)
+        return shard(Rows(data, size), cast(Mesh, home.mesh))
     return Rows(beside(data, data), size)
 
 

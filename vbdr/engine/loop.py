@@ -178,7 +178,7 @@ def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], r
 def _review(plan: Plan, model: Model, run: Run) -> Run:
     def review_all(run: Run) -> Run:
         sample = Block.of(cast(Data, run.sample))
-        review = lambda one: trials.review(model, sample, *one, plan.max_steps)
+        review = lambda one: trials.review(model, plan.max_steps, sample, *one)
         states, reviewed = _each_restart(review, (run.states, run.trials, run.status == RUNNING))
         return run.replace(states=states, trials=reviewed)
 

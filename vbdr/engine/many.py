@@ -129,7 +129,9 @@ def _fit_alike(
         leaves, structure = jax.tree.flatten(
             jax.device_get(_fit(plan, width, model, rows, tol, *own))
         )
-        return [structure.unflatten([leaf[i, ...] for leaf in leaves]) for i in range(len(some))]
+        return [
+            jax.tree.unflatten(structure, [a[i, ...] for a in leaves]) for i in range(len(some))
+        ]
 
     results = call(0)  # alone, so that it compiles only once
     pool = ThreadPoolExecutor(platform.num_cores() if on_cpu else 2)

@@ -80,7 +80,7 @@ def _tamed(fitted: Fitted, inputs: Inputs) -> tuple[Fitted, Inputs]:
     wild &= wild.mean(0) < _FEW
     if not wild.any():
         return fitted, inputs
-    warn_of_outliers(fitted.encoder, wild.any(0))
+    warn_of_outliers(fitted.encoder, np.asarray(wild.any(0)))
     limits = (fitted.wild or Wild.none(wild.shape[1])).including(fitted.scaler, inputs.z, wild)
     return fitted.replace(wild=limits), inputs._replace(z=limits.pull_in(fitted.scaler, inputs.z))
 

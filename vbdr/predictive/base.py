@@ -88,7 +88,7 @@ class ScalarDistribution(Distribution):
     def quantile(self, q: ArrayLike) -> Any:
         """The y with P(Y ≤ y) = q."""
 
-    def _log_mass(self, lower: Any, upper: Any) -> Any:
+    def _log_mass(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Any:
         """ln P(lower ≤ Y ≤ upper), for ends that differ."""
         raise TypeError(f"{type(self).__name__} cannot score censored rows.")
 

@@ -79,7 +79,7 @@ class Calibrated(ScalarDistribution):
         density = np.asarray(self.base.log_prob(y), float)
         return np.where(density > -np.inf, density + (old**2 - new**2) / 2 - np.log(slope), density)
 
-    def _log_mass(self, lower: Any, upper: Any) -> Any:
+    def _log_mass(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Any:
         first, last = (normal_score(self.base, end) for end in (lower, upper))
         (start, _), (end, _) = map(self.calibration.from_base, (first, last))
         with np.errstate(all="ignore"):

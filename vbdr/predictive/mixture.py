@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class StudentMixture(ScalarDistribution):
             return jnp.asarray(self._log_prob_of_censored(y), self.loc.dtype)
         return _evaluate(Components.log_prob, self, self._argument("y", y), 4)
 
-    def _log_mass(self, lower: Any, upper: Any) -> Array:
+    def _log_mass(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Array:
         xp = namespace(lower, upper)
         width = xp.where(lower < upper, upper, 0) - xp.where(lower < upper, lower, 0)
         cells = xp.stack(xp.broadcast_arrays(lower, upper, width), -1)

@@ -113,7 +113,7 @@ class Rescaled(_Affine, ScalarDistribution):
         safe = where(y > 0, y, 1.0)
         return where(y > 0, super().log_prob(safe) - _log(safe), -np.inf)
 
-    def _log_mass(self, lower: Any, upper: Any) -> Any:
+    def _log_mass(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Any:
         return _host(self.base._log_mass(self._inward(lower), self._inward(upper)))
 
     def cdf(self, y: ArrayLike) -> Any:

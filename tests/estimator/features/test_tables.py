@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 
 from tests.support import approx
 from vbdr.estimator.features.encoding import Encoder
@@ -103,8 +104,8 @@ def test_numbers_stored_as_text(texts, numbers):
         ([*map(str, range(30)), "<5"], "'c' looks like numbers.*'<5'"),
         ([f"{i} kg" for i in range(30)], "'c' looks like numbers"),
         ([f"${i}.50" for i in range(30)], "'c' looks like numbers"),
-        ([f"{i}/02/2024" for i in range(1, 28)], "'c' looks like dates"),
-        ([f"Feb {i}, 2024" for i in range(1, 28)], "'c' looks like dates"),
+        ([f"{i}/02/2024" for i in range(1, 32)], "'c' looks like dates.*'30/02/2024' in row 29"),
+        ([f"{i}:30" for i in range(24)], "'c' looks like dates or times"),
         ([1.0, np.inf], "'c' has 1 infinite"),
     ],
 )
@@ -194,3 +195,48 @@ def test_files_as_people_save_them(read):
     np.testing.assert_array_equal(
         read_rows(read(european, ";")["size"], None, 60)[0].lower[:, 0], CLEAN["size"]
     )
+
+
+def test_masked_cells_are_gaps_in_x_and_missing_in_y():
+    values = np.arange(12).reshape(6, 2)
+    masked, expected = (
+        np.ma.masked_equal(values, 4),
+        learn(np.where(values == 4, np.nan, values), Y[:6])[1],
+    )
+    for table in (masked, masked.astype(float), list(masked), [list(row) for row in masked]):
+        np.testing.assert_array_equal(learn(table, Y[:6])[1], expected)
+    with pytest.raises(ValueError, match=r"y is missing .* positions 2"):
+        read_rows(masked[:, 0], None, 6)
+    with pytest.raises(ValueError, match="sample_weight"):
+        read_rows(masked[:, 1], masked[:, 0], 6)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [[2021, 2022, 2023], [0, 1, 2], [2, 0, 1], [0.5, "a", None], [("a", 1), ("a", 2), ("b", 1)],
+     pd.date_range("2020-01-01", periods=3)],
+)  # fmt: skip
+def test_labels_of_any_type_are_matched(labels):
+    frame = pd.DataFrame(GENERATOR.normal(size=(60, 3)), columns=pd.Index(labels))
+    encoder, features = learn(frame)
+    for order in ([2, 0, 1], [1, 2, 0]):
+        np.testing.assert_array_equal(encoder.encode(frame.iloc[:, order]).features, features)
+
+
+def test_large_integers_stay_apart():
+    shops = 1234567890123456789 + np.arange(60) % 3
+    encoder, features = learn(pd.DataFrame({"shop": pd.Categorical(shops)}))
+    assert len(np.unique(features, axis=0)) == 3
+    for kind in (pd.DataFrame, pl.DataFrame):
+        for cells in (shops, shops.astype(str)):
+            np.testing.assert_array_equal(encoder.encode(kind({"shop": cells})).features, features)
+            np.testing.assert_array_equal(learn(kind({"shop": cells}))[1], features)
+
+
+def test_sparse_input_is_read_or_refused_at_once():
+    x = GENERATOR.normal(size=(60, 3)) * (GENERATOR.random((60, 3)) < 0.3)
+    frame = pd.DataFrame(x).astype(pd.SparseDtype(float, 0))
+    for table in (sparse.csr_matrix(x), sparse.coo_array(x), frame):
+        np.testing.assert_array_equal(learn(table)[1], x)
+    with pytest.raises(MemoryError, match=r"10,000,000 rows.*limit is .* cells"):
+        read_table(sparse.coo_array((10**7, 10**5)))

@@ -66,7 +66,7 @@ def advance(
     parts, last = list(_apart(run)), int(jax.device_get(until))
     status, clock = np.array(run.status), int(jax.device_get(run.clock))
 
-    def step(index: int, stop: Array) -> None:
+    def step(index: int, stop: Array | np.integer) -> None:
         parts[index] = jax.block_until_ready(single(parts[index], tol, stop))
 
     step(0, run.clock)  # takes no step, but compiles once for all threads

@@ -130,7 +130,7 @@ class PaddedRows(Rows):
     The price is that such a sweep has no reverse-mode gradient.
     """
 
-    num_blocks: Int[Array, ""] | int = 1
+    num_blocks: Int[Array, ""] | np.integer | int = 1
 
     @classmethod
     def of(cls, data: Data, capacity: int, block_size: int) -> "PaddedRows":

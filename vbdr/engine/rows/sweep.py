@@ -63,7 +63,7 @@ def sum_blocks(function: Callable[[Block], Sums], data: Data, block_size: int) -
 
 
 def sum_first_blocks(
-    function: Callable[[Block], Sums], data: Data, block_size: int, count: Array | int
+    function: Callable[[Block], Sums], data: Data, block_size: int, count: Array | np.integer | int
 ) -> Sums:
     @functools.partial(jax.jit, inline=True)
     def block_sums(index: Array) -> Sums:

@@ -39,7 +39,7 @@ def is_due(clock: Array) -> Array:
 
 
 def review(
-    model: Model, sample: Block, state: State, trial: Trial, running: Array, max_steps: int
+    model: Model, max_steps: int, sample: Block, state: State, trial: Trial, running: Array
 ) -> tuple[State, Trial]:
     """End the open trial, and begin another if the model has a merge to propose."""
     clock = state.num_steps

@@ -16,7 +16,7 @@ _POINTS, _MOST_LEVELS = 200, 20
 
 
 class Profile(NamedTuple):
-    """`table` is as it reaches `regressor`. For a column of categories, `grid` holds their names."""
+    """`table` is as it reaches `regressor`. For categories, `grid` holds their names."""
 
     label: str
     grid: np.ndarray
@@ -38,7 +38,10 @@ def profile(estimator: Any, X: TableLike, feature: int | str, categories: bool =
     if not isinstance(coder, Number):
         observed = columns[index].values.astype(str)
         common = [level for level, _ in Counter(observed.tolist()).most_common(_MOST_LEVELS)]
-        grid, chosen = np.array(sorted(common)), [np.argmax(observed == v) for v in sorted(common)]
+        grid, chosen = (
+            np.array(sorted(common)),
+            np.array([np.argmax(observed == v) for v in sorted(common)]),
+        )
     else:
         observed = coder.read(columns[index])
         grid, chosen = np.unique(observed, return_index=True)

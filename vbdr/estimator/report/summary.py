@@ -150,7 +150,7 @@ def _notes(fitted: Fitted) -> list[str]:
     if guided:
         notes.append(
             f"{guided} of those use learned nonlinear features from guides "
-            f"({', '.join(_guides(fitted)) or 'none of which helped'}), which this fit does without."
+            f"({', '.join(_guides(fitted)) or 'none of which helped'}), and this fit does not."
         )
     warp = fitted.response.warp
     if warp is not None and warp.rise + warp.fall > 1e-6:

@@ -49,10 +49,10 @@ class Observed(ScalarDistribution):
     def __getitem__(self, rows: Any) -> Self:
         return self.replace(latent=self.latent[rows])
 
-    def _inward(self, y: Any) -> Any:
+    def _inward(self, y: Array | np.ndarray) -> Any:
         return y if self.warp is None else self.warp.apply(y)
 
-    def _outward(self, values: Any) -> Any:
+    def _outward(self, values: Array | np.ndarray) -> Any:
         return self.support.record(values if self.warp is None else self.warp.undo(values))
 
     def log_prob(self, y: ArrayLike) -> Any:
@@ -70,7 +70,7 @@ class Observed(ScalarDistribution):
             density = xp.where(y == bound, self._log_mass(bound, bound), density)
         return xp.where(outside, -np.inf, density)
 
-    def _log_mass(self, lower: Any, upper: Any) -> Any:
+    def _log_mass(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Any:
         mass = self.latent._log_mass(*map(self._inward, self.support.cell(lower, upper)))
         return namespace(mass).where(self.support.excludes(lower, upper), -np.inf, mass)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from vbdr._base.pytree import Pytree, namespace, static
 
@@ -38,11 +39,11 @@ class Support(Pytree):
         half = min(self.step, self.high - self.low) / 2
         return self.low + half, self.high - half
 
-    def excludes(self, lower: Any, upper: Any) -> Any:
+    def excludes(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Any:
         """Whether [lower, upper] holds none of the values."""
         return (upper < self.low) | (lower > self.high) | ((upper <= 0) & self.positive)
 
-    def cell(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+    def cell(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> tuple[Any, Any]:
         """The latent interval behind a record: an exact value, or the ends of a censored one."""
         xp, exact = namespace(lower, upper), lower == upper
         if self.whole:
@@ -54,13 +55,13 @@ class Support(Pytree):
             upper >= self.high, np.inf, last
         )
 
-    def threshold(self, y: Any) -> Any:
+    def threshold(self, y: Array | np.ndarray) -> Any:
         """The latent value at or below which the record is at most y."""
         xp = namespace(y)
         edge = xp.clip(xp.floor(y) + 0.5 if self.whole else y, *self.edges)
         return xp.where(y < self.low, -np.inf, xp.where(y >= self.high, np.inf, edge))
 
-    def record(self, values: Any) -> Any:
+    def record(self, values: Array | np.ndarray) -> Any:
         """y for latent values. Only a count is rounded, so that other quantiles vary smoothly."""
         xp, (first, last) = namespace(values), self.edges
         inside = xp.ceil(values - 0.5) if self.whole else values

@@ -47,12 +47,15 @@ class Column(Pytree):
         return ", ".join(cells) + f" and {len(at) - 3} more" * (len(at) > 3)
 
 
+def _unmasked(row: object) -> np.ndarray:
+    return np.ma.array(row, object).filled(np.nan)
+
+
 def as_array(values: object) -> np.ndarray:
     """Masked cells become NaN, NaT or None."""
     if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
-        as_objects = lambda row: np.ma.array(row, object).filled(np.nan)
         return np.array(
-            [np.nan if row is np.ma.masked else as_objects(row) for row in values], object
+            [np.nan if row is np.ma.masked else _unmasked(row) for row in values], object
         )
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         kind = values.dtype.kind

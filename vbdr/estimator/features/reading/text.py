@@ -1,5 +1,6 @@
 """What a text column really holds: numbers, dates or labels."""
 
+import functools
 import numbers
 import re
 import unicodedata
@@ -127,7 +128,7 @@ def _refuse_disguises(column: Column, texts: list[str]) -> None:
     some, many = texts[:: 1 + len(texts) // 200], len(texts) > FEW_LEVELS
     share = lambda fits: np.mean([bool(fits(text)) for text in some])
     number = max((style.fullmatch for style in _STYLES.values()), key=share)
-    date = max((lambda text, o=order: dates.parse(text, o) for order in dates.ORDERS), key=share)
+    date = max((functools.partial(dates.parse, order=order) for order in dates.ORDERS), key=share)
     for kind, fits in (("numbers", number), ("dates", date)):
         with_unit = kind == "numbers" and many and share(_WITH_UNIT.fullmatch) >= 0.8
         if share(fits) >= 0.5 or with_unit:
@@ -176,7 +177,7 @@ def as_dates(column: Column, orders: tuple[str, ...] = ()) -> Column:
     fitting = _orders(texts, candidates)
     if not fitting:
         masks = (
-            _failing(column, lambda text, o=order: dates.parse(text, o)) for order in candidates
+            _failing(column, functools.partial(dates.parse, order=order)) for order in candidates
         )
         reading = f" that are written {orders[0]}" if len(orders) == 1 else ""
         raise ValueError(

@@ -1,0 +1,58 @@
+"""Merging experts inside `fit`."""
+
+import jax
+import numpy as np
+import pytest
+
+import vbdr
+from tests.support import approx, assert_never_falls, lines_data, run
+from vbdr.engine.rows.memory import PaddedRows, Rows
+from vbdr.engine.rows.sweep import measure
+
+MODEL, DATA = vbdr.MixtureOfExperts(5), lines_data(rows=4096)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return vbdr.fit(MODEL, DATA, jax.random.key(0), restarts=2)
+
+
+def test_merges_reach_the_optimum_in_far_fewer_steps(result, key):
+    history = run(MODEL, DATA, vbdr.init(MODEL, DATA, jax.random.split(key, 3)[0]), 400)[1]
+    assert result.restarts.elbo[0] > history[-1] - 0.5
+    assert result.restarts.num_steps[0] < np.argmax(history > history[-1] - 0.5) / 1.5
+    assert (vbdr.responsibilities(MODEL, DATA, result.posterior).sum(0) > 5).sum() == 2
+    assert result.posterior.experts.mean.shape == (5, 3)
+    assert_never_falls(np.asarray(result.history), 4096)
+    assert result.elbo == approx(vbdr.elbo(MODEL, DATA, result.posterior), abs=0.01)
+
+
+def test_they_are_the_same_under_jit(result, key):
+    traced = jax.jit(lambda data: vbdr.fit(MODEL, data, key, restarts=2))(DATA)
+    np.testing.assert_allclose(
+        traced.restarts.history[:, :20], result.restarts.history[:, :20], rtol=1e-4
+    )
+
+
+class Vandal(vbdr.MixtureOfExperts):
+    """Always proposes to give every row to one expert."""
+
+    def _merged(self, posterior, sample, boldness):
+        gate = posterior.gate.replace(mean=posterior.gate.mean.at[0, 0].add(50.0))
+        return posterior.replace(gate=gate), boldness > 0
+
+
+@pytest.mark.filterwarnings("ignore:The fit reached max_steps")
+def test_a_merge_that_lowers_the_elbo_is_undone(key):
+    good = vbdr.fit(Vandal(2), DATA, key, restarts=1, max_steps=61)
+    assert_never_falls(np.asarray(good.history), 4096)
+    assert good.elbo == approx(vbdr.elbo(Vandal(2), DATA, good.posterior), abs=0.01)
+    assert good.elbo == good.history[-1] > -1.2 * 4096
+
+
+def test_rows_padded_to_a_capacity_have_the_same_sums(result):
+    sums = jax.jit(lambda rows: measure(MODEL, rows, result.posterior).sums.experts.gram)
+    data = jax.tree.map(lambda array: array[:700], DATA)
+    np.testing.assert_allclose(
+        sums(PaddedRows.of(data, 2048, 256)), sums(Rows(data, 700)), atol=1e-3
+    )

@@ -1,0 +1,144 @@
+"""Several devices, and the accelerator's branches. Each script needs a process of its own."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import vbdr
+from tests.support import assert_trees_close, lines_data, output_of, start_python, two_lines
+from tests.zoo import ZOO, example
+from vbdr._base import linalg, platform
+
+SETUP = """
+import sys, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import vbdr
+from jax.sharding import NamedSharding, PartitionSpec
+from tests.support import two_lines
+model, key, (x, y) = vbdr.MixtureOfExperts(2), jax.random.key(0), two_lines(rows=120)
+x, y = x.astype("f4"), y.astype("f4")
+
+def verbs(x, y, key, restarts=1, **options):
+    data = vbdr.Data(x, y)
+    result = vbdr.fit(model, data, key, restarts=restarts, max_steps=6, tol=0, **options)
+    q, state = result.posterior, vbdr.init(model, data, key)
+    dist = vbdr.predict(model, q, x)
+    return [
+        result.elbo,
+        vbdr.step(model, data, state).elbo,
+        vbdr.minibatch_step(model, data, state).elbo,
+        vbdr.elbo(model, data, q),
+        vbdr.responsibilities(model, data, q),
+        vbdr.bound_parameters(model, data, q)[0],
+        dist.log_prob(y),
+        dist.mean(),
+        dist.quantile(0.3),
+    ]
+
+def check(found, expected):
+    for a, b in zip(jax.device_get(found), jax.device_get(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-3)
+    print("same")
+"""
+SHARDED = """
+expected, mesh = verbs(x, y, key), jax.make_mesh((2,), ("rows",))
+rows = jax.device_put((x, y), NamedSharding(mesh, PartitionSpec("rows")))
+check(verbs(*rows, key), expected)
+check(jax.jit(verbs)(*rows, key), expected)
+with jax.set_mesh(mesh):
+    check([value + 0 for value in verbs(x, y, jax.random.key(0), mesh=mesh)], expected)
+    check(jax.jit(lambda x, y: verbs(x, y, key, mesh=mesh)[:1])(*rows), expected[:1])
+"""
+STAYING = """
+from vbdr._base import platform
+if sys.argv[1] == "accelerator":
+    platform.CPU_PLATFORMS.clear()
+    device_get, device_put = jax.device_get, jax.device_put
+    def small_only(transfer):
+        def checked(tree, *rest):
+            assert all(np.shape(leaf)[:1] not in [(120,), (128,)] for leaf in jax.tree.leaves(tree))
+            return transfer(tree, *rest)
+        return checked
+device = jax.devices()[1]
+rows = jax.device_put((x, y), device)
+if sys.argv[1] == "accelerator":
+    jax.device_get, jax.device_put = small_only(device_get), small_only(device_put)
+with jax.transfer_guard("disallow"):
+    found = verbs(*rows, key, restarts=2)
+assert all(value.devices() == {device} and np.isfinite(value).all() for value in found)
+print("stayed")
+"""
+
+
+def test_explicitly_sharded_rows_and_an_ambient_mesh():
+    assert output_of(start_python(SETUP + SHARDED))[0].split() == ["same"] * 4
+
+
+@pytest.mark.parametrize("branches", ["cpu", "accelerator"])
+def test_rows_and_results_stay_on_their_device(branches):
+    assert output_of(start_python(SETUP + STAYING, branches))[0].split() == ["stayed"]
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Runs a function with each kind of branch. Compiled code must not pass between the two."""
+
+    def both(function):
+        on_cpu = jax.device_get(function())
+        monkeypatch.setattr(platform, "CPU_PLATFORMS", set())
+        jax.clear_caches()
+        return on_cpu, jax.device_get(function())
+
+    yield both
+    jax.clear_caches()
+
+
+def test_the_accelerators_branches_give_the_cpus_results(as_accelerator, key):
+    (x, y), model = two_lines(rows=20_000), vbdr.MixtureOfExperts(2)
+    x = np.c_[x, np.random.default_rng(0).normal(size=(20_000, 30))]  # factors are then halved
+
+    def results():
+        result = vbdr.fit(model, vbdr.Data(x, y), key, restarts=2, max_steps=6, tol=0)
+        dist = vbdr.predict(model, result.posterior, x)
+        many = vbdr.fit_many(
+            vbdr.LinearRegression(), [lines_data(s, 100 + s) for s in range(3)], key
+        )
+        return result.restarts.elbo / 20_000, dist.log_prob(y), [r.posterior.mean for r in many]
+
+    assert_trees_close(*as_accelerator(results), 5e-3)
+
+
+@pytest.mark.parametrize("target", ["cpu", "cuda", "tpu"])
+def test_lowering_takes_the_branch_of_its_target(target):
+    batch = jax.ShapeDtypeStruct((500, 8, 8), np.float32)
+    text = jax.export.export(jax.jit(linalg.cholesky), platforms=[target])(batch).mlir_module()
+    assert ("stablehlo.while" in text) == (target == "cpu")
+
+
+@pytest.mark.parametrize("target", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "name", ["tilted", *(pytest.param(n, marks=pytest.mark.slow) for n in ZOO if n != "tilted")]
+)
+def test_fit_its_gradient_and_the_distribution_lower(name, target, key):
+    model, data = example(name, 20_000)
+    data = data.replace(y_upper=data.y + 0.1) if name == "selection" else data
+
+    def score(weights):
+        posterior = vbdr.fit(model, data.replace(weights=weights), key, restarts=2).posterior
+        dist = vbdr.predict(model, posterior, data.x)
+        answers = [dist.mean(), dist.variance(), dist.sample(key)]
+        if hasattr(dist, "quantile"):
+            answers += [dist.cdf(0.0), dist.sf(0.0), *dist.interval(0.9)]
+        return dist.log_prob(data.y).mean(), answers
+
+    program = jax.jit(jax.grad(score, has_aux=True))
+    weights = jax.ShapeDtypeStruct((20_000,), np.float32)
+    solvers = ["cusolver_potrf_ffi", "cusolver_syevd_ffi", "Eigh"]
+    checks = [jax.export.DisabledSafetyCheck.custom_call(solver) for solver in solvers]
+    text = jax.export.export(program, platforms=[target], disabled_checks=checks)(
+        weights
+    ).mlir_module()
+    assert not re.search("lapack|callback", text)
+    assert re.search(r"tensor<\d+x20000xf32>", text)  # one wide block, where a CPU has three

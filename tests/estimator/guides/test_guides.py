@@ -1,0 +1,103 @@
+"""Each guide against brute force or its own library, and none against a row's own y."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+from vbdr.estimator.features.preparing import prepare
+from vbdr.estimator.features.reading.tables import read_table
+from vbdr.estimator.guides import gaussian_process, neighbours, ridge
+from vbdr.estimator.guides.base import Task, in_turn
+from vbdr.estimator.guides.choosing import choose_guides
+from vbdr.estimator.guides.trees import boosters, boosting
+from vbdr.estimator.guides.trees.arrays import Trees
+
+GENERATOR = np.random.default_rng(0)
+X = GENERATOR.normal(size=(600, 4))
+TRUTH = np.sin(2 * X[:, 0]) + 0.5 * X[:, 1] * X[:, 2]
+Y = TRUTH + 0.3 * GENERATOR.normal(size=600)
+
+
+def task_of(x, y, groups=None):
+    encoder, scaler, rows, _ = prepare(read_table(x), y[:, None], np.ones(len(y)), groups, 0)
+    return Task(rows, rows.y[:, 0], encoder.layout(), scaler, scaler.varying * 1.0, 0, in_turn)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("library", [boosters.LightGBM, boosters.ScikitLearn])
+@pytest.mark.parametrize("leaves", [8, 50, 100])
+def test_trees_as_arrays_predict_what_their_library_does(library, leaves):
+    x, new = X.round(1).astype(np.float32), X[::-1].astype(np.float32)
+    booster = library(x, Y - Y.mean(), np.ones(600), boosters.Growth(0.1, leaves, 2, 1.0, 0))
+    expected = booster.grow(140 if leaves == 8 else 10, new)
+    trees = Trees.of(booster.trees(140)[0], 1.0)
+    for count in (9, 600):  # walked, and by masks
+        np.testing.assert_allclose(trees.predict(new[:count]), expected[:count], atol=1e-5)
+
+
+def test_a_tree_with_a_loop_is_an_error_and_not_a_hang():
+    trees = Trees(
+        np.array([0]), np.zeros(3, int), np.zeros(3, "f4"), np.array([[1, 1], [2, 2], [1, 1]])
+    )
+    with pytest.raises(ValueError, match="damaged"):
+        trees.predict(X)
+
+
+def test_scikit_learn_stands_in_where_lightgbm_cannot_load(monkeypatch):
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    monkeypatch.setattr(boosters, "available", boosters.available.__wrapped__)
+    assert boosters.available() is boosters.ScikitLearn
+    task = task_of(X, Y)
+    assert task.error(boosting.learn(task).guesses[:, 0]) < 0.7 * Y.std()
+
+
+@pytest.mark.quick
+def test_tuning_gradients_match_differences():
+    generator, owners = np.random.default_rng(1), np.array([0, 1, 2, 2])
+    evidence = lambda p: gaussian_process.negative_log_evidence(
+        p, X[:50], owners, Y[:50], np.ones(50)
+    )
+    pairs = neighbours.Pairs(generator.random((30, 8, 2)), *generator.random((3, 30, 8)))
+    for function in (evidence, lambda p: neighbours.tuning_loss(p, pairs)):
+        at = 0.3 * generator.normal(size=4)
+        numeric = optimize.approx_fprime(at, lambda p, f=function: f(p)[0], 1e-7)
+        np.testing.assert_allclose(function(at)[1], numeric, atol=1e-5)
+
+
+def test_the_process_leaves_out_a_whole_group_as_a_refit_would():
+    task = task_of(X[:90], Y[:90], np.arange(90) // 2 % 40)
+    tuned = gaussian_process._tune(task)
+    guide, guesses = gaussian_process._fit(task, tuned)
+    y = guide.warp.apply(task.y) - guide.offset
+    distance = np.linalg.norm(guide.points[:, None] - guide.points, axis=2)
+    kernel = (1 + distance) * np.exp(-distance)
+    for unit in range(0, 40, 7):
+        out = task.rows.units == unit
+        solved = np.linalg.solve(
+            kernel[~out][:, ~out] + tuned.noise * np.eye((~out).sum()), y[~out]
+        )
+        expected = guide.warp.undo(guide.offset + kernel[out][:, ~out] @ solved)
+        np.testing.assert_allclose(guesses[out, 0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("guide", [ridge, boosting, gaussian_process, neighbours])
+def test_no_guess_knows_its_own_row_its_copy_or_its_category(guide):
+    noise = np.random.default_rng(2).normal(size=300)
+    frame = pd.DataFrame(X[:300]).assign(shop=[f"s{i % 100}" for i in range(300)])
+    # Copies differ slightly in y, so that they are not merged.
+    task = task_of(pd.concat([frame, frame]), np.r_[noise, noise + 1e-3])
+    assert task.error(guide.learn(task).guesses[:, 0]) > 0.98 * noise.std()
+
+
+def test_held_out_errors_are_those_of_new_rows():
+    chosen = choose_guides(task_of(X[:400], Y[:400]), brief=True)
+    inputs = chosen.task.inputs._replace(
+        z=chosen.task.scaler.apply(X[400:]), levels=np.empty((200, 0), int)
+    )
+    fresh = np.std(Y[400:] - chosen.panel.guess(inputs)[:, 0])
+    assert fresh < 0.55 * Y.std()
+    assert 0.85 < fresh / chosen.errors.std() < 1.15
+    assert chosen.importance.argmin() == 3

@@ -1,0 +1,179 @@
+"""Counts, zeros, bounds, skew, censoring and durations, through the estimator."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import stats
+from sklearn.model_selection import cross_val_score
+
+import vbdr
+from vbdr import metrics
+from vbdr.estimator.response.reading import Recorded
+from vbdr.estimator.response.support import learn_support
+
+GENERATOR = np.random.default_rng(0)
+X, NEW = GENERATOR.normal(size=(2, 1000, 4))
+E, U = GENERATOR.normal(size=1000), GENERATOR.random(1000)
+
+
+def fit(y, x=X, **options):
+    return vbdr.DensityRegressor(**{"n_init": 2, "random_state": 0} | options).fit(x, y)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("y", "expected"),
+    [
+        (E, "real"),
+        (170 + 10 * E, "real"),
+        ((2 * E).round(), "real"),
+        (np.exp(E), "positive"),
+        (np.exp(9 + E / 2).round(), "positive"),
+        (5 * stats.poisson.ppf(U, 20), "real"),
+        (stats.poisson.ppf(U, 0.2), "count"),
+        (stats.poisson.ppf(U, 25), "count"),
+        (1.0 * (E > 0), "count"),
+        (np.maximum(E, 0), (0, np.inf)),
+        (np.where(U < 0.98, 0, np.exp(7 + E)).round(), (0, np.inf)),
+        (np.minimum(E, 1.5), (-np.inf, 1.5)),
+        (np.clip(E, 0, 1), (0, 1)),
+        (stats.expon.ppf(U).round(1), (0, np.inf)),
+    ],
+)
+def test_the_support_is_found(y, expected):
+    assert (
+        learn_support(Recorded(y[:, None], y[:, None]), np.ones(1000), None, None).name == expected
+    )
+
+
+def test_rates_that_are_mostly_zero_or_one():
+    y = np.where(U < 0.46, 0, np.where(U < 0.92, 1, stats.beta.ppf(stats.norm.cdf(E), 2, 2)))
+    fitted = fit(y)
+    dist = fitted.predict_dist(NEW)
+    assert fitted.support_ == (0, 1)
+    assert not (dist.cdf(-1e-9) + dist.sf(1)).any()
+    assert dist.cdf(0).mean() == pytest.approx((y == 0).mean(), abs=0.02)
+    assert dist.prob(1).mean() == pytest.approx((y == 1).mean(), abs=0.02)
+
+
+def test_rare_claims_keep_their_mean():
+    y = np.where(U < 0.015, np.exp(7 + 1.3 * E), 0)
+    dist = fit(y).predict_dist(NEW)
+    assert dist.cdf(0).mean() == pytest.approx((y == 0).mean(), abs=0.01)
+    assert 0.7 < dist.mean().mean() / y.mean() < 1.5
+
+
+def test_counts_come_close_to_poissons_law():
+    rate = lambda x: np.exp(0.6 * x[:, 0] - 0.5)
+    fitted, y = fit(stats.poisson.ppf(U, rate(X))), stats.poisson.ppf(U[::-1], rate(NEW))
+    dist = fitted.predict_dist(NEW)
+    assert (stats.poisson.logpmf(y, rate(NEW)) - dist.log_prob(y)).mean() < 0.02
+    assert np.median(dist.variance() / rate(NEW)) == pytest.approx(1, abs=0.2)
+    assert "latent y" in str(fitted.summary())
+    with pytest.warns(UserWarning, match="outside the support 'count' in 1 of 1000 rows"):
+        fitted.partial_fit(NEW, np.r_[-1, y[1:]])
+
+
+@pytest.mark.parametrize("guides", [True, False])
+def test_a_skewed_y_is_warped_whatever_its_units(guides):
+    truth = lambda x: stats.lognorm(1, 0, np.exp(x[:, 0]))
+    y, new = truth(X).ppf(U), truth(NEW).ppf(U[::-1])
+    dists = [fit(unit * y, learn_features=guides).predict_dist(NEW) for unit in (1, 1e6)]
+    assert (truth(NEW).logpdf(new) - dists[0].log_prob(new)).mean() < 0.03
+    assert np.median(dists[0].mean() / truth(NEW).mean()) == pytest.approx(1, abs=0.15)
+    np.testing.assert_allclose(
+        dists[1].log_prob(1e6 * new) + np.log(1e6), dists[0].log_prob(new), atol=0.02
+    )
+
+
+def test_the_summary_of_a_clipped_y_is_in_its_own_units():
+    frame = fit(np.minimum(3 + 2 * X[:, 0] + E, 2.5)).summary(0.99).to_frame().set_index("term")
+    for term, truth in {"intercept": 3, "x0": 2, "noise sd": 1}.items():
+        assert frame.loc[term, "lower"] < truth < frame.loc[term, "upper"]
+
+
+@pytest.mark.parametrize("support", ["positive", (0, 1)])
+def test_a_declared_range_holds_far_from_the_data(support):
+    y = 0.5 + 0.1 * X[:, 0] + 0.02 * E
+    with pytest.warns(UserWarning, match="far outside"):
+        dist = fit(y, support=support).predict_dist([[-50.0, 0, 0, 0], [50, 0, 0, 0]])
+    assert not dist.cdf(-1e-9).any()
+    assert (np.r_[dist.quantile(0.001), dist.mean()] >= 0).all()
+    assert (dist.quantile(0.999)[1] <= 1) == (support != "positive")
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (
+            np.r_[-1, 2, U[2:]],
+            {"support": (0, 1)},
+            r"outside the support \(0.0, 1.0\) in 2 of 1000",
+        ),
+        (np.r_[-1, U[1:]], {"support": "positive"}, "in 1 of 1000 rows"),
+        (np.r_[0.5, np.ones(999)], {"support": "count"}, "in 1 of 1000 rows.*0.5"),
+        (U, {"support": (1, 0)}, "support must be"),
+        (U, {"support": "unit"}, "support must be"),
+        (np.c_[U, U], {"support": "positive"}, "one column"),
+        (vbdr.censored(U, np.inf), {}, "censored on the same side"),
+    ],
+)
+def test_a_y_that_cannot_be_fitted_says_why(y, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(y, **options)
+
+
+def survival(x, noise):
+    """Times that are curved in x0, and censoring that depends on x1 alone."""
+    truth = stats.lognorm(0.4, 0, np.exp(np.sin(2 * x[:, 0])))
+    time, limit = truth.ppf(stats.norm.cdf(noise)), np.exp(0.2 + x[:, 1])
+    return truth, time, vbdr.censored(np.minimum(time, limit), np.where(time < limit, time, np.inf))
+
+
+def test_guides_do_not_take_a_censoring_time_for_the_event():
+    y, (truth, time, _) = survival(X, E)[2], survival(NEW, E[::-1])
+    fitted = fit(y)
+    dist = fitted.predict_dist(NEW)
+    assert fitted.summary().guides
+    assert (truth.logpdf(time) - dist.log_prob(time)).mean() < 0.08
+    early = NEW[:, 1] < -1  # nearly all such rows were censored
+    assert np.median((dist.quantile(0.5) / truth.median())[early]) == pytest.approx(1, abs=0.15)
+    before = metrics.log_likelihood_scorer(fitted, NEW, survival(NEW, E[::-1])[2])
+    assert (
+        metrics.log_likelihood_scorer(fitted.partial_fit(X, y), NEW, survival(NEW, E[::-1])[2])
+        > before - 0.01
+    )
+    with pytest.raises(ValueError, match="R² is undefined for censored rows"):
+        fitted.score(X, y)
+
+
+def test_a_censored_y_passes_through_splitters_and_selection():
+    y = np.floor(2 * X[:, 0] + E)
+    y = vbdr.censored(np.where(y < -1, -np.inf, y), np.maximum(y, -2) + 1)
+    regressor = vbdr.DensityRegressor(2, n_init=1, selection=True, random_state=0)
+    scores = cross_val_score(
+        regressor, X, y, scoring=metrics.log_likelihood_scorer, cv=2, error_score="raise"
+    )
+    assert (scores > -1.35).all()
+    assert list(regressor.fit(X[:500], y[:500]).inclusion_probabilities_ > 0.5) == [1, 0, 0, 0]
+
+
+def test_durations_are_days_everywhere():
+    y = pd.Series(pd.to_timedelta(30 + 3 * X[:, 0] + 3 * E, unit="m"))
+    fitted = fit(y)
+    dist = fitted.predict_dist(X)
+    assert dist.mean().mean() == pytest.approx(30 / 1440, rel=0.02)
+    for same in (y, y.to_numpy(), pl.Series(y.to_numpy()), list(y)):
+        assert metrics.coverage(dist, same) == pytest.approx(0.9, abs=0.03)
+        assert fitted.score(X, same) == pytest.approx(0.5, abs=0.07)
+    for half_hour in (
+        np.timedelta64(30, "m"),
+        datetime.timedelta(minutes=30),
+        pd.Timedelta("30min"),
+    ):
+        np.testing.assert_allclose(dist.cdf(half_hour), dist.cdf(1 / 48))
+    assert vbdr.censored(y[:1], y[:1].where([False]))["upper"] == np.inf

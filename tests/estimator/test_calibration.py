@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import vbdr
+from vbdr import metrics
+from vbdr.estimator.calibrating import learn_map
+
+
+def rows(count, noise, seed):
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=(count, 2))
+    return x, x[:, 0] + noise * generator.normal(size=count)
+
+
+def new(**options):
+    return vbdr.DensityRegressor(2, n_init=1, learn_features=False, random_state=0, **options)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("count", [19, 20, 57, 400, 5000])
+def test_every_interval_contains_the_conformal_one(count):
+    for source in (stats.norm(), stats.t(3, 1, 2), stats.expon(), stats.norm(0, 0.05)):
+        scores = np.sort(source.rvs(count, random_state=count)).clip(-12, 12)
+        calibration, levels = learn_map(scores), np.linspace(0.1, (count - 1) / (count + 1), 500)
+        ranks = np.floor((count + 1) * (1 - levels) / 2 + 1e-9).astype(int) - 1
+        lower, upper = (
+            calibration.to_base(special.ndtri((1 + side * levels) / 2)) for side in (-1, 1)
+        )
+        assert (lower <= scores[ranks] + 1e-6).all()
+        assert (upper >= scores[-1 - ranks] - 1e-6).all()
+        np.testing.assert_allclose(calibration.from_base(upper)[0], special.ndtri((1 + levels) / 2))
+
+
+def test_intervals_are_hardly_wider_than_they_must_be():
+    ends = special.ndtri(np.array([0.05, 0.95]))
+    maps = (learn_map(stats.logistic.rvs(size=500, random_state=seed)) for seed in range(30))
+    assert 0.9 < np.mean([np.diff(stats.logistic.cdf(m.to_base(ends))) for m in maps]) < 0.92
+
+
+@pytest.mark.parametrize("noise", [0.4, 3])
+def test_a_shift_in_the_noise_is_repaired_and_the_methods_agree(noise, key, tmp_path):
+    regressor, (x, y) = new().fit(*rows(500, 1, 0)), rows(4000, noise, 2)
+    assert abs(metrics.coverage(regressor.predict_dist(x), y) - 0.9) > 0.08
+    assert regressor.calibrate(*rows(1000, noise, 1)) is regressor
+    vbdr.save(regressor, tmp_path / "fit")
+    dist = vbdr.load(tmp_path / "fit").predict_dist(x)
+    for level in (0.5, 0.9, 0.98):
+        assert -0.025 < metrics.coverage(dist, y, level) - level < 0.05
+    assert (stats.norm(x[:, 0], noise).logpdf(y) - dist.log_prob(y)).mean() < 0.05
+
+    one, levels = dist[:1], np.linspace(0.001, 0.999, 999)[:, None]
+    grid = one.quantile(levels)
+    np.testing.assert_allclose(one.cdf(grid), levels, atol=1e-4)
+    np.testing.assert_allclose(
+        one.prob((grid[1:] + grid[:-1]) / 2)[9:-9] * np.diff(grid, axis=0)[9:-9], 1e-3, rtol=0.02
+    )
+    draws = one.sample(key, 20_000)
+    assert stats.kstest(one.cdf(draws).ravel(), "uniform").pvalue > 0.001
+    np.testing.assert_allclose(
+        [one.mean(), one.std()], [draws.mean(0), draws.std(0)], atol=0.03 * noise
+    )
+    assert "calibrated on 1000 rows" in str(regressor.summary())
+    assert regressor.partial_fit(*rows(500, 1, 3)).predict_dist(x).std().mean() < 1.1
+
+
+def test_calibration_respects_the_support(key):
+    counts = lambda x, y: (x, np.maximum(2 + 2 * y, 0).round())
+    regressor = new().fit(*counts(*rows(500, 0.5, 0))).calibrate(*counts(*rows(1000, 1.5, 1)))
+    x, y = counts(*rows(1000, 1.5, 2))
+    dist, grid = regressor.predict_dist(x), np.arange(60.0)[:, None]
+    assert stats.kstest(metrics.pit(dist, y), "uniform").statistic < 0.07
+    draws = dist.sample(key, 5)
+    assert ((draws >= 0) & (draws % 1 == 0)).all()
+    np.testing.assert_allclose(dist[:4].prob(grid).cumsum(0), dist[:4].cdf(grid), atol=1e-4)
+    np.testing.assert_allclose((grid * dist[:4].prob(grid)).sum(0), dist[:4].mean(), atol=0.03)
+
+
+def test_what_cannot_be_calibrated_says_why():
+    (x, y), regressor = rows(500, 1, 0), new()
+    with pytest.raises(ValueError, match="not fitted"):
+        regressor.calibrate(x, y)
+    with pytest.raises(ValueError, match="at least 19 rows, and got 5"):
+        regressor.fit(x, y).calibrate(x[:5], y[:5])
+    with pytest.raises(ValueError, match="censored"):
+        regressor.calibrate(x, vbdr.censored(y, y + 1))
