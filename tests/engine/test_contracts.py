@@ -146,10 +146,9 @@ class Drifter(vbdr.LinearRegression):
 
 def test_a_gradient_exports_and_an_unsolved_one_is_nan():
     loss = lambda y, model: fit(vbdr.Data(X, y), model, max_steps=20).posterior.mean.sum()
-    slope = jax.export.export(jax.jit(lambda y: jax.grad(loss)(y, vbdr.LinearRegression())))(
-        Y
-    ).call(Y)
-    np.testing.assert_allclose(slope, np.linalg.pinv(X).sum(0), atol=3e-3)
+    both = jax.jit(lambda y: jax.value_and_grad(loss)(y, vbdr.LinearRegression()))
+    run, change = jax.export.export(both)(Y).call, np.float32(0.05) * X[:, 1]
+    assert run(Y)[1] @ change == approx((run(Y + change)[0] - run(Y - change)[0]) / 2, rel=0.01)
     with pytest.warns(RuntimeWarning, match="gradient through fit is unreliable"):
         assert np.isnan(jax.grad(loss)(Y, Drifter())).all()
     assert np.isnan(jax.jit(jax.grad(loss))(Y, Drifter())).all()

@@ -59,7 +59,7 @@ def test_the_weight_type_overrides_the_guess(fitted):
 
 def test_a_value_that_was_pulled_in_predicts_sensibly(tmp_path):
     x = X.copy()
-    x[:5, 0] = -999
+    x[:4, 0] = -999
     with pytest.warns(UserWarning, match="Wild outliers"):
         vbdr.save(new().fit(x, Y), tmp_path / "fit")
     with pytest.warns(UserWarning, match="Wild outliers"):
@@ -140,7 +140,8 @@ def test_small_batches_grow_the_model_across_a_save(tmp_path):
     for first, last in ((20, 30), (30, 250), (250, 300)):
         streamed.partial_fit(frame[first:last], y[first:last])
     assert streamed.n_components_ >= 2
-    assert log_likelihood_scorer(streamed, frame[300:], y[300:]) > -1.3
+    score = lambda regressor: log_likelihood_scorer(regressor, frame[300:], y[300:])
+    assert score(streamed) > score(new("auto").fit(frame[:250], y[:250])) - 0.02 > -1.6
 
 
 def test_partial_fit_after_a_small_fit_warns_that_it_cannot_grow():

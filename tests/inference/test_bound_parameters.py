@@ -16,7 +16,7 @@ def test_they_are_stationary_under_jit_vmap_and_grad(name, float64, key):
     variance = jnp.einsum("ng,kgh,nh->nk", data.gate_x, posterior.gate.covariance, data.gate_x)
 
     def bound(alpha, xi):  # as Bouchard wrote it, for any α and ξ
-        gap, curvature = mean - alpha[:, None], (jax.nn.sigmoid(xi) - 0.5) / (2 * xi)
+        gap, curvature = mean - alpha[:, None], jnp.tanh(xi / 2) / (4 * xi)
         terms = (gap - xi) / 2 + curvature * (gap**2 + variance - xi**2) + jax.nn.softplus(xi)
         return alpha.sum() + terms.sum()
 
@@ -24,7 +24,7 @@ def test_they_are_stationary_under_jit_vmap_and_grad(name, float64, key):
     for slope in jax.grad(bound, (0, 1))(*found):
         np.testing.assert_allclose(slope, 0, atol=1e-9)
     total = lambda s: vbdr.bound_parameters(model, data.replace(gate_x=s * data.gate_x), posterior)[
-        0
+        1
     ].sum()
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total)))(np.array([0.9999, 1, 1.0001]))
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-4, rtol=1e-5)

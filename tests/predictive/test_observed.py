@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import vbdr
+from tests.support import assert_matches_monte_carlo
 from vbdr import metrics
 from vbdr.extend import StudentMixture
 from vbdr.predictive.observed.distribution import Observed
@@ -63,9 +64,8 @@ def test_a_warp_is_increasing_and_has_the_slope_it_claims():
 def test_moments_cdf_and_quantiles_match_draws(case):
     dist, draws = case
     assert not dist.support.excludes(draws, draws).any()
-    error = draws.std(0) / len(draws) ** 0.5
-    assert (np.abs(dist.mean() - draws.mean(0)) <= 4.5 * error + 1e-6).all()
-    np.testing.assert_allclose(dist.variance(), draws.var(0), rtol=0.03, atol=2e-3)
+    assert_matches_monte_carlo(dist.mean(), draws)
+    assert_matches_monte_carlo(dist.variance(), (draws - dist.mean()) ** 2)
     for y in (-1e30, -0.5, 0, 0.4, 1, 2, 3.7, np.inf):
         np.testing.assert_allclose(dist.cdf(y), (draws <= y).mean(0), atol=0.005)
         np.testing.assert_allclose(dist.sf(y), (draws > y).mean(0), atol=0.005)

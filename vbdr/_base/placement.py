@@ -1,14 +1,14 @@
 """Keeping work on the devices of its rows, with every transfer an explicit one."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from vbdr._base.pytree import is_traced
+from vbdr._base.pytree import Pytree, is_traced
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
@@ -72,7 +72,7 @@ def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        leaves, structure = jax.tree.flatten((args, kwargs), _is_opaque)
         at = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
         ambient = jax.sharding.get_abstract_mesh()
         meshes = [jax.typeof(leaves[i]).sharding.mesh for i in at]
@@ -98,6 +98,11 @@ def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
             return jax.tree.map(restore, results)
 
     return wrapped
+
+
+def _is_opaque(node: object) -> bool:
+    """Such as a stream, which JAX warns of if it is not told that it is a leaf."""
+    return isinstance(node, Iterable) and not isinstance(node, tuple | list | dict | Pytree)
 
 
 def _on_automatic_axes(array: jax.Array) -> jax.Array:

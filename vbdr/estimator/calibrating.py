@@ -77,19 +77,20 @@ def learn_map(scores: Float[np.ndarray, " N"]) -> Calibration:
     guaranteed = np.tile(levels[ranks] <= (1 - _CENTRE) / 2, 2) & (side * at > 0)
 
     reach = special.ndtri(1 - min(max(8 / count, 0.002), 0.15))
-    knots = np.linspace(-reach, reach, 2 * int(np.clip(count**0.25 - 1, 1, 8)) + 1)
+    knots = np.linspace(-reach, reach, 2 * int(np.clip(count ** (1 / 3) - 1, 1, 12)) + 1)
     size, terms = len(knots), _terms(knots, at)
     # The unknowns: the first value, the slopes, each slope's change, and each other rank's miss.
     outward, free = side[:, None] * terms, ~guaranteed
-    masses = np.tile(inner - levels[ranks], 2) * np.exp(at**2 / 4)  # intervals are mostly wide ones
+    # Slack is dearest near the levels that people ask for, from 80% to 95%.
+    masses = np.tile(inner - levels[ranks], 2) * (0.2 + 8 * np.exp(-10 * (np.abs(at) - 1.65) ** 2))
     changes, extra = np.diff(np.eye(size + 1)[1:], axis=0), size - 1 + free.sum()
     softened = np.vstack([changes, terms[free]])
-    targets, roughness = np.r_[np.zeros(size - 1), bounds[free]], 0.3 / count**0.5
+    targets, roughness = np.r_[np.zeros(size - 1), bounds[free]], 0.06 / count**0.5
     spread = np.subtract(*np.quantile(scores, (0.9, 0.1))) / 2.56
     solution = optimize.linprog(
         np.r_[
             masses[guaranteed] @ outward[guaranteed],
-            np.full(size - 1, roughness / 10),
+            np.full(size - 1, roughness),
             masses[free],
         ],
         np.block(

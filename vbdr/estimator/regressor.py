@@ -44,7 +44,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         bound: The gate's bound: "tilted", "bouchard" or "jensen".
         selection: Select features, with spike-and-slab priors on the experts and the gate.
         learn_features: Let guides (boosted trees, a Gaussian process and others) guess y, and fit
-            the mixture to their guesses. They are kept only if they raise the ELBO, and never used
+            the mixture to their guesses. They are dropped if they lower the ELBO, and never used
             with `selection` or when the gate and the experts have different features. Without them
             every expert gets every feature.
         gate_features: The columns, by name or index, that the gate may use. The default is all.

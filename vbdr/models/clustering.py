@@ -60,7 +60,19 @@ def whitened(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
     values = values * jnp.sqrt(weights)[None]
     fourth = einsum("dn,en->de", values * (squares * weights)[None], values)
     values = einsum("de,dn->en", linalg.eigh(fourth)[1], values)
-    # Pearson's inequality: this is 2 for a Gaussian, and 0 for two points.
-    variance = (values**2).mean(1) + 1e-12
-    slack = (values**4).mean(1) / variance**2 - (values**3).mean(1) ** 2 / variance**3 - 1
-    return values * (2 / jnp.clip(slack, 0.3, 2))[:, None]
+    return values * (2 / jnp.clip(_slack(values), 0.3, 2))[:, None]
+
+
+def _slack(centred: Float[Array, "D N"]) -> Float[Array, " D"]:
+    """In Pearson's inequality between kurtosis and skewness: 2 for a Gaussian, 0 for two points."""
+    unit = centred * lax.rsqrt((centred**2).mean(1, keepdims=True) + 1e-30)
+    return (unit**4).mean(1) - (unit**3).mean(1) ** 2 - 1
+
+
+def response_to_cluster(x: Float[Array, "D N"], y: Float[Array, "P N"]) -> Float[Array, "P N"]:
+    """y, or else its residuals if those fall into groups, as they do for steep parallel lines."""
+    x, y = lax.stop_gradient((x, y))
+    residual = y - einsum("pd,dn->pn", gaussian.least_squares(x, y), x)
+    residual = whitened(residual) if len(y) > 1 else standardized(residual)
+    grouped = _slack(residual).min() < 1
+    return jnp.where(grouped, residual / (jnp.abs(residual).mean(1).max() + 1e-30), standardized(y))

@@ -22,7 +22,7 @@ from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.merging import merged_gate
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.clustering import cluster, standardized
+from vbdr.models.clustering import cluster, response_to_cluster, standardized
 from vbdr.models.merging import heirs
 from vbdr.predictive.base import Distribution, row_fields
 
@@ -82,7 +82,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
 
     def _cluster_on(self, sample: Block, uniform: Array) -> Array:
         # The response counts for more than a feature, by a factor that differs between restarts.
-        response = standardized(jnp.atleast_2d(sample.y)) * 3 * 2 ** (2 * uniform - 1)
+        response = response_to_cluster(sample.x.values, jnp.atleast_2d(sample.y))
+        response *= 3 * 2 ** (2 * uniform - 1)
         return jnp.concatenate([standardized(sample.gate_x.values), response])
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:

@@ -37,7 +37,7 @@ def form(request):
      "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%Y-%m-%dT%H:%M:%S"],
 )  # fmt: skip
 def test_dates_with_one_reading(form, spelling):
-    dates = DAYS + pd.Timedelta(hours=15, minutes=30) * ("%M" in spelling)
+    dates = DAYS + pd.Timedelta(hours=15, minutes=30) * int("%M" in spelling)
     expected = learn(pd.DataFrame({"t": dates}))[1]
     encoder, features = learn(form(dates.strftime(spelling)))
     np.testing.assert_allclose(features, expected)

@@ -16,7 +16,8 @@ from vbdr.estimator.ensemble.pruning import promote, prune
 from vbdr.estimator.response.scale import Response
 from vbdr.models.mixture import MixtureOfExperts
 
-_CLEAR_GAIN, _SLIGHT_GAIN = 0.05, 0.01  # nats per row
+_CLEAR_GAIN = 0.05  # nats per row
+_TIE = 2  # nats
 _CLOSE = 30  # nats
 _WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
 
@@ -130,7 +131,8 @@ def fit_guided(
     """None if the guided `trial` adds nothing to the plain `rival`."""
     guided, plain = trial.candidate, rival.candidate
     ahead = _CLEAR_GAIN if guided_only else gain(trial, rival)
-    if ahead <= _SLIGHT_GAIN:
+    nats = ahead * float(trial.member.totals.weight)
+    if not nats > -_TIE:
         return None
     # Members can be averaged only on one scale.
     num_plain = count // 2 if ahead < _CLEAR_GAIN and plain.response is guided.response else 0
@@ -139,7 +141,7 @@ def fit_guided(
     summarised.pruned()  # while those run
     rich = [trial.member, *gather(more_rich)]
     # With little to guide it, a start slices y into bands, and only pruning puts them together.
-    if not guided.informed or ahead * float(trial.member.totals.weight) < _CLOSE:
+    if not guided.informed or nats < _CLOSE:
         rich = promote(prune(pool, guided.model, guided.data, best(rich), tol.scout), rich)
     predictors = [guided.ensemble(rich)]
     if num_plain:
