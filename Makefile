@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 WORKERS ?= 2
 
-.PHONY: check demo test test-quick test-slow lint notebooks dist bench-env clean
+.PHONY: check demo test test-quick test-slow lint notebooks docs device-report dist bench-env clean
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
@@ -40,6 +40,14 @@ notebooks: $(patsubst notebooks/%.py,build/notebooks/%.ipynb,$(wildcard notebook
 build/notebooks/%.ipynb: notebooks/%.py $(shell find vbdr -name '*.py') $(VENV)/.dev
 	mkdir -p $(@D)
 	PATH="$(BIN):$$PATH" $(BIN)/jupytext --quiet --to ipynb --set-kernel python3 --execute --output $@ - --from py:percent < $<
+
+# A warning, such as a broken link, is an error. `make test-slow` runs the pages' examples.
+docs: notebooks
+	$(BIN)/python docs/gather.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs build/manual build/site
+
+device-report: $(VENV)/.plot
+	$(BIN)/python benchmarks/device_report.py
 
 dist: $(VENV)/.dev
 	$(BIN)/python -m build

@@ -102,8 +102,10 @@ def flights():
 
     rows = []
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(not seen in training|far outside)")
+        warnings.filterwarnings("ignore", ".*(not seen in training|far outside|atom)")
+        few = vbdr.DensityRegressor(random_state=0)
         tasks = {
+            "fit to 30,000 of them": (few, lambda: few.fit(X[cut : 2 * cut], y[cut : 2 * cut])),
             "fit": (regressor, lambda: regressor.fit(X[cut:], y[cut:])),
             "partial_fit": (streamed, stream),
         }
@@ -113,7 +115,9 @@ def flights():
                 vbdr.metrics.log_score(dist, y[:cut]).mean(),
                 vbdr.metrics.coverage(dist, y[:cut]),
             )
-            rows.append([name, f"{nll:.3f}", f"{covers:.1%}", f"{seconds:.0f}"])
+            rows.append(
+                [name, f"{nll:.3f}", f"{covers:.1%}", f"{seconds:.0f}", f"{peak_gigabytes():.1f}"]
+            )
     line = stats.linregress(X["dep_delay"][cut:], y[cut:])
     residual = y - line.intercept - line.slope * X["dep_delay"].to_numpy()
     normal = stats.norm(0, residual[cut:].std())
@@ -124,14 +128,29 @@ def flights():
             f"{-normal.logpdf(residual[:cut]).mean():.3f}",
             f"{covers:.1%}",
             "",
+            "",
         ]
     )
-    table([f"flights, {len(y) - cut:,} rows", "NLL", "90% covers", "cold, s"], rows)
+    table([f"flights, {len(y) - cut:,} rows", "NLL", "90% covers", "s", "peak so far, GB"], rows)
+
+
+def columns():
+    generator, rows = np.random.default_rng(0), []
+    X = generator.normal(size=(7000, 500))
+    y = np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] + 0.5 * generator.normal(size=7000)
+    for width in (50, 50, 500):  # the first compiles
+        fit = lambda width=width: vbdr.DensityRegressor(random_state=0).fit(
+            X[:5000, :width], y[:5000]
+        )
+        regressor, seconds = timed(fit)
+        loss = -vbdr.metrics.log_likelihood_scorer(regressor, X[5000:, :width], y[5000:])
+        rows.append([width, f"{loss:.3f}", f"{seconds:.1f}", f"{peak_gigabytes():.1f}"])
+    table(["columns, of 5,000 rows", "NLL", "warm, s", "peak so far, GB"], rows[1:])
 
 
 if __name__ == "__main__":
     announce()
-    parts = [rows_and_memory, prediction, minibatches, cpu_devices, flights]
+    parts = [rows_and_memory, prediction, minibatches, cpu_devices, flights, columns]
     # A process each, so that every part has its own peak memory.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

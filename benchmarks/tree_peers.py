@@ -59,18 +59,21 @@ def quantile_forest(X, y):
     return lambda X: model.predict(read(X), quantiles=list(LEVELS)).T
 
 
-def tuned_boosting(X, y):
-    """LightGBM's quantile loss, with a model for each of nine levels and interpolation between.
+def lightgbm_reader(X):
+    X = _with_days(X)
+    kinds = {name: pd.CategoricalDtype(X[name].dropna().unique()) for name in _labels(X)}
+    return lambda X: _with_days(X).astype(kinds).set_axis(range(X.shape[1]), axis=1)
+
+
+def quantile_boosters(X, y, levels):
+    """LightGBM's quantile loss, with a model for each level.
 
     Six settings are tried for the median, on a fifth of the rows. Each level then stops early on
     that fifth, and is fitted again on all rows.
     """
     import lightgbm
 
-    X = _with_days(X)
-    kinds = {name: pd.CategoricalDtype(X[name].dropna().unique()) for name in _labels(X)}
-    read = lambda X: _with_days(X).astype(kinds).set_axis(range(X.shape[1]), axis=1)
-    X, cut, levels = read(X), 4 * len(y) // 5, LEVELS[[0, 2, 5, 8, 12, 16, 19, 22, 24]]
+    cut = 4 * len(y) // 5
 
     def booster(level, leaves, rows, rounds=1000):
         return lightgbm.LGBMRegressor(
@@ -91,7 +94,13 @@ def tuned_boosting(X, y):
 
     settings = itertools.product((6, 16, 40), (5, 25))
     best = min(settings, key=lambda s: validated(0.5, s).best_score_["valid_0"]["quantile"])
-    models = [booster(q, *best, validated(q, best).best_iteration_).fit(X, y) for q in levels]
+    return [booster(q, *best, validated(q, best).best_iteration_).fit(X, y) for q in levels]
+
+
+def tuned_boosting(X, y):
+    """`quantile_boosters` at nine levels, with interpolation between them."""
+    read, levels = lightgbm_reader(X), LEVELS[[0, 2, 5, 8, 12, 16, 19, 22, 24]]
+    models = quantile_boosters(read(X), y, levels)
 
     def quantiles(X):
         knots = np.sort([model.predict(read(X)) for model in models], axis=0)

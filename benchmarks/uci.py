@@ -66,15 +66,11 @@ def evaluate(method, root, name, index):
     start = time.perf_counter()
     predict = fit(x, y, index)
     seconds, dist = time.perf_counter() - start, predict(x_test)
-    # A recorded value stands for an interval. Drawing from it tests calibration on rounded y.
-    step = np.diff(np.unique(y)).min()
-    unrounded = y_test + step * np.random.default_rng(index).uniform(-0.5, 0.5, len(y_test))
     return (
         vbdr.metrics.log_score(dist, y_test).mean() + np.log(scale),
         vbdr.metrics.crps(dist, y_test).mean() * scale,
         np.sqrt(np.mean((dist.mean() - y_test) ** 2)) * scale,
         vbdr.metrics.coverage(dist, y_test),
-        vbdr.metrics.coverage(dist, unrounded),
         seconds,
     )
 
@@ -92,7 +88,7 @@ def main():
     )
     options = parser.parse_args()
     announce()
-    header = ["set", "method", "splits", "NLL", "CRPS", "RMSE", "90% covers", "unrounded"]
+    header = ["set", "method", "splits", "NLL", "CRPS", "RMSE", "90% covers"]
     methods, rows = [method for method in options.methods if installed(METHODS[method][1])], []
     for name in options.sets:
         large = len(uci_data.split(options.data, name, 0)[1]) > 5000
@@ -101,7 +97,7 @@ def main():
             count = options.splits if method == "vbdr" else peer_splits
             count = min(count, uci_data.num_splits(options.data, name))
             runs = np.array([evaluate(method, options.data, name, i) for i in range(count)])
-            nll, crps, rmse, covers, unrounded, _ = runs.mean(0)
+            nll, crps, rmse, covers, _ = runs.mean(0)
             error = f" ± {runs[:, 0].std(ddof=1) / count**0.5:.2f}" if count > 1 else ""
             later = f"{runs[1:, -1].mean():.1f}" if count > 1 else ""
             scores = [
@@ -109,7 +105,6 @@ def main():
                 f"{crps:.3g}",
                 f"{rmse:.3g}",
                 f"{covers:.1%}",
-                f"{unrounded:.1%}",
             ]
             rows.append([name, method, count, *scores, f"{runs[0, -1]:.1f}", later])
             print(*rows[-1], flush=True)

@@ -42,3 +42,17 @@ for name, ax in zip(names, axes, strict=True):
     ax.scatter(x, y, s=5, c="#d95f02")
     ax.set(title=f"{name}: ELBO {result.elbo:.0f}", xlabel="time")
 plt.show()
+
+# %% [markdown]
+# Bouchard's bound has parameters for each row. α is a level that the logits are measured from, and
+# ξ is each expert's distance from it, where the bound's parabola touches the softplus. An expert
+# with a large ξ is far from the running, but the parabola still holds it stiffly in place.
+
+# %%
+alpha, xi = vbdr.bound_parameters(model, data, result.posterior)
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
+left.plot(x, alpha)
+left.set(xlabel="time", ylabel="α")
+right.plot(x, xi)
+right.set(xlabel="time", ylabel="ξ of each expert")
+plt.show()

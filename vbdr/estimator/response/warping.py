@@ -36,11 +36,11 @@ def propose_warp(response: Response, training: Training, seed: int) -> Response 
     regression = tobit.least_squares(_terms(part.z, part.y[:, 0], weights))
 
     def score(warp: Warp) -> float:
-        values = warp.apply(y)
+        values, latent = ((warp.apply(v) - first) / (last - first) for v in (y, ends))
         centre, unit = values.mean(), values.std()
-        latent = (warp.apply(ends) - centre) / unit
+        latent = (latent - centre) / unit
         fit = tobit.regress(regression, (values - centre) / unit, latent, weights)
-        jacobian = exact * (warp.log_slope(y) - np.log(unit / (last - first)))
+        jacobian = exact * (warp.log_slope(y) - np.log(unit))
         return float(np.mean(weights * (tobit.fill(latent, *fit).log_likelihood + jacobian)))
 
     over = lambda below, above: Warp.over(first, last, below, above, support.positive)

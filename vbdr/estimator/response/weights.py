@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr.estimator.features.reading import text
-from vbdr.estimator.features.reading.tables import read_columns
+from vbdr.estimator.features.reading.cells import as_array, from_array
 from vbdr.estimator.notices import warn
 
 WEIGHT_TYPES = ("auto", "frequency", "relative")
@@ -14,9 +14,9 @@ _POPULATION = 50  # a mean count beyond which whole weights are more likely a su
 
 
 def read_weights(sample_weight: ArrayLike | None, num_rows: int) -> Float[np.ndarray, " N"]:
-    given = 1.0 if sample_weight is None else sample_weight
+    given = as_array(1.0 if sample_weight is None else sample_weight)
     checks.shape("sample_weight", given, (), (num_rows,))
-    (column,) = read_columns("sample_weight", given if np.ndim(given) else np.full(num_rows, given))
+    column = from_array("sample_weight", np.broadcast_to(given, num_rows))
     weights = text.as_numbers(column).values
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative, and none may be missing.")

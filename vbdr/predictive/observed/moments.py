@@ -28,7 +28,7 @@ def of(latent: Rescaled, warp: Warp, support: Support) -> tuple[Any, VariancePar
     """The work is done in units of the warp's range, which float32 can hold whatever y's are."""
     first, width = warp.first, warp.width
     places = [(v - first) / width for v in (support.low, support.high, *support.edges)]
-    numbers = ((latent.shift - first) / width, latent.scale / width, 1 / width, *places)
+    numbers = ((latent.shift - first) / width, latent.scale / width, support.whole / width, *places)
     unit = warp.replace(first=first / width, width=width / width)
     arguments = cast_floats((unit, numbers), latent.base.loc.dtype)
     found = _moments(latent.base, *arguments, support.whole)
