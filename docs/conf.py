@@ -15,7 +15,9 @@ html_math_renderer, html_show_sourcelink, html_copy_source = "mathml", False, Fa
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 myst_update_mathjax, nb_execution_mode = False, "off"
 autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", True
-default_role, napoleon_use_ivar, toc_object_entries = "literal", True, False
+default_role, napoleon_use_ivar, napoleon_attr_annotations = "literal", True, False
+toc_object_entries_show_parents = "hide"
+strip_signature_backslash = True  # or names such as `converged_` lose their underscore
 
 
 def _renderer(display):

@@ -14,7 +14,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
-from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from vbdr import metrics
@@ -29,7 +28,9 @@ from vbdr.predictive.observed.support import Support
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
     from matplotlib.colors import PowerNorm
+    from matplotlib.transforms import offset_copy
 except ImportError as error:
     raise ImportError("vbdr.plot needs matplotlib: pip install matplotlib") from error
 
@@ -104,7 +105,8 @@ def _grid(dist: ScalarDistribution, first: float, last: float, size: int) -> np.
     first, last = max(first, low), min(last, high)
     if dist._is_whole:
         return np.unique(np.linspace(np.ceil(first), max(np.floor(last), first + 1), size).round())
-    grid = np.linspace(first, last if last > first else first + 1, size + 2)
+    first = min(first, high - 1) if first >= high else first
+    grid = np.linspace(first, last if last > first else min(first + 1, high), size + 2)
     return grid[1:-1]
 
 
@@ -179,6 +181,9 @@ def slices(
         raise ValueError(f"dist has {len(dist)} rows. Choose at most 20, such as dist[:5].")
     ends = np.asarray(dist.interval(0.998))
     grid = _grid(dist, ends.min(), ends.max(), 600)
+    # A long tail would leave few of those points where most of the mass is.
+    middle = np.asarray(dist.interval(0.8))
+    grid = np.union1d(grid, _grid(dist, middle.min(), middle.max(), 300))
     labels = [f"row {row}" for row in range(len(dist))] if labels is None else labels
     style: dict[str, Any] = (
         {"marker": "o", "markersize": 4, "linestyle": ":"} if dist._is_whole else {}
@@ -191,11 +196,15 @@ def slices(
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     masses = [pair for pair in _point_masses(dist) if pair[1].max() > 0.002]
     if masses:
-        stems, colours = ax.twinx(), [line.get_color() for line in lines]
-        for bound, mass in masses:
-            places = bound + 0.012 * np.ptp(grid) * (np.arange(len(dist)) - (len(dist) - 1) / 2)
-            stems.vlines(places, 0, mass, colours, linewidth=2)
-            stems.scatter(places, mass, c=colours)
+        stems = ax.twinx()
+        for row, line in enumerate(lines):
+            # The stems stand side by side, a few points apart at any zoom.
+            aside = offset_copy(
+                stems.transData, ax.figure, 4 * row - 2 * (len(dist) - 1), 0, "points"
+            )  # type: ignore[arg-type]
+            for bound, mass in masses:
+                marks = {"marker": "o", "markevery": [1], "color": line.get_color()}
+                stems.plot([bound, bound], [0, mass[row]], transform=aside, **marks)
         stems.set(ylabel="probability of a point mass (dots)", ylim=(0, 1.05))
     ax.legend()
     return ax

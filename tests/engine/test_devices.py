@@ -37,9 +37,9 @@ def verbs(x, y, key, restarts=1, **options):
         dist.quantile(0.3),
     ]
 
-def check(found, expected):
+def check(found, expected, tolerance=2e-3):
     for a, b in zip(jax.device_get(found), jax.device_get(expected), strict=True):
-        np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-3)
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
     print("same")
 """
 SHARDED = """
@@ -50,6 +50,12 @@ check(jax.jit(verbs)(*rows, key), expected)
 with jax.set_mesh(mesh):
     check([value + 0 for value in verbs(x, y, jax.random.key(0), mesh=mesh)], expected)
     check(jax.jit(lambda x, y: verbs(x, y, key, mesh=mesh)[:1])(*rows), expected[:1])
+    regressor = vbdr.DensityRegressor(2, n_init=1, learn_features=False, random_state=0)
+    dist = regressor.fit(x[:, 1:], y.clip(0)).predict_dist(x[:, 1:])
+    check([dist.cdf(0).mean(), dist.mean().mean()], [(y < 0).mean(), y.clip(0).mean()], 0.1)
+upper = np.where(y > 1, np.inf, y)
+censored = lambda **o: vbdr.fit(model, vbdr.Data(x, y, y_upper=upper), key, restarts=1, **o).elbo
+check([censored(mesh=mesh)], [censored()])
 """
 STAYING = """
 from vbdr._base import platform
@@ -73,7 +79,7 @@ print("stayed")
 
 
 def test_explicitly_sharded_rows_and_an_ambient_mesh():
-    assert output_of(start_python(SETUP + SHARDED))[0].split() == ["same"] * 4
+    assert output_of(start_python(SETUP + SHARDED))[0].split() == ["same"] * 6
 
 
 @pytest.mark.parametrize("branches", ["cpu", "accelerator"])

@@ -112,3 +112,16 @@ def _on_automatic_axes(array: jax.Array) -> jax.Array:
     mesh = flat_mesh(np.asarray(sharding.mesh.devices))
     by_row = not sharding.is_fully_replicated and len(array) % mesh.size == 0
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec(*["rows"] * by_row)))
+
+
+def without_mesh(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """For work that starts on the host, and has no use for the caller's `jax.set_mesh`."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        if jax.sharding.get_abstract_mesh().empty:
+            return function(*args, **kwargs)
+        with jax.set_mesh(None):
+            return function(*args, **kwargs)
+
+    return wrapped

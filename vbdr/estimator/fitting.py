@@ -5,6 +5,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from vbdr._base.placement import without_mesh
 from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults, guided, selection
@@ -29,6 +30,7 @@ from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 
 
+@without_mesh
 def fit_table(
     settings: Settings,
     X: TableLike,

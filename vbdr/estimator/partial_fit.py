@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base.placement import without_mesh
 from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.state import State
 from vbdr.engine.verbs import minibatch_step
@@ -35,6 +36,7 @@ _FEW = 0.2  # of a batch
 _LIMIT = 300  # standard deviations
 
 
+@without_mesh
 def learn_more(
     settings: Settings,
     fitted: Fitted | None,

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import einsum
+from vbdr._base.placement import any_sharding, beside
 from vbdr._base.pytree import cast_floats, float_type
-from vbdr.data import Data, design_rows
+from vbdr.data import Data, design_rows, in_memory
 from vbdr.engine import arguments
 from vbdr.engine.model import Model
 from vbdr.engine.state import Posterior
@@ -35,6 +36,7 @@ class Band(NamedTuple):
     upper: Array | np.ndarray
 
 
+@any_sharding
 def sample_posterior(
     model: Model[Posterior],
     posterior: Posterior,
@@ -56,8 +58,9 @@ def sample_posterior(
     checks.instance("model", model, Model)
     key, num_draws = arguments.random_key(key, None), checks.count("num_draws", num_draws)
     if data is None:
-        return _draws(model, posterior, key, num_draws)
+        return _draws(*beside(posterior, (model, posterior, key)), num_draws)
     arguments.checked_rows(model, data, posterior)
+    data = in_memory(data)
     mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
     summary = linear_response.corrected(mixture, data, q)
     if not summary.identified:
@@ -80,6 +83,7 @@ def _draws(
     return jax.vmap(lambda key: model.draw(posterior, key))(jax.random.split(key, num_draws))
 
 
+@any_sharding
 def credible_band(
     draws: dict[str, Array],
     x: ArrayLike,

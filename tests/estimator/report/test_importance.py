@@ -57,7 +57,7 @@ def test_plots_show_point_masses_apart():
     )
     dist = regressor.predict_dist(FRAME[:2])
     stems = vbdr.plot.slices(dist).figure.axes[1]
-    np.testing.assert_allclose(stems.collections[1].get_offsets()[:, 1], dist.cdf(0))
+    np.testing.assert_allclose([line.get_ydata()[1] for line in stems.lines], dist.cdf(0))
     labels = [ax.get_ylabel() for ax in vbdr.plot.density(regressor, FRAME, y).figure.axes]
     assert "probability of exactly 0" in labels
     plt.close("all")

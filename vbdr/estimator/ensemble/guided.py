@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool
-from scipy import special
 
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults
-from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.candidates import NARROW, WIDE, make_candidate
 from vbdr.estimator.ensemble.extrapolation import Extrapolation, learn_extrapolation
 from vbdr.estimator.ensemble.pool import RestartPool
 from vbdr.estimator.ensemble.restarts import (
@@ -22,7 +21,7 @@ from vbdr.estimator.ensemble.restarts import (
     fit_plain,
 )
 from vbdr.estimator.features.encoding import Layout
-from vbdr.estimator.features.scaling import Scaler, whitener
+from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.screening import beyond_chance, screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.base import Task
@@ -31,13 +30,8 @@ from vbdr.estimator.response import tobit
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 
-# Designs are padded to one of two widths, intercept included, and so share compiled programs.
-_NARROW, _WIDE = 12, 32
-_USUAL_EXPERTS = (8, 4)  # a wide plain fit costs seven times as much per expert
-_FEW_FEATURES = 3  # experts can tile so few, and then more of them help
-_GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
 _LEAST_ROWS = 12
-_LINEAR = 1.03
+_LINEAR = 1.03  # a line's error over the guides'
 
 
 def guides_can_help(training: Training, mask: Bool[np.ndarray, " F"]) -> bool:
@@ -64,9 +58,9 @@ class GuidedSearch:
         count = self.settings.num_members or (8 if len(training.y) < 3000 else 4)
         pool.share_programs = True
         # The programs that will be needed compile while the guides learn.
-        fits_whole = len(features) < _WIDE
-        first = self._candidate(self.response, training, features[: _WIDE - 1])
-        narrow = self._candidate(response, training, features[: _NARROW - 1])
+        fits_whole = len(features) < WIDE
+        first = self._candidate(self.response, training, features[: WIDE - 1])
+        narrow = self._candidate(response, training, features[: NARROW - 1])
         pool.compile([(first.model, first.data), (narrow.model, narrow.data)])
         if fits_whole:
             plain = Trial(pool, first, tol.scout)
@@ -138,32 +132,9 @@ class GuidedSearch:
         chosen: Sequence[Chosen] = (),
         shared: bool = True,
     ) -> Candidate:
-        """A mixture on some features and the chosen guides. A `shared` one has a usual shape."""
         rows = rows if response is self.response else response.rows(rows)
-        mapping = whitener(rows.z, rows.weights, np.isin(np.arange(len(self.mask)), features))
-        guesses = [found.columns for found in chosen]
-        width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
-        padded = next((size for size in (_NARROW, _WIDE) if size >= width and shared), width)
-        designs = Designs(mapping, None, tuple(found.guide for found in chosen), padded - width)
         total = int(self.mask.sum())
-        usual = _USUAL_EXPERTS[padded > _NARROW and not chosen]
-        most = usual if shared and total > _FEW_FEATURES else None
-        sized = padded if padded == _NARROW and total > _FEW_FEATURES else width
-        model = defaults.make_model(self.settings, response, rows, sized, most)
-        if chosen and total > _FEW_FEATURES:
-            model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
-        # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features.
-        free, data = 0, designs.data(rows, guesses)
-        if chosen:
-            centre = _stacked(chosen, 1 + mapping.shape[1], padded)
-        elif getattr(model.experts, "prior_mean", 0) is None:
-            free, centre = width * rows.y.shape[1], _pooled(np.asarray(data.x, float), rows)
-        else:
-            centre = np.zeros((padded, *data.y.shape[1:]))
-        model = model.replace(experts=model.experts.replace(prior_mean=centre))
-        choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
-        correction = response.log_jacobian(rows) - free - choice
-        return Candidate(model, designs, data, response, correction)
+        return make_candidate(self.settings, response, rows, features, total, chosen, shared)
 
     def _relevance(self, chosen: Sequence[Chosen]) -> np.ndarray:
         """Trees see what moves the centre. The screen also sees slopes that cancel."""
@@ -178,13 +149,13 @@ class GuidedSearch:
         features: list[int] = []
         for column in np.argsort(-np.bincount(sources, relevance + ties), kind="stable"):
             own = np.flatnonzero((sources == column) & self.mask)
-            if len(features) + len(own) < _WIDE:
+            if len(features) + len(own) < WIDE:
                 features.extend(own)
         return np.array(features, int)
 
     def _raw_features(self, relevance: np.ndarray, chosen: Sequence[Chosen]) -> np.ndarray:
         """The features that fill the narrow design, and give the experts slopes of their own."""
-        room = max(_NARROW - 1 - sum(found.columns.shape[1] for found in chosen), 2)
+        room = max(NARROW - 1 - sum(found.columns.shape[1] for found in chosen), 2)
         order = np.argsort(-relevance, kind="stable")[: np.count_nonzero(relevance)]
         return order[~np.isin(order, self.layout.level_means)][:room]
 
@@ -192,22 +163,6 @@ class GuidedSearch:
         held = found.summarised.model.num_experts
         wanted = self.settings.num_experts or defaults.num_experts(self.training, 1 + num_features)
         return wanted > held and len(found.summarised.members[0].in_use) >= held - 1
-
-
-def _stacked(chosen: Sequence[Chosen], first: int, width: int) -> np.ndarray:
-    """The coefficients that give back the stacked centres. The guesses start at `first`."""
-    coefficients = np.zeros((width, len(chosen)))
-    for response, found in enumerate(chosen):
-        coefficients[[0, first], response] = found.guide.centre[0], found.guide.scale[0]
-        first += found.columns.shape[1]
-    return coefficients if len(chosen) > 1 else coefficients[:, 0]
-
-
-def _pooled(x: np.ndarray, rows: Training) -> np.ndarray:
-    """Least squares. As a given prior mean, it lets a plain fit use a guided one's program."""
-    weighted = x.T * rows.weights / rows.weights.mean()
-    coefficients = np.linalg.solve(weighted @ x + np.eye(x.shape[1]), weighted @ rows.y)
-    return coefficients if rows.y.shape[1] > 1 else coefficients[:, 0]
 
 
 def _nearly_linear(found: Chosen, features: np.ndarray) -> bool:

@@ -47,7 +47,7 @@ class Trees(Pytree):
         short = np.where(short > threshold, np.nextafter(short, np.float32(-np.inf)), short)
         return cls(
             roots.astype(np.int32),
-            np.where(leaf, 0, feature).astype(np.min_scalar_type(-feature.max() - 1)),
+            np.where(leaf, 0, feature).astype(np.min_scalar_type(-feature.max(initial=0) - 1)),
             np.where(leaf, factor * value, short).astype(np.float32),
             np.where(leaf[:, None], own[:, None], children).astype(np.int32),
         )
