@@ -166,3 +166,12 @@ def test_own_gate_and_experts_get_the_whole_engine(key, tmp_path):
     )
     modes = vbdr.predict(*vbdr.load(tmp_path / "own"), x)[0].modes()
     np.testing.assert_allclose(np.sort(modes), [y[y < 0].mean(), y[y > 0].mean()], atol=0.1)
+
+
+def test_the_gradient_of_one_rows_density_is_finite_under_jit(result):
+    def log_density(x):
+        dist = vbdr.predict(MODEL, result.posterior, jnp.array([[1.0, 0.0, x]]))
+        return dist.log_prob(np.linspace(-1.5, -0.5, 30)[:, None]).sum()
+
+    slope = jax.jit(jax.grad(log_density))
+    assert np.isfinite([slope(x) for x in (-50.0, -5.0, -0.78, 5.0, 1e6)]).all()

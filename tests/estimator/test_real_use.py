@@ -99,13 +99,16 @@ def test_numpy_scalars_are_accepted_and_saved(fitted, tmp_path):
 def test_the_scorer_uses_weights_under_metadata_routing():
     weights = np.where(np.abs(Y) < 1, 3, 1)
 
-    def search(estimator):
-        grid = GridSearchCV(estimator, {"n_init": [1]}, scoring=log_likelihood_scorer, cv=2)
-        return grid.fit(X, Y, sample_weight=weights).best_score_
-
-    plain = search(new(1))
+    halves, fold_scores = (slice(250), slice(250, None)), []
+    for train, test in (halves, halves[::-1]):
+        density = new(1).fit(X[train], Y[train], weights[train]).predict_dist(X[test])
+        fold_scores.append(np.average(density.log_prob(Y[test]), weights=weights[test]))
     with sklearn.config_context(enable_metadata_routing=True):
-        assert search(new(1).set_fit_request(sample_weight=True)) == pytest.approx(plain)
+        estimator = new(1).set_fit_request(sample_weight=True)
+        grid = GridSearchCV(estimator, {"n_init": [1]}, scoring=log_likelihood_scorer, cv=2)
+        assert grid.fit(X, Y, sample_weight=weights).best_score_ == pytest.approx(
+            np.mean(fold_scores)
+        )
 
 
 def test_a_distribution_comes_through_a_search_over_a_pipeline():

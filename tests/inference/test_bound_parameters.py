@@ -22,7 +22,7 @@ def test_they_are_stationary_under_jit_vmap_and_grad(name, float64, key):
 
     found = jax.jit(vbdr.bound_parameters)(model, data, posterior)
     for slope in jax.grad(bound, (0, 1))(*found):
-        np.testing.assert_allclose(slope, 0, atol=1e-9)
+        np.testing.assert_allclose(slope, 0, atol=np.finfo(float).eps ** 0.5)  # Newton's last step
     total = lambda s: vbdr.bound_parameters(model, data.replace(gate_x=s * data.gate_x), posterior)[
         1
     ].sum()

@@ -34,7 +34,9 @@ def softmax_and_lse(
 def log_sum_exp(values: Float[Array, " K *rows"]) -> Float[Array, " *rows"]:
     """Over the first axis. Terms may be −inf, or so large that they round away from their peak."""
     total = jax.nn.logsumexp(values, 0)
-    return jnp.where(jnp.isfinite(total), total, values.max(0))
+    # The gradient of `max` divides by the number of terms that equal it, and XLA may round them all
+    # away from it by computing them twice.
+    return jnp.where(jnp.isfinite(total), total, lax.stop_gradient(values).max(0))
 
 
 def nonnegative(values: Array) -> Array:

@@ -19,7 +19,7 @@ from vbdr.predictive.observed.distribution import Observed
 
 _LEAST_ROWS = 19  # for a 90% interval
 _CENTRE = 0.1  # the narrowest central interval that is guaranteed
-_MOST_RANKS = 1000
+_MOST_RANKS, _REDRAWS = 1000, 6
 _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 
 
@@ -46,10 +46,20 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike) -> Fitted:
         jumps = dist._is_whole | np.isin(values, dist._bounds)
         ends = dist._inward(np.where(jumps, dist.support.cell(values, values), values))
         first, last = (normal_score(base, dist.latent._inward(end)) for end in ends)
-        scores = _between(first, last, np.random.default_rng([fitted.seed, 3]))
     else:
-        scores = normal_score(base, dist._inward(values))  # type: ignore[attr-defined]
-    return fitted.replace(calibration=learn_map(scores.clip(-_FARTHEST, _FARTHEST)))
+        first = last = normal_score(base, dist._inward(values))  # type: ignore[attr-defined]
+    return fitted.replace(calibration=_learn_between(first, last, fitted.seed))
+
+
+def _learn_between(first: np.ndarray, last: np.ndarray, seed: int) -> Calibration:
+    """A score known only to lie in a cell is drawn there, each time under the latest map."""
+    calibration = Calibration(np.zeros(1), np.ones(1), np.zeros(1), 0)
+    for _ in range(_REDRAWS if (first < last).any() else 1):
+        low, high = (calibration.from_base(end.clip(-40, 40))[0] for end in (first, last))
+        drawn = calibration.to_base(_between(low, high, np.random.default_rng([seed, 3])))
+        scores = np.where(first < last, drawn.clip(first, last), first)
+        calibration = learn_map(scores.clip(-_FARTHEST, _FARTHEST))
+    return calibration
 
 
 def _between(first: np.ndarray, last: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -33,7 +33,8 @@ def test_a_curved_mean_and_a_changing_spread_are_found(fitted):
     dist = fitted.predict_dist(x)
     assert (truth.logpdf(y) - dist.log_prob(y)).mean() < 0.2
     assert 0.87 < metrics.coverage(dist, y) < 0.94
-    assert dist.std()[x[:, 3] > 1].mean() > 2 * dist.std()[x[:, 3] < -1].mean()  # truly 3.4 times
+    for rows in (x[:, 3] < -1, x[:, 3] > 1):  # the noise differs threefold between them
+        assert 0.83 < metrics.coverage(dist[rows], y[rows]) < 0.97
 
 
 def test_the_summary_names_the_guides_and_what_it_gives_up(fitted):

@@ -55,9 +55,10 @@ class Ascent:
     def status(self, state: State, tol: Array | np.ndarray) -> Array:
         stuck = state.memory.idle >= _PATIENCE
         failure = jnp.where(jnp.isnan(state.memory.gains[0]), Status.NOT_FINITE, Status.STALLED)
-        # A discrete move that is tried and refused now and then does not spoil an optimum.
+        # A discrete move that is tried and refused now and then does not spoil an optimum. The
+        # step size regrows in five steps, so the window can hold two such refusals.
         busy = (~(state.memory.gains <= tol)).sum()
-        converged = busy <= jnp.where(stuck, 1, 0)
+        converged = busy <= jnp.where(stuck, 2, 0)
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
 
 
