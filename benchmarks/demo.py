@@ -37,7 +37,7 @@ def main(picture):
         truth = y.iloc[test].to_numpy()
         ours = regressor.fit(X.iloc[train], y.iloc[train]).predict_dist(X.iloc[test])
         baseline = linear_gaussian(X.iloc[train], y.iloc[train], X.iloc[test])
-        scores["vbdr"] += zip(ours.log_prob(truth), ours.cdf(truth), strict=True)
+        scores["vbdr"] += zip(ours.log_prob(truth), vbdr.metrics.pit(ours, truth), strict=True)
         scores["linear-Gaussian"] += zip(baseline.logpdf(truth), baseline.cdf(truth), strict=True)
 
     print(f"Old Faithful, {len(y)} eruptions: duration given the wait, over 5 held-out folds\n")

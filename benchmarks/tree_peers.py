@@ -1,6 +1,7 @@
 """Tree ensembles that predict quantiles. Each fit returns a function from X to `[levels, N]`."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,9 @@ def quantile_boosters(X, y, levels):
     def validated(level, setting):
         stop = lightgbm.early_stopping(50, verbose=False)
         model = booster(level, *setting)
-        return model.fit(X[:cut], y[:cut], eval_set=[(X[cut:], y[cut:])], callbacks=[stop])
+        with warnings.catch_warnings():  # older versions know only `eval_set`
+            warnings.filterwarnings("ignore", "The argument 'eval_set'")
+            return model.fit(X[:cut], y[:cut], eval_set=[(X[cut:], y[cut:])], callbacks=[stop])
 
     settings = itertools.product((6, 16, 40), (5, 25))
     best = min(settings, key=lambda s: validated(0.5, s).best_score_["valid_0"]["quantile"])

@@ -65,13 +65,10 @@ def pit(
 def coverage(dist: ScalarDistribution, y: ArrayLike, level: float = 0.9) -> float:
     """The share of all observations inside their central interval at `level`, ends included.
 
-    The interval of a count or a point mass holds more than `level`. There `pit` is the finer test.
+    For a count, a rounded y or a point mass, it exceeds `level`, and `pit` is the finer test.
     """
     checks.probability("level", level)
-    y = _observed(dist, y, "coverage")
-    at_most = np.asarray(dist.cdf(y), float)
-    jumps = dist._is_whole | np.isin(y, dist._bounds)
-    below = np.where(jumps, dist._cdf_across(y)[0], at_most) if jumps.any() else at_most
+    below, at_most = map(np.asarray, dist._cdf_across(_observed(dist, y, "coverage")))
     return float(((at_most >= (1 - level) / 2) & (below <= (1 + level) / 2)).mean())
 
 

@@ -127,6 +127,7 @@ def test_pit_is_uniform_and_coverage_counts_the_interval(case):
     y = np.round(y / step) * step if step else y
     assert stats.kstest(metrics.pit(many, y), "uniform").pvalue > 0.001
     lower, upper = many.interval(0.8)
+    assert np.mean((lower <= y) & (y <= upper)) > 0.78
     assert metrics.coverage(many, y, 0.8) == pytest.approx(
         np.mean((lower <= y) & (y <= upper)), abs=1e-3
     )

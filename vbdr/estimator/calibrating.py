@@ -42,9 +42,7 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike) -> Fitted:
     )
     dist, values = fitted.response.distribution(base), recorded.lower[:, 0]
     if isinstance(dist, Observed):
-        # Quantiles of a y that is only rounded are not, so there the recorded value must be held.
-        jumps = dist._is_whole | np.isin(values, dist._bounds)
-        ends = dist._inward(np.where(jumps, dist.support.cell(values, values), values))
+        ends = map(dist._inward, dist.support.cell(values, values))
         first, last = (normal_score(base, dist.latent._inward(end)) for end in ends)
     else:
         first = last = normal_score(base, dist._inward(values))  # type: ignore[attr-defined]

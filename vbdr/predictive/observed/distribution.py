@@ -92,6 +92,12 @@ class Observed(ScalarDistribution):
     def quantile(self, q: ArrayLike) -> Any:
         return self._outward(self.latent.quantile(q))
 
+    def interval(self, level: ArrayLike = 0.9) -> tuple[Any, Any]:
+        """For a rounded y it reaches half a step past the quantiles, to hold what is recorded."""
+        (lower, upper), support = super().interval(level), self.support
+        half, low = support.step / 2 * (not support.whole), 0 if support.positive else support.low
+        return (lower - half).clip(low), (upper + half).clip(None, support.high)
+
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
         return self._outward(self.latent.sample(key, shape))
 
