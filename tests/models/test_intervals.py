@@ -168,3 +168,12 @@ def test_bad_ends_are_named(lower, upper, message):
 def test_reversed_ends_under_jit_show_in_the_status(key):
     fit = jax.jit(lambda upper: vbdr.fit(MODEL, vbdr.Data(X, Y, y_upper=upper), key, restarts=1))
     assert fit(Y - 1).status == vbdr.Status.NOT_FINITE
+
+
+def test_a_subclass_with_its_own_likelihood_refuses_intervals(key):
+    class Tempered(vbdr.NormalGammaExperts):
+        def log_likelihood(self, prepared, block):
+            return -((block.y[None] - block.x.linear(prepared.posterior.mean)) ** 2) / 4
+
+    with pytest.raises(ValueError, match="y_upper"):
+        vbdr.init(vbdr.MixtureOfExperts(2, experts=Tempered()), data(), key)

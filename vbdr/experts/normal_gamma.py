@@ -92,7 +92,7 @@ class NormalGammaExperts(ScalarNoiseExperts[NormalGammaPosterior, ResidualSums, 
             checks.columns("x", width, posterior.mean.shape[-1])
 
     def _takes_intervals(self) -> bool:
-        return True
+        return self._sweeps_like(NormalGammaExperts)
 
     def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
         mean = learned.mean if self.prior_mean is None else self.prior_mean

@@ -69,6 +69,11 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared]):
         for name in ("prior_concentration", "prior_rate", "resolution"):
             checks.shape(name, getattr(self, name), ())
 
+    def _sweeps_like(self, parent: type) -> bool:
+        """A subclass with a sweep of its own would read a point of each interval as exact."""
+        names = ("log_likelihood", "statistics")
+        return all(getattr(type(self), name) is getattr(parent, name) for name in names)
+
     def _noise_prior(self, learned: Prior) -> Prior:
         """Given values come from the model, so that gradients reach them."""
         rate = learned.rate if self.prior_rate is None else self.prior_rate

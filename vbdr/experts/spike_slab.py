@@ -91,7 +91,7 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
             checks.columns("x", width, posterior.slab_mean.shape[-1])
 
     def _takes_intervals(self) -> bool:
-        return True
+        return self._sweeps_like(SpikeSlabExperts)
 
     def _prior(self, learned: SpikeSlabPrior) -> SpikeSlabPrior:
         inclusion = learned.inclusion if self.prior_inclusion is None else self.prior_inclusion

@@ -52,6 +52,20 @@ class Distribution(Pytree, abc.ABC):
         log_prob = self.log_prob(y)
         return jnp.exp(log_prob) if isinstance(log_prob, jax.Array) else np.exp(log_prob)
 
+    def _cdf_across(self, y: np.ndarray) -> tuple[Any, Any]:
+        """The CDF at the two ends of what a recorded y stands for, if there is a CDF."""
+        value = self.cdf(y)  # type: ignore[attr-defined]
+        return value, value
+
+    @property
+    def _is_whole(self) -> bool:
+        return False
+
+    @property
+    def _bounds(self) -> tuple[float, ...]:
+        """The values at which a continuous y has a point mass."""
+        return ()
+
     def __len__(self) -> int:
         if not self.batch_shape:
             raise TypeError("This distribution has no rows.")
@@ -96,20 +110,6 @@ class ScalarDistribution(Distribution):
         lower, upper = read_ends(y)
         exact = self.log_prob(np.where(lower == upper, lower, 0))
         return namespace(exact).where(lower == upper, exact, self._log_mass(lower, upper))
-
-    def _cdf_across(self, y: np.ndarray) -> tuple[Any, Any]:
-        """The CDF at the two ends of what a recorded y stands for."""
-        value = self.cdf(y)
-        return value, value
-
-    @property
-    def _is_whole(self) -> bool:
-        return False
-
-    @property
-    def _bounds(self) -> tuple[float, ...]:
-        """The values at which a continuous y has a point mass."""
-        return ()
 
     def interval(self, level: ArrayLike = 0.9) -> tuple[Any, Any]:
         """The lower and upper ends of the central interval that holds `level` of the mass."""
