@@ -30,6 +30,7 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.colors import PowerNorm
+    from matplotlib.figure import Figure
     from matplotlib.transforms import offset_copy
 except ImportError as error:
     raise ImportError("vbdr.plot needs matplotlib: pip install matplotlib") from error
@@ -199,11 +200,10 @@ def slices(
         stems = ax.twinx()
         for row, line in enumerate(lines):
             # The stems stand side by side, a few points apart at any zoom.
-            aside = offset_copy(
-                stems.transData, ax.figure, 4 * row - 2 * (len(dist) - 1), 0, "points"
-            )  # type: ignore[arg-type]
+            points = 4 * row - 2 * (len(dist) - 1)
+            aside = offset_copy(stems.transData, cast(Figure, ax.figure), points, 0, "points")
+            marks: dict[str, Any] = {"marker": "o", "markevery": [1], "color": line.get_color()}
             for bound, mass in masses:
-                marks = {"marker": "o", "markevery": [1], "color": line.get_color()}
                 stems.plot([bound, bound], [0, mass[row]], transform=aside, **marks)
         stems.set(ylabel="probability of a point mass (dots)", ylim=(0, 1.05))
     ax.legend()
