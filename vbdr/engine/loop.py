@@ -27,6 +27,7 @@ from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status, Totals
 
 Rule = Ascent | Blend | Gradient
+Clock = Array | np.integer | int
 LAP = 40  # steps between comparisons of the restarts
 _UNFINISHED_GAIN = 0.02  # nats per row
 
@@ -131,20 +132,26 @@ def begin(
     return run
 
 
-def unfinished(run: Run, until: Array | np.integer | int) -> Array:
+def unfinished(run: Run, until: Clock) -> Array:
     return (run.status == RUNNING).any() & (run.clock < until)
 
 
 def advance(
-    plan: Plan,
-    model: Model,
-    source: Source,
-    run: Run,
-    tol: Array | np.ndarray,
-    until: Array | np.integer | int,
+    plan: Plan, model: Model, source: Source, run: Run, tol: Array | np.ndarray, until: Clock
 ) -> Run:
     """Step every restart until all have stopped or the clock reaches `until`."""
-    model = cast_floats(model, source.dtype)
+    if not plan.merging:
+        return climb(plan, model, source, run, tol, until)
+    # Under `vmap` a condition costs both its branches, so a review is not offered at every step.
+    lap = lambda run: climb(plan, model, source, review(plan, model, run, until), tol, until)
+    return _repeat(source)(lambda run: unfinished(run, until), lap, run)
+
+
+def climb(
+    plan: Plan, model: Model, source: Source, run: Run, tol: Array | np.ndarray, until: Clock
+) -> Run:
+    """`advance`, as far as the next review of merges."""
+    model, first = cast_floats(model, source.dtype), run.clock
 
     def step_all(run: Run) -> Run:
         rows: Summable = source
@@ -154,18 +161,16 @@ def advance(
         stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
-    def steps_to_review(run: Run) -> Run:
-        # Under `vmap` a condition costs both its branches, so it is not asked at every step.
-        run, first = _review(plan, model, run), run.clock
-        going = lambda run: (
-            unfinished(run, until) & ((run.clock == first) | ~trials.is_due(run.clock))
-        )
-        return repeat(going, step_all, run)
+    def going(run: Run) -> Array:
+        if not plan.merging:
+            return unfinished(run, until)
+        return unfinished(run, until) & ((run.clock == first) | ~trials.is_due(run.clock))
 
-    repeat = lax.while_loop if isinstance(source, Rows) else _repeat_on_host
-    return repeat(
-        lambda run: unfinished(run, until), steps_to_review if plan.merging else step_all, run
-    )
+    return _repeat(source)(going, step_all, run)
+
+
+def _repeat(source: Source) -> Callable[..., Run]:
+    return lax.while_loop if isinstance(source, Rows) else _repeat_on_host
 
 
 def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], run: Run) -> Run:
@@ -175,14 +180,20 @@ def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], r
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
-def _review(plan: Plan, model: Model, run: Run) -> Run:
+def review(plan: Plan, model: Model, run: Run, until: Clock) -> Run:
+    """Settle and propose merges, if that is due and a step is to follow."""
+
     def review_all(run: Run) -> Run:
         sample = Block.of(cast(Data, run.sample))
-        review = lambda one: trials.review(model, plan.max_steps, sample, *one)
-        states, reviewed = _each_restart(review, (run.states, run.trials, run.status == RUNNING))
+        each = functools.partial(
+            trials.review, cast_floats(model, sample.y.dtype), plan.max_steps, sample
+        )
+        restarts = run.states, run.trials, run.status == RUNNING
+        states, reviewed = _each_restart(lambda one: each(*one), restarts)
         return run.replace(states=states, trials=reviewed)
 
-    return lax.cond(trials.is_due(run.clock), review_all, lambda run: run, run)
+    due = trials.is_due(run.clock) & unfinished(run, until)
+    return lax.cond(due, review_all, lambda run: run, run)
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)

@@ -6,6 +6,7 @@ Between stretches Python can draw a progress bar, write a checkpoint and notice 
 import functools
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,10 +28,8 @@ from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
 from vbdr.engine.state import RUNNING, Posterior, Result
 
-_STRETCH_SECONDS, _STRETCH_WORK = (
-    0.4,
-    2**28,
-)  # until a stretch has been timed, its work is the guide
+_STRETCH_SECONDS = 0.4
+_STRETCH_WORK = 2**28  # the guide until a stretch has been timed
 # Below these many numbers per sweep, optimising a program costs more time than it saves.
 _QUICK_LOOP, _QUICK_ONCE = 2**15, 2**25
 
@@ -48,13 +47,35 @@ def _work(plan: loop.Plan, model: Model, source: Source) -> float:
 def _stages(plan: loop.Plan, model: Model, source: Source) -> tuple[Any, ...]:
     if not isinstance(source, Rows):
         return loop.begin, loop.advance, loop.finish
-    work = _work(plan, model, source) if platform.on_cpu(source) else np.inf
+    on_cpu = platform.on_cpu(source)
+    work = _work(plan, model, source) if on_cpu else np.inf
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
     once = looped if model.single_pass else once  # such a model makes its one sweep at the start
     advance = compiled(loop.advance, looped)
+    if plan.merging and on_cpu and source.mesh is None:
+        advance = functools.partial(_with_quick_reviews, compiled(loop.climb, looped))
     if threads.suits(plan, source):
         advance = functools.partial(threads.advance, advance)
     return compiled(loop.begin, once), advance, compiled(loop.finish, once)
+
+
+def _with_quick_reviews(
+    climb: Callable[..., loop.Run],
+    plan: loop.Plan,
+    model: Model,
+    rows: Rows,
+    run: loop.Run,
+    tol: Array,
+    until: Array,
+) -> loop.Run:
+    """`loop.advance` as two programs. A review runs too seldom to be worth optimising."""
+    while True:
+        run = climb(
+            plan, model, rows, compiled(loop.review, True)(plan, model, run, until), tol, until
+        )
+        clock, status, last = jax.device_get((run.clock, run.status, until))
+        if clock >= last or not (status == RUNNING).any():
+            return run
 
 
 def prepare(plan: loop.Plan, model: Model, source: Source, posterior: object) -> None:
