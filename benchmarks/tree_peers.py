@@ -29,7 +29,7 @@ def catboost(X, y):
 
     def read(X):
         X = _with_days(X)
-        return X.astype(dict.fromkeys(labels, str))
+        return X.assign(**{name: X[name].astype(object).map(str) for name in labels})
 
     labels, cut = _labels(_with_days(X)), 4 * len(y) // 5
     X = read(X)

@@ -24,7 +24,7 @@ from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import uncorrected_uncertainty
 from vbdr.estimator.response.reading import Recorded, read_rows
-from vbdr.estimator.response.scale import Latent, Response
+from vbdr.estimator.response.scale import Latent
 from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 from vbdr.predictive.censoring import censored
@@ -112,15 +112,13 @@ def _extend(
         )
     recorded = fitted.response.unrounded(recorded, np.random.default_rng([fitted.seed, int(total)]))
 
-    wild = fitted.response.latent(recorded, _LIMIT).pulled_in
-    if wild.any():
-        warn(f"y has wild outliers in {wild.sum()} rows, which were pulled in before fitting.")
+    latent = fitted.response.latent(recorded, _LIMIT)
+    if wild := latent.pulled_in.sum():
+        warn(f"y has wild outliers in {wild} rows, which were pulled in before fitting.")
 
-    def extended(ensemble: Ensemble, response: Response) -> Ensemble:
-        return _extended(ensemble, inputs, response.latent(recorded, _LIMIT), weights, total)
-
-    predictors = tuple(extended(ensemble, fitted.response) for ensemble in fitted.predictors)
-    summarised = extended(fitted.summarised, fitted.summary_response)
+    predictors = tuple(_extended(e, inputs, latent, weights, total) for e in fitted.predictors)
+    unwarped = fitted.summary_response.latent(recorded, _LIMIT)
+    summarised = _extended(fitted.summarised, inputs, unwarped, weights, total)
     uncertainty = fitted.uncertainty and uncorrected_uncertainty(summarised)
     return fitted.replace(
         predictors=predictors, summarised=summarised, uncertainty=uncertainty, calibration=None

@@ -206,7 +206,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "GaussianProcess",
             "coordinates points coefficients offset warp",
         ),
-        "guide.gaussian_process.warp": ("Warp", "low high bend"),
+        "guide.gaussian_process.warp": ("ShiftedLog", "low high bend"),
     },
     "estimator.guides.neighbours": {
         "guide.neighbours": ("Neighbours", "coordinates points residuals weights slope power")

@@ -14,8 +14,8 @@ from vbdr.estimator.ensemble.extrapolation import Extrapolation, learn_extrapola
 from vbdr.estimator.ensemble.pool import RestartPool
 from vbdr.estimator.ensemble.restarts import (
     Candidate,
+    Scout,
     Search,
-    Trial,
     better_scale,
     fit_guided,
     fit_plain,
@@ -63,7 +63,7 @@ class GuidedSearch:
         narrow = self._candidate(response, training, features[: NARROW - 1])
         pool.compile([(first.model, first.data), (narrow.model, narrow.data)])
         if fits_whole:
-            plain = Trial(pool, first, tol.scout)
+            plain = Scout(pool, first, tol.scout)
         with one_blas_thread():
             tasks = self._tasks(response)
             chosen = [choose_guides(task, brief=len(tasks) > 1) for task in tasks]
@@ -71,15 +71,15 @@ class GuidedSearch:
         relevance = self._relevance(chosen)
         if not fits_whole:
             features = self._leading_columns(relevance)
-            plain = Trial(pool, self._candidate(self.response, training, features), tol.scout)
+            plain = Scout(pool, self._candidate(self.response, training, features), tol.scout)
 
         rows = _discounted(training, chosen) if training.grouped else training
         guided = self._candidate(response, rows, self._raw_features(relevance, chosen), chosen)
         informed = any(found.importance.any() for found in chosen)
         guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
-        trial, rival = Trial(pool, guided, tol.scout), plain
+        scout, rival = Scout(pool, guided, tol.scout), plain
         if self.warped is not None and _nearly_linear(chosen[0], features):
-            warped = Trial(pool, self._candidate(response, training, features), tol.scout)
+            warped = Scout(pool, self._candidate(response, training, features), tol.scout)
             rival = better_scale(plain, warped)
         # Linear experts go on by themselves, but know nothing of their error in later times.
         in_time = extrapolation.only(tasks[0].layout.dates)
@@ -87,15 +87,15 @@ class GuidedSearch:
         rival.candidate = dataclasses.replace(rival.candidate, extrapolation=in_time)
 
         # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
-        predictors = fit_guided(pool, trial, rival, plain, count, tol, training.grouped)
+        predictors = fit_guided(pool, scout, rival, plain, count, tol, training.grouped)
         left_out = int(self.mask.sum()) - len(features)
         if predictors is None:
             found = self._fit_plain(rival.candidate, features, count, tol)
             if rival is plain:
                 return found._replace(left_out=left_out)
-            predictors, response, trial = found.predictors, found.response, rival
+            predictors, response, scout = found.predictors, found.response, rival
         summarised = plain.candidate.ensemble([plain.pruned()])
-        return Search(predictors, response, summarised, left_out, trial.score - plain.score)
+        return Search(predictors, response, summarised, left_out, scout.score - plain.score)
 
     def _fit_plain(
         self, plain: Candidate, features: np.ndarray, count: int, tol: defaults.Tolerances

@@ -46,7 +46,7 @@ class Candidate:
         return [pool.fit(self.model, self.data, tol) for _ in range(count)]
 
 
-class Trial:
+class Scout:
     """One restart of a candidate, which begins at once."""
 
     def __init__(self, pool: RestartPool, candidate: Candidate, tol: float) -> None:
@@ -84,14 +84,14 @@ class Search(NamedTuple):
     score_gap: float = 0.0
 
 
-def gain(trial: Trial, rival: Trial) -> float:
+def gain(scout: Scout, rival: Scout) -> float:
     """Per row. Experts that linger can hide a close result, so then both are pruned first."""
-    if abs(trial.score - rival.score) * float(trial.member.totals.weight) < _CLOSE:
-        trial.pruned(), rival.pruned()
-    return trial.score - rival.score
+    if abs(scout.score - rival.score) * float(scout.member.totals.weight) < _CLOSE:
+        scout.pruned(), rival.pruned()
+    return scout.score - rival.score
 
 
-def better_scale(unwarped: Trial, warped: Trial) -> Trial:
+def better_scale(unwarped: Scout, warped: Scout) -> Scout:
     ahead = gain(warped, unwarped) * float(warped.member.totals.weight)
     return warped if ahead > _WARP_EVIDENCE else unwarped
 
@@ -110,8 +110,8 @@ def fit_unguided(
 ) -> Search:
     """The summarised fit is never warped, so that its coefficients are in y's own units."""
     if warped is not None:
-        unwarped = Trial(pool, plain, tol.described)
-        better = better_scale(unwarped, Trial(pool, warped, tol.described))
+        unwarped = Scout(pool, plain, tol.described)
+        better = better_scale(unwarped, Scout(pool, warped, tol.described))
         if better is not unwarped:
             found = fit_plain(pool, warped, count, tol.described, tol.pruned)
             summarised = plain.ensemble([unwarped.pruned()])
@@ -121,17 +121,17 @@ def fit_unguided(
 
 def fit_guided(
     pool: RestartPool,
-    trial: Trial,
-    rival: Trial,
-    summarised: Trial,
+    scout: Scout,
+    rival: Scout,
+    summarised: Scout,
     count: int,
     tol: Tolerances,
     guided_only: bool,
 ) -> list[Ensemble] | None:
-    """None if the guided `trial` adds nothing to the plain `rival`."""
-    guided, plain = trial.candidate, rival.candidate
-    ahead = _CLEAR_GAIN if guided_only else gain(trial, rival)
-    nats = ahead * float(trial.member.totals.weight)
+    """None if the guided `scout` adds nothing to the plain `rival`."""
+    guided, plain = scout.candidate, rival.candidate
+    ahead = _CLEAR_GAIN if guided_only else gain(scout, rival)
+    nats = ahead * float(scout.member.totals.weight)
     if not nats > -_TIE:
         return None
     # Members can be averaged only on one scale.
@@ -139,7 +139,7 @@ def fit_guided(
     more_rich = guided.launch(pool, count - num_plain - 1, tol.scout)
     more_plain = plain.launch(pool, num_plain - 1, tol.scout)
     summarised.pruned()  # while those run
-    rich = [trial.member, *gather(more_rich)]
+    rich = [scout.member, *gather(more_rich)]
     # With little to guide it, a start slices y into bands, and only pruning puts them together.
     if not guided.informed or nats < _CLOSE:
         rich = promote(prune(pool, guided.model, guided.data, best(rich), tol.scout), rich)

@@ -19,7 +19,7 @@ _PRIOR = 0.5  # the precision of each log stretch about their mean
 _TUNING_ROWS, _MOST_ROWS = 400, 2000
 
 
-class Warp(Pytree):
+class ShiftedLog(Pytree):
     """The log of y's height above a point below its range, or y itself if `bend` is zero."""
 
     low: Float[np.ndarray, ""]
@@ -42,7 +42,7 @@ class Warp(Pytree):
 class _Tuned(NamedTuple):
     coordinates: Coordinates
     noise: float  # over the signal's variance
-    warp: Warp
+    warp: ShiftedLog
 
 
 class GaussianProcess(Guide):
@@ -52,7 +52,7 @@ class GaussianProcess(Guide):
     points: Float[np.ndarray, "rows axes"]
     coefficients: Float[np.ndarray, " rows"]
     offset: Float[np.ndarray, ""]
-    warp: Warp
+    warp: ShiftedLog
 
     @property
     def kind(self) -> Kind:
@@ -119,11 +119,11 @@ def _tune(task: Task) -> _Tuned:
     part, owners = task.take(task.some_rows(_TUNING_ROWS, "kernel")), coordinates.owners
     points, weights = coordinates.place(part.inputs), _bounded(part.weights)
 
-    def arguments(warp: Warp) -> tuple[np.ndarray, ...]:
+    def arguments(warp: ShiftedLog) -> tuple[np.ndarray, ...]:
         y = warp.apply(part.y)
         return points, owners, y - np.average(y, weights=weights), weights
 
-    def improve(parameters: np.ndarray, warp: Warp, steps: int) -> np.ndarray:
+    def improve(parameters: np.ndarray, warp: ShiftedLog, steps: int) -> np.ndarray:
         return optimize.minimize(
             negative_log_evidence,
             parameters,
@@ -134,14 +134,14 @@ def _tune(task: Task) -> _Tuned:
             options={"maxfun": steps, "ftol": 3e-4},
         ).x
 
-    def cost(warp: Warp) -> float:
+    def cost(warp: ShiftedLog) -> float:
         log_slope = -np.log1p(warp.bend * (part.y - warp.low)).mean()
         return negative_log_evidence(found, *arguments(warp))[0] - log_slope
 
     # Effects often multiply, and then a stationary kernel suits the log of y far better.
     low, high = np.array(task.y.min()), np.array(task.y.max())
     bends = _BENDS if np.mean(task.y == low) < 0.02 else _BENDS[:1]  # a log would reward ties there
-    warps = [Warp(low, high, np.array(bend / (task.y.std() + 1e-30))) for bend in bends]
+    warps = [ShiftedLog(low, high, np.array(bend / (task.y.std() + 1e-30))) for bend in bends]
     found = improve(np.r_[np.full(owners.max() + 1, -0.3), -3.0], warps[0], 8)
     warp = min(warps, key=cost)
     found = improve(found, warp, 12)

@@ -140,8 +140,9 @@ class Response(Pytree):
 
     def rows(self, training: Training) -> Training:
         """The same rows on this response's scale."""
-        y, ends, _ = self.latent(recorded_in(training))
-        y = filled_in(y, ends, ~recorded_in(training).exact, training.weights)
+        recorded = recorded_in(training)
+        y, ends, _ = self.latent(recorded)
+        y = filled_in(y, ends, ~recorded.exact, training.weights)
         return dataclasses.replace(training, y=y, ends=ends)
 
     def log_jacobian(self, rows: Training) -> float:
