@@ -47,6 +47,11 @@ def answers(model, data, posterior):
     )
 
 
+def left_to_gain(model, data, posterior):
+    polished = vbdr.fit(model, data, posterior=posterior).elbo
+    return float(polished - vbdr.elbo(model, data, posterior)) / data.num_rows
+
+
 def check(model, arrays):
     """The device fits. The CPU then judges that posterior, and sees if it can be improved."""
     data = vbdr.Data(**{name: np.float32(array) for name, array in arrays.items()})
@@ -56,9 +61,11 @@ def check(model, arrays):
         exact = vbdr.Data(**{name: np.float64(array) for name, array in arrays.items()})
         posterior = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, posterior)
         expected = answers(model, exact, posterior)
-        polished = vbdr.fit(model, exact, posterior=posterior).elbo / exact.num_rows
+        # A decaying learning rate leaves something to gain on any device, so the CPU's own fit
+        # is the control.
+        own = vbdr.fit(model, exact, jax.random.key(0), restarts=1).posterior
         gaps = [np.abs(a - b).max() for a, b in zip(found, expected, strict=True)]
-        gaps.append(max(float(polished) - expected[0], 0))
+        gaps.append(max(left_to_gain(model, exact, posterior) - left_to_gain(model, exact, own), 0))
     good = bool(result.converged) and all(gap < TOLERANCE for gap in gaps)
     return [f"{seconds:.1f}", *(f"{gap:.0e}" for gap in gaps), "ok" if good else "MISMATCH"]
 

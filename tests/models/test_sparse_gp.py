@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -69,3 +70,14 @@ def test_own_code_is_asked_for_on_loading(tmp_path):
     with pytest.raises(ValueError, match=r"load\(path, kernel="):
         vbdr.load(tmp_path / "gp")
     assert vbdr.load(tmp_path / "gp", kernel=rational_quadratic).kernel is rational_quadratic
+
+
+def test_a_float32_fit_is_the_same_function_in_float64(key):
+    # With a long lengthscale the kernel matrix is nearly singular, and its jitter matters.
+    model = vbdr.SparseGP(6, "rbf", HOLD, X[:6], 30.0, 100.0, 0.05)
+    posterior = vbdr.init(model, vbdr.Data(X, Y), key).posterior
+    narrow = np.asarray(vbdr.predict(model, posterior, X).mean())
+    with jax.enable_x64(True):
+        wide = vbdr.predict(model, jax.tree.map(lambda a: np.asarray(a, float), posterior), X)
+        assert wide.mean().dtype == np.float64
+        np.testing.assert_allclose(wide.mean(), narrow, atol=0.02)

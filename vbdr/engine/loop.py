@@ -185,11 +185,9 @@ def review(plan: Plan, model: Model, run: Run, until: Clock) -> Run:
 
     def review_all(run: Run) -> Run:
         sample = Block.of(cast(Data, run.sample))
-        each = functools.partial(
-            trials.review, cast_floats(model, sample.y.dtype), plan.max_steps, sample
-        )
-        restarts = run.states, run.trials, run.status == RUNNING
-        states, reviewed = _each_restart(lambda one: each(*one), restarts)
+        typed = cast_floats(model, sample.y.dtype)
+        one = lambda restart: trials.review(typed, plan.max_steps, sample, *restart)
+        states, reviewed = _each_restart(one, (run.states, run.trials, run.status == RUNNING))
         return run.replace(states=states, trials=reviewed)
 
     due = trials.is_due(run.clock) & unfinished(run, until)

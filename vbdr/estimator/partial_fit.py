@@ -133,10 +133,10 @@ def _extended(
     rate = 1 - (1 - share) ** (1 / _PASSES_PER_BATCH)
     x, gate_x = ensemble.designs.build(inputs)
     dtype = ensemble.members[0].elbo.dtype
-    batch = pad_rows(as_data(x, gate_x, latent.y, latent.ends, weights), bucket(len(x)))
-    batch = jax.tree.map(lambda array: array.astype(dtype), batch)
 
     def advance(member: Member) -> Member:
+        batch = as_data(member.seen(x), gate_x, latent.y, latent.ends, weights)
+        batch = jax.tree.map(lambda array: array.astype(dtype), pad_rows(batch, bucket(len(x))))
         elbo, zero = cast(tuple[Array, Array], (member.elbo, np.int32(0)))
         state = State(member.posterior, elbo, zero, zero, member.totals, None)
         for _ in range(_PASSES_PER_BATCH):

@@ -22,6 +22,8 @@ from vbdr.models import kernels
 from vbdr.models.clustering import cluster
 from vbdr.predictive.mixture import StudentMixture
 
+_LEAST_JITTER = 2.0**-39  # float64's epsilon to the power of 3/4
+
 
 class GPPosterior(Pytree):
     """`inducing_points` `[M, D]`, `lengthscale` `[D]`, `signal_variance` and `noise_variance`.
@@ -39,6 +41,12 @@ class GPPosterior(Pytree):
         return jax.lax.stop_gradient(self.units[name])
 
     @property
+    def _epsilon(self) -> Array:
+        """At least that of the fit, so that a wider floating type gives the same function."""
+        fitted = jax.lax.stop_gradient(self.units.get("epsilon", 0.0))  # format 1 has none
+        return jnp.maximum(fitted, epsilon(self.mean)).astype(self.mean.dtype)
+
+    @property
     def inducing_points(self) -> Array:
         return self.parameters["inducing_points"] * self._unit("x")[..., None, :]
 
@@ -53,7 +61,7 @@ class GPPosterior(Pytree):
     @property
     def noise_variance(self) -> Array:
         # The floor, tied to the signal, keeps the M × M system within the floating type's reach.
-        floor = 100 * epsilon(self.mean) * self.signal_variance
+        floor = 100 * self._epsilon * self.signal_variance
         return jnp.exp(self.parameters["log_noise"]) * self._unit("y") + floor
 
 
@@ -146,7 +154,7 @@ class SparseGP(GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, A
             "log_signal": log_start(self.signal_variance, y_unit, 1.0),
             "log_noise": log_start(self.noise_variance, y_unit, 0.1),
         }
-        units = {"x": x_unit, "y": y_unit}
+        units = {"x": x_unit, "y": y_unit, "epsilon": jnp.full_like(y_unit, epsilon(x))}
         return GPPosterior(
             parameters, units, jnp.zeros(count, x.dtype), jnp.eye(count, dtype=x.dtype)
         )
@@ -159,7 +167,7 @@ class SparseGP(GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, A
         points = posterior.inducing_points.T / posterior.lengthscale[:, None]
         gram = self._correlation(points, points)
         # Jitter lets pseudo-inputs coincide.
-        jitter = (20 + 4 * len(gram)) * epsilon(gram) ** (1 if gram.dtype == jnp.float32 else 0.75)
+        jitter = (20 + 4 * len(gram)) * jnp.maximum(posterior._epsilon, _LEAST_JITTER)
         gram += (jitter * diagonal(gram).mean() + 1e-30) * identity(len(gram), gram)
         return posterior, gaussian.root(linalg.cholesky(gram))
 

@@ -223,7 +223,8 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.designs": ("Designs", "expert_map gate_map guides padding")
     },
     "estimator.ensemble.members": {
-        "table.member": ("Member", "posterior totals elbo history status")
+        "table.member": ("Member", "posterior totals elbo history status"),
+        "table.member.brief": ("BriefMember", "posterior totals elbo history status columns"),
     },
     "estimator.ensemble.extrapolation": {
         "table.extrapolation": ("Extrapolation", "low high slopes onset jump growth")

@@ -70,9 +70,8 @@ def _with_quick_reviews(
 ) -> loop.Run:
     """`loop.advance` as two programs. A review runs too seldom to be worth optimising."""
     while True:
-        run = climb(
-            plan, model, rows, compiled(loop.review, True)(plan, model, run, until), tol, until
-        )
+        run = compiled(loop.review, True)(plan, model, run, until)
+        run = climb(plan, model, rows, run, tol, until)
         clock, status, last = jax.device_get((run.clock, run.status, until))
         if clock >= last or not (status == RUNNING).any():
             return run

@@ -29,10 +29,11 @@ class Ensemble(Pytree):
         dtype = self.members[0].elbo.dtype
         # Tables of similar length then share compiled code.
         padded = lambda x: np.pad(x.astype(dtype), [(0, bucket(count) - count), (0, 0)])
-        designs = jax.tree.map(padded, self.designs.build(inside))
+        x, gate_x = jax.tree.map(padded, self.designs.build(inside))
 
         def of_member(member: Member) -> Distribution:
-            dist = jax.tree.map(np.asarray, predict(self.model, member.posterior, *designs))
+            dist = predict(self.model, member.posterior, member.seen(x), gate_x)
+            dist = jax.tree.map(np.asarray, dist)
             dist = dist.replace(**{name: v[:count] for name, v in row_fields(dist).items()})
             return dist if beyond is None else beyond.apply(dist, inputs.z)
 

@@ -11,6 +11,7 @@ from vbdr.estimator.ensemble.restarts import Candidate
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.choosing import Chosen
+from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 
@@ -53,7 +54,17 @@ def make_candidate(
     model = model.replace(experts=model.experts.replace(prior_mean=centre))
     choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
     correction = response.log_jacobian(rows) - free - choice
-    return Candidate(model, designs, data, response, correction)
+    brief = None
+    if len(chosen) == 1 and len(rows.y) <= CROSS_TUNED_ROWS:
+        brief = _brief(chosen[0], 1 + mapping.shape[1], padded)
+    return Candidate(model, designs, data, response, correction, brief=brief)
+
+
+def _brief(found: Chosen, first: int, width: int) -> np.ndarray | None:
+    """The intercept, the centre and the spread, if there is more. Few rows can overfit the rest."""
+    end = first + found.columns.shape[1]
+    kept = np.isin(np.arange(width), [0, first, first if found.panel.spread is None else end - 1])
+    return None if kept.sum() == end else kept
 
 
 def _stacked(chosen: Sequence[Chosen], first: int, width: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A member of the average: one fitted restart."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from vbdr._base.pytree import Pytree, static
 from vbdr.engine.state import Totals
@@ -21,6 +21,18 @@ class Member(Pytree):
     @property
     def in_use(self) -> np.ndarray:
         return experts_in_use(self.totals.sums.experts.count)
+
+    def seen(self, x: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N D"]:
+        return x
+
+
+class BriefMember(Member):
+    """It sees only some `columns` of the design, and zeros in place of the others."""
+
+    columns: Bool[np.ndarray, " D"]
+
+    def seen(self, x: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N D"]:
+        return x * self.columns
 
 
 def score(member: Member) -> float:

@@ -1,16 +1,20 @@
 """The restarts to average: on the table's own features, on the guides' columns, or on both."""
 
+import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
 
 from vbdr.data import Data
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
-from vbdr.estimator.ensemble.members import Member, best, score
+from vbdr.estimator.ensemble.members import BriefMember, Member, best, score
 from vbdr.estimator.ensemble.pool import RestartPool, gather
 from vbdr.estimator.ensemble.pruning import promote, prune
 from vbdr.estimator.response.scale import Response
@@ -27,7 +31,7 @@ class Candidate:
     """A model with its rows, on the scale of `response`.
 
     `correction` makes ELBOs compare: it is the log Jacobian, less the nats by which the ELBO
-    flatters this model on new rows.
+    flatters this model on new rows. `brief` marks the columns that brief members may see.
     """
 
     model: MixtureOfExperts
@@ -37,6 +41,11 @@ class Candidate:
     correction: float = 0.0
     extrapolation: Extrapolation | None = None
     informed: bool = True  # some guide beats the mean
+    brief: Bool[np.ndarray, " D"] | None = None
+
+    def briefly(self) -> "Candidate":
+        data = Data(**{**vars(self.data), "x": np.asarray(self.data.x) * self.brief})
+        return dataclasses.replace(self, data=data)
 
     def ensemble(self, members: Sequence[Member]) -> Ensemble:
         return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
@@ -130,20 +139,33 @@ def fit_guided(
 ) -> list[Ensemble] | None:
     """None if the guided `scout` adds nothing to the plain `rival`."""
     guided, plain = scout.candidate, rival.candidate
+    brief = None if guided.brief is None or count < 2 else Scout(pool, guided.briefly(), tol.scout)
     ahead = _CLEAR_GAIN if guided_only else gain(scout, rival)
     nats = ahead * float(scout.member.totals.weight)
     if not nats > -_TIE:
         return None
     # Members can be averaged only on one scale.
     num_plain = count // 2 if ahead < _CLEAR_GAIN and plain.response is guided.response else 0
-    more_rich = guided.launch(pool, count - num_plain - 1, tol.scout)
+    num_brief, more_brief = 0, []
+    if brief is not None and scout.score - brief.score < _CLEAR_GAIN:
+        num_brief = (count - num_plain) // 2
+        more_brief = brief.candidate.launch(pool, num_brief - 1, tol.scout)
+    more_rich = guided.launch(pool, count - num_plain - num_brief - 1, tol.scout)
     more_plain = plain.launch(pool, num_plain - 1, tol.scout)
     summarised.pruned()  # while those run
-    rich = [scout.member, *gather(more_rich)]
-    # With little to guide it, a start slices y into bands, and only pruning puts them together.
-    if not guided.informed or nats < _CLOSE:
-        rich = promote(prune(pool, guided.model, guided.data, best(rich), tol.scout), rich)
-    predictors = [guided.ensemble(rich)]
+
+    def members(first: Scout, more: list[Future[Member]]) -> list[Member]:
+        found = [first.member, *gather(more)]
+        if guided.informed and nats >= _CLOSE:
+            return found
+        # With little to guide it, a start slices y into bands, and only pruning puts them together.
+        problem = guided.model, first.candidate.data
+        return promote(prune(pool, *problem, best(found), tol.scout), found)
+
+    kept = members(scout, more_rich)
+    if brief is not None and guided.brief is not None and num_brief:
+        kept += [BriefMember(**vars(m), columns=guided.brief) for m in members(brief, more_brief)]
+    predictors = [guided.ensemble(kept)]
     if num_plain:
         predictors.append(plain.ensemble([rival.pruned(), *gather(more_plain)]))
     return predictors
