@@ -84,8 +84,8 @@ def learn_map(scores: Float[np.ndarray, " N"]) -> Calibration:
     bounds, side = np.r_[scores[ranks], scores[-1 - ranks]], np.repeat([-1, 1], len(ranks))
     guaranteed = np.tile(levels[ranks] <= (1 - _CENTRE) / 2, 2) & (side * at > 0)
 
-    reach = special.ndtri(1 - min(max(8 / count, 0.002), 0.15))
-    knots = np.linspace(-reach, reach, 2 * int(np.clip(count ** (1 / 3) - 1, 1, 12)) + 1)
+    reach = special.ndtri(1 - min(max(2 / count, 0.002), 0.15))
+    knots = np.linspace(-reach, reach, 2 * int(np.clip(count ** (1 / 3) + 3, 1, 12)) + 1)
     size, terms = len(knots), _terms(knots, at)
     # The unknowns: the first value, the slopes, each slope's change, and each other rank's miss.
     outward, free = side[:, None] * terms, ~guaranteed
@@ -93,7 +93,7 @@ def learn_map(scores: Float[np.ndarray, " N"]) -> Calibration:
     masses = np.tile(inner - levels[ranks], 2) * (0.2 + 8 * np.exp(-10 * (np.abs(at) - 1.65) ** 2))
     changes, extra = np.diff(np.eye(size + 1)[1:], axis=0), size - 1 + free.sum()
     softened = np.vstack([changes, terms[free]])
-    targets, roughness = np.r_[np.zeros(size - 1), bounds[free]], 0.06 / count**0.5
+    targets, roughness = np.r_[np.zeros(size - 1), bounds[free]], 0.04 / count**0.5
     spread = np.subtract(*np.quantile(scores, (0.9, 0.1))) / 2.56
     solution = optimize.linprog(
         np.r_[

@@ -77,10 +77,15 @@ def _matern(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return r, decay
 
 
+def _factor(correlation: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor of C + diag noise. It overwrites C."""
+    correlation[np.diag_indices(len(noise))] += noise
+    return linalg.cholesky(correlation.T, lower=True, overwrite_a=True, check_finite=False)
+
+
 def _invert(correlation: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, float]:
     """(C + diag noise)⁻¹ and the log-determinant of C + diag noise. It overwrites C."""
-    correlation[np.diag_indices(len(noise))] += noise
-    factor = linalg.cholesky(correlation.T, lower=True, overwrite_a=True, check_finite=False)
+    factor = _factor(correlation, noise)
     log_det = 2 * np.log(factor.diagonal()).sum()
     lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
     inverse = lower + lower.T
@@ -172,20 +177,24 @@ def _fit(task: Task, tuned: _Tuned) -> Learned:
     part = task.take(rows)
     points, y = coordinates.place(part.inputs), warp.apply(part.y)
     offset = np.average(y, weights=part.weights)
-    inverse = _invert(_matern(points, points)[0], noise / _bounded(part.weights))[0]
-    solved = inverse @ (y - offset)
+    factor = _factor(_matern(points, points)[0], noise / _bounded(part.weights))
+    root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]  # inverse = rootᵀ root
+    solved = root.T @ (root @ (y - offset))
     guide = GaussianProcess(coordinates, points, solved, np.array(offset), warp)
 
     guesses, others = np.empty((len(task.y), 1)), np.setdiff1d(np.arange(len(task.y)), rows)
-    guesses[rows, 0] = warp.undo(y - solved / inverse.diagonal())
+    guesses[rows, 0] = warp.undo(y - solved / np.einsum("ij,ij->j", root, root))
     if len(others):
         guesses[others] = guide.guess(task.inputs.take(others))
     # A unit of several rows is taken out as a block, from the guesses at all of its rows.
     shared = np.intersect1d(part.rows.units, np.flatnonzero(np.bincount(task.rows.units) > 1))
+    tied = np.flatnonzero(np.isin(part.rows.units, shared))
+    rows_of_inverse = root[:, tied].T @ root
     for unit in shared:
-        block = np.flatnonzero(part.rows.units == unit)
+        own = part.rows.units[tied] == unit
+        block, inverse = tied[own], rows_of_inverse[own]
         everyone = np.flatnonzero(task.rows.units == unit)
-        change = np.linalg.solve(inverse[np.ix_(block, block)], solved[block])
-        blind = guide.replace(coefficients=solved - change @ inverse[block])
+        change = np.linalg.solve(inverse[:, block], solved[block])
+        blind = guide.replace(coefficients=solved - change @ inverse)
         guesses[everyone] = blind.guess(task.inputs.take(everyone))
     return Learned(guide, guesses)

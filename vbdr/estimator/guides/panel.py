@@ -17,7 +17,7 @@ from vbdr.estimator.guides.trees.spread import Spread
 from vbdr.estimator.guides.trend import Trend
 
 _MOST_WEIGHT = 1.5
-_ROWS_FOR_THREADS = 2000
+_ROWS_PER_THREAD = 1500
 
 
 class Stack(Pytree):
@@ -74,8 +74,16 @@ class Panel(Guide):
         return (*names, *["randomised trees"] * (self.spread is not None))
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
+        count = min(platform.num_cores(), len(inputs.z) // _ROWS_PER_THREAD)
+        if count < 2:
+            return self._guess(inputs)
+        parts = map(inputs.take, np.array_split(np.arange(len(inputs.z)), count))
+        with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+            return np.concatenate(list(pool.map(self._guess, parts)))
+
+    def _guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         inside = inputs._replace(z=self.trend.clip(inputs.z))
-        guesses = _side_by_side(self.guides, inside)
+        guesses = [guide.guess(inside) for guide in self.guides]
         spread = None if self.spread is None else self.spread.guess(inside, self.hints(guesses))
         return self.columns(inputs.z, guesses, spread)
 
@@ -109,13 +117,6 @@ class Panel(Guide):
         details = [] if self.brief else differences + novelties
         spreads = [] if spread is None else [np.log(spread + self.least_spread)]
         return np.column_stack([centre + self.drift(z), *details, *spreads])
-
-
-def _side_by_side(guides: Sequence[Guide], inputs: Inputs) -> list[np.ndarray]:
-    if len(inputs.z) < _ROWS_FOR_THREADS:
-        return [guide.guess(inputs) for guide in guides]
-    with one_blas_thread(), ThreadPoolExecutor(platform.num_cores()) as pool:
-        return list(pool.map(lambda guide: guide.guess(inputs), guides))
 
 
 class Standardised(Guide):
