@@ -27,7 +27,6 @@ from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status, Totals
 
 Rule = Ascent | Blend | Gradient
-Clock = Array | np.integer | int
 LAP = 40  # steps between comparisons of the restarts
 _UNFINISHED_GAIN = 0.02  # nats per row
 
@@ -132,26 +131,20 @@ def begin(
     return run
 
 
-def unfinished(run: Run, until: Clock) -> Array:
+def unfinished(run: Run, until: Array | np.integer | int) -> Array:
     return (run.status == RUNNING).any() & (run.clock < until)
 
 
 def advance(
-    plan: Plan, model: Model, source: Source, run: Run, tol: Array | np.ndarray, until: Clock
+    plan: Plan,
+    model: Model,
+    source: Source,
+    run: Run,
+    tol: Array | np.ndarray,
+    until: Array | np.integer | int,
 ) -> Run:
     """Step every restart until all have stopped or the clock reaches `until`."""
-    if not plan.merging:
-        return climb(plan, model, source, run, tol, until)
-    # Under `vmap` a condition costs both its branches, so a review is not offered at every step.
-    lap = lambda run: climb(plan, model, source, review(plan, model, run, until), tol, until)
-    return _repeat(source)(lambda run: unfinished(run, until), lap, run)
-
-
-def climb(
-    plan: Plan, model: Model, source: Source, run: Run, tol: Array | np.ndarray, until: Clock
-) -> Run:
-    """`advance`, as far as the next review of merges."""
-    model, first = cast_floats(model, source.dtype), run.clock
+    model = cast_floats(model, source.dtype)
 
     def step_all(run: Run) -> Run:
         rows: Summable = source
@@ -161,16 +154,18 @@ def climb(
         stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
-    def going(run: Run) -> Array:
-        if not plan.merging:
-            return unfinished(run, until)
-        return unfinished(run, until) & ((run.clock == first) | ~trials.is_due(run.clock))
+    def steps_to_review(run: Run) -> Run:
+        # Under `vmap` a condition costs both its branches, so it is not asked at every step.
+        run, first = _review(plan, model, run), run.clock
+        going = lambda run: (
+            unfinished(run, until) & ((run.clock == first) | ~trials.is_due(run.clock))
+        )
+        return repeat(going, step_all, run)
 
-    return _repeat(source)(going, step_all, run)
-
-
-def _repeat(source: Source) -> Callable[..., Run]:
-    return lax.while_loop if isinstance(source, Rows) else _repeat_on_host
+    repeat = lax.while_loop if isinstance(source, Rows) else _repeat_on_host
+    return repeat(
+        lambda run: unfinished(run, until), steps_to_review if plan.merging else step_all, run
+    )
 
 
 def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], run: Run) -> Run:
@@ -180,18 +175,14 @@ def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], r
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
-def review(plan: Plan, model: Model, run: Run, until: Clock) -> Run:
-    """Settle and propose merges, if that is due and a step is to follow."""
-
+def _review(plan: Plan, model: Model, run: Run) -> Run:
     def review_all(run: Run) -> Run:
         sample = Block.of(cast(Data, run.sample))
-        typed = cast_floats(model, sample.y.dtype)
-        one = lambda restart: trials.review(typed, plan.max_steps, sample, *restart)
-        states, reviewed = _each_restart(one, (run.states, run.trials, run.status == RUNNING))
+        review = lambda one: trials.review(model, plan.max_steps, sample, *one)
+        states, reviewed = _each_restart(review, (run.states, run.trials, run.status == RUNNING))
         return run.replace(states=states, trials=reviewed)
 
-    due = trials.is_due(run.clock) & unfinished(run, until)
-    return lax.cond(due, review_all, lambda run: run, run)
+    return lax.cond(trials.is_due(run.clock), review_all, lambda run: run, run)
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)

@@ -1,6 +1,8 @@
-"""Compiling with little optimisation, for programs that take longer to compile than to run."""
+"""Keeping down the time and the memory that compiling takes."""
 
+import ctypes
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +33,12 @@ def _quick_options() -> dict[str, Any]:
 def compiled(stage: Callable[..., Any], quick: bool) -> Any:
     """`stage` under `jit`, with its first argument static. Only for calls that are not traced.
 
-    `quick` is for a CPU alone.
+    `quick` is for a CPU alone, and for programs that take longer to compile than to run.
     """
     return jax.jit(stage, static_argnums=0, compiler_options=_quick_options() if quick else None)
+
+
+def release_freed_memory() -> None:
+    """glibc would keep what the compiler's threads have freed, about 0.3 GB, from all others."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -6,7 +6,6 @@ Between stretches Python can draw a progress bar, write a checkpoint and notice 
 import functools
 import threading
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from vbdr.block import design_widths
 from vbdr.engine import loop
 from vbdr.engine.host import threads
 from vbdr.engine.host.checkpoint import Checkpoint
-from vbdr.engine.host.compiling import compiled
+from vbdr.engine.host.compiling import compiled, release_freed_memory
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
@@ -47,34 +46,13 @@ def _work(plan: loop.Plan, model: Model, source: Source) -> float:
 def _stages(plan: loop.Plan, model: Model, source: Source) -> tuple[Any, ...]:
     if not isinstance(source, Rows):
         return loop.begin, loop.advance, loop.finish
-    on_cpu = platform.on_cpu(source)
-    work = _work(plan, model, source) if on_cpu else np.inf
+    work = _work(plan, model, source) if platform.on_cpu(source) else np.inf
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
     once = looped if model.single_pass else once  # such a model makes its one sweep at the start
     advance = compiled(loop.advance, looped)
-    if plan.merging and on_cpu and source.mesh is None:
-        advance = functools.partial(_with_quick_reviews, compiled(loop.climb, looped))
     if threads.suits(plan, source):
         advance = functools.partial(threads.advance, advance)
     return compiled(loop.begin, once), advance, compiled(loop.finish, once)
-
-
-def _with_quick_reviews(
-    climb: Callable[..., loop.Run],
-    plan: loop.Plan,
-    model: Model,
-    rows: Rows,
-    run: loop.Run,
-    tol: Array,
-    until: Array,
-) -> loop.Run:
-    """`loop.advance` as two programs. A review runs too seldom to be worth optimising."""
-    while True:
-        run = compiled(loop.review, True)(plan, model, run, until)
-        run = climb(plan, model, rows, run, tol, until)
-        clock, status, last = jax.device_get((run.clock, run.status, until))
-        if clock >= last or not (status == RUNNING).any():
-            return run
 
 
 def prepare(plan: loop.Plan, model: Model, source: Source, posterior: object) -> None:
@@ -104,7 +82,7 @@ def drive(
     run = begin(plan, model, source, key, posterior)
     if checkpoint is not None:
         run = near(checkpoint.resume(run))
-    clock, status = jax.device_get((run.clock, run.status))
+    (clock, status), first = jax.device_get((run.clock, run.status)), True
     stretch = 2 if checkpoint else int(np.clip(_STRETCH_WORK / _work(plan, model, source), 2, 81))
     with Bar(
         total=plan.max_steps, initial=max(int(clock), 0), unit="step", disable=not progress
@@ -116,6 +94,9 @@ def drive(
             run = advance(plan, model, source, run, tol, near(until))
             clock, status = jax.device_get((run.clock, run.status))
             pace = _STRETCH_SECONDS / max(time.monotonic() - started, 1e-6)
+            if first and pace < 0.25:  # so slow a stretch has compiled
+                release_freed_memory()
+            first = False
             # Processes must launch the same programs, so they cannot each go by their own clock.
             stretch = 10 if jax.process_count() > 1 else max(1, int(stretch * min(pace, 16)))
             if progress:
