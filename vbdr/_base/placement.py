@@ -74,10 +74,10 @@ def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
         leaves, structure = jax.tree.flatten((args, kwargs), _is_opaque)
         at = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
-        ambient = jax.sharding.get_abstract_mesh()
-        meshes = [jax.typeof(leaves[i]).sharding.mesh for i in at]
+        arrays, ambient = [leaves[i] for i in at], jax.sharding.get_abstract_mesh()
+        meshes = [jax.typeof(array).sharding.mesh for array in arrays]
         explicit = [mesh for mesh in (ambient, *meshes) if mesh.explicit_axes]
-        traced = is_traced(leaves) or (not ambient.empty and is_traced(jax.device_put(0)))
+        traced = is_traced(arrays) or (not ambient.empty and is_traced(jax.device_put(0)))
         if not explicit and (ambient.empty or traced):
             return function(*args, **kwargs)
 
@@ -86,7 +86,6 @@ def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
             args, kwargs = jax.tree.unflatten(structure, [given.get(*p) for p in enumerate(leaves)])
             return function(*args, **kwargs)
 
-        arrays = [leaves[i] for i in at]
         if traced:
             with jax.sharding.use_abstract_mesh(explicit[0]):
                 return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(*arrays)

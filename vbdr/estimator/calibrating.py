@@ -85,7 +85,7 @@ def learn_map(scores: Float[np.ndarray, " N"]) -> Calibration:
     guaranteed = np.tile(levels[ranks] <= (1 - _CENTRE) / 2, 2) & (side * at > 0)
 
     reach = special.ndtri(1 - min(max(2 / count, 0.002), 0.15))
-    knots = np.linspace(-reach, reach, 2 * int(np.clip(count ** (1 / 3) + 3, 1, 12)) + 1)
+    knots = np.linspace(-reach, reach, 2 * int(np.clip(count ** (1 / 3), 8, 12)) + 1)
     size, terms = len(knots), _terms(knots, at)
     # The unknowns: the first value, the slopes, each slope's change, and each other rank's miss.
     outward, free = side[:, None] * terms, ~guaranteed
