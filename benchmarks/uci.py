@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import uci_data
 from common import announce, installed, table
+from everyday import ABLATIONS
 
 import vbdr
 from vbdr.extend import StudentMixture
@@ -86,7 +87,10 @@ def main():
     parser.add_argument(
         "--peer-splits", type=int, default=3, help="a third as many over 5,000 rows"
     )
+    parser.add_argument("--without", choices=ABLATIONS, help="a guide to leave out")
     options = parser.parse_args()
+    if options.without:
+        ABLATIONS[options.without]().start()
     announce()
     header = ["set", "method", "splits", "NLL", "CRPS", "RMSE", "90% covers"]
     methods, rows = [method for method in options.methods if installed(METHODS[method][1])], []
