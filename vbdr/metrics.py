@@ -135,7 +135,10 @@ def permutation_importance(
     def scorer(estimator: Any, rows: np.ndarray, _: object) -> float:
         score = log_likelihood_scorer(estimator, rearranged(table, rows), y, sample_weight)
         if not np.isfinite(score):
-            raise ValueError("Some y lie outside the fit's support, so the log score is infinite.")
+            raise ValueError(
+                "Some y lie outside the fit's support, so the log score is infinite. Leave those "
+                "rows out, or fit with a wider support=."
+            )
         return score
 
     # scikit-learn shuffles row numbers, so that X keeps its own kind and types.

@@ -1,10 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import vbdr
 from vbdr import metrics
+from vbdr.estimator import overlap
 from vbdr.estimator.calibrating import learn_map
+from vbdr.estimator.features.reading.tables import read_table
+from vbdr.estimator.response.reading import read_response
 
 
 def rows(count, noise, seed):
@@ -84,3 +88,26 @@ def test_what_cannot_be_calibrated_says_why():
         regressor.fit(x, y).calibrate(x[:5], y[:5])
     with pytest.raises(ValueError, match="censored"):
         regressor.calibrate(x, vbdr.censored(y, y + 1))
+
+
+def test_calibrating_on_fitted_rows_warns():
+    x, y = rows(700, 1, 0)
+    frame = pd.DataFrame(x, columns=["a", "b"])
+    regressor = new().fit(frame[:600], y[:600], sample_weight=np.arange(600) < 500)
+    with pytest.warns(UserWarning, match="About 25% of these rows were used for fitting"):
+        regressor.calibrate(frame.assign(extra=1.0)[["b", "extra", "a"]][450:650], y[450:650])
+    regressor.calibrate(frame[500:], y[500:])  # a warning would be an error
+
+
+@pytest.mark.parametrize(("count", "values"), [(300, 3), (300, 10), (5000, 30), (100_000, 100)])
+def test_rows_that_repeat_by_chance_are_not_taken_for_fitted_ones(count, values):
+    def hashes(seed):
+        table = np.random.default_rng(seed).integers(values, size=(count, 3)) * [1, 0.37, 1e3]
+        return overlap.row_hashes(read_table(table[:, 1:]), read_response(table[:, 0]))
+
+    fitted = overlap.smallest(hashes(0))
+    for seed in range(1, 20):
+        overlap.warn_if_fitted(fitted, hashes(seed))
+    if values**3 > count:
+        with pytest.warns(UserWarning, match="About 100%"):
+            overlap.warn_if_fitted(fitted, hashes(0)[:1000])

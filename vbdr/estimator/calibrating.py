@@ -13,6 +13,7 @@ from scipy import optimize, special
 from vbdr.estimator.ensemble.average import average
 from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.overlap import row_hashes, warn_if_fitted
 from vbdr.estimator.response.reading import read_rows
 from vbdr.predictive.calibrated import Calibration, normal_score
 from vbdr.predictive.observed.distribution import Observed
@@ -23,8 +24,10 @@ _MOST_RANKS, _REDRAWS = 1000, 6
 _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 
 
-def calibrated(fitted: Fitted, X: TableLike, y: TableLike) -> Fitted:
-    inputs = fitted.inputs(X)
+def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | None) -> Fitted:
+    """`hashes` are of the rows that were fitted, if those are known."""
+    table = fitted.encoder.as_trained(X)
+    inputs = fitted.inputs(table)
     recorded = read_rows(y, None, len(inputs.z))[0]
     fitted.response.check_width(recorded)
     if recorded.lower.shape[1] > 1:
@@ -36,10 +39,10 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike) -> Fitted:
             f"calibrate needs at least {_LEAST_ROWS} rows, and got {len(inputs.z)}. With n rows, "
             "intervals hold up to the level (n − 1)/(n + 1). A few hundred are best."
         )
-    recorded, base = (
-        fitted.response.admit(recorded),
-        jax.device_put(average(fitted.predictors, inputs)),
-    )
+    if hashes is not None:
+        warn_if_fitted(hashes, row_hashes(table, recorded))
+    recorded = fitted.response.admit(recorded)
+    base = jax.device_put(average(fitted.predictors, inputs))
     dist, values = fitted.response.distribution(base), recorded.lower[:, 0]
     if isinstance(dist, Observed):
         ends = map(dist._inward, dist.support.cell(values, values))

@@ -113,7 +113,7 @@ def _search(
         )
 
     with one_blas_thread():
-        warped = propose_warp(response, training, settings.seed)
+        warped = propose_warp(response, training, settings.seed) if settings.may_warp else None
     if settings.learn_features and shared and guided.guides_can_help(training, expert_mask):
         parts = (response, warped, training, encoder.layout(), scaler, expert_mask)
         return guided.GuidedSearch(pool, settings, *parts).run(), None, None

@@ -11,14 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 from vbdr._base import checks
 from vbdr._base.durations import in_days
 from vbdr.engine.state import Status
+from vbdr.estimator import overlap
 from vbdr.estimator.calibrating import calibrated
 from vbdr.estimator.features.encoding import ColumnChoice
-from vbdr.estimator.features.reading.tables import TableLike, warn_if_reordered
+from vbdr.estimator.features.reading.tables import TableLike, read_table, warn_if_reordered
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.partial_fit import learn_more
 from vbdr.estimator.report.summary import Summary, summarise, to_user_units, uncertainty_of
-from vbdr.estimator.response.reading import read_response
+from vbdr.estimator.response.reading import read_response, read_rows
 from vbdr.estimator.response.support import read_support
 from vbdr.estimator.response.weights import WEIGHT_TYPES
 from vbdr.estimator.settings import Settings
@@ -49,7 +50,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             every expert gets every feature.
         gate_features: The columns, by name or index, that the gate may use. The default is all.
         expert_features: The same for the experts.
-        target_transform: "log" models log y, which keeps a positive y positive.
+        target_transform: "log" models log y, and "identity" models y as it is. The default warps
+            a skewed y if that raises the ELBO.
         resolution: The step to which y was rounded. The default detects it.
         random_state: A seed. The same seed gives the same fit.
         verbose: Show a progress bar.
@@ -120,7 +122,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
     def _settings(self) -> Settings:
         count_or_auto = lambda name, value: None if value == "auto" else checks.count(name, value)
-        checks.choice("target_transform", self.target_transform, (None, "log"))
+        checks.choice("target_transform", self.target_transform, (None, "log", "identity"))
         checks.choice("selection", self.selection, (True, False))
         checks.choice("learn_features", self.learn_features, (True, False))
         checks.choice("weight_type", self.weight_type, WEIGHT_TYPES)
@@ -135,6 +137,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             gate_features=self.gate_features,
             expert_features=self.expert_features,
             log=self.target_transform == "log",
+            may_warp=self.target_transform is None,
             resolution=self.resolution,
             support=read_support(self.support),
             weight_type=self.weight_type,
@@ -157,7 +160,11 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         on groups that they have not seen, so that intervals hold for new groups.
         """
         warn_if_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups)
-        return self._adopt(fit_table(self._settings(), X, y, sample_weight, groups))
+        settings, table = self._settings(), read_table(X)
+        self._adopt(fit_table(settings, table, y, sample_weight, groups))
+        recorded, weights = read_rows(y, sample_weight, table.num_rows)
+        self._hashes = overlap.smallest(overlap.row_hashes(table, recorded)[weights > 0])
+        return self
 
     def partial_fit(
         self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None
@@ -179,7 +186,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         and stay those of a full distribution. `fit` and `partial_fit` clear the adjustment.
         """
         warn_if_reordered(X=X, y=y)
-        self._fitted = calibrated(self._require_fit(), X, y)
+        self._fitted = calibrated(self._require_fit(), X, y, getattr(self, "_hashes", None))
         return self
 
     def _adopt(self, fitted: Fitted) -> Self:

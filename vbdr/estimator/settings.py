@@ -23,6 +23,7 @@ class Settings:
     gate_features: ColumnChoice
     expert_features: ColumnChoice
     log: bool
+    may_warp: bool
     resolution: ArrayLike | None
     support: Support | None
     weight_type: str

@@ -89,6 +89,16 @@ def test_a_skewed_y_is_warped_whatever_its_units(guides):
     )
 
 
+@pytest.mark.parametrize(("transform", "skewed"), [(None, True), ("identity", False)])
+def test_the_warp_can_be_turned_off(transform, skewed):
+    # One expert on y's own scale is a Student t, which is symmetric.
+    options = {"n_components": 1, "learn_features": False, "support": "real"}
+    fitted = fit(np.exp(0.3 * X[:, 0] + E), target_transform=transform, **options)
+    low, median, high = fitted.predict_dist(NEW[:20]).quantile(np.c_[[0.1, 0.5, 0.9]])
+    ratio = (high - median) / (median - low)
+    assert (ratio > 2).all() if skewed else np.allclose(ratio, 1, atol=1e-3)
+
+
 def test_the_summary_of_a_clipped_y_is_in_its_own_units():
     frame = fit(np.minimum(3 + 2 * X[:, 0] + E, 2.5)).summary(0.99).to_frame().set_index("term")
     for term, truth in {"intercept": 3, "x0": 2, "noise sd": 1}.items():

@@ -18,7 +18,7 @@ _LEAST_GAIN, _EVIDENCE = 0.015, 4.0  # nats per row, and in all
 
 def propose_warp(response: Response, training: Training, seed: int) -> Response | None:
     """The response under the warp that best makes the errors of an additive fit Gaussian."""
-    if training.y.shape[1] > 1 or response.log:
+    if training.y.shape[1] > 1:
         return None
     recorded, support = recorded_in(training), response.support
     # Experts beyond a bound will take its rows, whatever the warp. But a zero is a count like any.
