@@ -6,6 +6,7 @@
 True
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.durations import in_days
-from vbdr._base.pipelines import as_table, predict_dist, rearranged
+from vbdr._base.pipelines import as_table, predict_dist, rearranged, reordering
 from vbdr.predictive.base import Distribution, ScalarDistribution
 from vbdr.predictive.censoring import exact_values, is_censored
 
@@ -102,6 +103,14 @@ def log_likelihood_scorer(
 
     It takes a `DensityRegressor`, or a pipeline or a fitted search that ends in one.
     """
+    if message := reordering(X=X, y=y, sample_weight=sample_weight):
+        warnings.warn(message, stacklevel=2)
+    return _mean_log_density(estimator, X, y, sample_weight)
+
+
+def _mean_log_density(
+    estimator: Any, X: object, y: ArrayLike, sample_weight: ArrayLike | None
+) -> float:
     scores = log_score(predict_dist(estimator, X), y)
     if sample_weight is None:
         return -float(scores.mean())
@@ -118,7 +127,7 @@ def permutation_importance(
     *,
     n_repeats: int = 5,
     sample_weight: ArrayLike | None = None,
-    random_state: int | np.random.RandomState | None = 0,
+    random_state: int | np.random.RandomState | np.random.Generator | None = 0,
 ) -> Any:
     """The log score, in nats per row, that is lost when each column of X is shuffled.
 
@@ -131,15 +140,20 @@ def permutation_importance(
     from sklearn import inspection
 
     table, names = as_table(X)
+    if table.shape[0] < 2:
+        raise ValueError("permutation_importance needs at least 2 rows to shuffle.")
+    if not np.isfinite(log_likelihood_scorer(estimator, table, y, sample_weight)):
+        raise ValueError(
+            "Some y lie outside the fit's support, so the log score is infinite. Leave those "
+            "rows out, or fit with a wider support=."
+        )
+    if isinstance(random_state, np.random.Generator):
+        random_state = int(random_state.integers(2**31))
 
     def scorer(estimator: Any, rows: np.ndarray, _: object) -> float:
-        score = log_likelihood_scorer(estimator, rearranged(table, rows), y, sample_weight)
-        if not np.isfinite(score):
-            raise ValueError(
-                "Some y lie outside the fit's support, so the log score is infinite. Leave those "
-                "rows out, or fit with a wider support=."
-            )
-        return score
+        # The rows as given have drawn their warnings already.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return _mean_log_density(estimator, rearranged(table, rows), y, sample_weight)
 
     # scikit-learn shuffles row numbers, so that X keeps its own kind and types.
     rows = np.arange(table.shape[0], dtype=np.int32)[:, None].repeat(len(names), 1)

@@ -55,6 +55,13 @@ def _name_of(y: object) -> str:
     return str(getattr(y, "name", None) or "y")
 
 
+def _response(y: ArrayLike, num_rows: int) -> Recorded:
+    recorded = read_response(y)
+    if len(recorded.lower) != num_rows:
+        raise ValueError(f"X has {num_rows} rows, but y has {len(recorded.lower)}.")
+    return recorded
+
+
 def _scalar(dist: Distribution) -> ScalarDistribution:
     if dist.event_shape:
         raise ValueError("This plot needs a scalar response. Use dist.marginal(index).")
@@ -72,7 +79,7 @@ def density(
     """p(y | x) as a heat map over one feature (a name or an index), with the data on top."""
     line, ax = profile(estimator, X, feature), _axes(ax)
     dist = _scalar(line.regressor.predict_dist(line.table))
-    recorded = None if y is None else read_response(y)
+    recorded = None if y is None else _response(y, len(line.observed))
     span = np.asarray(dist.interval(0.98)) if recorded is None else recorded.points
     span = span[np.isfinite(span)]
     margin = 0.08 * np.ptp(span) or 1.0
@@ -138,10 +145,10 @@ def quantiles(
     """The predictive quantiles over one feature, numeric or categorical, with the data on top."""
     line, ax, levels = profile(estimator, X, feature, True), _axes(ax), sorted(levels)
     curves = _scalar(line.regressor.predict_dist(line.table)).quantile(np.array(levels)[:, None])
-    named = line.grid.dtype.kind == "U"
+    named, dash = line.grid.dtype.kind == "U", min(24, 150 / len(line.grid))
     for level, curve in reversed(list(zip(levels, curves, strict=True))):
         colour = plt.get_cmap("Blues")(1 - 1.2 * abs(level - 0.5))
-        marks: dict[str, Any] = {"linestyle": "", "marker": "_", "markersize": 24, "mew": 2.5}
+        marks: dict[str, Any] = {"linestyle": "", "marker": "_", "markersize": dash, "mew": 2.5}
         ax.plot(
             line.grid, curve, color=colour, label=f"{100 * level:g}%", **(marks if named else {})
         )
@@ -152,9 +159,9 @@ def quantiles(
             ax.fill_between(line.grid, lower, upper, color="C0", alpha=0.12, linewidth=0)
     if y is not None:
         rows = np.isin(line.observed, line.grid) if named else np.ones(len(line.observed), bool)
-        _scatter(ax, line.observed[rows], read_response(y).take(rows))
+        _scatter(ax, line.observed[rows], _response(y, len(rows)).take(rows))
     ax.use_sticky_edges = False
-    ax.tick_params("x", labelrotation=45 * (named and len(line.grid) > 5))
+    ax.tick_params("x", labelrotation=90 * (named and len(line.grid) > 5))
     ax.set(xlabel=line.label, ylabel=_name_of(y))
     ax.legend(title="quantile", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax

@@ -1,5 +1,7 @@
 """Reaching the estimator inside a pipeline or a search, with tables in the user's own form."""
 
+import itertools
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -72,3 +74,21 @@ def rearranged(X: Any, rows: np.ndarray) -> Any:
     frame = nw.from_native(X, eager_only=True)
     columns = (column[own] for column, own in zip(frame.iter_columns(), rows.T, strict=True))
     return frame[rows[:, 0]].with_columns(*columns).to_native()
+
+
+def reordering(**arguments: Any) -> str | None:
+    """A warning's text, if pandas would pair these rows otherwise than by position."""
+    held = ((name, getattr(value, "index", None)) for name, value in arguments.items())
+    indexes: list[tuple[str, Any]] = [pair for pair in held if hasattr(pair[1], "equals")]
+    for (name, index), (other_name, other) in itertools.combinations(indexes, 2):
+        if (
+            len(index) == len(other)
+            and not index.equals(other)
+            and Counter(index) == Counter(other)
+        ):
+            return (
+                f"The index of {other_name} holds the same labels as that of {name}, in another "
+                f"order. Rows are paired by position. To pair them by label, pass "
+                f"{other_name}.loc[{name}.index]."
+            )
+    return None

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from vbdr._base import checks
 from vbdr._base.durations import in_days
 from vbdr.engine.state import Status
-from vbdr.estimator import overlap
-from vbdr.estimator.calibrating import calibrated
+from vbdr.estimator.calibration import overlap
+from vbdr.estimator.calibration.calibrating import calibrated
 from vbdr.estimator.features.encoding import ColumnChoice
 from vbdr.estimator.features.reading.tables import TableLike, read_table, warn_if_reordered
 from vbdr.estimator.fitted import Fitted

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from vbdr._base import checks
-from vbdr._base.pytree import Pytree, is_traced, static
+from vbdr._base.pytree import Pytree, is_traced, namespace, static
 from vbdr.predictive.base import ScalarDistribution, sample_shape
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.mixture import StudentMixture
@@ -49,6 +49,31 @@ class Calibration(Pytree):
         rise, first = score - self.values[knot], self.slopes[knot]
         slope = np.sqrt(first**2 + 2 * bend * np.where(bend, rise, 0))
         return self.knots[knot] + 2 * rise / (first + slope), slope
+
+
+class Move(Pytree):
+    """The components are shifted and `spread` about their mean. Each has its scale stretched, and
+    keeps at most `df`."""
+
+    shift: Float[np.ndarray, ""]
+    spread: Float[np.ndarray, ""]
+    stretch: Float[np.ndarray, ""]
+    df: Float[np.ndarray, ""]
+
+    def apply(self, base: StudentMixture) -> StudentMixture:
+        mean = (namespace(base).exp(base.log_weights) * base.loc).sum(-1, keepdims=True)
+        loc = mean + float(self.shift) + float(self.spread) * (base.loc - mean)
+        scale = base.scale * float(self.stretch)
+        return base.replace(loc=loc, scale=scale, df=base.df.clip(None, float(self.df)))
+
+
+class MovedCalibration(Calibration):
+    """The map acts on the mixture after a `move`."""
+
+    move: Move
+
+    def apply(self, base: StudentMixture) -> "Calibrated":
+        return Calibrated(self.move.apply(base), self)
 
 
 class Calibrated(ScalarDistribution):

@@ -55,6 +55,8 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "predictive.observed.warp": {"response.warp": ("Warp", "first width rise fall positive")},
     "predictive.calibrated": {
         "table.calibration": ("Calibration", "knots slopes values count"),
+        "table.calibration.moved": ("MovedCalibration", "knots slopes values count move"),
+        "table.calibration.move": ("Move", "shift spread stretch df"),
         "distribution.calibrated": ("Calibrated", "base calibration"),
     },
     "engine.state": {

@@ -61,3 +61,25 @@ def test_plots_show_point_masses_apart():
     labels = [ax.get_ylabel() for ax in vbdr.plot.density(regressor, FRAME, y).figure.axes]
     assert "probability of exactly 0" in labels
     plt.close("all")
+
+
+def test_importances_warn_once_of_what_is_odd_in_the_rows(pipeline):
+    frame = FRAME[:200].sample(frac=1, random_state=0)
+    y = pd.Series(Y)[frame.index]
+    permutation_importance(pipeline, frame, y, n_repeats=1, random_state=np.random.default_rng(0))
+    for odd, text in (
+        ((frame, y.sort_index()), "same labels"),
+        ((frame.replace("one", "three"), y), "not seen in training"),
+    ):
+        with pytest.warns(UserWarning, match=text) as caught:
+            permutation_importance(pipeline, *odd, n_repeats=2)
+        assert len(caught) == 1
+
+
+def test_rows_that_cannot_be_explained_say_why(pipeline):
+    with pytest.raises(ValueError, match="at least 2 rows"):
+        permutation_importance(pipeline, FRAME[:1], Y[:1])
+    for plot in (vbdr.plot.quantiles, vbdr.plot.density):
+        with pytest.raises(ValueError, match="X has 2000 rows, but y has 5"):
+            plot(pipeline, FRAME, Y[:5])
+    plt.close("all")

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from vbdr._base import platform
+from vbdr._base.pipelines import reordering
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.reading.cells import (
     LARGEST_EXACT,
@@ -108,18 +109,8 @@ def as_frame(table: Any) -> tuple[nw.DataFrame | None, tuple[object, ...]]:
 
 
 def warn_if_reordered(**arguments: object) -> None:
-    """Rows are paired by position, which pandas' users may not expect."""
-    held = ((name, getattr(value, "index", None)) for name, value in arguments.items())
-    indexes = [(name, index) for name, index in held if hasattr(index, "equals")]
-    for (name, index), (other_name, other) in itertools.combinations(indexes, 2):
-        reordered = len(index) == len(other) and not index.equals(other)  # type: ignore[arg-type, union-attr]
-        if reordered and Counter(index) == Counter(other):
-            warn(
-                f"The index of {other_name} holds the same labels as that of {name}, in another "
-                f"order. Rows are paired by position. To pair them by label, pass "
-                f"{other_name}.loc[{name}.index]."
-            )
-            return
+    if message := reordering(**arguments):
+        warn(message)
 
 
 def _check_size(shape: tuple[int, ...]) -> None:

@@ -5,8 +5,8 @@ from scipy import special, stats
 
 import vbdr
 from vbdr import metrics
-from vbdr.estimator import overlap
-from vbdr.estimator.calibrating import learn_map
+from vbdr.estimator.calibration import overlap
+from vbdr.estimator.calibration.conformal import learn_map
 from vbdr.estimator.features.reading.tables import read_table
 from vbdr.estimator.response.reading import read_response
 
@@ -111,3 +111,58 @@ def test_rows_that_repeat_by_chance_are_not_taken_for_fitted_ones(count, values)
     if values**3 > count:
         with pytest.warns(UserWarning, match="About 100%"):
             overlap.warn_if_fitted(fitted, hashes(0)[:1000])
+
+
+@pytest.fixture(scope="module")
+def with_spare_experts():
+    """Empty experts give the mixture very long and very thin tails."""
+    return vbdr.DensityRegressor(8, n_init=2, random_state=0).fit(*rows(1000, 1, 0))
+
+
+@pytest.mark.parametrize(
+    "noise", [stats.norm(0, 3), stats.norm(0, 100), stats.norm(30, 1), stats.t(4), stats.expon(-1)]
+)
+def test_a_large_change_is_repaired_down_to_the_moments(with_spare_experts, noise):
+    x = rows(4000, 1, 1)[0].clip(-3, 3)
+    y = x[:, 0] + noise.rvs(4000, random_state=0)
+    dist = with_spare_experts.calibrate(x[:1000], y[:1000]).predict_dist(x[1000:])
+    assert 0.88 < metrics.coverage(dist, y[1000:]) < 0.93
+    assert (noise.logpdf(y - x[:, 0])[1000:] - dist.log_prob(y[1000:])).mean() < 0.1
+    np.testing.assert_allclose(dist[:20].std(), noise.std(), rtol=0.5)
+    np.testing.assert_allclose(
+        dist[:20].mean(), x[1000:1020, 0] + noise.mean(), atol=0.3 * noise.std()
+    )
+
+
+def test_coverage_holds_when_few_rows_choose_the_move_as_well():
+    # The noise has grown unevenly, so the move changes the order of the scores.
+    spread = lambda x: np.where(x[:, 1] > 0, 6.0, 2.0)
+    regressor, x = new().fit(*rows(500, 1, 0)), rows(500, 1, 1)[0]
+    truth, covered = stats.norm(x[:, 0] + 1, spread(x)), []
+    for seed in range(2, 82):
+        some, y = rows(19, 1, seed)
+        regressor.calibrate(some, some[:, 0] + 1 + spread(some) * (y - some[:, 0]))
+        lower, upper = regressor.predict_dist(x).interval(np.array([[0.5], [0.9]]))
+        covered.append((truth.cdf(upper) - truth.cdf(lower)).mean(1))
+    assert (np.mean(covered, 0) > [0.5, 0.9]).all()
+
+
+def test_the_map_puts_no_spike_in_the_tails():
+    grid = np.linspace(-2.3, 2.3, 500)
+    for seed in range(20):
+        score, slope = learn_map(stats.norm.rvs(size=230, random_state=seed)).from_base(grid)
+        density = stats.norm.pdf(score) / slope
+        for outward in (density[score > 1], density[score < -1][::-1]):
+            assert (outward < 1.5 * np.minimum.accumulate(outward)).all()
+
+
+@pytest.mark.parametrize("noise", [0.1, 0.9])
+def test_a_change_of_noise_leaves_the_modes_where_they_are(noise):
+    def forked(count, noise, seed):
+        x, y = rows(count, noise, seed)
+        return x, y + 3 * (-1) ** np.arange(count)
+
+    regressor = new().fit(*forked(1000, 0.3, 0)).calibrate(*forked(1000, noise, 1))
+    x, y = forked(2000, noise, 2)
+    truth = np.logaddexp(*(stats.norm(x[:, 0] + side, noise).logpdf(y) for side in (-3, 3)))
+    assert (truth - np.log(2) - regressor.predict_dist(x).log_prob(y)).mean() < 0.1

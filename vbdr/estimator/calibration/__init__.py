@@ -1,0 +1,1 @@
+"""Adjusting a fit to rows that it has not seen."""
