@@ -156,8 +156,8 @@ def normal_score(base: StudentMixture, y: ArrayLike) -> np.ndarray:
     return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
 
 
-def moments(dist: Calibrated, outward: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of `outward` of the value, from its quantiles.
+def moments(dist: Calibrated, outward: Any, cap: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of `outward` of the value, from its quantiles up to `cap`.
 
     They are close together in the middle, since between two modes the quantile leaps.
     """
@@ -166,6 +166,7 @@ def moments(dist: Calibrated, outward: Any) -> tuple[np.ndarray, np.ndarray]:
     scores = (
         -np.diff(np.exp(-(np.r_[-np.inf, edges, np.inf] ** 2) / 2)) / (2 * np.pi) ** 0.5 / masses
     )
+    scores = np.minimum(scores, special.ndtri(cap))
     values = outward(dist.at_score(scores.reshape(-1, *[1] * len(dist.batch_shape))))
     mean = np.tensordot(masses, values, 1)
     return mean, np.tensordot(masses, (values - mean) ** 2, 1)

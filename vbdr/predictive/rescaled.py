@@ -21,6 +21,8 @@ from vbdr.predictive.calibrated import Calibrated, moments
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.mixture import StudentMixture, VarianceParts
 
+_LOG_CAP = 1 - 1e-4  # the exponential of a t has moments only if it is capped at some quantile
+
 
 def _host(values: Array | np.ndarray) -> Any:
     return values if is_traced(values) else np.asarray(values, float)
@@ -125,9 +127,13 @@ class Rescaled(_Affine, ScalarDistribution):
     def quantile(self, q: ArrayLike) -> Any:
         return self._outward(self.base.quantile(q))
 
+    @property
+    def _cap(self) -> float:
+        return _LOG_CAP if self.log else 1.0
+
     def mean(self) -> Any:
         if isinstance(self.base, Calibrated):
-            return moments(self.base, self._outward)[0]
+            return moments(self.base, self._outward, self._cap)[0]
         if not self.log:
             return super().mean()
         pivot, mean, _ = _exponential_moments(self.base, self.scale)
@@ -140,7 +146,7 @@ class Rescaled(_Affine, ScalarDistribution):
         """The variance split into noise, between-expert and parameter parts."""
         if isinstance(self.base, Calibrated):
             parts = self.replace(base=self.base.base).variance_parts()
-            return parts.scaled_to(moments(self.base, self._outward)[1])
+            return parts.scaled_to(moments(self.base, self._outward, self._cap)[1])
         if not self.log:
             return VarianceParts(*(self.scale**2 * _host(p) for p in self.base.variance_parts()))
         pivot, _, parts = _exponential_moments(self.base, self.scale)
@@ -160,7 +166,7 @@ def _exponential_moments(base: StudentMixture, scale: Array) -> tuple[Array, Arr
     scores = np.linspace(-6, 6, 64, dtype=base.loc.dtype)[:, None, None]
 
     def moments(dist: StudentMixture) -> tuple[Array, Array, VarianceParts]:
-        pivot = dist.quantile(1 - 1e-4)
+        pivot = dist.quantile(_LOG_CAP)
         # In the normal score of `student`, each t is a normal times a smooth factor.
         w = scores**2 / dist.df[None]
         mass = jnp.exp(-(scores**2) / 2) * jnp.sqrt(w / -jnp.expm1(-w))

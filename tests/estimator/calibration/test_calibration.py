@@ -166,3 +166,10 @@ def test_a_change_of_noise_leaves_the_modes_where_they_are(noise):
     x, y = forked(2000, noise, 2)
     truth = np.logaddexp(*(stats.norm(x[:, 0] + side, noise).logpdf(y) for side in (-3, 3)))
     assert (truth - np.log(2) - regressor.predict_dist(x).log_prob(y)).mean() < 0.1
+
+
+def test_one_wild_row_does_not_decide_the_mean():
+    regressor, (x, y) = new().fit(*rows(500, 1, 0)), rows(500, 1, 1)
+    with pytest.warns(UserWarning, match="wild outliers in 1 rows"):
+        regressor.calibrate(x, np.r_[-99999, y[1:]])
+    np.testing.assert_allclose(regressor.predict(x[:20]), x[:20, 0], atol=0.3)

@@ -10,7 +10,9 @@ from vbdr.estimator.calibration.moving import learn_move
 from vbdr.estimator.calibration.overlap import row_hashes, warn_if_fitted
 from vbdr.estimator.ensemble.average import average
 from vbdr.estimator.features.reading.tables import TableLike
+from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.notices import warn
 from vbdr.estimator.response.reading import read_rows
 from vbdr.predictive.calibrated import Calibration, MovedCalibration, normal_score
 from vbdr.predictive.mixture import StudentMixture
@@ -46,11 +48,27 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | 
         lower, upper = (dist.latent._inward(dist._inward(end)) for end in cell)
     else:
         lower = upper = dist._inward(values)  # type: ignore[attr-defined]
+    lower, upper = _tamed(lower, upper)
     move = learn_move(base, lower, upper)
     base = base if move is None else move.apply(base)
     found = _learn_between(normal_score(base, lower), normal_score(base, upper), fitted.seed)
     found = found if move is None else MovedCalibration(**vars(found), move=move)
     return fitted.replace(calibration=found)
+
+
+def _tamed(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that are wild among these are pulled in, as in `fit`. One would decide every mean."""
+    closed = np.isfinite(lower) & np.isfinite(upper)
+    if not closed.any():
+        return lower, upper
+    scaler = Scaler.learn(lower[closed, None], np.ones(closed.sum()))
+    z = scaler.apply(np.where(closed, lower, scaler.centre)[:, None])
+    wild = np.abs(z - scaler.clip_to_range(z))[:, 0] > 1e-6
+    if not wild.any():
+        return lower, upper
+    warn(f"y has wild outliers in {wild.sum()} rows, which were pulled in before calibrating.")
+    nearest = lambda end: np.where(wild, end.clip(*np.sort(end[closed & ~wild])[[0, -1]]), end)
+    return nearest(lower), nearest(upper)
 
 
 def _learn_between(first: np.ndarray, last: np.ndarray, seed: int) -> Calibration:
