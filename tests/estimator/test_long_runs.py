@@ -35,10 +35,9 @@ def test_fifty_fits_leave_nothing_behind():
     client, counts = jax.devices()[0].client, []
     for seed in range(50):
         x, y = two_lines(seed, 100 + seed % 20)
-        # A warp has programs of its own, which the first table to need one would compile.
-        regressor = vbdr.DensityRegressor(
-            n_init=1, learn_features=False, target_transform="identity", random_state=seed
-        )
+        # Trying a warp takes programs of its own, so the first few tables need one too.
+        y = np.exp(y) if seed % 3 == 0 else y
+        regressor = vbdr.DensityRegressor(n_init=1, learn_features=False, random_state=seed)
         regressor.fit(x[:, 1:], y).predict(x[:, 1:])
         if seed in (4, 49):
             gc.collect()
