@@ -78,6 +78,16 @@ def test_scale_mixture_elbo_is_just_below_the_enumerated_evidence(float64, key):
     assert 0 < gap < 0.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_each_of_many_clusters_gets_a_component(seed, key):
+    generator = np.random.default_rng(seed)
+    label = generator.integers(16, size=3000)
+    y = generator.normal(0, 4, (16, 8))[label] + generator.normal(size=(3000, 8))
+    model, data = vbdr.GaussianMixture(16), vbdr.Data(y=y)
+    shares = vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior)
+    assert adjusted_rand_score(label, np.argmax(shares, 1)) > 0.98
+
+
 @pytest.mark.filterwarnings("ignore:The fit stalled")  # float32 barely resolves such thin clusters
 @pytest.mark.parametrize("name", ["gaussian", "ppca", "experts"])
 def test_long_thin_clusters_are_found_at_any_angle(name, key):

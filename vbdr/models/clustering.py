@@ -18,16 +18,27 @@ def standardized(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
     return jnp.clip(centred / (spread + 1e-30), -8, 8)
 
 
-def cluster(points: Float[Array, "D N"], uniforms: Float[Array, " K"]) -> Float[Array, "K N"]:
-    """One-hot assignments `[K, rows]` of points `[columns, rows]`, seeded by K uniform numbers."""
+def cluster(
+    points: Float[Array, "D N"], uniforms: Float[Array, " K"], candidates: int = 1
+) -> Float[Array, "K N"]:
+    """One-hot assignments `[K, rows]` of points `[columns, rows]`, seeded by K uniform numbers.
+
+    Each seed is the best of `candidates` draws. More of them miss fewer clusters, but make the
+    restarts more alike.
+    """
     points = lax.stop_gradient(points)
     count, num_rows = len(uniforms), points.shape[1]
 
     def seed(nearest: Array, uniform: Array) -> tuple[Array, Array]:
         # k-means++: each seed is drawn in proportion to its squared distance from the others.
         running = jnp.cumsum(nearest)
-        centre = points[:, jnp.minimum((running < uniform * running[-1]).sum(), num_rows - 1)]
-        return jnp.minimum(nearest, ((points - centre[:, None]) ** 2).sum(0)), centre
+        shares = (uniform + jnp.arange(candidates, dtype=uniform.dtype)) / candidates
+        drawn = (running[None] < shares[:, None] * running[-1]).sum(1)
+        centres = points[:, jnp.minimum(drawn, num_rows - 1)]
+        distances = ((points[:, None] - centres[:, :, None]) ** 2).sum(0)
+        nearer = jnp.minimum(nearest[None], distances)
+        best = nearer.sum(1).argmin() if candidates > 1 else 0
+        return nearer[best], centres[:, best]
 
     def lloyd(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         centres = carry[0]

@@ -45,6 +45,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
     """The mathematics that all mixtures share."""
 
     default_restarts: ClassVar[int] = 4
+    _seed_candidates: ClassVar[int] = 1
 
     @abc.abstractmethod
     def parts(self) -> tuple[int, Gate, Experts]:
@@ -89,7 +90,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
     def start(self, sample: Block, key: Array) -> MixturePosterior:
         count, gate, experts = self.parts()
         uniforms = jax.random.uniform(key, (count + 1,), jnp.float32).astype(sample.y.dtype)
-        counts = cluster(self._cluster_on(sample, uniforms[0]), uniforms[1:]) * sample.weights[None]
+        points = self._cluster_on(sample, uniforms[0])
+        counts = cluster(points, uniforms[1:], self._seed_candidates) * sample.weights[None]
         return MixturePosterior(gate.start(sample, counts), experts.start(sample, counts))
 
     def prepare(self, posterior: MixturePosterior) -> MixturePosterior:

@@ -1,5 +1,7 @@
 """Mixtures without covariates. Each is a Dirichlet gate paired with experts."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -80,6 +82,7 @@ class GaussianMixture(_PlainMixture):
     """
 
     experts: Experts = BroadComponents()
+    _seed_candidates: ClassVar[int] = 8
 
     def __post_init__(self) -> None:
         super().__post_init__()
