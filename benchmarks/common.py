@@ -2,6 +2,8 @@
 
 import importlib.util
 import os
+import shutil
+import subprocess
 import time
 
 import jax
@@ -34,6 +36,14 @@ def installed(package):
     found = importlib.util.find_spec(package) is not None
     if not found:
         print(f"Skipping {package}: it is not installed.")
+    return found
+
+
+def flexmix_installed():
+    probe = ["Rscript", "-e", "library(flexmix)"]
+    found = shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
+    if not found:
+        print("Skipping flexmix: R or the package (Debian: r-cran-flexmix) is not installed.")
     return found
 
 

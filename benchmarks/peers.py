@@ -1,7 +1,6 @@
 """Time and accuracy beside flexmix, NumPyro and NGBoost, on 10,000 rows from 4 experts."""
 
 import argparse
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -9,7 +8,7 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from common import announce, held_out, installed, mixture_problem, table, timed, warm_times
+from common import announce, flexmix_installed, held_out, installed, mixture_problem, table, timed, warm_times
 
 import vbdr
 
@@ -27,9 +26,7 @@ def run_vbdr(train, test):
 
 
 def run_flexmix(train, test):
-    probe = ["Rscript", "-e", "library(flexmix)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        print("Skipping flexmix: R or the package (Debian: r-cran-flexmix) is not installed.")
+    if not flexmix_installed():
         return
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("train.csv", "test.csv")]

@@ -9,7 +9,7 @@ from jaxtyping import Float, Shaped
 
 from vbdr._base.numerics import einsum, identity, nonnegative
 from vbdr._base.platform import by_platform
-from vbdr.data import Data
+from vbdr.data import AssignedData, Data
 
 _PADDING_LIMIT = 1e6
 _WIDEST_PACKED = 96
@@ -85,6 +85,7 @@ class Block:
 
     Data without covariates gets a design of ones. With `Data.y_upper`, `ends` holds each row's
     lower and upper end, and `y` a finite point of its interval, which is good enough for a start.
+    While a mixture starts, `responsibilities` holds those that it is to start from.
     """
 
     x: Design
@@ -92,6 +93,7 @@ class Block:
     y: Float[Array, "*P N"]
     weights: Float[Array, " N"]
     ends: tuple[Float[Array, " N"], Float[Array, " N"]] | None = None
+    responsibilities: Float[Array, "K N"] | None = None
 
     @classmethod
     def of(cls, data: Data) -> "Block":
@@ -115,7 +117,8 @@ class Block:
         else:
             y, ends, ordered = _interval(data.y, data.y_upper, weights == 0)
             sound &= ordered
-        return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends)
+        given = rows_last(data.responsibilities) if isinstance(data, AssignedData) else None
+        return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends, given)
 
 
 def _interval(

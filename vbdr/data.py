@@ -64,6 +64,12 @@ class Data(Pytree):
         return int(self.y.shape[0])
 
 
+class AssignedData(Data):
+    """Rows with the responsibilities `[N, K]` that a mixture is to start from."""
+
+    responsibilities: Array | np.ndarray | None = None
+
+
 def design_rows(name: str, value: ArrayLike | None) -> Any:
     """Check the `x` or `gate_x` of a prediction."""
     if value is None:
@@ -91,7 +97,8 @@ def in_memory(data: Data) -> Data:
     """`data` with any memory-mapped arrays read in."""
     if not any(is_mapped(array) for array in vars(data).values()):
         return data
-    return Data(**{name: np.asarray(a) if is_mapped(a) else a for name, a in vars(data).items()})
+    arrays = {name: np.asarray(a) if is_mapped(a) else a for name, a in vars(data).items()}
+    return type(data)(**arrays)
 
 
 def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
@@ -125,7 +132,7 @@ def _check_shapes(arrays: dict[str, Array | np.ndarray]) -> None:
     if arrays.get("y_upper", y).shape != y.shape:
         raise ValueError(f"y_upper must have y's shape {y.shape}, got {arrays['y_upper'].shape}.")
     for name, array in arrays.items():
-        is_design = name in ("x", "gate_x")
+        is_design = name in ("x", "gate_x", "responsibilities")
         if is_design and (array.ndim < 2 or array.shape[-1] == 0):
             raise ValueError(f"{name} must have shape [rows, columns], got {array.shape}.")
         rows = array.shape[:-1] if is_design else array.shape

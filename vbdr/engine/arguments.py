@@ -72,9 +72,9 @@ def check_some_weight(data: Data) -> None:
         raise ValueError("weights are all zero, so there is nothing to fit.")
 
 
-def random_key(key: Any, posterior: object) -> Array:
+def random_key(key: Any, required: bool = True) -> Array:
     """A key of the one kind that the loop stores."""
-    if key is None and posterior is not None:
+    if key is None and not required:
         return as_key(jax.device_put(np.zeros(2, np.uint32)))
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:

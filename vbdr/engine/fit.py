@@ -7,12 +7,13 @@ from collections.abc import Iterable
 import jax
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.placement import any_sharding
 from vbdr._base.pytree import is_traced
 from vbdr.data import Data, in_memory, is_mapped
-from vbdr.engine import arguments, loop
+from vbdr.engine import arguments, loop, starts
 from vbdr.engine.host.checkpoint import Checkpoint
 from vbdr.engine.host.driver import drive
 from vbdr.engine.implicit import differentiable
@@ -52,6 +53,7 @@ def fit(
     progress: bool = False,
     accelerate: bool = True,
     block_size: int | None = None,
+    responsibilities: ArrayLike | None = None,
 ) -> Result[Posterior]:
     """Fit a model, in one compiled loop over all restarts.
 
@@ -63,7 +65,8 @@ def fit(
         data: A `Data`, or a re-iterable source of `Data` batches. Sources and memory-mapped
             arrays are streamed.
         key: A JAX random key.
-        restarts: Independent starts. The default is 4, or 1 where starts would not differ.
+        restarts: Independent starts, which for a `MixtureOfExperts` differ in kind. The default is
+            4, or 1 where starts would not differ.
         max_steps: The step limit, and the length of `history`.
         tol: Stop when the ELBO gains less than this per step and unit of weight. With 0, take
             every step.
@@ -75,16 +78,20 @@ def fit(
         checkpoint: A file to save progress to, and to resume from if it exists.
         checkpoint_interval: Seconds between saves.
         progress: Show a progress bar.
-        accelerate: Use momentum, and on over 2,048 rows try merging experts that are alike.
+        accelerate: Use momentum, and try merging experts that are alike.
         block_size: Rows per block of the sweep. It changes speed and memory, not results.
+        responsibilities: Start a mixture from each row's probability of belonging to each
+            component, `[N, K]`, such as `jax.nn.one_hot(labels, K)`. A row of zeros stands for an
+            unknown label. The fit is free to move away from them.
 
     >>> result = vbdr.fit(model, data, key, restarts=2)
     >>> bool(result.converged), result.restarts.elbo.shape
     (True, (2,))
     """
     checks.instance("model", model, Model)
+    fresh = posterior is None and responsibilities is None
     if restarts is None:
-        restarts = model.default_restarts if posterior is None else 1
+        restarts = model.default_restarts if fresh else 1
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
     if schedule is not None and (batch_size is None or isinstance(model, GradientModel)):
@@ -94,9 +101,13 @@ def fit(
     max_steps = checks.count("max_steps", max_steps)
     rule = loop.choose_rule(model, accelerate, max_steps, batch_size is not None, schedule)
     plan = loop.Plan(rule, checks.count("restarts", restarts), max_steps, batch_size)
-    tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, posterior)
+    tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, fresh)
+    if responsibilities is not None:
+        assigned = starts.assigned(model, data, responsibilities, posterior)
+        rows = open_source(plan, model, assigned, None, block_size, mesh)
+        posterior = starts.from_responsibilities(model, rows, key)
     source = open_source(plan, model, data, posterior, block_size, mesh)
-    plan = loop.with_merges(plan, model, source)
+    plan = loop.with_merges(plan, model)
 
     if is_traced(model, source, key, tol, posterior, jax.device_put(0)):  # a tracer under jit
         if progress or checkpoint is not None or isinstance(source, Stream):

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
+from jax.typing import ArrayLike
 
 from vbdr._base.numerics import as_key
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.block import Block
 from vbdr.data import Data
+from vbdr.engine import starts
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source, Summable
@@ -73,10 +75,9 @@ class Run(Pytree):
     key: Array
 
 
-def with_merges(plan: Plan, model: Model, source: Source) -> Plan:
-    """`plan`, trying merges where they can save steps. Textbook ascent tries none."""
-    merging = plan.rule == Ascent(True) and model._merges() and source.num_rows > trials.LEAST_ROWS
-    return dataclasses.replace(plan, merging=merging)
+def with_merges(plan: Plan, model: Model) -> Plan:
+    """`plan`, trying merges if the model has any. Textbook ascent tries none."""
+    return dataclasses.replace(plan, merging=plan.rule == Ascent(True) and model._merges())
 
 
 def blank_state(
@@ -93,15 +94,23 @@ def blank_state(
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
-def _first_run(
-    plan: Plan, model: Model[Posterior], sample: Data, key: Array, posterior: Posterior | None
+def first_run(
+    plan: Plan,
+    model: Model[Posterior],
+    sample: Data,
+    key: Array,
+    posterior: Posterior | None,
+    partitions: Float[Array, "R K N"] | None,
 ) -> Run:
-    def first_state(key: Array) -> State:
-        start = model.start(Block.of(sample), key) if posterior is None else posterior
-        return blank_state(plan.rule, model, sample, cast_floats(start, sample.y.dtype), key)
+    """Every restart at `posterior`, or else at the start that its partition of `sample` gives."""
+    model = cast_floats(model, sample.y.dtype)
+
+    def first_state(own: tuple[Array, Array | None]) -> State:
+        start = starts.start(model, sample, *own) if posterior is None else posterior
+        return blank_state(plan.rule, model, sample, cast_floats(start, sample.y.dtype), own[0])
 
     keys = jax.random.split(key, plan.restarts + 1)
-    states = _each_restart(first_state, keys[:-1])
+    states = _each_restart(first_state, (keys[:-1], partitions))
     return Run(
         states=states,
         trials=_each_restart(Trial.none, states) if plan.merging else None,
@@ -120,14 +129,37 @@ def _each_restart(function: Callable[[One], Mapped], stacked: One) -> Mapped:
     return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], stacked)))
 
 
-def begin(
-    plan: Plan, model: Model[Posterior], source: Source, key: Array, posterior: Posterior | None
-) -> Run:
+def search_all(
+    plan: Plan, model: Model, sample: Data, key: Array, first: ArrayLike = 0
+) -> Float[Array, "R K N"] | None:
+    """Each restart's first responsibilities. Their numbers count from `first`."""
+    numbers = first + jnp.arange(plan.restarts, dtype=jnp.int32)
+    set_up = lambda number: starts.set_up_search(model, sample, key, number)
+    return _each_restart(lambda number: starts.run_search(set_up(number)), numbers)
+
+
+def with_totals(plan: Plan, model: Model, source: Source, run: Run) -> Run:
+    """`run` after the only sweep that a `single_pass` model needs."""
     model = cast_floats(model, source.dtype)
-    run = _first_run(plan, model, source.sample(model.sample_size()), key, posterior)
+    totals = _each_restart(lambda p: measure(model, source, p), run.states.posterior)
+    return run.replace(states=run.states.replace(totals=totals))
+
+
+def begin(
+    plan: Plan,
+    model: Model[Posterior],
+    source: Source,
+    key: Array,
+    posterior: Posterior | None,
+    compiled: Callable[[Callable], Callable] = lambda stage: stage,
+    search: Callable[..., ArrayLike | None] = search_all,
+) -> Run:
+    """The run before its first step. The host passes its own ways to run the stages."""
+    sample = compiled(starts.draw_sample)(model.sample_size(), source)
+    partitions = search(plan, model, sample, key) if posterior is None else None
+    run = compiled(first_run)(plan, model, sample, key, posterior, partitions)
     if model.single_pass and plan.batch_size is None:
-        totals = _each_restart(lambda p: measure(model, source, p), run.states.posterior)
-        run = run.replace(states=run.states.replace(totals=totals))
+        run = compiled(with_totals)(plan, model, source, run)
     return run
 
 
@@ -144,7 +176,25 @@ def advance(
     until: Array | np.integer | int,
 ) -> Run:
     """Step every restart until all have stopped or the clock reaches `until`."""
-    model = cast_floats(model, source.dtype)
+    if not plan.merging:
+        return steps_to_review(plan, model, source, run, tol, until)
+    # Under `vmap` a condition costs both its branches, so it is not asked at every step.
+    lap = lambda run: steps_to_review(
+        plan, model, source, review(plan, model, run, tol), tol, until
+    )
+    return _repeat(source, lambda run: unfinished(run, until), lap, run)
+
+
+def steps_to_review(
+    plan: Plan,
+    model: Model,
+    source: Source,
+    run: Run,
+    tol: Array | np.ndarray,
+    until: Array | np.integer | int,
+) -> Run:
+    """As `advance`, but it stops as soon as a step has made a review of merges due."""
+    model, first = cast_floats(model, source.dtype), run.clock
 
     def step_all(run: Run) -> Run:
         rows: Summable = source
@@ -154,35 +204,36 @@ def advance(
         stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
-    def steps_to_review(run: Run) -> Run:
-        # Under `vmap` a condition costs both its branches, so it is not asked at every step.
-        run, first = _review(plan, model, run), run.clock
-        going = lambda run: (
-            unfinished(run, until) & ((run.clock == first) | ~trials.is_due(run.clock))
-        )
-        return repeat(going, step_all, run)
+    def going(run: Run) -> Array:
+        if not plan.merging:
+            return unfinished(run, until)
+        return unfinished(run, until) & ((run.clock == first) | ~_due(run, tol).any())
 
-    repeat = lax.while_loop if isinstance(source, Rows) else _repeat_on_host
-    return repeat(
-        lambda run: unfinished(run, until), steps_to_review if plan.merging else step_all, run
-    )
+    return _repeat(source, going, step_all, run)
 
 
-def _repeat_on_host(going: Callable[[Run], Array], body: Callable[[Run], Run], run: Run) -> Run:
+def _repeat(
+    source: Source, going: Callable[[Run], Array], body: Callable[[Run], Run], run: Run
+) -> Run:
+    if isinstance(source, Rows):
+        return lax.while_loop(going, body, run)
     while going(run):
         run = body(run)
     return run
 
 
-@functools.partial(jax.jit, static_argnames="plan", inline=True)
-def _review(plan: Plan, model: Model, run: Run) -> Run:
-    def review_all(run: Run) -> Run:
-        sample = Block.of(cast(Data, run.sample))
-        review = lambda one: trials.review(model, plan.max_steps, sample, *one)
-        states, reviewed = _each_restart(review, (run.states, run.trials, run.status == RUNNING))
-        return run.replace(states=states, trials=reviewed)
+def _due(run: Run, tol: Array | np.ndarray) -> Array:
+    return trials.is_due(run.states, cast(Trial, run.trials), tol) & (run.status == RUNNING)
 
-    return lax.cond(trials.is_due(run.clock), review_all, lambda run: run, run)
+
+@functools.partial(jax.jit, static_argnames="plan", inline=True)
+def review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
+    """Judge and propose merges, for the restarts that are due."""
+    sample = Block.of(cast(Data, run.sample))
+    model = cast_floats(model, sample.y.dtype)
+    one = lambda own: trials.review(model, plan.max_steps, sample, *own)
+    states, reviewed = _each_restart(one, (run.states, run.trials, _due(run, tol)))
+    return run.replace(states=states, trials=reviewed)
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)

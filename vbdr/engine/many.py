@@ -58,7 +58,7 @@ def fit_many(
     checks.instance("model", model, Model)
     if isinstance(datasets, Data) or not isinstance(datasets, Iterable):
         raise TypeError(f"datasets must be a list of Data, got {type(datasets).__name__}.")
-    datasets, key = list(datasets), arguments.random_key(key, None)
+    datasets, key = list(datasets), arguments.random_key(key)
     if is_traced(model, datasets, key, tol):
         raise ValueError("fit_many cannot run under jit, vmap or grad. Use jax.vmap of fit there.")
     restarts = checks.count("restarts", model.default_restarts if restarts is None else restarts)
@@ -112,7 +112,7 @@ def _fit_alike(
     keys: np.ndarray,
     tol: np.ndarray,
 ) -> list[Result]:
-    plan, on_cpu = loop.with_merges(plan, model, example), platform.on_cpu(example)
+    plan, on_cpu = loop.with_merges(plan, model), platform.on_cpu(example)
     swept = min(example.num_rows, example.block_size) * model.row_cost(example.data)
     cost = plan.restarts * (swept + 16 * model.state_cost(example.data))
     width = int(np.clip((2**17 if on_cpu else 2**25) // cost, 1, 32 if on_cpu else 4096))

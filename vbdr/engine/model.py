@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, cast
 
 import optax
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, design_widths
@@ -48,6 +48,14 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
         return statistics
 
 
+class Search(Pytree, abc.ABC):
+    """A search that is set up, but has not run. The host optimises only the part that repeats."""
+
+    @abc.abstractmethod
+    def run(self) -> Float[Array, "K N"]:
+        """Responsibilities for the rows of the sample."""
+
+
 class Model(Updatable[Posterior, Sums, Prepared]):
     """A model is sums over rows, and an update from those sums."""
 
@@ -55,9 +63,19 @@ class Model(Updatable[Posterior, Sums, Prepared]):
     single_pass: ClassVar[bool] = False
     default_restarts: ClassVar[int] = 1
 
+    def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
+        """For a mixture, the search for its first responsibilities, if they take one.
+
+        Restarts may differ in kind by their number, `restart`.
+        """
+        return None
+
     @abc.abstractmethod
     def start(self, sample: Block, key: Array) -> Posterior:
-        """A first posterior, from a sample of equally weighted rows that stands for the data."""
+        """A first posterior, from a sample of equally weighted rows that stands for the data.
+
+        A mixture follows `sample.responsibilities`, if there are any.
+        """
 
     @abc.abstractmethod
     def statistics(self, prepared: Prepared, block: Block) -> Sums:
@@ -76,9 +94,16 @@ class Model(Updatable[Posterior, Sums, Prepared]):
     ) -> Distribution:
         """The predictive distribution."""
 
+    def count_components(self) -> int:
+        """A mixture's K."""
+        raise self._not_a_mixture()
+
+    def _not_a_mixture(self) -> TypeError:
+        return TypeError(f"{type(self).__name__} is not a mixture, so it has no responsibilities.")
+
     def responsibilities(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
         """Each component's share of each row, `[K, rows]`."""
-        raise TypeError(f"{type(self).__name__} is not a mixture, so it has no responsibilities.")
+        raise self._not_a_mixture()
 
     def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""

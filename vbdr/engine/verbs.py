@@ -16,9 +16,9 @@ from vbdr._base.pytree import assemble, cast_floats, float_type
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, design_rows, in_memory
-from vbdr.engine import arguments
+from vbdr.engine import arguments, starts
 from vbdr.engine.loop import Rule, blank_state, choose_rule
-from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.model import GradientModel, Model, Search
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import measure, weights_of, with_weights
 from vbdr.engine.rules.stochastic import Schedule, blend
@@ -33,6 +33,7 @@ def init(
     *,
     posterior: Posterior | None = None,
     block_size: int | None = None,
+    responsibilities: ArrayLike | None = None,
 ) -> State[Posterior]:
     """The first state of a fit.
 
@@ -42,6 +43,7 @@ def init(
         key: A JAX random key, for a fresh start.
         posterior: An earlier posterior to start from instead.
         block_size: Rows per block of the sweep. It changes speed and memory, not results.
+        responsibilities: For a mixture, `[N, K]` probabilities to start from instead, as in `fit`.
 
     >>> state = vbdr.init(model, data, key)
     >>> state.posterior.experts.mean.shape
@@ -49,17 +51,39 @@ def init(
     """
     rows = arguments.checked_rows(model, data, posterior, block_size)
     arguments.check_some_weight(rows.data)
-    model, key, posterior = beside(rows, (model, arguments.random_key(key, posterior), posterior))
-    return _init(choose_rule(model), model, rows, key, posterior)
+    key = arguments.random_key(key, posterior is None and responsibilities is None)
+    if responsibilities is not None:
+        assigned = starts.assigned(model, data, responsibilities, posterior)
+        posterior = starts.from_responsibilities(
+            model, arguments.checked_rows(model, assigned, None, block_size), key
+        )
+    model, key, posterior = beside(rows, (model, key, posterior))
+    sample = partition = None
+    if posterior is None:
+        sample, search = _sample_and_search(model, rows, key)
+        partition = starts.run_search(search)  # apart, so that other models share its program
+    return _init(choose_rule(model), model, rows, key, posterior, sample, partition)
+
+
+@jax.jit
+def _sample_and_search(model: Model, rows: Rows, key: Array) -> tuple[Data, Search | None]:
+    sample = rows.sample(model.sample_size())
+    return sample, starts.set_up_search(model, sample, key, jnp.int32(0))
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _init(
-    rule: Rule, model: Model[Posterior], rows: Rows, key: Array, posterior: Posterior | None
+    rule: Rule,
+    model: Model[Posterior],
+    rows: Rows,
+    key: Array,
+    posterior: Posterior | None,
+    sample: Data | None,
+    partition: Float[Array, "K N"] | None,
 ) -> State[Posterior]:
     model = cast_floats(model, rows.dtype)
-    if posterior is None:
-        posterior = model.start(Block.of(rows.sample(model.sample_size())), key)
+    if sample is not None:
+        posterior = starts.start(model, sample, key, partition)
     posterior = cast_floats(posterior, rows.dtype)
     state = blank_state(rule, model, rows.data, posterior, key)
     if isinstance(model, GradientModel):

@@ -1,9 +1,10 @@
 """What a mixture asks of its gate."""
 
 import abc
+from typing import ClassVar
 
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr.block import Block, Design
 from vbdr.engine.model import Updatable
@@ -12,6 +13,8 @@ from vbdr.engine.state import Posterior, Prepared, Sums
 
 class Gate(Updatable[Posterior, Sums, Prepared]):
     """The mixing weights. Arrays are `[K, rows]`; `counts` is responsibility times row weight."""
+
+    _follows_x: ClassVar[bool] = True
 
     @abc.abstractmethod
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> Posterior:
@@ -34,6 +37,14 @@ class Gate(Updatable[Posterior, Sums, Prepared]):
     @abc.abstractmethod
     def log_weights(self, prepared: Prepared, gate_x: Design) -> Float[Array, "K N"]:
         """The logarithm of the predictive weights."""
+
+    def _merges(self) -> bool:
+        """Whether `_merged` knows all that this gate's posterior holds."""
+        return False
+
+    def _merged(self, posterior: Posterior, sample: Block, heir: Int[Array, " K"]) -> Posterior:
+        """The posterior after each expert has given its weight to its `heir`, or kept it."""
+        return posterior
 
     def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""

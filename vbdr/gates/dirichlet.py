@@ -1,14 +1,14 @@
 """Mixing weights that do not depend on x."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
-from vbdr._base.numerics import push_positive
+from vbdr._base.numerics import einsum, push_positive
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.data import Data
@@ -36,6 +36,7 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
     """
 
     prior_concentration: Any = None
+    _follows_x: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(
@@ -75,6 +76,17 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
         self, new: DirichletPosterior, old: DirichletPosterior, momentum: Float[Array, ""]
     ) -> DirichletPosterior:
         return DirichletPosterior(push_positive(new.concentration, old.concentration, momentum))
+
+    def _merges(self) -> bool:
+        return type(self) is DirichletGate
+
+    def _merged(
+        self, posterior: DirichletPosterior, sample: Block, heir: Int[Array, " K"]
+    ) -> DirichletPosterior:
+        prior = self._prior(posterior.concentration)
+        sizes = jnp.maximum(posterior.concentration - prior, 0)
+        moves = jax.nn.one_hot(heir, len(heir), dtype=sizes.dtype)
+        return DirichletPosterior(prior + einsum("k,kj->j", sizes, moves))
 
     def divergence(self, posterior: DirichletPosterior) -> Float[Array, ""]:
         return dirichlet.divergence(posterior.concentration, self._prior(posterior.concentration))

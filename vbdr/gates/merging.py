@@ -7,33 +7,39 @@ from jaxtyping import Float, Int
 from vbdr._base.numerics import diagonal_matrix, einsum, softmax_and_lse
 from vbdr.block import Block
 from vbdr.families import gaussian
-from vbdr.gates.softmax import SoftmaxPosterior
 
 _EMPTY_MASS = 0.6  # rows' worth of weight that the ELBO's optimum leaves to an empty expert
 
 
 def merged_gate(
-    posterior: SoftmaxPosterior, sample: Block, heir: Int[Array, " K"]
-) -> SoftmaxPosterior:
-    """Each heir's logit is fitted to the log-sum-exp of those that it takes over."""
+    old_mean: Float[Array, "K G"],
+    old_factor: Float[Array, "K G G"],
+    prior_scale: Float[Array, " G"],
+    sample: Block,
+    heir: Int[Array, " K"],
+) -> tuple[Float[Array, "K G"], Float[Array, "K G G"]]:
+    """The new mean and precision factor.
+
+    Each heir's logit is fitted to the log-sum-exp of those that it takes over.
+    """
     g, index = sample.gate_x, jnp.arange(len(heir))
-    prior = diagonal_matrix(posterior.prior_scale**-2)
-    weights, normaliser = softmax_and_lse(g.linear(posterior.mean))
+    prior = diagonal_matrix(prior_scale**-2)
+    weights, normaliser = softmax_and_lse(g.linear(old_mean))
     takes = (heir[None] == index[:, None]).astype(weights.dtype)
     gone, grown = heir != index, takes.sum(1) > 1
     joint = jnp.maximum(einsum("jk,kn->jn", takes, weights), weights)
     curvature = (joint * (1 - joint) + 1e-3) * sample.weights[None]
     factor = gaussian.factorize(g.gram(curvature) + prior[None])
     rise = gaussian.solve(factor, g.moment(curvature * jnp.log(joint / weights)))
-    mean = posterior.mean + jnp.where(grown[:, None], rise, 0)
-    factor = jnp.where(grown[:, None, None], factor, posterior.precision_factor)
+    mean = old_mean + jnp.where(grown[:, None], rise, 0)
+    factor = jnp.where(grown[:, None, None], factor, old_factor)
 
     held = (~gone & (einsum("kn,n->k", joint, sample.weights) > 2)).astype(mean.dtype)
     centre = einsum("k,kg->g", held, mean) / jnp.maximum(held.sum(), 1)
     empty_mean, empty_factor = _emptied(sample, centre, normaliser, prior)
     mean = jnp.where(gone[:, None], empty_mean[None], mean)
     factor = jnp.where(gone[:, None, None], empty_factor[None], factor)
-    return posterior.replace(mean=mean - mean.mean(0, keepdims=True), precision_factor=factor)
+    return mean - mean.mean(0, keepdims=True), factor
 
 
 def _emptied(

@@ -6,7 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
 from vbdr import bounds
@@ -18,6 +18,7 @@ from vbdr.data import Data
 from vbdr.families import gaussian
 from vbdr.families.softmax_normal import log_expected_softmax
 from vbdr.gates.base import Gate
+from vbdr.gates.merging import merged_gate
 
 # Moving every expert's mean at once overshoots Newton's step by up to twice.
 _MEAN_STEP = 0.7
@@ -94,9 +95,11 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         g = sample.gate_x.values
         spread = g.std(1, keepdims=True) + 1e-3 * jnp.abs(g).mean(1, keepdims=True) + 1e-20
         scaled = (g - g.mean(1, keepdims=True)) / spread
-        centres = einsum("kn,gn->kg", counts, scaled) / (counts.sum(1) + sample.weights[0])[:, None]
+        sizes = (counts.sum(1) + sample.weights[0])[:, None]
+        centres = einsum("kn,gn->kg", counts, scaled) / sizes
         logits = einsum("kg,gn->kn", centres, scaled) - 0.5 * (centres**2).sum(1)[:, None]
-        mean = gaussian.least_squares(g, 0.6 * (logits - logits.mean(0, keepdims=True)))
+        logits = 0.6 * logits + jnp.log(sizes)
+        mean = gaussian.least_squares(g, logits - logits.mean(0, keepdims=True))
         scale = jnp.broadcast_to(3.0 if self.prior_scale is None else self.prior_scale, g.shape[:1])
         scale = scale.astype(g.dtype)
         # Sharing the curvature evenly keeps every expert's logit variance small at first.
@@ -170,6 +173,16 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         self, new: GatePosterior, old: GatePosterior, momentum: Float[Array, ""]
     ) -> GatePosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
+
+    def _merges(self) -> bool:
+        return type(self) is SoftmaxGate
+
+    def _merged(
+        self, posterior: GatePosterior, sample: Block, heir: Int[Array, " K"]
+    ) -> GatePosterior:
+        q = posterior
+        mean, factor = merged_gate(q.mean, q.precision_factor, q.prior_scale, sample, heir)
+        return q.replace(mean=mean, precision_factor=factor)
 
     def recentre(self, statistics: GateSums, old: GatePosterior, new: GatePosterior) -> GateSums:
         # The update spent the gradient: what is left of it balances the prior.

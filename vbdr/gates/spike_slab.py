@@ -134,6 +134,9 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
         steady = (new.selected == old.selected).all()
         return super().extrapolate(new, old, jnp.where(steady, momentum, 0))
 
+    def _merges(self) -> bool:
+        return type(self) is SpikeSlabGate
+
     def divergence(self, posterior: SpikeSlabGatePosterior) -> Float[Array, ""]:
         inclusion = self._inclusion(posterior.selected)
         divergence = super().divergence(posterior)

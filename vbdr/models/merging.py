@@ -15,12 +15,13 @@ def heirs(
     logits: Float[Array, "K N"],
     log_likelihood: Float[Array, "K N"],
     row_weight: Float[Array, ""],
-    allowance: Float[Array, ""],
+    allowance: float,
+    boldness: Float[Array, ""],
 ) -> Int[Array, " K"]:
     """For each expert, itself or the one that is to take its rows.
 
-    An expert of n rows is given up if that should lose less than `allowance` · ln n of likelihood,
-    since its parameters cost the ELBO a multiple of ln n.
+    The parameters of an expert of n rows cost the ELBO about `allowance` · ln n. It is given up if
+    that should lose less than `boldness` times as much likelihood.
     """
     (weights, normaliser), count = softmax_and_lse(logits), len(logits)
     shares, evidence = softmax_and_lse(logits + log_likelihood)
@@ -38,7 +39,10 @@ def heirs(
         giver, taker = jnp.divmod(cost.argmin().astype(jnp.int32), count)
         # Neither may give again, and the giver may take no more.
         spent = ((index == giver) | (index == taker))[:, None] | (index == giver)[None]
-        return jnp.where(index == giver, taker, heir), jnp.where(spent, 1, cost)
+        return jnp.where(index == giver, taker, heir), jnp.where(spent, jnp.inf, cost)
 
-    start = index, jnp.where(possible, cost, 1)
-    return lax.while_loop(lambda carry: carry[1].min() < 1, cheapest, start)[0]
+    cost = jnp.where(possible & (cost < boldness), cost, jnp.inf)
+    # On few rows even a true expert costs little to lose, so doubtful merges go one at a time.
+    safe = boldness * jnp.clip(row_weight / 8, 1 / 8, 1)
+    start = index, jnp.where(cost <= jnp.maximum(safe, cost.min()), cost, jnp.inf)
+    return lax.while_loop(lambda carry: carry[1].min() < jnp.inf, cheapest, start)[0]

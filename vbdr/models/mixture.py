@@ -1,13 +1,14 @@
 """A mixture is a gate and experts. Any gate works with any experts."""
 
 import abc
-from typing import Any, ClassVar, Generic
+import dataclasses
+from typing import Any, ClassVar, Generic, cast
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
 from vbdr._base import checks
@@ -16,14 +17,13 @@ from vbdr._base.pytree import Pytree, float_type, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths, packs
 from vbdr.data import Data
-from vbdr.engine.model import Model
+from vbdr.engine.model import Model, Search
 from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.base import Gate
-from vbdr.gates.merging import merged_gate
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.clustering import cluster, response_to_cluster, standardized
 from vbdr.models.merging import heirs
+from vbdr.models.starts.search import PilotSearch
 from vbdr.predictive.base import Distribution, row_fields
 
 OfGate = TypeVar("OfGate", default=Any)
@@ -45,7 +45,6 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
     """The mathematics that all mixtures share."""
 
     default_restarts: ClassVar[int] = 4
-    _seed_candidates: ClassVar[int] = 1
 
     @abc.abstractmethod
     def parts(self) -> tuple[int, Gate, Experts]:
@@ -81,17 +80,12 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
         widths = (*design_widths(data), data.y.size // data.num_rows)
         return self.parts()[0] * sum(width**2 for width in widths)
 
-    def _cluster_on(self, sample: Block, uniform: Array) -> Array:
-        # The response counts for more than a feature, by a factor that differs between restarts.
-        response = response_to_cluster(sample.x.values, jnp.atleast_2d(sample.y))
-        response *= 3 * 2 ** (2 * uniform - 1)
-        return jnp.concatenate([standardized(sample.gate_x.values), response])
+    def count_components(self) -> int:
+        return self.parts()[0]
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:
-        count, gate, experts = self.parts()
-        uniforms = jax.random.uniform(key, (count + 1,), jnp.float32).astype(sample.y.dtype)
-        points = self._cluster_on(sample, uniforms[0])
-        counts = cluster(points, uniforms[1:], self._seed_candidates) * sample.weights[None]
+        _, gate, experts = self.parts()
+        counts = cast(Array, sample.responsibilities) * sample.weights[None]
         return MixturePosterior(gate.start(sample, counts), experts.start(sample, counts))
 
     def prepare(self, posterior: MixturePosterior) -> MixturePosterior:
@@ -112,6 +106,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
     def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
         _, gate, experts = self.parts()
         responsibilities, evidence = self._assign(prepared, block)
+        if block.responsibilities is not None:
+            responsibilities = block.responsibilities
         counts = responsibilities * block.weights[None]
         normaliser, gate_sums = gate.statistics(prepared.gate, block, counts)
         data_term = (block.weights * (evidence - normaliser)).sum()
@@ -144,19 +140,19 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
 
     def _merges(self) -> bool:
         count, gate, _ = self.parts()
-        # A subclass's posterior may hold more than `merged_gate` knows of.
-        return count > 1 and type(gate) is SoftmaxGate and not gate.bound.quadratic
+        return count > 1 and gate._merges()
 
     def _merged(
         self, posterior: MixturePosterior, sample: Block, boldness: Float[Array, ""]
     ) -> tuple[MixturePosterior, Array]:
-        count, _, experts = self.parts()
-        logits = sample.gate_x.linear(posterior.gate.mean)
+        count, gate, experts = self.parts()
+        logits = gate.logits(gate.prepare(posterior.gate), sample)
         log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), sample)
         width = sample.gate_x.width + sample.x.width * (sample.y.size // len(sample.weights))
-        heir = heirs(logits, log_likelihood, sample.weights[0], boldness * width / 2)
-        merged = posterior.replace(gate=merged_gate(posterior.gate, sample, heir))
-        return merged, (heir != jnp.arange(count)).any()
+        heir = heirs(logits, log_likelihood, sample.weights[0], width / 2, boldness)
+        found = (heir != jnp.arange(count)).any()
+        merge = lambda q: gate._merged(q, sample, heir)
+        return posterior.replace(gate=lax.cond(found, merge, lambda q: q, posterior.gate)), found
 
     def recentre(
         self, statistics: MixtureSums, old: MixturePosterior, new: MixturePosterior
@@ -222,3 +218,14 @@ class MixtureOfExperts(Mixture):
 
     def parts(self) -> tuple[int, Gate, Experts]:
         return self.num_experts, self.gate, self.experts
+
+    def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
+        if self.num_experts == 1:
+            return None
+        return PilotSearch.of(sample, self.num_experts, self.gate._follows_x, key, restart)
+
+    def start(self, sample: Block, key: Array) -> MixturePosterior:
+        if self.num_experts == 1:
+            whole = jnp.ones_like(sample.weights)[None]
+            sample = dataclasses.replace(sample, responsibilities=whole)
+        return super().start(sample, key)

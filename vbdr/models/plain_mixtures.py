@@ -1,7 +1,10 @@
 """Mixtures without covariates. Each is a Dirichlet gate paired with experts."""
 
+import abc
+import dataclasses
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -20,14 +23,15 @@ from vbdr.experts.normal_wishart import (
 from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
-from vbdr.models.clustering import standardized, whitened
 from vbdr.models.mixture import Mixture, MixturePosterior, MixtureSums
+from vbdr.models.starts.clustering import cluster, standardized, whitened
 
 
 class _PlainMixture(Mixture):
     num_components: int = static()
     gate: Gate = DirichletGate()
     experts: Experts = ZeroMeanExperts()
+    _seed_candidates: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         self._set(num_components=checks.count("num_components", self.num_components))
@@ -39,6 +43,18 @@ class _PlainMixture(Mixture):
     def check(self, data: Data, posterior: MixturePosterior | None = None) -> None:
         checks.no_covariates(self, data.x, data.gate_x)
         super().check(data, posterior)
+
+    @abc.abstractmethod
+    def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
+        """The points whose k-means clusters start the components."""
+
+    def start(self, sample: Block, key: Array) -> MixturePosterior:
+        if sample.responsibilities is None:
+            uniforms = jax.random.uniform(key, (self.num_components,), jnp.float32)
+            points = self._cluster_on(sample)
+            clusters = cluster(points, uniforms.astype(points.dtype), self._seed_candidates)
+            sample = dataclasses.replace(sample, responsibilities=clusters)
+        return super().start(sample, key)
 
 
 class BroadComponents(NormalWishartExperts):
@@ -88,7 +104,7 @@ class GaussianMixture(_PlainMixture):
         super().__post_init__()
         checks.instance("experts", self.experts, NormalWishartExperts)
 
-    def _cluster_on(self, sample: Block, uniform: Array) -> Array:
+    def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
         return whitened(sample.y)
 
     def _with_broad_prior(
@@ -133,6 +149,6 @@ class ScaleMixture(_PlainMixture):
         super().__post_init__()
         checks.instance("experts", self.experts, ZeroMeanExperts)
 
-    def _cluster_on(self, sample: Block, uniform: Array) -> Array:
+    def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
         size = jnp.abs(sample.y)
         return standardized(jnp.log(size + 0.1 * size.mean() + 1e-30)[None])

@@ -17,7 +17,7 @@ from vbdr.data import Data, design_rows
 from vbdr.engine.model import Model
 from vbdr.experts.residuals import noise_floor
 from vbdr.families import gaussian
-from vbdr.models.clustering import cluster
+from vbdr.models.starts.clustering import cluster
 from vbdr.predictive.factor_mixture import FactorMixture, explain, factor_precision
 
 _EMPTY = 1e-6  # a component with less weight than this keeps its parameters
@@ -138,6 +138,9 @@ class PPCAMixture(
             shape = (self.num_components, data.y.shape[1], self.num_factors)
             checks.shape("posterior.loadings", posterior.loadings, shape)
 
+    def count_components(self) -> int:
+        return self.num_components
+
     def row_cost(self, data: Data) -> int:
         return 3 * self.num_components * data.y.shape[1]
 
@@ -149,7 +152,9 @@ class PPCAMixture(
         y, keys = sample.y, jax.random.split(key)
         uniforms = jax.random.uniform(keys[0], (self.num_components,), jnp.float32)
         centre = y.mean(1, keepdims=True)
-        members = cluster(y - centre, uniforms.astype(y.dtype))
+        members = sample.responsibilities
+        if members is None:
+            members = cluster(y - centre, uniforms.astype(y.dtype))
         sizes = members.sum(1) + 1
         means = centre.T + einsum("kn,pn->kp", members, y - centre) / sizes[:, None]
         offset = (y[None] - means[:, :, None]) * (members / jnp.sqrt(sizes)[:, None])[:, None]
@@ -174,10 +179,10 @@ class PPCAMixture(
         mixture, factor = prepared
         log_joint, factors, residual = explain(mixture, factor, block.y)
         responsibilities, evidence = softmax_and_lse(log_joint)
-        counts, likelihood = (
-            responsibilities * block.weights[None],
-            (evidence * block.weights).sum(),
-        )
+        if block.responsibilities is not None:
+            responsibilities = block.responsibilities
+        counts = responsibilities * block.weights[None]
+        likelihood = (evidence * block.weights).sum()
         if self.m_step == "eigen":
             return likelihood, _EigenSums.of(mixture.means, block.y, counts)
         regressors = jnp.concatenate([factors, jnp.ones_like(factors[:, :1])], 1)

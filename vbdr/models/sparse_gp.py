@@ -19,7 +19,7 @@ from vbdr.engine.rows.sweep import block_totals
 from vbdr.engine.state import Totals
 from vbdr.families import gaussian
 from vbdr.models import kernels
-from vbdr.models.clustering import cluster
+from vbdr.models.starts.clustering import cluster
 from vbdr.predictive.mixture import StudentMixture
 
 _LEAST_JITTER = 2.0**-39  # float64's epsilon to the power of 3/4

@@ -6,6 +6,7 @@ Between stretches Python can draw a progress bar, write a checkpoint and notice 
 import functools
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,25 +44,51 @@ def _work(plan: loop.Plan, model: Model, source: Source) -> float:
     )
 
 
-def _stages(plan: loop.Plan, model: Model, source: Source) -> tuple[Any, ...]:
+def _advance_with_reviews(
+    steps: Callable[..., loop.Run],
+    plan: loop.Plan,
+    model: Model,
+    source: Rows,
+    run: loop.Run,
+    tol: Array,
+    until: Array,
+) -> loop.Run:
+    """`loop.advance`. Reviews read only the sample, so they are compiled apart and quickly."""
+    review, last = compiled(loop.review, True), jax.device_get(until)
+    while True:
+        run = steps(plan, model, source, review(plan, model, run, tol), tol, until)
+        clock, status = jax.device_get((run.clock, run.status))
+        if clock >= last or not (status == RUNNING).any():
+            return run
+
+
+def _stages(plan: loop.Plan, model: Model, source: Source, first_restart: int) -> tuple[Any, ...]:
     if not isinstance(source, Rows):
         return loop.begin, loop.advance, loop.finish
     work = _work(plan, model, source) if platform.on_cpu(source) else np.inf
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
-    once = looped if model.single_pass else once  # such a model makes its one sweep at the start
     advance = compiled(loop.advance, looped)
+    if plan.merging and threads.on_one_cpu(source):
+        advance = functools.partial(_advance_with_reviews, compiled(loop.steps_to_review, looped))
     if threads.suits(plan, source):
         advance = functools.partial(threads.advance, advance)
-    return compiled(loop.begin, once), advance, compiled(loop.finish, once)
+    # A `single_pass` model makes its one sweep at the start.
+    stage = lambda stage: compiled(stage, looped if stage is loop.with_totals else once)
+    search = functools.partial(threads.search, first=first_restart)
+    if not threads.on_one_cpu(source):
+        first = beside(source, np.int32(first_restart))
+        search = functools.partial(compiled(loop.search_all, False), first=first)
+    begin = functools.partial(loop.begin, compiled=stage, search=search)
+    return begin, advance, compiled(loop.finish, once)
 
 
 def prepare(plan: loop.Plan, model: Model, source: Source, posterior: object) -> None:
     """Compile what `drive` will need for one restart, by running it for no steps."""
-    begin, advance, finish = _stages(plan, model, source)
+    begin, advance, finish = _stages(plan, model, source, 1)
     key, tol = as_key(jax.device_put(np.zeros(2, np.uint32))), np.zeros((), source.dtype)
     model, key, tol, posterior, until = beside(source, (model, key, tol, posterior, np.int32(-1)))
-    run = advance(plan, model, source, begin(plan, model, source, key, posterior), tol, until)
-    finish(plan, model, source, run)
+    run = begin(plan, model, source, key, posterior)
+    finish(plan, model, source, advance(plan, model, source, run, tol, until))
 
 
 def drive(
@@ -75,8 +102,9 @@ def drive(
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
     cancel: threading.Event | None = None,
+    first_restart: int = 0,
 ) -> tuple[Result[Posterior], loop.Run]:
-    begin, advance, finish = _stages(plan, model, source)
+    begin, advance, finish = _stages(plan, model, source, first_restart)
     near = lambda small: beside(source, small) if isinstance(source, Rows) else small
     model, key, tol, posterior = near((model, key, np.asarray(tol, source.dtype), posterior))
     run = begin(plan, model, source, key, posterior)

@@ -18,7 +18,9 @@ from jax import Array
 
 from vbdr._base import platform
 from vbdr._base.placement import beside
-from vbdr.engine import loop
+from vbdr.data import Data
+from vbdr.engine import loop, starts
+from vbdr.engine.host.compiling import compiled
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.state import RUNNING
@@ -48,8 +50,31 @@ def in_this_context(task: Callable[..., Returned]) -> Callable[..., Returned]:
     return run
 
 
+def on_one_cpu(rows: Rows) -> bool:
+    return rows.mesh is None and platform.on_cpu(rows)
+
+
 def suits(plan: loop.Plan, rows: Rows) -> bool:
-    return plan.restarts > 1 and rows.mesh is None and platform.on_cpu(rows)
+    return plan.restarts > 1 and on_one_cpu(rows)
+
+
+def search(
+    plan: loop.Plan, model: Model, sample: Data, key: Array, first: int = 0
+) -> Array | np.ndarray | None:
+    """`loop.search_all`, by two programs that serve any number of rows and of restarts."""
+
+    def one(number: int) -> Array | None:
+        restart = beside(sample, np.int32(first + number))
+        set_up = compiled(starts.set_up_search, True, static=False)(model, sample, key, restart)
+        return None if set_up is None else starts.run_search(set_up)
+
+    # This call compiles for all threads, and returns while its search is still running.
+    if (found := one(0)) is None:
+        return None
+    with ThreadPoolExecutor(platform.num_cores()) as pool:
+        task = in_this_context(lambda number: np.asarray(one(number)))
+        others = list(pool.map(task, range(1, plan.restarts)))
+    return beside(sample, np.stack([np.asarray(found), *others]))
 
 
 def advance(
@@ -69,7 +94,7 @@ def advance(
     def step(index: int, stop: Array | np.integer) -> None:
         parts[index] = jax.block_until_ready(single(parts[index], tol, stop))
 
-    step(0, run.clock)  # takes no step, but compiles once for all threads
+    single(parts[0], tol, run.clock)  # takes no step, but compiles once for all threads
     with ThreadPoolExecutor(platform.num_cores()) as pool:
         while (status == RUNNING).any() and clock < last:
             stop = beside(rows, np.int32(min(last, (max(clock, 0) // loop.LAP + 1) * loop.LAP)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from vbdr._base.placement import beside
 from vbdr._base.platform import by_platform
@@ -60,15 +60,17 @@ class Rows(Pytree):
 
         def local(data: Data, _: None) -> Data:
             weights = weights_of(data)
-            running = jnp.cumsum(weights)
+            running = _running_total(weights)
             edges, shard = running[-1:], jnp.int32(0)
             if self.mesh is not None:
-                edges = jnp.cumsum(lax.all_gather(running[-1], self.mesh.axis_names))
+                edges = _running_total(lax.all_gather(running[-1], self.mesh.axis_names))
                 shard = lax.axis_index(self.mesh.axis_names)
             targets = sample_positions(size).astype(weights.dtype) * edges[-1]
             before = jnp.where(shard > 0, edges[shard - 1], 0)
             mine = (targets >= before) & (targets < edges[shard])
+            # Rounding can put a target just past this shard's last row of any weight.
             picks = jnp.searchsorted(running, targets - before, side="right")
+            picks = jnp.minimum(picks, running.argmax())
 
             def pick(array: Array) -> Array:
                 rows = jnp.take(array, picks, axis=0, mode="clip")
@@ -109,6 +111,11 @@ class Rows(Pytree):
 
     def _sum(self, tree: Sums) -> Sums:
         return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)
+
+
+def _running_total(weights: Float[Array, " N"]) -> Float[Array, " N"]:
+    """It never rises at a weight of zero, as `cumsum` can, which adds in another order for each."""
+    return lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
 
 
 @jax.jit

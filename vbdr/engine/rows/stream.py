@@ -64,7 +64,7 @@ class Stream:
         return (self._load(slice(at, at + size)) for at in range(0, whole.num_rows, size))
 
     def _load(self, index: slice | np.ndarray) -> Data:
-        return Data(**vars(jax.tree.map(lambda array: np.array(array[index]), self._source)))
+        return jax.tree.map(lambda array: np.array(array[index]), self._source).replace()  # checks
 
     def _pass(self) -> Iterator[Data]:
         seen = 0

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Summable
 from vbdr.engine.state import Posterior, Prepared, Sums, Totals
 
+SomeData = TypeVar("SomeData", bound=Data)
+
 
 def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
     """Rows per block: what a CPU's cache holds, and enough to keep an accelerator busy."""
@@ -25,8 +28,8 @@ def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
     return size(3 * 2**19, 2**13), size(2**26, 2**18)
 
 
-def with_weights(data: Data, weights: Array | np.ndarray) -> Data:
-    return assemble(Data, {**vars(data), "weights": weights})
+def with_weights(data: SomeData, weights: Array | np.ndarray) -> SomeData:
+    return assemble(type(data), {**vars(data), "weights": weights})
 
 
 def weights_of(data: Data) -> Float[Array, " N"]:

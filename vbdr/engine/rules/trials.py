@@ -1,8 +1,9 @@
 """Merges on trial. Each gets a few steps, and is kept only if the ELBO has then risen."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from vbdr._base.pytree import Pytree, select
 from vbdr.block import Block
@@ -10,10 +11,11 @@ from vbdr.engine.model import Model
 from vbdr.engine.rules.ascent import restarted
 from vbdr.engine.state import State
 
-#: With fewer rows than this, spare components empty themselves as soon.
-LEAST_ROWS = 2048
-_LENGTH = 4  # steps
-_EARLY, _PERIOD = 40, 16  # after the early steps, one trial may begin in each period
+# Restarts are reviewed together, at multiples of this many steps. Convergence takes longer to
+# show, so no fit ends without a review.
+_PERIOD = 4
+_GAIN = 0.5  # nats; an expert that grows back gains less, and would be merged without end
+_HORIZON = 16  # steps, in which a merge must be on course to make up what it lost
 _BOLDNESS = 8.0  # the loss is judged before the heir has adapted, which recovers most of it
 _SETTLED = 0.01  # nats per row and step; a faster climb would pass any merge
 
@@ -24,29 +26,40 @@ class Trial(Pytree):
     fallback: State
     open: Bool[Array, " *batch"]
     boldness: Float[Array, " *batch"]
+    next_review: Int[Array, " *batch"]
 
     @classmethod
     def none(cls, state: State) -> "Trial":
-        return cls(state, jnp.asarray(False), jnp.full_like(state.elbo, _BOLDNESS))
+        boldness = jnp.full_like(state.elbo, _BOLDNESS)
+        return cls(state, jnp.asarray(False), boldness, jnp.int32(2 * _PERIOD))
 
 
-def _may_begin(clock: Array) -> Array:
-    return (clock > _LENGTH) & (clock % jnp.where(clock < _EARLY, _LENGTH, _PERIOD) == 0)
-
-
-def is_due(clock: Array) -> Array:
-    return _may_begin(clock) | _may_begin(clock - _LENGTH)
+def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
+    clock, gain = state.num_steps, state.memory.gains[..., 0]
+    ripe = (gain < tol) | ((gain < _SETTLED) & (clock >= trial.next_review))
+    return (clock % _PERIOD == 0) & (trial.open | ripe)
 
 
 def review(
-    model: Model, max_steps: int, sample: Block, state: State, trial: Trial, running: Array
+    model: Model, max_steps: int, sample: Block, state: State, trial: Trial, due: Array
 ) -> tuple[State, Trial]:
-    """End the open trial, and begin another if the model has a merge to propose."""
-    clock = state.num_steps
-    lost = trial.open & ~(state.elbo > trial.fallback.elbo)
+    """End the open trial if its result is clear, and then begin one if the model proposes any."""
+    clock, behind = state.num_steps, trial.fallback.elbo + _GAIN - state.elbo
+    time_left = clock + _PERIOD < max_steps
+    pace = state.memory.gains[0] * state.memory.step_size * state.totals.weight
+    steps_left = _HORIZON - (clock - trial.fallback.num_steps)
+    unclear = trial.open & (behind >= 0) & (behind < pace * steps_left) & time_left
+    lost = due & trial.open & ~(behind < 0) & ~unclear
     back = trial.fallback.replace(num_steps=clock, num_refused=state.num_refused + 1)
     state, boldness = select(lost, back, state), trial.boldness / jnp.where(lost, 4, 1)
-    merged, found = model._merged(state.posterior, sample, boldness)
-    begin = found & running & _may_begin(clock) & (clock + _LENGTH < max_steps)
-    begin &= (state.memory.gains[0] < _SETTLED) & (state.totals.weight > LEAST_ROWS)
-    return select(begin, restarted(state, merged), state), Trial(state, begin, boldness)
+
+    looking = due & ~unclear & time_left & (state.memory.gains[0] < _SETTLED)
+    merged, found = lax.cond(
+        looking,
+        lambda: model._merged(state.posterior, sample, boldness),
+        lambda: (state.posterior, jnp.asarray(False)),
+    )
+    # A search that finds nothing is repeated ever less often.
+    wait = jnp.where(looking, clock + clock // 2, clock)
+    after = select(due & ~unclear, Trial(state, found, boldness, jnp.where(found, 0, wait)), trial)
+    return select(found, restarted(state, merged), state), after

@@ -23,12 +23,11 @@ class Tolerances(NamedTuple):
 
     scout: float  # guided restarts, and the plain one that they are compared with
     described: float  # may be the one that is summarised
-    pruned: float  # must tell an expert's worth from slow progress
     simple: float  # the plain model holds: it converges quickly, and deserves precision
 
     @classmethod
     def of(cls, tol: float) -> "Tolerances":
-        return cls(tol, tol / 10, tol / 30, tol / 100)
+        return cls(tol, tol / 10, tol / 100)
 
 
 def num_experts(training: Training, width: int) -> int:

@@ -75,8 +75,7 @@ class GuidedSearch:
 
         rows = _discounted(training, chosen) if training.grouped else training
         guided = self._candidate(response, rows, self._raw_features(relevance, chosen), chosen)
-        informed = any(found.importance.any() for found in chosen)
-        guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
+        guided = dataclasses.replace(guided, extrapolation=extrapolation)
         scout, rival = Scout(pool, guided, tol.scout), plain
         if self.warped is not None and _nearly_linear(chosen[0], features):
             warped = Scout(pool, self._candidate(response, training, features), tol.scout)
@@ -87,25 +86,25 @@ class GuidedSearch:
         rival.candidate = dataclasses.replace(rival.candidate, extrapolation=in_time)
 
         # A plain fit can learn its groups by heart, so its ELBO says nothing about new ones.
-        predictors = fit_guided(pool, scout, rival, plain, count, tol, training.grouped)
+        predictors = fit_guided(pool, scout, rival, count, tol, training.grouped)
         left_out = int(self.mask.sum()) - len(features)
         if predictors is None:
             found = self._fit_plain(rival.candidate, features, count, tol)
             if rival is plain:
                 return found._replace(left_out=left_out)
             predictors, response, scout = found.predictors, found.response, rival
-        summarised = plain.candidate.ensemble([plain.pruned()])
+        summarised = plain.candidate.ensemble([plain.member])
         return Search(predictors, response, summarised, left_out, scout.score - plain.score)
 
     def _fit_plain(
         self, plain: Candidate, features: np.ndarray, count: int, tol: defaults.Tolerances
     ) -> Search:
-        found = fit_plain(self.pool, plain, count, tol.simple, tol.pruned)
+        found = fit_plain(self.pool, plain, count, tol.simple)
         if not self._needs_more_experts(found, len(features)):
             return found
         larger = self._candidate(plain.response, self.training, features, shared=False)
         larger = dataclasses.replace(larger, extrapolation=plain.extrapolation)
-        return fit_plain(self.pool, larger, count, tol.described, tol.pruned)
+        return fit_plain(self.pool, larger, count, tol.described)
 
     def _unwarped(self, extrapolation: Extrapolation) -> Extrapolation:
         """Carried over by the mean slope between the two scales."""

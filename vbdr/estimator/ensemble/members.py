@@ -41,3 +41,7 @@ def score(member: Member) -> float:
 
 def best(members: list[Member]) -> Member:
     return max(members, key=score)
+
+
+def contenders(members: list[Member]) -> list[Member]:
+    return members

@@ -88,7 +88,7 @@ class RestartPool:
         batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
         max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
         rule = loop.choose_rule(model, True, max_steps, batch_size is not None)
-        plan = loop.Plan(rule, 1, max_steps, batch_size)
+        plan = loop.with_merges(loop.Plan(rule, 1, max_steps, batch_size), model)
         if self.share_programs and data.num_rows <= _SHARED_ROWS:
             return plan, PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
         return plan, open_source(plan, model, data)
@@ -98,15 +98,19 @@ class RestartPool:
         model: Model,
         data: Data,
         tol: float,
-        posterior: MixturePosterior | None = None,
+        start: MixturePosterior | int,
     ) -> Future[Member]:
+        """From a posterior, or afresh as the restart of that number."""
+        posterior, number = (None, start) if isinstance(start, int) else (start, 0)
         seed = self._generator.integers(2**32, size=2, dtype=np.uint32)
 
         def task() -> Member:
             plan, source = self._plan(model, data)
             self._compile_once(plan, model, source, posterior)
             key = as_key(jax.device_put(seed))
-            result, run = drive(plan, model, source, key, tol, posterior, cancel=self.cancel)
+            result, run = drive(
+                plan, model, source, key, tol, posterior, cancel=self.cancel, first_restart=number
+            )
             result, totals = jax.tree.map(np.array, jax.device_get((result, run.states.totals)))
             self._bar.update()
             return Member(
@@ -120,9 +124,8 @@ class RestartPool:
         return self.submit(task)
 
     def fit_many(
-        self, model: Model, data: Data, tol: float, starts: Sequence[MixturePosterior | None]
+        self, model: Model, data: Data, tol: float, starts: Sequence[MixturePosterior | int]
     ) -> list[Member]:
-        """One member per starting posterior (or None)."""
         self.expect(len(starts))
         return gather([self.fit(model, data, tol, start) for start in starts])
 

@@ -14,15 +14,13 @@ from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
-from vbdr.estimator.ensemble.members import BriefMember, Member, best, score
+from vbdr.estimator.ensemble.members import BriefMember, Member, best, contenders, score
 from vbdr.estimator.ensemble.pool import RestartPool, gather
-from vbdr.estimator.ensemble.pruning import promote, prune
 from vbdr.estimator.response.scale import Response
 from vbdr.models.mixture import MixtureOfExperts
 
 _CLEAR_GAIN = 0.05  # nats per row
 _TIE = 2  # nats
-_CLOSE = 30  # nats
 _WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
 
 
@@ -40,7 +38,6 @@ class Candidate:
     response: Response
     correction: float = 0.0
     extrapolation: Extrapolation | None = None
-    informed: bool = True  # some guide beats the mean
     brief: Bool[np.ndarray, " D"] | None = None
 
     def briefly(self) -> "Candidate":
@@ -50,33 +47,26 @@ class Candidate:
     def ensemble(self, members: Sequence[Member]) -> Ensemble:
         return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
 
-    def launch(self, pool: RestartPool, count: int, tol: float) -> list[Future[Member]]:
-        pool.expect(max(count, 0))
-        return [pool.fit(self.model, self.data, tol) for _ in range(count)]
+    def launch(self, pool: RestartPool, numbers: range, tol: float) -> list[Future[Member]]:
+        pool.expect(len(numbers))
+        return [pool.fit(self.model, self.data, tol, number) for number in numbers]
 
 
 class Scout:
-    """One restart of a candidate, which begins at once."""
+    """The first restart of a candidate, which begins at once."""
 
     def __init__(self, pool: RestartPool, candidate: Candidate, tol: float) -> None:
-        self.candidate, self._pool, self._tol = candidate, pool, tol
-        (self._first,) = candidate.launch(pool, 1, tol)
-        self._pruned: Member | None = None
+        self.candidate = candidate
+        (self._first,) = candidate.launch(pool, range(1), tol)
 
     @property
     def member(self) -> Member:
-        return self._pruned or self._first.result()
+        return self._first.result()
 
     @property
     def score(self) -> float:
         """Per row."""
         return (score(self.member) + self.candidate.correction) / float(self.member.totals.weight)
-
-    def pruned(self) -> Member:
-        if self._pruned is None:
-            problem = self.candidate.model, self.candidate.data
-            self._pruned = prune(self._pool, *problem, self.member, self._tol, patience=1)
-        return self._pruned
 
 
 class Search(NamedTuple):
@@ -93,25 +83,15 @@ class Search(NamedTuple):
     score_gap: float = 0.0
 
 
-def gain(scout: Scout, rival: Scout) -> float:
-    """Per row. Experts that linger can hide a close result, so then both are pruned first."""
-    if abs(scout.score - rival.score) * float(scout.member.totals.weight) < _CLOSE:
-        scout.pruned(), rival.pruned()
-    return scout.score - rival.score
-
-
 def better_scale(unwarped: Scout, warped: Scout) -> Scout:
-    ahead = gain(warped, unwarped) * float(warped.member.totals.weight)
+    ahead = (warped.score - unwarped.score) * float(warped.member.totals.weight)
     return warped if ahead > _WARP_EVIDENCE else unwarped
 
 
-def fit_plain(
-    pool: RestartPool, plain: Candidate, count: int, tol: float, pruned_tol: float
-) -> Search:
-    members = pool.fit_many(plain.model, plain.data, tol, [None] * count)
-    pruned = prune(pool, plain.model, plain.data, best(members), pruned_tol)
-    predictors = [plain.ensemble(promote(pruned, members))]
-    return Search(predictors, plain.response, plain.ensemble([pruned]))
+def fit_plain(pool: RestartPool, plain: Candidate, count: int, tol: float) -> Search:
+    members = pool.fit_many(plain.model, plain.data, tol, range(count))
+    predictors = [plain.ensemble(contenders(members))]
+    return Search(predictors, plain.response, plain.ensemble([best(members)]))
 
 
 def fit_unguided(
@@ -122,17 +102,16 @@ def fit_unguided(
         unwarped = Scout(pool, plain, tol.described)
         better = better_scale(unwarped, Scout(pool, warped, tol.described))
         if better is not unwarped:
-            found = fit_plain(pool, warped, count, tol.described, tol.pruned)
-            summarised = plain.ensemble([unwarped.pruned()])
+            found = fit_plain(pool, warped, count, tol.described)
+            summarised = plain.ensemble([unwarped.member])
             return found._replace(summarised=summarised, score_gap=better.score - unwarped.score)
-    return fit_plain(pool, plain, count, tol.described, tol.pruned)
+    return fit_plain(pool, plain, count, tol.described)
 
 
 def fit_guided(
     pool: RestartPool,
     scout: Scout,
     rival: Scout,
-    summarised: Scout,
     count: int,
     tol: Tolerances,
     guided_only: bool,
@@ -140,7 +119,7 @@ def fit_guided(
     """None if the guided `scout` adds nothing to the plain `rival`."""
     guided, plain = scout.candidate, rival.candidate
     brief = None if guided.brief is None or count < 2 else Scout(pool, guided.briefly(), tol.scout)
-    ahead = _CLEAR_GAIN if guided_only else gain(scout, rival)
+    ahead = _CLEAR_GAIN if guided_only else scout.score - rival.score
     nats = ahead * float(scout.member.totals.weight)
     if not nats > -_TIE:
         return None
@@ -149,23 +128,14 @@ def fit_guided(
     num_brief, more_brief = 0, []
     if brief is not None and scout.score - brief.score < _CLEAR_GAIN:
         num_brief = (count - num_plain) // 2
-        more_brief = brief.candidate.launch(pool, num_brief - 1, tol.scout)
-    more_rich = guided.launch(pool, count - num_plain - num_brief - 1, tol.scout)
-    more_plain = plain.launch(pool, num_plain - 1, tol.scout)
-    summarised.pruned()  # while those run
-
-    def members(first: Scout, more: list[Future[Member]]) -> list[Member]:
-        found = [first.member, *gather(more)]
-        if guided.informed and nats >= _CLOSE:
-            return found
-        # With little to guide it, a start slices y into bands, and only pruning puts them together.
-        problem = guided.model, first.candidate.data
-        return promote(prune(pool, *problem, best(found), tol.scout), found)
-
+        more_brief = brief.candidate.launch(pool, range(1, num_brief), tol.scout)
+    more_rich = guided.launch(pool, range(1, count - num_plain - num_brief), tol.scout)
+    more_plain = plain.launch(pool, range(1, num_plain), tol.scout)
+    members = lambda first, more: contenders([first.member, *gather(more)])
     kept = members(scout, more_rich)
     if brief is not None and guided.brief is not None and num_brief:
         kept += [BriefMember(**vars(m), columns=guided.brief) for m in members(brief, more_brief)]
     predictors = [guided.ensemble(kept)]
     if num_plain:
-        predictors.append(plain.ensemble([rival.pruned(), *gather(more_plain)]))
+        predictors.append(plain.ensemble(members(rival, more_plain)))
     return predictors

@@ -16,7 +16,6 @@ from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.members import Member, best, score
 from vbdr.estimator.ensemble.pool import RestartPool
-from vbdr.estimator.ensemble.pruning import prune
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
@@ -56,7 +55,7 @@ def select(
     marginal = screen(training.z, training.y[:, 0], training.weights)
     ranking = np.argsort(-np.where(allowed, marginal, -np.inf), kind="stable")
     working = ranking[: min(WORKING_SET, allowed.sum())]
-    starts: list[Any] = [None] * count
+    starts: list[MixturePosterior | int] = [*range(count)]
 
     for round_ in range(_ROUNDS):
         priors = [s * (e + 1) / (s.sum() + 2) for s, e in zip(shares, expected, strict=True)]
@@ -67,9 +66,6 @@ def select(
         designs = Designs((np.arange(len(sources))[:, None] == working) * 1.0)
         data = designs.data(training)
         members = pool.fit_many(model, data, tol.described, starts)
-        if round_ > 0:  # a spare expert can stand in for a feature, and hide it
-            members.sort(key=score, reverse=True)
-            members[0] = prune(pool, model, data, members[0], tol.pruned)
         leader = best(members)
         members = [m for m in members if m.elbo >= leader.elbo - _CLOSE] or [leader]
         odds = _log_odds(model, data, leader.posterior, training, priors)
@@ -85,7 +81,7 @@ def select(
         inside = np.maximum(*found)[working]
         working = _exchange(working, inside < 0.05, promise)
         starts = [member.posterior for member in (*members[: count // 2], leader)]
-        starts = starts[-count:] + [None] * (count - len(starts))
+        starts = [*starts[-count:], *range(count - len(starts))]
     if promise.max(initial=-np.inf) > 2:
         warn(f"More than the {WORKING_SET} features that selection can hold seem to matter.")
     return Selection(model, designs, members, *found)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from vbdr._base import linalg
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum
+from vbdr.block import Block
 from vbdr.families import gaussian
 
 
@@ -80,7 +81,14 @@ def _slack(centred: Float[Array, "D N"]) -> Float[Array, " D"]:
     return (unit**4).mean(1) - (unit**3).mean(1) ** 2 - 1
 
 
-def response_to_cluster(x: Float[Array, "D N"], y: Float[Array, "P N"]) -> Float[Array, "P N"]:
+def regression_points(sample: Block, uniform: Float[Array, ""]) -> Float[Array, "C N"]:
+    """The gate's columns and y, which counts for more by a factor that differs between restarts."""
+    response = _response_to_cluster(sample.x.values, jnp.atleast_2d(sample.y))
+    weight = 3 * 2 ** (2 * uniform - 1)
+    return jnp.concatenate([standardized(sample.gate_x.values), weight * response])
+
+
+def _response_to_cluster(x: Float[Array, "D N"], y: Float[Array, "P N"]) -> Float[Array, "P N"]:
     """y, or else its residuals if those fall into groups, as they do for steep parallel lines."""
     x, y = lax.stop_gradient((x, y))
     residual = y - einsum("pd,dn->pn", gaussian.least_squares(x, y), x)

@@ -1,0 +1,113 @@
+"""A first posterior from responsibilities: those that a model's search found, or the user's."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from vbdr._base.placement import beside
+from vbdr._base.pytree import cast_floats, is_traced
+from vbdr.block import Block
+from vbdr.data import AssignedData, Data, count_where, is_readable
+from vbdr.engine.model import Model, Search
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.source import Source
+from vbdr.engine.rows.sweep import measure, with_weights
+from vbdr.engine.state import Posterior
+
+_ROUNDING = 0.02  # of a row's sum, which allows for probabilities printed to two places
+
+
+def draw_sample(size: int, source: Source) -> Data:
+    return source.sample(size)
+
+
+def set_up_search(model: Model, sample: Data, key: Array, restart: Int[Array, ""]) -> Search | None:
+    sample = lax.stop_gradient(sample)
+    return model.search(Block.of(sample), jax.random.fold_in(key, restart), restart)
+
+
+@jax.jit
+def run_search(search: Search | None) -> Float[Array, "K N"] | None:
+    return None if search is None else search.run()
+
+
+def start(
+    model: Model[Posterior], sample: Data, key: Array, partition: Float[Array, "K N"] | None
+) -> Posterior:
+    return model.start(dataclasses.replace(Block.of(sample), responsibilities=partition), key)
+
+
+def assigned(
+    model: Model, data: object, responsibilities: ArrayLike, posterior: object
+) -> AssignedData:
+    """The rows with their responsibilities, checked. Rows that have none get a weight of zero."""
+    count = model.count_components()
+    if posterior is not None:
+        raise ValueError("Give either posterior or responsibilities to start from, not both.")
+    if not isinstance(data, Data):
+        raise ValueError(
+            "responsibilities need all rows in one Data. For a stream, call init with them on one "
+            "batch, and pass its posterior to fit."
+        )
+    if np.shape(responsibilities) != (data.num_rows, count):
+        raise ValueError(
+            f"responsibilities must have shape [N, K] = {(data.num_rows, count)}, got "
+            f"{np.shape(responsibilities)}. For labels, pass jax.nn.one_hot(labels, {count})."
+        )
+    if not isinstance(responsibilities, jax.Array) and not is_traced(responsibilities):
+        responsibilities = np.asarray(responsibilities, data.y.dtype)  # the rows set the precision
+    rows = AssignedData(**vars(data), responsibilities=responsibilities)  # type: ignore[arg-type]
+    weights, proper = _weights_where_known(*beside(data, (rows.responsibilities, rows.weights)))
+    if is_readable(weights):
+        improper, first = count_where(_is_false, proper)
+        if improper:
+            raise ValueError(
+                "Each row of responsibilities must be probabilities that sum to 1, or all zeros "
+                f"for an unknown label. {improper} rows are not, the first at index {first[0]}."
+            )
+        if not count_where(_is_positive, weights)[0]:
+            raise ValueError("responsibilities are zero in every row that has any weight.")
+    return with_weights(rows, weights)
+
+
+def _is_false(values: Array) -> Array:
+    return ~values
+
+
+def _is_positive(values: Array) -> Array:
+    return values > 0
+
+
+@jax.jit
+def _weights_where_known(
+    responsibilities: Float[Array, "N K"], weights: Float[Array, " N"] | None
+) -> tuple[Float[Array, " N"], Array]:
+    """Under `jit` an improper row cannot raise, so it spoils the start and shows in the status."""
+    sums = responsibilities.sum(1)
+    weights = jnp.ones_like(sums) if weights is None else weights
+    proper = (responsibilities >= 0).all(1) & ((jnp.abs(sums - 1) <= _ROUNDING) | (sums == 0))
+    proper |= weights == 0
+    return jnp.where(proper, jnp.where(sums > 0, weights, 0), jnp.nan), proper
+
+
+def from_responsibilities(model: Model[Posterior], source: Source, key: Array) -> Posterior:
+    """`source` holds `AssignedData`."""
+    if isinstance(source, Rows):
+        return _compiled(*beside(source, (model, key)), source)
+    return _started_and_updated(model, key, source)
+
+
+def _started_and_updated(model: Model[Posterior], key: Array, source: Source) -> Posterior:
+    """The update reads every row, since the sample can miss a rare component."""
+    model = cast_floats(model, source.dtype)
+    first = model.start(Block.of(source.sample(model.sample_size())), key)
+    totals = measure(model, source, first)
+    return model.update(first, totals.sums, jnp.ones_like(totals.weight))
+
+
+_compiled = jax.jit(_started_and_updated)

@@ -1,0 +1,1 @@
+"""How a mixture first divides the rows among its components."""
