@@ -61,6 +61,7 @@ class Plan:
     max_steps: int
     batch_size: int | None = None
     merging: bool = False
+    merge_margin: float = 0.0
 
 
 class Run(Pytree):
@@ -75,9 +76,10 @@ class Run(Pytree):
     key: Array
 
 
-def with_merges(plan: Plan, model: Model) -> Plan:
-    """`plan`, trying merges if the model has any. Textbook ascent tries none."""
-    return dataclasses.replace(plan, merging=plan.rule == Ascent(True) and model._merges())
+def with_merges(plan: Plan, model: Model, margin: float = 0.0) -> Plan:
+    """`plan`, trying merges if the model has any. One is kept if it gains over `margin` nats."""
+    merging = plan.rule == Ascent(True) and model._merges()  # textbook ascent tries none
+    return dataclasses.replace(plan, merging=merging, merge_margin=margin)
 
 
 def blank_state(
@@ -231,7 +233,7 @@ def review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
     """Judge and propose merges, for the restarts that are due."""
     sample = Block.of(cast(Data, run.sample))
     model = cast_floats(model, sample.y.dtype)
-    one = lambda own: trials.review(model, plan.max_steps, sample, *own)
+    one = lambda own: trials.review(model, plan.max_steps, plan.merge_margin, sample, *own)
     states, reviewed = _each_restart(one, (run.states, run.trials, _due(run, tol)))
     return run.replace(states=states, trials=reviewed)
 

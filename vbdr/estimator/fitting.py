@@ -60,7 +60,8 @@ def fit_table(
     training = response.rows(training)
 
     generator = np.random.default_rng(settings.seed)
-    with RestartPool(generator, settings.max_steps, settings.verbose) as pool:
+    credit = defaults.expert_credit(settings)
+    with RestartPool(generator, settings.max_steps, settings.verbose, credit) as pool:
         found, inclusion, gate_inclusion = _search(
             pool, settings, response, encoder, scaler, training
         )

@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 
 from vbdr._base.numerics import softmax_and_lse
 
+_ALIKE = 1 / 32  # nats per row
+
 
 def heirs(
     logits: Float[Array, "K N"],
@@ -41,7 +43,9 @@ def heirs(
         spent = ((index == giver) | (index == taker))[:, None] | (index == giver)[None]
         return jnp.where(index == giver, taker, heir), jnp.where(spent, jnp.inf, cost)
 
-    cost = jnp.where(possible & (cost < boldness), cost, jnp.inf)
+    # Two halves of one expert lose in proportion to their rows, until the heir has adapted.
+    alike = loss < boldness * _ALIKE * sizes[:, None]
+    cost = jnp.where(possible & ((cost < boldness) | alike), cost, jnp.inf)
     # On few rows even a true expert costs little to lose, so doubtful merges go one at a time.
     safe = boldness * jnp.clip(row_weight / 8, 1 / 8, 1)
     start = index, jnp.where(cost <= jnp.maximum(safe, cost.min()), cost, jnp.inf)

@@ -16,6 +16,7 @@ from vbdr.engine.state import State
 _PERIOD = 4
 _GAIN = 0.5  # nats; an expert that grows back gains less, and would be merged without end
 _HORIZON = 16  # steps, in which a merge must be on course to make up what it lost
+_KEPT_PACE = 0.5  # of its last gain, which an ascent is taken to keep up on average
 _BOLDNESS = 8.0  # the loss is judged before the heir has adapted, which recovers most of it
 _SETTLED = 0.01  # nats per row and step; a faster climb would pass any merge
 
@@ -40,15 +41,22 @@ def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
     return (clock % _PERIOD == 0) & (trial.open | ripe)
 
 
+def _pace(state: State) -> Float[Array, ""]:
+    """The nats that the last step gained."""
+    return state.memory.gains[0] * state.memory.step_size * state.totals.weight
+
+
 def review(
-    model: Model, max_steps: int, sample: Block, state: State, trial: Trial, due: Array
+    model: Model, max_steps: int, margin: float, sample: Block, state: State, trial: Trial, due: Array
 ) -> tuple[State, Trial]:
     """End the open trial if its result is clear, and then begin one if the model proposes any."""
-    clock, behind = state.num_steps, trial.fallback.elbo + _GAIN - state.elbo
+    clock, elapsed = state.num_steps, state.num_steps - trial.fallback.num_steps
+    # The fallback would have gone on climbing, which is no credit to the merge.
+    rival_pace = _KEPT_PACE * _pace(trial.fallback)
+    behind = trial.fallback.elbo + max(margin, _GAIN) + rival_pace * elapsed - state.elbo
     time_left = clock + _PERIOD < max_steps
-    pace = state.memory.gains[0] * state.memory.step_size * state.totals.weight
-    steps_left = _HORIZON - (clock - trial.fallback.num_steps)
-    unclear = trial.open & (behind >= 0) & (behind < pace * steps_left) & time_left
+    reach = (_pace(state) - rival_pace) * (_HORIZON - elapsed)
+    unclear = trial.open & (behind >= 0) & (behind < reach) & (elapsed < _HORIZON) & time_left
     lost = due & trial.open & ~(behind < 0) & ~unclear
     back = trial.fallback.replace(num_steps=clock, num_refused=state.num_refused + 1)
     state, boldness = select(lost, back, state), trial.boldness / jnp.where(lost, 4, 1)

@@ -1,1 +1,1 @@
-"""The mixtures that are averaged: restarts, pruning and selection."""
+"""The mixtures that are averaged: restarts and selection."""

@@ -37,6 +37,11 @@ def num_experts(training: Training, width: int) -> int:
     return int(_LADDER[np.abs(np.log(_LADDER / wanted)).argmin()])
 
 
+def expert_credit(settings: Settings) -> float:
+    """Experts that the user asked for go only on strong evidence: a Bayes factor of 20, in nats."""
+    return 0.0 if settings.num_experts is None else 3.0
+
+
 def num_members(training: Training, width: int) -> int:
     """Averaging helps small data most, where it is also cheap."""
     work = len(training.y) * max(1.0, width / 20) ** 2

@@ -4,9 +4,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from vbdr._base.pytree import Pytree, static
-from vbdr.engine.state import Totals
+from vbdr.engine.state import Status, Totals
 from vbdr.inference.linear_response import experts_in_use
 from vbdr.models.mixture import MixturePosterior
+
+_SIMPLE = 5  # experts
+_CLEARLY = 5.0  # nats
 
 
 class Member(Pytree):
@@ -39,9 +42,20 @@ def score(member: Member) -> float:
     return float(np.nan_to_num(float(member.elbo), nan=-np.inf))
 
 
-def best(members: list[Member]) -> Member:
-    return max(members, key=score)
+def best(members: list[Member], credit: float = 0.0) -> Member:
+    """By the ELBO, plus a `credit` in nats for each expert in use."""
+    return max(members, key=lambda member: score(member) + credit * len(member.in_use))
 
 
 def contenders(members: list[Member]) -> list[Member]:
-    return members
+    """Without those that missed what the best one found, if that is a simple mixture.
+
+    Where many experts are needed, each restart is one of many approximations, and all help the
+    average. So does one that is behind only because it pays for more experts.
+    """
+    leader = best(members)
+    if len(leader.in_use) > _SIMPLE:
+        return members
+    fit = lambda member: float(member.totals.sums.data_term)
+    behind = lambda member: min(score(leader) - score(member), fit(leader) - fit(member))
+    return [m for m in members if m.status == Status.NOT_FINITE or not behind(m) > _CLEARLY]

@@ -32,9 +32,13 @@ class RestartPool:
     """A pool of threads that fit members. Leaving it, by Ctrl-C too, stops their work.
 
     With `share_programs`, all tables up to a size use one compiled program for each model.
+    `credit` is the nats that a fit must gain by each expert that it gives up.
     """
 
-    def __init__(self, generator: np.random.Generator, max_steps: int, verbose: bool) -> None:
+    def __init__(
+        self, generator: np.random.Generator, max_steps: int, verbose: bool, credit: float = 0.0
+    ) -> None:
+        self.credit = credit
         self.cancel = threading.Event()
         self.share_programs = False
         self._generator, self._max_steps = generator, max_steps
@@ -88,7 +92,7 @@ class RestartPool:
         batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
         max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
         rule = loop.choose_rule(model, True, max_steps, batch_size is not None)
-        plan = loop.with_merges(loop.Plan(rule, 1, max_steps, batch_size), model)
+        plan = loop.with_merges(loop.Plan(rule, 1, max_steps, batch_size), model, self.credit)
         if self.share_programs and data.num_rows <= _SHARED_ROWS:
             return plan, PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
         return plan, open_source(plan, model, data)

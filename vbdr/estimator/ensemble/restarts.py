@@ -90,8 +90,8 @@ def better_scale(unwarped: Scout, warped: Scout) -> Scout:
 
 def fit_plain(pool: RestartPool, plain: Candidate, count: int, tol: float) -> Search:
     members = pool.fit_many(plain.model, plain.data, tol, range(count))
-    predictors = [plain.ensemble(contenders(members))]
-    return Search(predictors, plain.response, plain.ensemble([best(members)]))
+    summarised = plain.ensemble([best(members, pool.credit)])
+    return Search([plain.ensemble(contenders(members))], plain.response, summarised)
 
 
 def fit_unguided(

@@ -143,7 +143,7 @@ def _guides(fitted: Fitted) -> tuple[str, ...]:
 def _notes(fitted: Fitted) -> list[str]:
     q, count = uncertainty_of(fitted), len(fitted.members)
     notes = [
-        f"The best restart, pruned, uses {len(q.mean)} of {fitted.summarised.model.num_experts} "
+        f"The best restart uses {len(q.mean)} of {fitted.summarised.model.num_experts} "
         f"experts. Predictions average {count} restart{'s' * (count > 1)}."
     ]
     guided = sum(len(e.members) for e in fitted.predictors if e.designs.guides)

@@ -69,10 +69,10 @@ class PilotSearch(Search):
             fresh = index < self.num_starts
             moved = _delete_and_split(rows, best, self.uniforms[index % len(self.uniforms)])
             fit = refine(rows, *select(fresh, (self.starts[index], flat), moved), _STEPS)
-            gain = fit.log_likelihood - best.log_likelihood
             # A spare expert gains about half a nat per coefficient by chance alone.
-            gained = jnp.where(fresh | (gain > rows.joint.shape[0]), index + 1, gained)
-            return index + 1, gained, select(gain > _MARGIN, fit, best)
+            margin = jnp.where(fresh, _MARGIN, len(rows.joint))
+            better = fit.log_likelihood > best.log_likelihood + margin
+            return index + 1, jnp.where(fresh | better, index + 1, gained), select(better, fit, best)
 
         maps = jnp.zeros((count, len(rows.rounding), len(rows.joint)), flat.dtype)
         unrefined = PilotFit(self.starts[0], flat, maps, jnp.asarray(-jnp.inf, flat.dtype))
@@ -81,7 +81,7 @@ class PilotSearch(Search):
 
 
 def _other_starts(rows: PilotRows, uniforms: Float[Array, "K U"]) -> Float[Array, "3 K N"]:
-    """Each row goes to the nearest of K random lines, of K parallel bands, or of K spreads."""
+    """Each row goes to the nearest of K random lines, of K spreads, or of K parallel bands."""
     (count, _), num_rows = uniforms.shape, len(rows.weights)
     picks = (uniforms[:, 1:] * num_rows).astype(jnp.int32)
     through = jax.nn.one_hot(picks, num_rows, dtype=uniforms.dtype).sum(1)
@@ -92,7 +92,7 @@ def _other_starts(rows: PilotRows, uniforms: Float[Array, "K U"]) -> Float[Array
     along = einsum("p,pn->n", direction, y)
     bands = jnp.abs(along[None] / (along.std() + 1e-30) - (4 * places - 2))
     spreads = jnp.abs(jnp.log((y**2).mean(0) + 1e-4)[None] / 2 - (4 * places - 3))
-    nearest = jnp.stack([lines, bands, spreads]).argmin(1)
+    nearest = jnp.stack([lines, spreads, bands]).argmin(1)
     return jax.nn.one_hot(nearest, count, axis=1, dtype=uniforms.dtype)
 
 
