@@ -51,8 +51,8 @@ def run_all(settings, seed):
     for (*_, rows), alike in itertools.groupby(tqdm(sorted(jobs, key=shape)), shape):
         for index, (setting, count) in enumerate(alike):
             cold = run_vbdr(setting, count, seed)["seconds"] if index == 0 else np.nan
-            run = {"setting": setting, "K": count, "cold": cold, **run_vbdr(setting, count, seed)}
-            runs.append(setting._asdict() | run)
+            run = {"setting": setting, "spare": count > setting.experts, "cold": cold}
+            runs.append(setting._asdict() | run | run_vbdr(setting, count, seed))
         if rows == problems.ROWS[-1]:
             jax.clear_caches()  # a process cannot hold hundreds of compiled fits
     return pd.DataFrame(runs)
@@ -70,8 +70,8 @@ def report(runs):
                 name,
                 len(own),
                 share(own.found),
-                share(own.found[own.K == own.experts]),
-                share(own.found[own.K > own.experts]),
+                share(own.found[~own.spare]),
+                share(own.found[own.spare]),
                 share(own["first"]),
             ]
             for name, own in with_total(runs, column)
@@ -81,7 +81,7 @@ def report(runs):
 
 def beside_flexmix(runs, count, seed):
     """With K right. Spare experts always raise a likelihood, so it could not judge those fits."""
-    right = runs[runs.K == runs.experts]
+    right = runs[~runs.spare]
     some = right.sample(min(count, len(right)), random_state=seed).reset_index(drop=True)
     both = some.join(pd.DataFrame([run_flexmix(setting, seed) for setting in tqdm(some.setting)]))
     rows = [

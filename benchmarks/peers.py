@@ -8,7 +8,16 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from common import announce, flexmix_installed, held_out, installed, mixture_problem, table, timed, warm_times
+from common import (
+    announce,
+    flexmix_installed,
+    held_out,
+    installed,
+    mixture_problem,
+    table,
+    timed,
+    warm_times,
+)
 
 import vbdr
 

@@ -1,4 +1,4 @@
-"""This checkout against release 1.0.0, which is installed into an environment of its own."""
+"""This checkout against release 1.1.0, which is installed into an environment of its own."""
 
 import json
 import subprocess
@@ -14,23 +14,25 @@ from scaling import peak_gigabytes
 
 import vbdr
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "27a584e"
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "22d6dda"
 SHAPES = [(300, 4), (700, 6), (1000, 10), (2500, 5), (5000, 8), (10_000, 6)]
 
 # Each job yields (what, seconds, held-out NLL or None), and runs in a fresh process.
 
 
-def core():
+def core(rows):
     model, times, losses = vbdr.MixtureOfExperts(8), [], []
     for seed in range(5):
-        train, test, truth = mixture_problem(10_000, seed=seed)
+        train, test, truth = mixture_problem(rows, seed=seed)
         fit = lambda train=train: vbdr.fit(model, train, jax.random.key(0))
         result, seconds = timed(fit)
-        times.append(warm_times(fit, repeats=2)[0])
+        times.append(warm_times(fit, repeats=4)[0])
         losses.append(truth - held_out(model, result.posterior, test))
         if seed == 0:
-            yield "core fit, cold", seconds, None
-    yield "core fit, warm (KL)", np.mean(times), np.mean(losses)
+            yield f"core fit of {rows:,} rows, cold", seconds, None
+    yield "the same, warm (KL)", np.mean(times), np.mean(losses)
+    if rows < 10_000:
+        return
     x = mixture_problem(1, seed=seed, num_test=300_000)[1].x
     predict = lambda: vbdr.predict(model, result.posterior, x)
     yield "core predict, 300,000 rows", warm_times(predict, repeats=2)[0], None
@@ -59,16 +61,22 @@ def estimator(source):
     yield f"interval, 20,000 {source.__name__} rows", warm_times(interval, repeats=1)[0], None
 
 
-JOBS = {"core": core, "curved": lambda: estimator(curved), "linear": lambda: estimator(linear)}
+JOBS = {
+    "core": lambda: core(10_000),
+    "medium": lambda: core(1000),
+    "small": lambda: core(300),
+    "curved": lambda: estimator(curved),
+    "linear": lambda: estimator(linear),
+}
 
 
 def released_python():
     """With the same versions of the libraries that do the work."""
-    home = ROOT / "build" / "release-1.0.0"
+    home = ROOT / "build" / f"release-{RELEASE}"
     python = home / "bin" / "python"
     if not (home / "ready").exists():
         venv.create(home, with_pip=True, clear=True)
-        names = ("jax", "jaxlib", "numpy", "scipy", "scikit-learn")
+        names = ("jax", "jaxlib", "numpy", "scipy", "scikit-learn", "lightgbm")
         pins = [f"{name}=={metadata.version(name)}" for name in names]
         source = f"git+{ROOT.as_uri()}@{RELEASE}"
         subprocess.run([python, "-m", "pip", "install", "--quiet", source, *pins], check=True)
@@ -81,14 +89,14 @@ def compare():
     rows, pythons = [], (released_python(), sys.executable)
     for job in JOBS:
         old, new = (json.loads(subprocess.check_output([p, __file__, job])) for p in pythons)
-        assert old["version"] == "1.0.0" != new["version"]
+        assert old["source"] != new["source"]
         for (what, before, was), (_, after, now) in zip(old["rows"], new["rows"], strict=True):
             losses = "" if was is None else f"{was:.4f} and {now:.4f}"
-            rows.append([what, f"{before:.2f}", f"{after:.2f}", f"{before / after:.1f}", losses])
+            rows.append([what, f"{before:.3g}", f"{after:.3g}", f"{before / after:.2f}", losses])
         rows.append(
             ["peak memory of those, GB", f"{old['peak']:.2f}", f"{new['peak']:.2f}", "", ""]
         )
-    table(["job", "1.0.0, s", "this, s", "ratio", "loss of each"], rows)
+    table(["job", "1.1.0, s", "this, s", "ratio", "loss of each"], rows)
 
 
 if __name__ == "__main__":
@@ -96,7 +104,7 @@ if __name__ == "__main__":
         rows = list(JOBS[sys.argv[1]]())
         print(
             json.dumps(
-                {"version": vbdr.__version__, "rows": rows, "peak": peak_gigabytes()}, default=float
+                {"source": vbdr.__file__, "rows": rows, "peak": peak_gigabytes()}, default=float
             )
         )
     else:

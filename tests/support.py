@@ -25,6 +25,13 @@ def two_lines(seed=0, rows=120):
     return x, mean + np.where(upper, 0.3, 0.5) * generator.normal(size=rows)
 
 
+def crossing_lines(seed=0, rows=300):
+    """x with an intercept, y from the lines −x and x, and which of them made each row."""
+    generator = np.random.default_rng(seed)
+    x, side = generator.uniform(-2, 2, rows), generator.integers(0, 2, rows)
+    return np.c_[np.ones(rows), x], (2 * side - 1) * x + 0.25 * generator.normal(size=rows), side
+
+
 def lines_data(seed=0, rows=120):
     return vbdr.Data(*two_lines(seed, rows))
 

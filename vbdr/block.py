@@ -1,6 +1,7 @@
 """A block of rows in the form that a sweep computes on: rows on the last axis."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -117,7 +118,9 @@ class Block:
         else:
             y, ends, ordered = _interval(data.y, data.y_upper, weights == 0)
             sound &= ordered
-        given = rows_last(data.responsibilities) if isinstance(data, AssignedData) else None
+        given = None
+        if isinstance(data, AssignedData):
+            given = rows_last(cast(Array, data.responsibilities))
         return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends, given)
 
 

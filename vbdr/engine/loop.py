@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from vbdr._base.numerics import as_key
 from vbdr._base.pytree import Pytree, cast_floats, select
@@ -61,7 +61,6 @@ class Plan:
     max_steps: int
     batch_size: int | None = None
     merging: bool = False
-    merge_margin: float = 0.0
 
 
 class Run(Pytree):
@@ -76,10 +75,9 @@ class Run(Pytree):
     key: Array
 
 
-def with_merges(plan: Plan, model: Model, margin: float = 0.0) -> Plan:
-    """`plan`, trying merges if the model has any. One is kept if it gains over `margin` nats."""
-    merging = plan.rule == Ascent(True) and model._merges()  # textbook ascent tries none
-    return dataclasses.replace(plan, merging=merging, merge_margin=margin)
+def with_merges(plan: Plan, model: Model) -> Plan:
+    """`plan`, trying merges if the model has any. Textbook ascent tries none."""
+    return dataclasses.replace(plan, merging=plan.rule == Ascent(True) and model._merges())
 
 
 def blank_state(
@@ -233,7 +231,7 @@ def review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
     """Judge and propose merges, for the restarts that are due."""
     sample = Block.of(cast(Data, run.sample))
     model = cast_floats(model, sample.y.dtype)
-    one = lambda own: trials.review(model, plan.max_steps, plan.merge_margin, sample, *own)
+    one = lambda own: trials.review(model, plan.max_steps, sample, *own)
     states, reviewed = _each_restart(one, (run.states, run.trials, _due(run, tol)))
     return run.replace(states=states, trials=reviewed)
 

@@ -84,6 +84,7 @@ def _init(
     model = cast_floats(model, rows.dtype)
     if sample is not None:
         posterior = starts.start(model, sample, key, partition)
+    assert posterior is not None
     posterior = cast_floats(posterior, rows.dtype)
     state = blank_state(rule, model, rows.data, posterior, key)
     if isinstance(model, GradientModel):

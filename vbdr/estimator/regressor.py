@@ -37,8 +37,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
     results are in the units of the data.
 
     Args:
-        n_components: The number of experts K. Spare ones empty themselves.
-        n_init: The number of restarts to average.
+        n_components: The number of experts K. Those that the data clearly do not need are emptied.
+        n_init: The number of restarts to average. Any that clearly failed are left out.
         max_iter: The step limit of each restart.
         tol: The ELBO's gain per step and row below which a restart stops. Simple problems go on to
             a hundredth of it.

@@ -56,7 +56,7 @@ def sample_posterior(
     {'coefficients': (1000, 2, 2), 'gate_coefficients': (1000, 2, 2), 'noise_scale': (1000, 2)}
     """
     checks.instance("model", model, Model)
-    key, num_draws = arguments.random_key(key, None), checks.count("num_draws", num_draws)
+    key, num_draws = arguments.random_key(key), checks.count("num_draws", num_draws)
     if data is None:
         return _draws(*beside(posterior, (model, posterior, key)), num_draws)
     arguments.checked_rows(model, data, posterior)

@@ -103,11 +103,16 @@ def drive(
     checkpoint: Checkpoint | None = None,
     cancel: threading.Event | None = None,
     first_restart: int = 0,
+    merge_margin: float = 0.0,
 ) -> tuple[Result[Posterior], loop.Run]:
+    """Restarts are numbered from `first_restart`. `Trial` explains `merge_margin`."""
     begin, advance, finish = _stages(plan, model, source, first_restart)
     near = lambda small: beside(source, small) if isinstance(source, Rows) else small
     model, key, tol, posterior = near((model, key, np.asarray(tol, source.dtype), posterior))
     run = begin(plan, model, source, key, posterior)
+    if run.trials is not None and merge_margin:
+        margin = near(np.full(plan.restarts, merge_margin, source.dtype))
+        run = run.replace(trials=run.trials.replace(margin=margin))
     if checkpoint is not None:
         run = near(checkpoint.resume(run))
     (clock, status), first = jax.device_get((run.clock, run.status)), True

@@ -22,23 +22,29 @@ _SETTLED = 0.01  # nats per row and step; a faster climb would pass any merge
 
 
 class Trial(Pytree):
-    """While a trial is `open`, `fallback` is the state that it has to beat."""
+    """While a trial is `open`, `fallback` is the state that it has to beat.
+
+    `margin` is the further nats that a merge must gain. If it is infinite, none is tried.
+    """
 
     fallback: State
     open: Bool[Array, " *batch"]
     boldness: Float[Array, " *batch"]
     next_review: Int[Array, " *batch"]
+    margin: Float[Array, " *batch"]
 
     @classmethod
     def none(cls, state: State) -> "Trial":
         boldness = jnp.full_like(state.elbo, _BOLDNESS)
-        return cls(state, jnp.asarray(False), boldness, jnp.int32(2 * _PERIOD))
+        return cls(
+            state, jnp.asarray(False), boldness, jnp.int32(2 * _PERIOD), jnp.zeros_like(boldness)
+        )
 
 
 def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
     clock, gain = state.num_steps, state.memory.gains[..., 0]
     ripe = (gain < tol) | ((gain < _SETTLED) & (clock >= trial.next_review))
-    return (clock % _PERIOD == 0) & (trial.open | ripe)
+    return (clock % _PERIOD == 0) & (trial.open | ripe) & (trial.margin < jnp.inf)
 
 
 def _pace(state: State) -> Float[Array, ""]:
@@ -47,13 +53,13 @@ def _pace(state: State) -> Float[Array, ""]:
 
 
 def review(
-    model: Model, max_steps: int, margin: float, sample: Block, state: State, trial: Trial, due: Array
+    model: Model, max_steps: int, sample: Block, state: State, trial: Trial, due: Array
 ) -> tuple[State, Trial]:
     """End the open trial if its result is clear, and then begin one if the model proposes any."""
     clock, elapsed = state.num_steps, state.num_steps - trial.fallback.num_steps
     # The fallback would have gone on climbing, which is no credit to the merge.
     rival_pace = _KEPT_PACE * _pace(trial.fallback)
-    behind = trial.fallback.elbo + max(margin, _GAIN) + rival_pace * elapsed - state.elbo
+    behind = trial.fallback.elbo + _GAIN + trial.margin + rival_pace * elapsed - state.elbo
     time_left = clock + _PERIOD < max_steps
     reach = (_pace(state) - rival_pace) * (_HORIZON - elapsed)
     unclear = trial.open & (behind >= 0) & (behind < reach) & (elapsed < _HORIZON) & time_left
@@ -69,5 +75,5 @@ def review(
     )
     # A search that finds nothing is repeated ever less often.
     wait = jnp.where(looking, clock + clock // 2, clock)
-    after = select(due & ~unclear, Trial(state, found, boldness, jnp.where(found, 0, wait)), trial)
-    return select(found, restarted(state, merged), state), after
+    begun = Trial(state, found, boldness, jnp.where(found, 0, wait), trial.margin)
+    return select(found, restarted(state, merged), state), select(due & ~unclear, begun, trial)

@@ -75,7 +75,8 @@ class GuidedSearch:
 
         rows = _discounted(training, chosen) if training.grouped else training
         guided = self._candidate(response, rows, self._raw_features(relevance, chosen), chosen)
-        guided = dataclasses.replace(guided, extrapolation=extrapolation)
+        informed = any(found.importance.any() for found in chosen)
+        guided = dataclasses.replace(guided, extrapolation=extrapolation, informed=informed)
         scout, rival = Scout(pool, guided, tol.scout), plain
         if self.warped is not None and _nearly_linear(chosen[0], features):
             warped = Scout(pool, self._candidate(response, training, features), tol.scout)

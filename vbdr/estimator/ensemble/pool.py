@@ -92,7 +92,7 @@ class RestartPool:
         batch_size = _BATCH_SIZE if data.num_rows > _MINIBATCH_ABOVE else None
         max_steps = min(self._max_steps, _MINIBATCH_STEPS) if batch_size else self._max_steps
         rule = loop.choose_rule(model, True, max_steps, batch_size is not None)
-        plan = loop.with_merges(loop.Plan(rule, 1, max_steps, batch_size), model, self.credit)
+        plan = loop.with_merges(loop.Plan(rule, 1, max_steps, batch_size), model)
         if self.share_programs and data.num_rows <= _SHARED_ROWS:
             return plan, PaddedRows.of(data, _SHARED_ROWS, _SHARED_BLOCK)
         return plan, open_source(plan, model, data)
@@ -103,6 +103,7 @@ class RestartPool:
         data: Data,
         tol: float,
         start: MixturePosterior | int,
+        merge: bool = True,
     ) -> Future[Member]:
         """From a posterior, or afresh as the restart of that number."""
         posterior, number = (None, start) if isinstance(start, int) else (start, 0)
@@ -113,7 +114,15 @@ class RestartPool:
             self._compile_once(plan, model, source, posterior)
             key = as_key(jax.device_put(seed))
             result, run = drive(
-                plan, model, source, key, tol, posterior, cancel=self.cancel, first_restart=number
+                plan,
+                model,
+                source,
+                key,
+                tol,
+                posterior,
+                cancel=self.cancel,
+                first_restart=number,
+                merge_margin=self.credit if merge else np.inf,
             )
             result, totals = jax.tree.map(np.array, jax.device_get((result, run.states.totals)))
             self._bar.update()

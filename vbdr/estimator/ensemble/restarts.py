@@ -21,6 +21,7 @@ from vbdr.models.mixture import MixtureOfExperts
 
 _CLEAR_GAIN = 0.05  # nats per row
 _TIE = 2  # nats
+_FAR = 30  # nats
 _WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
 
 
@@ -38,6 +39,7 @@ class Candidate:
     response: Response
     correction: float = 0.0
     extrapolation: Extrapolation | None = None
+    informed: bool = True  # some guide beats the mean
     brief: Bool[np.ndarray, " D"] | None = None
 
     def briefly(self) -> "Candidate":
@@ -47,9 +49,11 @@ class Candidate:
     def ensemble(self, members: Sequence[Member]) -> Ensemble:
         return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
 
-    def launch(self, pool: RestartPool, numbers: range, tol: float) -> list[Future[Member]]:
+    def launch(
+        self, pool: RestartPool, numbers: range, tol: float, merge: bool = True
+    ) -> list[Future[Member]]:
         pool.expect(len(numbers))
-        return [pool.fit(self.model, self.data, tol, number) for number in numbers]
+        return [pool.fit(self.model, self.data, tol, number, merge) for number in numbers]
 
 
 class Scout:
@@ -125,13 +129,18 @@ def fit_guided(
         return None
     # Members can be averaged only on one scale.
     num_plain = count // 2 if ahead < _CLEAR_GAIN and plain.response is guided.response else 0
+    # Where guides are needed the table is complex, and spare experts improve the average.
+    merge = not guided.informed or nats < _FAR
     num_brief, more_brief = 0, []
     if brief is not None and scout.score - brief.score < _CLEAR_GAIN:
         num_brief = (count - num_plain) // 2
-        more_brief = brief.candidate.launch(pool, range(1, num_brief), tol.scout)
-    more_rich = guided.launch(pool, range(1, count - num_plain - num_brief), tol.scout)
+        more_brief = brief.candidate.launch(pool, range(1, num_brief), tol.scout, merge)
+    more_rich = guided.launch(pool, range(1, count - num_plain - num_brief), tol.scout, merge)
     more_plain = plain.launch(pool, range(1, num_plain), tol.scout)
-    members = lambda first, more: contenders([first.member, *gather(more)])
+
+    def members(first: Scout, more: list[Future[Member]]) -> list[Member]:
+        return contenders([first.member, *gather(more)])
+
     kept = members(scout, more_rich)
     if brief is not None and guided.brief is not None and num_brief:
         kept += [BriefMember(**vars(m), columns=guided.brief) for m in members(brief, more_brief)]

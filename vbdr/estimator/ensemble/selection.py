@@ -14,7 +14,7 @@ from vbdr.data import Data
 from vbdr.engine.verbs import responsibilities
 from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.members import Member, best, score
+from vbdr.estimator.ensemble.members import Member, best
 from vbdr.estimator.ensemble.pool import RestartPool
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training

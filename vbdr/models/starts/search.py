@@ -72,7 +72,11 @@ class PilotSearch(Search):
             # A spare expert gains about half a nat per coefficient by chance alone.
             margin = jnp.where(fresh, _MARGIN, len(rows.joint))
             better = fit.log_likelihood > best.log_likelihood + margin
-            return index + 1, jnp.where(fresh | better, index + 1, gained), select(better, fit, best)
+            return (
+                index + 1,
+                jnp.where(fresh | better, index + 1, gained),
+                select(better, fit, best),
+            )
 
         maps = jnp.zeros((count, len(rows.rounding), len(rows.joint)), flat.dtype)
         unrefined = PilotFit(self.starts[0], flat, maps, jnp.asarray(-jnp.inf, flat.dtype))
