@@ -73,7 +73,7 @@ def test_memory_mapped_rows_take_them(tmp_path):
         (LABELS.T, "shape"),
         (2 * LABELS, "300 rows are not, the first at index 0"),
         (np.r_[LABELS[:-1], [[1.5, -0.5]]], "1 rows are not, the first at index 299"),
-        (np.r_[LABELS[:-1], [[np.nan, 1]]], "index 299"),
+        (np.r_[LABELS[:-1], [[np.nan, 1]]], "NaN.*299"),
         (0 * LABELS, "zero in every row"),
     ],
 )

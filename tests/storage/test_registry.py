@@ -18,6 +18,7 @@ from vbdr.storage import registry
 pytestmark = pytest.mark.quick
 
 NEVER_STORED = {"Rows", "PaddedRows", "Run", "Trial", "_ClosedForm", "_PlainMixture", "_Affine"}
+NEVER_STORED |= {"AssignedData", "PilotSearch"}
 
 
 def pytree_classes():

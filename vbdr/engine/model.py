@@ -114,9 +114,16 @@ class Model(Updatable[Posterior, Sums, Prepared]):
         return False
 
     def _merged(
-        self, posterior: Posterior, sample: Block, boldness: Float[Array, ""]
+        self,
+        posterior: Posterior,
+        sample: Block,
+        boldness: Float[Array, ""],
+        attempt: Int[Array, ""],
     ) -> tuple[Posterior, Array]:
-        """The posterior with like components merged, and whether there were any."""
+        """The posterior with like components merged, and whether there were any.
+
+        `attempt` counts the proposals that have failed on this posterior, so that the next differs.
+        """
         raise NotImplementedError
 
     def sample_size(self) -> int:

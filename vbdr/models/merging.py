@@ -19,11 +19,13 @@ def heirs(
     row_weight: Float[Array, ""],
     allowance: float,
     boldness: Float[Array, ""],
+    attempt: Int[Array, ""],
 ) -> Int[Array, " K"]:
     """For each expert, itself or the one that is to take its rows.
 
     The parameters of an expert of n rows cost the ELBO about `allowance` · ln n. It is given up if
-    that should lose less than `boldness` times as much likelihood.
+    that should lose less than `boldness` times as much likelihood. Each `attempt` on one posterior
+    proposes another set of such merges, until none is left.
     """
     (weights, normaliser), count = softmax_and_lse(logits), len(logits)
     shares, evidence = softmax_and_lse(logits + log_likelihood)
@@ -46,7 +48,26 @@ def heirs(
     # Two halves of one expert lose in proportion to their rows, until the heir has adapted.
     alike = loss < boldness * _ALIKE * sizes[:, None]
     cost = jnp.where(possible & ((cost < boldness) | alike), cost, jnp.inf)
-    # On few rows even a true expert costs little to lose, so doubtful merges go one at a time.
-    safe = boldness * jnp.clip(row_weight / 8, 1 / 8, 1)
-    start = index, jnp.where(cost <= jnp.maximum(safe, cost.min()), cost, jnp.inf)
+    start = (
+        index,
+        jnp.where(cost <= _limit(cost.min(1), row_weight, boldness, attempt), cost, jnp.inf),
+    )
     return lax.while_loop(lambda carry: carry[1].min() < jnp.inf, cheapest, start)[0]
+
+
+def _limit(
+    costs: Float[Array, " K"],
+    row_weight: Float[Array, ""],
+    boldness: Float[Array, ""],
+    attempt: Int[Array, ""],
+) -> Float[Array, ""]:
+    """The dearest merge to make: first the safe ones, then the cheapest alone, then all of them.
+
+    On few rows even a true expert costs little to lose, and could go unnoticed among spare ones.
+    But slices of one expert may gain only if all are merged at once.
+    """
+    least, most = costs.min(), jnp.where(costs < jnp.inf, costs, 0).max()
+    safe = jnp.maximum(boldness * jnp.clip(row_weight / 8, 1 / 8, 1), least)
+    differs = jnp.stack([True, (costs <= safe).sum() > 1, most > safe])
+    chosen = differs & (jnp.cumsum(differs) == attempt + 1)
+    return jnp.where(chosen, jnp.stack([safe, least, most]), -1).max()

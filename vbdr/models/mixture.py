@@ -143,13 +143,17 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
         return count > 1 and gate._merges()
 
     def _merged(
-        self, posterior: MixturePosterior, sample: Block, boldness: Float[Array, ""]
+        self,
+        posterior: MixturePosterior,
+        sample: Block,
+        boldness: Float[Array, ""],
+        attempt: Int[Array, ""],
     ) -> tuple[MixturePosterior, Array]:
         count, gate, experts = self.parts()
         logits = gate.logits(gate.prepare(posterior.gate), sample)
         log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), sample)
         width = sample.gate_x.width + sample.x.width * (sample.y.size // len(sample.weights))
-        heir = heirs(logits, log_likelihood, sample.weights[0], width / 2, boldness)
+        heir = heirs(logits, log_likelihood, sample.weights[0], width / 2, boldness, attempt)
         found = (heir != jnp.arange(count)).any()
         merge = lambda q: gate._merged(q, sample, heir)
         return posterior.replace(gate=lax.cond(found, merge, lambda q: q, posterior.gate)), found

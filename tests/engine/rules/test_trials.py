@@ -37,7 +37,7 @@ def test_they_are_the_same_under_jit(result, key):
 class Vandal(vbdr.MixtureOfExperts):
     """Always proposes to give every row to one expert."""
 
-    def _merged(self, posterior, sample, boldness):
+    def _merged(self, posterior, sample, boldness, attempt):
         gate = posterior.gate.replace(mean=posterior.gate.mean.at[0, 0].add(50.0))
         return posterior.replace(gate=gate), boldness > 0
 

@@ -27,9 +27,11 @@ def test_only_a_restart_that_missed_a_simple_mixture_is_left_out():
 
 @pytest.mark.quick
 def test_a_credit_decides_only_a_close_result():
-    one, two, eight = member(-43, 0, 1), member(-45, 0, 2), member(-80, 0, 8)
+    one, two, eight = member(-43, -38, 1), member(-46, -30, 2), member(-80, -20, 8)
+    twins = member(-45, -38, 2)
     assert best([one, two, eight]) is one
-    assert best([one, two, eight], credit=3) is two
+    assert best([one, two, eight], credit=5) is two
+    assert best([twins, one], credit=5) is one
 
 
 @pytest.mark.parametrize("restarts", [2, "auto"])

@@ -30,15 +30,15 @@ class Trial(Pytree):
     fallback: State
     open: Bool[Array, " *batch"]
     boldness: Float[Array, " *batch"]
+    attempt: Int[Array, " *batch"]  # proposals lost in a row
     next_review: Int[Array, " *batch"]
     margin: Float[Array, " *batch"]
 
     @classmethod
     def none(cls, state: State) -> "Trial":
         boldness = jnp.full_like(state.elbo, _BOLDNESS)
-        return cls(
-            state, jnp.asarray(False), boldness, jnp.int32(2 * _PERIOD), jnp.zeros_like(boldness)
-        )
+        zero, first = jnp.zeros_like(boldness), jnp.int32(2 * _PERIOD)
+        return cls(state, jnp.asarray(False), boldness, jnp.int32(0), first, zero)
 
 
 def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
@@ -65,15 +65,16 @@ def review(
     unclear = trial.open & (behind >= 0) & (behind < reach) & (elapsed < _HORIZON) & time_left
     lost = due & trial.open & ~(behind < 0) & ~unclear
     back = trial.fallback.replace(num_steps=clock, num_refused=state.num_refused + 1)
-    state, boldness = select(lost, back, state), trial.boldness / jnp.where(lost, 4, 1)
+    state, attempt = select(lost, back, state), jnp.where(lost, trial.attempt + 1, 0)
 
     looking = due & ~unclear & time_left & (state.memory.gains[0] < _SETTLED)
     merged, found = lax.cond(
         looking,
-        lambda: model._merged(state.posterior, sample, boldness),
+        lambda: model._merged(state.posterior, sample, trial.boldness, attempt),
         lambda: (state.posterior, jnp.asarray(False)),
     )
     # A search that finds nothing is repeated ever less often.
     wait = jnp.where(looking, clock + clock // 2, clock)
-    begun = Trial(state, found, boldness, jnp.where(found, 0, wait), trial.margin)
+    boldness = trial.boldness / jnp.where(lost & ~found, 4, 1)
+    begun = Trial(state, found, boldness, attempt, jnp.where(found, 0, wait), trial.margin)
     return select(found, restarted(state, merged), state), select(due & ~unclear, begun, trial)

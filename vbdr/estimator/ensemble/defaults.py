@@ -38,8 +38,8 @@ def num_experts(training: Training, width: int) -> int:
 
 
 def expert_credit(settings: Settings) -> float:
-    """Experts that the user asked for go only on strong evidence: a Bayes factor of 20, in nats."""
-    return 0.0 if settings.num_experts is None else 3.0
+    """Experts that the user asked for go only at a Bayes factor of 150 against them, in nats."""
+    return 0.0 if settings.num_experts is None else 5.0
 
 
 def num_members(training: Training, width: int) -> int:

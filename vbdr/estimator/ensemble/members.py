@@ -42,9 +42,20 @@ def score(member: Member) -> float:
     return float(np.nan_to_num(float(member.elbo), nan=-np.inf))
 
 
+def _fit(member: Member) -> float:
+    """The ELBO before the cost of the parameters."""
+    return float(member.totals.sums.data_term)
+
+
 def best(members: list[Member], credit: float = 0.0) -> Member:
-    """By the ELBO, plus a `credit` in nats for each expert in use."""
-    return max(members, key=lambda member: score(member) + credit * len(member.in_use))
+    """By the ELBO. A further expert earns up to `credit` nats, if it improves the fit as much."""
+    leader = max(members, key=score)
+
+    def credited(member: Member) -> float:
+        further = len(member.in_use) - len(leader.in_use)
+        return score(member) + max(0, min(credit * further, _fit(member) - _fit(leader)))
+
+    return max(members, key=credited)
 
 
 def contenders(members: list[Member]) -> list[Member]:
@@ -56,6 +67,5 @@ def contenders(members: list[Member]) -> list[Member]:
     leader = best(members)
     if len(leader.in_use) > _SIMPLE:
         return members
-    fit = lambda member: float(member.totals.sums.data_term)
-    behind = lambda member: min(score(leader) - score(member), fit(leader) - fit(member))
+    behind = lambda member: min(score(leader) - score(member), _fit(leader) - _fit(member))
     return [m for m in members if m.status == Status.NOT_FINITE or not behind(m) > _CLEARLY]

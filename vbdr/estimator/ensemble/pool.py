@@ -41,7 +41,7 @@ class RestartPool:
         self.credit = credit
         self.cancel = threading.Event()
         self.share_programs = False
-        self._generator, self._max_steps = generator, max_steps
+        self._seed, self._max_steps = generator.integers(2**32), max_steps
         self._pool = ThreadPoolExecutor(min(platform.num_cores(), 4))
         self._compiler = ThreadPoolExecutor(1)
         self._locks: dict[object, threading.Lock] = {}
@@ -107,7 +107,7 @@ class RestartPool:
     ) -> Future[Member]:
         """From a posterior, or afresh as the restart of that number."""
         posterior, number = (None, start) if isinstance(start, int) else (start, 0)
-        seed = self._generator.integers(2**32, size=2, dtype=np.uint32)
+        seed = np.array([self._seed, number], np.uint32)
 
         def task() -> Member:
             plan, source = self._plan(model, data)

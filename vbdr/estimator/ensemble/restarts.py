@@ -60,12 +60,21 @@ class Scout:
     """The first restart of a candidate, which begins at once."""
 
     def __init__(self, pool: RestartPool, candidate: Candidate, tol: float) -> None:
-        self.candidate = candidate
-        (self._first,) = candidate.launch(pool, range(1), tol)
+        self.candidate, self._pool, self._tol = candidate, pool, tol
+        self._tries = candidate.launch(pool, range(1), tol)
+
+    def try_again(self) -> None:
+        if len(self._tries) == 1:
+            self._tries += self.candidate.launch(self._pool, range(1, 2), self._tol)
+
+    def launch_others(self, count: int, merge: bool = True) -> list[Future[Member]]:
+        """The further restarts that make `count` with `member`."""
+        numbers = range(len(self._tries), len(self._tries) + count - 1)
+        return self.candidate.launch(self._pool, numbers, self._tol, merge)
 
     @property
     def member(self) -> Member:
-        return self._first.result()
+        return best(gather(self._tries), self._pool.credit)
 
     @property
     def score(self) -> float:
@@ -87,8 +96,17 @@ class Search(NamedTuple):
     score_gap: float = 0.0
 
 
+def gain(scout: Scout, rival: Scout) -> float:
+    """Per row. A narrow lead can be the luck of one restart, so then both get a second."""
+    narrow = max(_CLEAR_GAIN, _FAR / float(scout.member.totals.weight))
+    if 0 < scout.score - rival.score < narrow:
+        scout.try_again()
+        rival.try_again()
+    return scout.score - rival.score
+
+
 def better_scale(unwarped: Scout, warped: Scout) -> Scout:
-    ahead = (warped.score - unwarped.score) * float(warped.member.totals.weight)
+    ahead = gain(warped, unwarped) * float(warped.member.totals.weight)
     return warped if ahead > _WARP_EVIDENCE else unwarped
 
 
@@ -123,7 +141,7 @@ def fit_guided(
     """None if the guided `scout` adds nothing to the plain `rival`."""
     guided, plain = scout.candidate, rival.candidate
     brief = None if guided.brief is None or count < 2 else Scout(pool, guided.briefly(), tol.scout)
-    ahead = _CLEAR_GAIN if guided_only else scout.score - rival.score
+    ahead = _CLEAR_GAIN if guided_only else gain(scout, rival)
     nats = ahead * float(scout.member.totals.weight)
     if not nats > -_TIE:
         return None
@@ -134,9 +152,9 @@ def fit_guided(
     num_brief, more_brief = 0, []
     if brief is not None and scout.score - brief.score < _CLEAR_GAIN:
         num_brief = (count - num_plain) // 2
-        more_brief = brief.candidate.launch(pool, range(1, num_brief), tol.scout, merge)
-    more_rich = guided.launch(pool, range(1, count - num_plain - num_brief), tol.scout, merge)
-    more_plain = plain.launch(pool, range(1, num_plain), tol.scout)
+        more_brief = brief.launch_others(num_brief, merge)
+    more_rich = scout.launch_others(count - num_plain - num_brief, merge)
+    more_plain = rival.launch_others(num_plain)
 
     def members(first: Scout, more: list[Future[Member]]) -> list[Member]:
         return contenders([first.member, *gather(more)])

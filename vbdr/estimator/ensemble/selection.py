@@ -81,7 +81,8 @@ def select(
         inside = np.maximum(*found)[working]
         working = _exchange(working, inside < 0.05, promise)
         starts = [member.posterior for member in (*members[: count // 2], leader)]
-        starts = [*starts[-count:], *range(count - len(starts))]
+        unused = (round_ + 1) * count
+        starts = [*starts[-count:], *range(unused, unused + count - len(starts))]
     if promise.max(initial=-np.inf) > 2:
         warn(f"More than the {WORKING_SET} features that selection can hold seem to matter.")
     return Selection(model, designs, members, *found)
