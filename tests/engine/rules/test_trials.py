@@ -1,6 +1,7 @@
 """Merging experts inside `fit`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ import vbdr
 from tests.support import approx, assert_never_falls, lines_data, run
 from vbdr.engine.rows.memory import PaddedRows, Rows
 from vbdr.engine.rows.sweep import measure
+from vbdr.models.merging import heirs
 
 MODEL, DATA = vbdr.MixtureOfExperts(5), lines_data(rows=4096)
 
@@ -32,6 +34,33 @@ def test_they_are_the_same_under_jit(result, key):
     np.testing.assert_allclose(
         traced.restarts.history[:, :20], result.restarts.history[:, :20], rtol=1e-4
     )
+
+
+@pytest.mark.quick
+def test_each_attempt_proposes_other_merges_until_none_is_left():
+    """Two pairs of like experts, of which the first pair is the more alike."""
+    y = np.random.default_rng(0).normal(np.repeat([0, 10], 200), 1)
+    log_likelihood = -((y - np.array([[-0.1], [0.1], [9.2], [10.8]])) ** 2) / 2
+    arrays = jnp.zeros((4, 400)), jnp.asarray(log_likelihood), jnp.asarray(1.0)
+    merged = lambda attempt: heirs(*arrays, 2.0, jnp.asarray(8.0), jnp.int32(attempt))
+    pairs = [np.asarray(merged(attempt)).reshape(2, 2) for attempt in range(3)]
+    assert [(np.ptp(heir, axis=1) == 0).tolist() for heir in pairs] == [
+        [True, False],
+        [True, True],
+        [False, False],
+    ]
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [vbdr.SoftmaxGate(), vbdr.SpikeSlabGate(), vbdr.DirichletGate()],
+    ids=lambda gate: type(gate).__name__,
+)
+def test_spare_experts_go_on_few_rows(gate, key):
+    model, data = MODEL.replace(gate=gate), lines_data(rows=300)
+    result = vbdr.fit(model, data, key, restarts=2)
+    assert (vbdr.responsibilities(model, data, result.posterior).sum(0) > 1).sum() == 2
+    assert_never_falls(np.asarray(result.history), 300)
 
 
 class Vandal(vbdr.MixtureOfExperts):

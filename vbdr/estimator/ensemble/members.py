@@ -58,14 +58,19 @@ def best(members: list[Member], credit: float = 0.0) -> Member:
     return max(members, key=credited)
 
 
-def contenders(members: list[Member]) -> list[Member]:
+def contenders(members: list[Member], credit: float = 0.0) -> list[Member]:
     """Without those that missed what the best one found, if that is a simple mixture.
 
     Where many experts are needed, each restart is one of many approximations, and all help the
     average. So does one that is behind only because it pays for more experts.
     """
-    leader = best(members)
+    leader = best(members, credit)
     if len(leader.in_use) > _SIMPLE:
         return members
-    behind = lambda member: min(score(leader) - score(member), _fit(leader) - _fit(member))
+
+    def behind(member: Member) -> float:
+        if credit and len(member.in_use) < len(leader.in_use):  # it lost one that was asked for
+            return _fit(leader) - _fit(member)
+        return min(score(leader) - score(member), _fit(leader) - _fit(member))
+
     return [m for m in members if m.status == Status.NOT_FINITE or not behind(m) > _CLEARLY]

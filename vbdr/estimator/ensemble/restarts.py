@@ -113,7 +113,7 @@ def better_scale(unwarped: Scout, warped: Scout) -> Scout:
 def fit_plain(pool: RestartPool, plain: Candidate, count: int, tol: float) -> Search:
     members = pool.fit_many(plain.model, plain.data, tol, range(count))
     summarised = plain.ensemble([best(members, pool.credit)])
-    return Search([plain.ensemble(contenders(members))], plain.response, summarised)
+    return Search([plain.ensemble(contenders(members, pool.credit))], plain.response, summarised)
 
 
 def fit_unguided(
@@ -157,7 +157,7 @@ def fit_guided(
     more_plain = rival.launch_others(num_plain)
 
     def members(first: Scout, more: list[Future[Member]]) -> list[Member]:
-        return contenders([first.member, *gather(more)])
+        return contenders([first.member, *gather(more)], pool.credit)
 
     kept = members(scout, more_rich)
     if brief is not None and guided.brief is not None and num_brief:
