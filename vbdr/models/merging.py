@@ -4,6 +4,7 @@ Coordinate ascent empties one of two like experts only over many steps, since ea
 rows. Naming the pair outright skips them.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
@@ -48,26 +49,15 @@ def heirs(
     # Two halves of one expert lose in proportion to their rows, until the heir has adapted.
     alike = loss < boldness * _ALIKE * sizes[:, None]
     cost = jnp.where(possible & ((cost < boldness) | alike), cost, jnp.inf)
-    start = (
-        index,
-        jnp.where(cost <= _limit(cost.min(1), row_weight, boldness, attempt), cost, jnp.inf),
-    )
-    return lax.while_loop(lambda carry: carry[1].min() < jnp.inf, cheapest, start)[0]
 
+    def merges_up_to(limit: Array) -> Array:
+        start = index, jnp.where(cost <= jnp.maximum(limit, cost.min()), cost, jnp.inf)
+        return lax.while_loop(lambda carry: carry[1].min() < jnp.inf, cheapest, start)[0]
 
-def _limit(
-    costs: Float[Array, " K"],
-    row_weight: Float[Array, ""],
-    boldness: Float[Array, ""],
-    attempt: Int[Array, ""],
-) -> Float[Array, ""]:
-    """The dearest merge to make: first the safe ones, then the cheapest alone, then all of them.
-
-    On few rows even a true expert costs little to lose, and could go unnoticed among spare ones.
-    But slices of one expert may gain only if all are merged at once.
-    """
-    least, most = costs.min(), jnp.where(costs < jnp.inf, costs, 0).max()
-    safe = jnp.maximum(boldness * jnp.clip(row_weight / 8, 1 / 8, 1), least)
-    differs = jnp.stack([True, (costs <= safe).sum() > 1, most > safe])
+    # First the safe merges: on few rows even a true expert costs little, and could be lost among
+    # spare ones. Then the cheapest alone. Then all, since slices of one expert may need that.
+    safe = boldness * jnp.clip(row_weight / 8, 1 / 8, 1)
+    proposals = jax.vmap(merges_up_to)(jnp.stack([safe, 0, jnp.inf]))
+    differs = (proposals != proposals[:1]).any(1).at[0].set(True)
     chosen = differs & (jnp.cumsum(differs) == attempt + 1)
-    return jnp.where(chosen, jnp.stack([safe, least, most]), -1).max()
+    return jnp.where(chosen.any(), proposals[chosen.argmax()], index)
