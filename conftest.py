@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import jaxtyping
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import tests.shapes  # noqa: F401
 
@@ -35,6 +36,14 @@ def _example_names(request):
             model=vbdr.MixtureOfExperts(2),
             folder=request.getfixturevalue("tmp_path"),
         )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_code(tmp_path_factory):
+    """Modules fit many of the same models, so each worker keeps its programs on disk for a run."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture(autouse=True, scope="module")

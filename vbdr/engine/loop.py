@@ -177,15 +177,15 @@ def advance(
 ) -> Run:
     """Step every restart until all have stopped or the clock reaches `until`."""
     if not plan.merging:
-        return steps_to_review(plan, model, source, run, tol, until)
+        return _steps_to_review(plan, model, source, run, tol, until)
     # Under `vmap` a condition costs both its branches, so it is not asked at every step.
-    lap = lambda run: steps_to_review(
-        plan, model, source, review(plan, model, run, tol), tol, until
+    lap = lambda run: _steps_to_review(
+        plan, model, source, _review(plan, model, run, tol), tol, until
     )
     return _repeat(source, lambda run: unfinished(run, until), lap, run)
 
 
-def steps_to_review(
+def _steps_to_review(
     plan: Plan,
     model: Model,
     source: Source,
@@ -227,7 +227,7 @@ def _due(run: Run, tol: Array | np.ndarray) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="plan", inline=True)
-def review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
+def _review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
     """Judge and propose merges, for the restarts that are due."""
     sample = Block.of(cast(Data, run.sample))
     model = cast_floats(model, sample.y.dtype)

@@ -49,7 +49,7 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
 
 
 class Search(Pytree, abc.ABC):
-    """A search that is set up, but has not run. The host optimises only the part that repeats."""
+    """A search that is set up, but has not run. Models of one shape share its compiled `run`."""
 
     @abc.abstractmethod
     def run(self) -> Float[Array, "K N"]:

@@ -30,13 +30,12 @@ def _quick_options() -> dict[str, Any]:
 
 
 @functools.cache
-def compiled(stage: Callable[..., Any], quick: bool, static: bool = True) -> Any:
-    """`stage` under `jit`, with its first argument `static`. Only for calls that are not traced.
+def compiled(stage: Callable[..., Any], quick: bool) -> Any:
+    """`stage` under `jit`, with its first argument static. Only for calls that are not traced.
 
     `quick` is for a CPU alone, and for programs that take longer to compile than to run.
     """
-    options = _quick_options() if quick else None
-    return jax.jit(stage, static_argnums=(0,) * static, compiler_options=options)
+    return jax.jit(stage, static_argnums=0, compiler_options=_quick_options() if quick else None)
 
 
 def release_freed_memory() -> None:

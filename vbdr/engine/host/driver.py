@@ -6,7 +6,6 @@ Between stretches Python can draw a progress bar, write a checkpoint and notice 
 import functools
 import threading
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -44,32 +43,12 @@ def _work(plan: loop.Plan, model: Model, source: Source) -> float:
     )
 
 
-def _advance_with_reviews(
-    steps: Callable[..., loop.Run],
-    plan: loop.Plan,
-    model: Model,
-    source: Rows,
-    run: loop.Run,
-    tol: Array,
-    until: Array,
-) -> loop.Run:
-    """`loop.advance`. Reviews read only the sample, so they are compiled apart and quickly."""
-    review, last = compiled(loop.review, True), jax.device_get(until)
-    while True:
-        run = steps(plan, model, source, review(plan, model, run, tol), tol, until)
-        clock, status = jax.device_get((run.clock, run.status))
-        if clock >= last or not (status == RUNNING).any():
-            return run
-
-
 def _stages(plan: loop.Plan, model: Model, source: Source, first_restart: int) -> tuple[Any, ...]:
     if not isinstance(source, Rows):
         return loop.begin, loop.advance, loop.finish
     work = _work(plan, model, source) if platform.on_cpu(source) else np.inf
     once, looped = work <= _QUICK_ONCE, work <= _QUICK_LOOP
     advance = compiled(loop.advance, looped)
-    if plan.merging and threads.on_one_cpu(source):
-        advance = functools.partial(_advance_with_reviews, compiled(loop.steps_to_review, looped))
     if threads.suits(plan, source):
         advance = functools.partial(threads.advance, advance)
     # A `single_pass` model makes its one sweep at the start.

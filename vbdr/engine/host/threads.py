@@ -20,12 +20,12 @@ from vbdr._base import platform
 from vbdr._base.placement import beside
 from vbdr.data import Data
 from vbdr.engine import loop, starts
-from vbdr.engine.host.compiling import compiled
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.state import RUNNING
 
 Returned = TypeVar("Returned")
+_set_up_search = jax.jit(starts.set_up_search)
 
 
 @functools.cache
@@ -65,7 +65,7 @@ def search(
 
     def one(number: int) -> Array | None:
         restart = beside(sample, np.int32(first + number))
-        set_up = compiled(starts.set_up_search, True, static=False)(model, sample, key, restart)
+        set_up = _set_up_search(model, sample, key, restart)
         return None if set_up is None else starts.run_search(set_up)
 
     # This call compiles for all threads, and returns while its search is still running.
