@@ -16,11 +16,11 @@ import vbdr  # noqa: E402
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tests compile far more than they compute. `make test-slow` runs with full optimisation.
+# Tests compile far more than they compute. `make test-slow` runs with optimisations on.
 if not os.environ.get("VBDR_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if jax.__version_info__ < (0, 11):  # the older code generator compiles a third faster
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)
