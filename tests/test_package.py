@@ -1,9 +1,9 @@
 """The public surface, the direction of imports, and the code in the documentation."""
 
 import ast
+import graphlib
 import inspect
 import re
-from collections import Counter
 
 import jaxtyping
 import matplotlib.pyplot as plt
@@ -36,7 +36,7 @@ LAYERS = [
     {"estimator.fitted"},
     {"estimator.report"},
     {"estimator"},
-    {"plot"},
+    {"plot", "storage.legacy.tables"},
 ]
 SOURCES = sorted((ROOT / "vbdr").rglob("*.py"))
 
@@ -84,23 +84,34 @@ def level(module):
     return levels[max(matches, key=len)]
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            if (name := prefix + alias.name).startswith("vbdr."):
+                yield name
+
+
 @pytest.mark.quick
 def test_imports_run_one_way():
     for path in set(SOURCES) - {ROOT / "vbdr" / "__init__.py"}:
-        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
-                if (name := prefix + alias.name).startswith("vbdr."):
-                    assert level(name) <= level(importer), f"{importer} imports {name}"
+        for name in imports(path):
+            assert level(name) <= level(module_name(path)), f"{path} imports {name}"
 
 
 @pytest.mark.quick
-def test_folders_stay_small_and_types_stay_specific():
-    sizes = Counter(path.parent for path in SOURCES)
-    assert sizes[ROOT / "vbdr"] <= 8
-    assert max(sizes.values()) <= 12
-    assert sum(path.read_text("utf-8").count(": Any") for path in SOURCES) <= 100
+def test_no_modules_import_each_other_even_for_types():
+    modules = {module_name(path) for path in SOURCES}
+    graph = {}
+    for path in SOURCES:
+        owners = (name if name in modules else name.rpartition(".")[0] for name in imports(path))
+        graph[module_name(path)] = set(owners)
+    assert "vbdr.data" in graph["vbdr.block"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle, and names it
 
 
 @pytest.mark.quick

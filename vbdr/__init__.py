@@ -5,15 +5,14 @@ arrays as given, and works under `jit`, `vmap`, `scan` and `grad`.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from vbdr import bounds, datasets, extend, metrics
-from vbdr._base.pipelines import predict_dist
 from vbdr.data import Data
 from vbdr.engine.fit import fit
 from vbdr.engine.many import fit_many
 from vbdr.engine.state import Result, State, Status
-from vbdr.engine.verbs import elbo, init, minibatch_step, predict, responsibilities, step
+from vbdr.engine.verbs import elbo, init, minibatch_step, predict, responsibilities, status, step
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
@@ -31,6 +30,7 @@ from vbdr.models.plain_mixtures import GaussianMixture, ScaleMixture
 from vbdr.models.ppca import PPCAMixture
 from vbdr.models.sparse_gp import SparseGP
 from vbdr.predictive.censoring import censored
+from vbdr.predictive.estimators import predict_dist
 from vbdr.storage import load, save
 
 if TYPE_CHECKING:
@@ -79,11 +79,12 @@ __all__ = [
     "responsibilities",
     "sample_posterior",
     "save",
+    "status",
     "step",
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """scikit-learn and matplotlib are slow to import, so they load on first use."""
     if name == "DensityRegressor":
         return importlib.import_module("vbdr.estimator.regressor").DensityRegressor

@@ -1,7 +1,6 @@
 """A block of rows in the form that a sweep computes on: rows on the last axis."""
 
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Float, Shaped
 
 from vbdr._base.numerics import einsum, identity, nonnegative
 from vbdr._base.platform import by_platform
-from vbdr.data import AssignedData, Data
+from vbdr.data import ASSIGNED, UPPER, Data
 
 _PADDING_LIMIT = 1e6
 _WIDEST_PACKED = 96
@@ -87,6 +86,9 @@ class Block:
     Data without covariates gets a design of ones. With `Data.y_upper`, `ends` holds each row's
     lower and upper end, and `y` a finite point of its interval, which is good enough for a start.
     While a mixture starts, `responsibilities` holds those that it is to start from.
+
+    `extras` holds the data's other further arrays by name, rows last. In a row of weight 0 they
+    may be zero, whatever values they have elsewhere.
     """
 
     x: Design
@@ -95,6 +97,7 @@ class Block:
     weights: Float[Array, " N"]
     ends: tuple[Float[Array, " N"], Float[Array, " N"]] | None = None
     responsibilities: Float[Array, "K N"] | None = None
+    extras: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Data) -> "Block":
@@ -102,26 +105,26 @@ class Block:
         weights = ones if data.weights is None else data.weights
 
         def rows_last(array: Array) -> Array:
-            if data.weights is None:
-                return array.T
+            array = jnp.moveaxis(array, 0, -1)
+            if data.weights is None or not jnp.issubdtype(array.dtype, jnp.floating):
+                return array
             # Padding may hold anything, but 0 × inf is NaN. Moderate values stay, so that the
             # gradient in a zero weight is right.
             removed = (weights == 0).reshape((1,) * (array.ndim - 1) + (-1,))
-            return jnp.where(removed & ~(jnp.abs(array.T) < _PADDING_LIMIT), 0, array.T)
+            return jnp.where(removed & ~(jnp.abs(array) < _PADDING_LIMIT), 0, array)
 
         x = Design(ones[None] if data.x is None else rows_last(data.x))
         gate_x = x if data.gate_x is None else Design(rows_last(data.gate_x))
         # Under jit a negative weight cannot raise, so it spoils the ELBO and shows in the status.
         sound, ends = weights >= 0, None
-        if data.y_upper is None:
-            y = rows_last(data.y)
-        else:
-            y, ends, ordered = _interval(data.y, data.y_upper, weights == 0)
+        if UPPER in data.extras:
+            y, ends, ordered = _interval(data.y, data.extras[UPPER], weights == 0)
             sound &= ordered
-        given = None
-        if isinstance(data, AssignedData):
-            given = rows_last(cast(Array, data.responsibilities))
-        return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends, given)
+        else:
+            y = rows_last(data.y)
+        extras = {name: rows_last(array) for name, array in data.extras.items() if name != UPPER}
+        given = extras.pop(ASSIGNED, None)
+        return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends, given, extras)
 
 
 def _interval(

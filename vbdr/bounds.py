@@ -8,7 +8,7 @@ The functions take the means M and variances v as `[..., K]` arrays.
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from vbdr._base.numerics import epsilon, softmax_and_lse, unfused
 from vbdr._base.pytree import Pytree
 
 __all__ = ["bouchard", "bouchard_parameters", "jensen", "tilted"]
+
+
+_Search = tuple[Array, Array, Array, Array, int]
 
 
 class BoundTerms(NamedTuple):
@@ -133,7 +136,7 @@ def _best_alpha(
     low = mean.min(0) - (30 if count == 1 else 0)
     high = (mean + jnp.maximum(float(np.log(2 * count)), jnp.sqrt(count * variance / 2))).max(0)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(carry: _Search) -> _Search:
         alpha, low, high, _, iteration = carry
         first, second = _alpha_derivatives(alpha, mean, variance)
         low, high = jnp.where(first < 0, alpha, low), jnp.where(first < 0, high, alpha)

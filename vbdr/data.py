@@ -1,9 +1,10 @@
 """The rows that a model is fitted to."""
 
+import dataclasses
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from vbdr._base.placement import beside, private_copy
+from vbdr._base.numerics import Values
+from vbdr._base.placement import on_device_of, private_copy
 from vbdr._base.platform import on_cpu
-from vbdr._base.pytree import Pytree, is_traced
+from vbdr._base.pytree import Pytree, assemble, is_traced
 
+#: The extra that holds the upper end of each row's y.
+UPPER = "y_upper"
+#: The extra in which the engine carries the responsibilities that a mixture is to start from.
+ASSIGNED = "responsibilities to start from"
+_ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER)
 _CHUNK = 2**18
 
 
@@ -28,8 +35,10 @@ class Data(Pytree):
         weights: The counts w, `[N]`. Weight 2 repeats a row and weight 0 removes it.
         y_upper: Says that row n is only known to lie in [y, y_upper], `[N]`. Either end may be
             infinite, and equal ends are an exact value.
+        **extras: Further arrays `[N, ...]`, for a model that asks for them by name. They are kept
+            with `y_upper` in the dictionary `extras`. Integers and booleans become int32.
 
-    The arrays take one floating type, float32 or wider. NumPy arrays are copied, but a
+    The other arrays take one floating type, float32 or wider. NumPy arrays are copied, but a
     `numpy.memmap` stays on disk: `fit` streams it, and other functions read it in. Leading batch
     axes are allowed, for use under `jax.vmap`.
 
@@ -37,40 +46,87 @@ class Data(Pytree):
     Array([0., 3.], dtype=float32)
     """
 
+    # What is passed is any array-like value, and what is kept is an array.
     x: Any = None
     y: Any = None
     gate_x: Any = None
     weights: Any = None
-    y_upper: Any = None
+    extras: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        if self.y is None:
+    def __init__(
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        gate_x: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        y_upper: ArrayLike | None = None,
+        **extras: Any,
+    ) -> None:
+        if y is None:
             raise ValueError("y is required. Without covariates, write Data(y=y).")
-        arrays = {name: _numeric(name, v) for name, v in vars(self).items() if v is not None}
+        # `dataclasses.replace` hands back the field itself, beside any changes.
+        extras = {
+            **extras.pop("extras", {}),
+            **extras,
+            **({} if y_upper is None else {UPPER: y_upper}),
+        }
+        given = {"x": x, "y": y, "gate_x": gate_x, "weights": weights}
+        arrays = {name: _numeric(name, v) for name, v in (given | extras).items() if v is not None}
         _check_shapes(arrays)
         if any(is_mapped(array) for array in arrays.values()):
             kept = lambda array: is_mapped(array) or isinstance(array, jax.Array)
             arrays = {name: a if kept(a) else np.array(a) for name, a in arrays.items()}
         else:
-            dtype = working_dtype(*(v for name, v in arrays.items() if name != "weights"))
-            ends = "y_upper" in arrays
+            dtype = working_dtype(*(arrays[n] for n in ("x", "y", "gate_x", UPPER) if n in arrays))
+            ends = UPPER in arrays
             arrays = {name: _checked(name, array, dtype, ends) for name, array in arrays.items()}
             if ends:
-                _check_order(arrays["y"], arrays["y_upper"])
-        self._set(**arrays)
+                _check_order(arrays["y"], arrays[UPPER])
+        self._set(**{name: arrays.pop(name, None) for name in given})
+        self._set(extras=dict(sorted(arrays.items())))
+
+    def replace(self, **changes: object) -> Self:
+        """A checked copy with some arrays changed. None removes one."""
+        extras = {name: v for name, v in self.extras.items() if name not in changes}
+        return type(self)(**{**vars(self), "extras": extras, **changes})
+
+    @property
+    def y_upper(self) -> Values | None:
+        return self.extras.get(UPPER)
 
     @property
     def num_rows(self) -> int:
         return int(self.y.shape[0])
 
 
-class AssignedData(Data):
-    """Rows with the responsibilities `[N, K]` that a mixture is to start from."""
+def prediction_rows(
+    x: ArrayLike | None,
+    gate_x: ArrayLike | None,
+    extras: Mapping[str, ArrayLike | None],
+    event_shape: tuple[int, ...],
+) -> Data:
+    """The checked rows of a prediction. Its y has one row, which only shows the event's shape."""
+    if extras.get(UPPER) is not None:
+        raise ValueError(f"predict takes no {UPPER}. Pass vbdr.censored(...) to log_prob.")
+    designs = {"x": design_rows("x", x), "gate_x": design_rows("gate_x", gate_x)}
+    arrays = {name: _numeric(name, v) for name, v in extras.items() if v is not None}
+    rows = {name: a.shape[:1] for name, a in (designs | arrays).items() if a is not None}
+    first = next(iter(rows), "")
+    for name, count in rows.items():
+        if not count:
+            raise ValueError(f"{name} must have a value for each row, and is one number.")
+        if count != rows[first]:
+            raise ValueError(f"{first} has {rows[first][0]} rows, but {name} has {count[0]}.")
+    arrays = {name: _checked(name, a, working_dtype(a)) for name, a in arrays.items()}
+    y = np.zeros((1, *event_shape))
+    return assemble(Data, {**designs, "y": y, "weights": None, "extras": arrays})
 
-    responsibilities: Array | np.ndarray | None = None
 
-
-def design_rows(name: str, value: ArrayLike | None) -> Any:
+@overload
+def design_rows(name: str, value: ArrayLike) -> Array: ...
+@overload
+def design_rows(name: str, value: None) -> None: ...
+def design_rows(name: str, value: ArrayLike | None) -> Array | None:
     """Check the `x` or `gate_x` of a prediction."""
     if value is None:
         return None
@@ -81,34 +137,44 @@ def design_rows(name: str, value: ArrayLike | None) -> Any:
 
 
 def check_unbatched(data: Data) -> None:
-    for name, most in {"x": 2, "gate_x": 2, "y": 2, "weights": 1, "y_upper": 1}.items():
+    for name, most in {"x": 2, "gate_x": 2, "y": 2, "weights": 1, UPPER: 1}.items():
         array = getattr(data, name)
         if array is not None and array.ndim > most:
             raise ValueError(
                 f"{name} has too many axes: {array.shape}. For a batch of data sets use jax.vmap."
             )
+    _check_shapes({"y": data.y, **data.extras})
+
+
+def layout(data: Data) -> tuple[object, ...]:
+    """All that two data sets must have in common to be batches of one, but for their length."""
+    leaves, structure = jax.tree.flatten(data)
+    return structure, *((array.shape[1:], array.dtype) for array in leaves)
 
 
 def is_mapped(array: object) -> bool:
     return isinstance(array, np.memmap) and array.filename is not None
 
 
+def on_disk(data: Data) -> bool:
+    return any(map(is_mapped, jax.tree.leaves(data)))
+
+
 def in_memory(data: Data) -> Data:
     """`data` with any memory-mapped arrays read in."""
-    if not any(is_mapped(array) for array in vars(data).values()):
+    if not on_disk(data):
         return data
-    arrays = {name: np.asarray(a) if is_mapped(a) else a for name, a in vars(data).items()}
-    return type(data)(**arrays)
+    return jax.tree.map(lambda a: np.asarray(a) if is_mapped(a) else a, data).replace()
 
 
-def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
+def working_dtype(*arrays: Values) -> np.dtype:
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     wide = not floats or any(dtype.itemsize >= 8 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def _numeric(name: str, value: ArrayLike) -> Any:
-    array: Array | np.ndarray
+def _numeric(name: str, value: ArrayLike) -> Values:
+    array: Values
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked cells. Fill them, or give their rows a weight of 0.")
     if isinstance(value, jax.Array) or (isinstance(value, np.memmap) and is_mapped(value)):
@@ -125,28 +191,29 @@ def _numeric(name: str, value: ArrayLike) -> Any:
     return array
 
 
-def _check_shapes(arrays: dict[str, Array | np.ndarray]) -> None:
+def _check_shapes(arrays: dict[str, Values]) -> None:
     y = arrays["y"]
     if y.ndim == 0 or y.size == 0:
         raise ValueError(f"y must have at least one row, got shape {y.shape}.")
-    if arrays.get("y_upper", y).shape != y.shape:
-        raise ValueError(f"y_upper must have y's shape {y.shape}, got {arrays['y_upper'].shape}.")
+    if arrays.get(UPPER, y).shape != y.shape:
+        raise ValueError(f"{UPPER} must have y's shape {y.shape}, got {arrays[UPPER].shape}.")
     for name, array in arrays.items():
-        is_design = name in ("x", "gate_x", "responsibilities")
+        is_design = name in ("x", "gate_x")
         if is_design and (array.ndim < 2 or array.shape[-1] == 0):
             raise ValueError(f"{name} must have shape [rows, columns], got {array.shape}.")
         rows = array.shape[:-1] if is_design else array.shape
+        rows = rows[: max(y.ndim - 1, 1)] if name not in _ALWAYS_FLOATING else rows
         if not rows or rows not in (y.shape, y.shape[:-1]):
             raise ValueError(
                 f"{name} and y must have the same rows, got shapes {array.shape} and {y.shape}."
             )
 
 
-def is_readable(*arrays: Array | np.ndarray) -> bool:
+def is_readable(*arrays: Values) -> bool:
     return not is_traced(arrays) and all(getattr(a, "is_fully_addressable", True) for a in arrays)
 
 
-def count_where(test: Callable[..., Any], *arrays: Array | np.ndarray) -> tuple[int, list[int]]:
+def count_where(test: Callable[..., Values], *arrays: Values) -> tuple[int, list[int]]:
     """How many elements pass `test`, and the index of the first. Only those leave a device."""
     if all(isinstance(array, np.ndarray) or on_cpu(array) for array in arrays):
         # A chunk at a time, so that checking needs no temporary as large as the data.
@@ -157,45 +224,55 @@ def count_where(test: Callable[..., Any], *arrays: Array | np.ndarray) -> tuple[
             first = first if count else start + int(found.argmax())
             count += int(np.count_nonzero(found))
     else:
-        count, first = jax.device_get(_count_on_device(test, *beside(arrays, arrays)))
+        count, first = jax.device_get(_count_on_device(test, *on_device_of(arrays, arrays)))
     return int(count), list(map(int, np.unravel_index(first, arrays[0].shape))) if count else []
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _count_on_device(test: Callable[..., Any], *arrays: Array) -> tuple[Array, Array]:
-    found = test(*arrays)
+def _count_on_device(test: Callable[..., Values], *arrays: Array) -> tuple[Array, Array]:
+    found = jnp.asarray(test(*arrays))
     return found.sum(), found.argmax()
 
 
-def _not_finite(values: Array | np.ndarray) -> Any:
+def _not_finite(values: Values) -> Values:
     return ~((values > -np.inf) & (values < np.inf))
 
 
-def _bad_lower(values: Array | np.ndarray) -> Any:
+def _bad_lower(values: Values) -> Values:
     return ~(values < np.inf)
 
 
-def _bad_upper(values: Array | np.ndarray) -> Any:
+def _bad_upper(values: Values) -> Values:
     return ~(values > -np.inf)
 
 
-def _negative(values: Array | np.ndarray) -> Any:
+def _beyond_int32(values: Values) -> Values:
+    narrow = values.astype(np.int32)
+    return (narrow != values) | ((narrow < 0) != (values < 0))
+
+
+def _negative(values: Values) -> Values:
     return values < 0
 
 
-def _check_order(lower: Array, upper: Array) -> None:
+def _check_order(lower: Values, upper: Values) -> None:
     count, first = count_where(operator.gt, lower, upper) if is_readable(lower, upper) else (0, [])
     if count:
-        raise ValueError(f"y_upper is below y in {count} rows, the first at index {first}.")
+        raise ValueError(f"{UPPER} is below y in {count} rows, the first at index {first}.")
 
 
-def _checked(name: str, array: Array | np.ndarray, dtype: np.dtype, ends: bool = False) -> Array:
+def _checked(name: str, array: Values, dtype: np.dtype, ends: bool = False) -> Array:
+    if name not in _ALWAYS_FLOATING and not jnp.issubdtype(array.dtype, jnp.floating):
+        dtype = np.dtype(np.int32)
+        narrowed = not np.can_cast(array.dtype, dtype) and is_readable(array)
+        if narrowed and (count := count_where(_beyond_int32, array)[0]):
+            raise ValueError(f"{name} has {count} integers beyond int32. Number them from 0.")
     if isinstance(array, np.ndarray):
         array = private_copy(array, dtype)
     elif array.dtype != dtype:
         array = array.astype(dtype)
     if is_readable(array):
-        test = {"y": _bad_lower, "y_upper": _bad_upper}.get(name) if ends else None
+        test = {"y": _bad_lower, UPPER: _bad_upper}.get(name) if ends else None
         count, first = count_where(test or _not_finite, array)
         if count:
             raise ValueError(

@@ -7,7 +7,7 @@ True
 """
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -15,9 +15,14 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.durations import in_days
-from vbdr._base.pipelines import as_table, predict_dist, rearranged, reordering
-from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr._base.pipelines import as_table, rearranged, reordering
+from vbdr.predictive.base import Distribution
 from vbdr.predictive.censoring import exact_values, is_censored
+from vbdr.predictive.estimators import predict_dist
+from vbdr.predictive.wrappers.host import Scalar
+
+if TYPE_CHECKING:
+    from sklearn.utils import Bunch
 
 __all__ = [
     "coverage",
@@ -38,7 +43,14 @@ def _observed(dist: Distribution, y: ArrayLike, score: str) -> np.ndarray:
     y = y[..., 0] if y.shape == (*shape, 1) else y
     if dist.batch_shape:
         checks.shape("y", y, shape)
-    return checks.argument("y", y, dist.batch_shape, dist.event_shape)
+    return np.asarray(checks.argument("y", y, dist.batch_shape, dist.event_shape))
+
+
+def _cdf_across(dist: Scalar, y: np.ndarray) -> np.ndarray:
+    """A plain `Distribution` with a `cdf` of its own is taken to be continuous."""
+    return np.asarray(
+        dist.cdf_across(y) if hasattr(dist, "cdf_across") else [dist.cdf(y)] * 2, float
+    )
 
 
 def log_score(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
@@ -51,29 +63,29 @@ def log_score(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
 
 
 def pit(
-    dist: ScalarDistribution, y: ArrayLike, random_state: int | np.random.Generator | None = 0
+    dist: Scalar, y: ArrayLike, random_state: int | np.random.Generator | None = 0
 ) -> Float[np.ndarray, " *rows"]:
     """The probability integral transform F(y), uniform on (0, 1) if `dist` is calibrated.
 
     For a count, a rounded y or a point mass, it is drawn evenly from F's rise across y.
     """
-    first, last = (np.asarray(v, float) for v in dist._cdf_across(_observed(dist, y, "pit")))
+    first, last = _cdf_across(dist, _observed(dist, y, "pit"))
     # A stream of its own, since a simulation may have drawn y with the same seed.
     generator = np.random.default_rng(random_state).spawn(1)[0]
     return first + generator.random(first.shape) * (last - first)
 
 
-def coverage(dist: ScalarDistribution, y: ArrayLike, level: float = 0.9) -> float:
+def coverage(dist: Scalar, y: ArrayLike, level: float = 0.9) -> float:
     """The share of all observations inside their central interval at `level`, ends included.
 
     For a count, a rounded y or a point mass, it exceeds `level`, and `pit` is the finer test.
     """
     checks.probability("level", level)
-    below, at_most = map(np.asarray, dist._cdf_across(_observed(dist, y, "coverage")))
+    below, at_most = _cdf_across(dist, _observed(dist, y, "coverage"))
     return float(((at_most >= (1 - level) / 2) & (below <= (1 + level) / 2)).mean())
 
 
-def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
+def crps(dist: Scalar, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     """The continuous ranked probability score, ∫ (F(t) − [t ≥ y])² dt. Lower is better.
 
     It is integrated between quantiles, so that the nodes follow the mass.
@@ -87,7 +99,8 @@ def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     nodes, weights = np.polynomial.legendre.leggauss(10)
     total, width = np.abs(y - inside), np.diff(knots, axis=0)
     # A count's F is flat between whole numbers, so a short panel is summed exactly.
-    summed = dist._is_whole & (width <= len(nodes)) & (width % 1 == 0)
+    summed = isinstance(dist, Scalar) and dist.support.whole
+    summed = summed & (width <= len(nodes)) & (width % 1 == 0)
     for index, (node, weight) in enumerate(zip(nodes, weights, strict=True)):
         offset = np.where(summed, index, width * (node + 1) / 2)
         length = np.where(summed, index < width, weight * width / 2)
@@ -97,7 +110,7 @@ def crps(dist: ScalarDistribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
 
 
 def log_likelihood_scorer(
-    estimator: Any, X: object, y: ArrayLike, sample_weight: ArrayLike | None = None
+    estimator: object, X: object, y: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> float:
     """The mean log density, for scikit-learn's `scoring=`. Higher is better.
 
@@ -109,26 +122,26 @@ def log_likelihood_scorer(
 
 
 def _mean_log_density(
-    estimator: Any, X: object, y: ArrayLike, sample_weight: ArrayLike | None
+    estimator: object, X: object, y: ArrayLike, sample_weight: ArrayLike | None
 ) -> float:
     scores = log_score(predict_dist(estimator, X), y)
     if sample_weight is None:
         return -float(scores.mean())
     weights = np.broadcast_to(
-        checks.positive("sample_weight", sample_weight, or_zero=True), len(scores)
+        checks.given("sample_weight", sample_weight, or_zero=True), len(scores)
     )
     return -float(np.average(scores[weights > 0], weights=weights[weights > 0]))
 
 
 def permutation_importance(
-    estimator: Any,
+    estimator: object,
     X: object,
     y: ArrayLike,
     *,
     n_repeats: int = 5,
     sample_weight: ArrayLike | None = None,
     random_state: int | np.random.RandomState | np.random.Generator | None = 0,
-) -> Any:
+) -> "Bunch":
     """The log score, in nats per row, that is lost when each column of X is shuffled.
 
     It scores the whole density, so it sees a column that moves only the spread or the shape. Use
@@ -150,7 +163,7 @@ def permutation_importance(
     if isinstance(random_state, np.random.Generator):
         random_state = int(random_state.integers(2**31))
 
-    def scorer(estimator: Any, rows: np.ndarray, _: object) -> float:
+    def scorer(estimator: object, rows: np.ndarray, _: object) -> float:
         # The rows as given have drawn their warnings already.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return _mean_log_density(estimator, rearranged(table, rows), y, sample_weight)

@@ -23,8 +23,9 @@ from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.regressor import DensityRegressor
 from vbdr.estimator.report.profile import profile
 from vbdr.estimator.response.reading import Recorded, read_response
-from vbdr.predictive.base import Distribution, ScalarDistribution
-from vbdr.predictive.observed.support import Support
+from vbdr.predictive.base import Distribution
+from vbdr.predictive.support import Support
+from vbdr.predictive.wrappers.host import Scalar
 
 try:
     import matplotlib.pyplot as plt
@@ -62,10 +63,14 @@ def _response(y: ArrayLike, num_rows: int) -> Recorded:
     return recorded
 
 
-def _scalar(dist: Distribution) -> ScalarDistribution:
+def _scalar(dist: Distribution) -> Scalar:
     if dist.event_shape:
         raise ValueError("This plot needs a scalar response. Use dist.marginal(index).")
-    return cast(ScalarDistribution, dist)
+    return cast(Scalar, dist)
+
+
+def _support(dist: Distribution) -> Support:
+    return dist.support if isinstance(dist, Scalar) else Support()
 
 
 def density(
@@ -87,7 +92,7 @@ def density(
     height = dist.prob(grid[:, None])
     norm = PowerNorm(0.6, 0, np.quantile(height, 0.999))
     mesh = ax.pcolormesh(line.grid, grid, height, cmap="Blues", norm=norm, rasterized=True)
-    unit = "probability" if dist._is_whole else "density"
+    unit = "probability" if _support(dist).whole else "density"
     ax.figure.colorbar(mesh, ax=ax, label=f"{unit} of {_name_of(y)}")
     # A point mass has no density, so it gets a strip and a scale of its own, just past its bound.
     shown = [
@@ -105,22 +110,22 @@ def density(
     return ax
 
 
-def _grid(dist: ScalarDistribution, first: float, last: float, size: int) -> np.ndarray:
+def _grid(dist: Scalar, first: float, last: float, size: int) -> np.ndarray:
     """Values at which `prob` is on one scale: whole numbers, or those between the point masses."""
-    support = getattr(dist, "support", Support())
-    low, high = support.low if support.whole else support.edges[0], support.high
+    support = _support(dist)
+    low, high = support.low if support.whole else support.grid.first, support.high
     low = 0 if support.positive else low
     first, last = max(first, low), min(last, high)
-    if dist._is_whole:
+    if _support(dist).whole:
         return np.unique(np.linspace(np.ceil(first), max(np.floor(last), first + 1), size).round())
     first = min(first, high - 1) if first >= high else first
     grid = np.linspace(first, last if last > first else min(first + 1, high), size + 2)
     return grid[1:-1]
 
 
-def _point_masses(dist: ScalarDistribution) -> list[tuple[float, np.ndarray]]:
-    ends = [dist._cdf_across(np.array(bound)) for bound in dist._bounds]
-    return [(bound, last - first) for bound, (first, last) in zip(dist._bounds, ends, strict=True)]
+def _point_masses(dist: Scalar) -> list[tuple[float, np.ndarray]]:
+    bounds = () if _support(dist).whole else _support(dist).bounds
+    return [(bound, np.diff(dist.cdf_across(bound), axis=0)[0]) for bound in bounds]
 
 
 def _scatter(ax: Axes, x: np.ndarray, y: Recorded) -> None:
@@ -177,9 +182,7 @@ def importances(result: Any, top: int = 15, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def slices(
-    dist: ScalarDistribution, labels: Iterable[object] | None = None, *, ax: Axes | None = None
-) -> Axes:
+def slices(dist: Scalar, labels: Iterable[object] | None = None, *, ax: Axes | None = None) -> Axes:
     """The density of each row of `dist` as a curve. Pass a few rows, such as `dist[:3]`.
 
     Counts are dots, and a point mass at a bound is a stem on an axis of its own.
@@ -194,13 +197,13 @@ def slices(
     grid = np.union1d(grid, _grid(dist, middle.min(), middle.max(), 300))
     labels = [f"row {row}" for row in range(len(dist))] if labels is None else labels
     style: dict[str, Any] = (
-        {"marker": "o", "markersize": 4, "linestyle": ":"} if dist._is_whole else {}
+        {"marker": "o", "markersize": 4, "linestyle": ":"} if _support(dist).whole else {}
     )
     curves = zip(np.asarray(dist.prob(grid[:, None])).T, labels, strict=True)
     lines = [ax.plot(grid, curve, label=str(label), **style)[0] for curve, label in curves]
-    ax.set(xlabel="y", ylabel="probability" if dist._is_whole else "density")
+    ax.set(xlabel="y", ylabel="probability" if _support(dist).whole else "density")
     ax.set(ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
-    if dist._is_whole:
+    if _support(dist).whole:
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     masses = [pair for pair in _point_masses(dist) if pair[1].max() > 0.002]
     if masses:
@@ -222,7 +225,7 @@ def gate_weights(
 ) -> Axes:
     """The weights of the experts of `summary()`, stacked, over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
-    weights = line.regressor.gate_weights(line.table).T
+    weights = cast(DensityRegressor, line.regressor).gate_weights(line.table).T
     ax.stackplot(
         line.grid, weights, labels=[f"expert {k}" for k in range(len(weights))], alpha=0.85
     )
@@ -244,7 +247,9 @@ def band(
 ) -> Axes:
     """`estimator.credible_band` over one feature."""
     line, ax = profile(estimator, X, feature), _axes(ax)
-    lower, median, upper = line.regressor.credible_band(line.table, of, at, level=level)
+    lower, median, upper = cast(DensityRegressor, line.regressor).credible_band(
+        line.table, of, at, level=level
+    )
     label = {"mean": "mean", "density": f"density at {at}", "cdf": f"P(y < {at})"}.get(of)
     label = label or f"{at} quantile"
     (curve,) = ax.plot(line.grid, median, label=f"{label}, with {level:.0%} band")
@@ -254,7 +259,7 @@ def band(
     return ax
 
 
-def pit(dist: ScalarDistribution, y: ArrayLike, bins: int = 10, *, ax: Axes | None = None) -> Axes:
+def pit(dist: Scalar, y: ArrayLike, bins: int = 10, *, ax: Axes | None = None) -> Axes:
     """A histogram of F(y). If `dist` is calibrated, 95% of the bars end in the shaded range."""
     values, ax = metrics.pit(_scalar(dist), y), _axes(ax)
     noise = 1.96 * np.sqrt((bins - 1) / values.size)

@@ -22,7 +22,12 @@ X = X[:, 1:]
 
 
 def regressor(**options):
-    return DensityRegressor(**{"n_init": 2, "learn_features": False, "random_state": 0} | options)
+    return DensityRegressor(**{"n_init": 2, "random_state": 0} | options)
+
+
+either_route = pytest.mark.parametrize(
+    "route", [{}, {"learn_features": False}], ids=["default", "without guides"]
+)
 
 
 @pytest.fixture(scope="module")
@@ -39,14 +44,14 @@ def test_same_seed_same_fit_and_row_order_does_not_matter(fitted):
     assert fitted.score(X, Y) == approx(1 - np.mean((Y - fitted.predict(X)) ** 2) / Y.var())
 
 
-@pytest.mark.parametrize("options", [{}, {"learn_features": True}])
+@either_route
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
-def test_units_change_only_the_jacobian(scale, shift, options):
+def test_units_change_only_the_jacobian(scale, shift, route):
     # Rounding to what float64 can hold at the shift gives both fits the same information.
     x, y = X + shift - shift, Y + shift - shift
-    expected = regressor(**options).fit(x, y).predict_dist(x).log_prob(y)
+    expected = regressor(**route).fit(x, y).predict_dist(x).log_prob(y)
     x, y = x * [scale, 1 / scale] + shift, y * scale + shift
-    found = regressor(**options).fit(x, y).predict_dist(x).log_prob(y)
+    found = regressor(**route).fit(x, y).predict_dist(x).log_prob(y)
     np.testing.assert_allclose(found + np.log(scale), expected, atol=2e-3)
 
 
@@ -78,11 +83,13 @@ AWKWARD = {
 }
 
 
+@either_route
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_tables_give_a_finite_normalised_density(case, fitted):
+def test_awkward_tables_give_a_finite_normalised_density(case, route, fitted):
     x, y, warning = AWKWARD[case]
+    warning = None if case == "wide" and not route else warning  # guides choose the features
     with pytest.warns(UserWarning, match=warning) if warning else contextlib.nullcontext():
-        dist = regressor().fit(x, y).predict_dist(x)
+        dist = regressor(**route).fit(x, y).predict_dist(x)
     assert np.isfinite([dist.log_prob(y), dist.mean(), dist.std()]).all()
     np.testing.assert_allclose(mass(dist[np.array([0, -1])]), 1, atol=0.01)
     if case.startswith("wild"):
@@ -91,11 +98,12 @@ def test_awkward_tables_give_a_finite_normalised_density(case, fitted):
 
 @pytest.mark.filterwarnings("ignore:.*(Try selection|far outside)")
 @pytest.mark.parametrize("rows", [20, 45, 120])
-def test_few_rows_per_feature_are_not_overfitted(rows):
+@either_route
+def test_few_rows_per_feature_are_not_overfitted(rows, route):
     generator = np.random.default_rng(0)
     x = generator.normal(size=(rows + 120, 50))
     y = x[:, 0] + 0.3 * generator.normal(size=len(x))
-    dist = regressor().fit(x[:rows], y[:rows]).predict_dist(x[rows:])
+    dist = regressor(**route).fit(x[:rows], y[:rows]).predict_dist(x[rows:])
     assert vbdr.metrics.coverage(dist, y[rows:]) > 0.75
     assert dist.log_prob(y[rows:]).mean() > stats.norm(0, y.std()).logpdf(y).mean() - 0.15
 
@@ -137,10 +145,11 @@ def test_log_transform_keeps_y_positive_with_its_jacobian(fitted):
         regressor(target_transform="log").fit(X, Y)
 
 
-def test_sample_weight_equals_repeats():
+@either_route
+def test_sample_weight_equals_repeats(route):
     weights = np.arange(120) % 3
-    weighted = regressor(resolution=0).fit(X, Y, weights)
-    repeated = regressor(resolution=0).fit(X.repeat(weights, 0), Y.repeat(weights))
+    weighted = regressor(resolution=0, **route).fit(X, Y, weights)
+    repeated = regressor(resolution=0, **route).fit(X.repeat(weights, 0), Y.repeat(weights))
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-4)
 
 
@@ -170,7 +179,7 @@ def test_learned_features_are_kept_only_where_they_help():
     assert 0.85 < vbdr.metrics.coverage(rich.predict_dist(x[500:]), y[500:]) < 0.97
     assert "learned nonlinear" in str(rich.summary())
     x, y = two_lines(rows=1000)
-    assert "learned nonlinear" not in str(regressor(learn_features=True).fit(x[:, 1:], y).summary())
+    assert "learned nonlinear" not in str(regressor().fit(x[:, 1:], y).summary())
 
 
 def test_follows_the_motorcycle_curve():
@@ -182,7 +191,7 @@ def test_follows_the_motorcycle_curve():
 
 def test_vector_response():
     y = np.c_[Y, 1e6 + 100 * (Y + 0.2 * np.random.default_rng(0).normal(size=120))]
-    fitted = regressor(learn_features=True).fit(X, y)
+    fitted = regressor().fit(X, y)
     dist = fitted.predict_dist(X)
     assert fitted.predict(X).shape == (120, 2)
     apart = sum(dist.marginal(p).log_prob(y[:, p]) for p in range(2))

@@ -9,6 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import vbdr
 from tests.support import approx
+from vbdr.models.kernels import BY_NAME
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.uniform(-3, 3, (30, 2))
@@ -81,3 +82,13 @@ def test_a_float32_fit_is_the_same_function_in_float64(key):
         wide = vbdr.predict(model, jax.tree.map(lambda a: np.asarray(a, float), posterior), X)
         assert wide.mean().dtype == np.float64
         np.testing.assert_allclose(wide.mean(), narrow, atol=0.02)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("name", "curvature"), [("rbf", -1), ("matern32", -3), ("matern52", -5 / 3)]
+)
+def test_a_smooth_kernel_has_its_curvature_where_two_points_meet(name, curvature):
+    for at in (0.0, 1e-6, 1e-4):
+        hessian = jax.hessian(BY_NAME[name])(np.float32([at, 0]), np.zeros(2, "f4"))
+        np.testing.assert_allclose(hessian, curvature * np.eye(2), atol=2e-3)

@@ -8,11 +8,9 @@ from scipy import stats
 import vbdr
 from tests.support import assert_matches_monte_carlo
 from vbdr import metrics
-from vbdr.extend import StudentMixture
-from vbdr.predictive.observed.distribution import Observed
-from vbdr.predictive.observed.support import Support
-from vbdr.predictive.observed.warp import Warp
-from vbdr.predictive.rescaled import Rescaled
+from vbdr.extend import Affine, Observed, StudentMixture, Support, Transformed
+from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.wrappers.host import NumpyDistribution, elementwise, mapped
 
 WEIGHTS, DF = np.array([0.4, 0.6]), np.array([9.0, 200.0])
 LOC, SCALE = np.array([[-1.0, 1.0], [0.5, 2.5], [-4.0, -3.0]]), np.array([0.7, 0.15])
@@ -29,7 +27,14 @@ CASES = {
 
 
 def observed(name):
-    return Observed(Rescaled(BASE, np.float64(0.5), np.float64(1.2)), *CASES[name])
+    (support, warp), latent = CASES[name], Transformed(BASE, Affine(np.array(0.5), np.array(1.2)))
+    return NumpyDistribution(
+        Observed(latent if warp is None else Transformed(latent, warp), support)
+    )
+
+
+def in_support(dist, y):
+    return not elementwise(dist.support.grid.excludes, y, y).any()
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -56,14 +61,15 @@ def test_the_mass_of_an_interval_holds_in_far_tails_and_when_narrow(width):
 def test_a_warp_is_increasing_and_has_the_slope_it_claims():
     for _, warp in list(CASES.values())[:4]:
         y = np.geomspace(1e-9, 100, 300) if warp.positive else np.linspace(-50, 100, 301) + 0.01
-        np.testing.assert_allclose(warp.undo(warp.apply(y)), y, rtol=1e-7, atol=1e-9)
-        numeric = (warp.apply(y * (1 + 1e-6)) - warp.apply(y * (1 - 1e-6))) / (2e-6 * y)
-        np.testing.assert_allclose(np.exp(warp.log_slope(y)), numeric, rtol=1e-4)
+        latent = lambda y, warp=warp: mapped(warp, "inverse", y)
+        np.testing.assert_allclose(mapped(warp, "forward", latent(y)), y, rtol=1e-7, atol=1e-9)
+        numeric = (latent(y * (1 + 1e-6)) - latent(y * (1 - 1e-6))) / (2e-6 * y)
+        np.testing.assert_allclose(np.exp(mapped(warp, "log_slope", y)), numeric, rtol=1e-4)
 
 
 def test_moments_cdf_and_quantiles_match_draws(case):
     dist, draws = case
-    assert not dist.support.excludes(draws, draws).any()
+    assert in_support(dist, draws)
     assert_matches_monte_carlo(dist.mean(), draws)
     assert_matches_monte_carlo(dist.variance(), (draws - dist.mean()) ** 2)
     for y in (-1e30, -0.5, 0, 0.4, 1, 2, 3.7, np.inf):
@@ -109,9 +115,7 @@ def test_modes_and_regions_stay_in_the_support(case):
         zip(dist.modes(), dist.highest_density_region(0.8), strict=True)
     ):
         assert len(modes)
-        assert not dist.support.excludes(
-            np.r_[modes, region.ravel()], np.r_[modes, region.ravel()]
-        ).any()
+        assert in_support(dist, np.r_[modes, region.ravel()])
         inside = ((draws[:, [row]] >= region[:, 0]) & (draws[:, [row]] <= region[:, 1])).any(1)
         assert inside.mean() > 0.79
         if dist.support.whole:

@@ -17,8 +17,8 @@ from vbdr.storage import registry
 
 pytestmark = pytest.mark.quick
 
-NEVER_STORED = {"Rows", "PaddedRows", "Run", "Trial", "_ClosedForm", "_PlainMixture", "_Affine"}
-NEVER_STORED |= {"AssignedData", "PilotSearch"}
+NEVER_STORED = {"Rows", "PaddedRows", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
+NEVER_STORED |= {"Grid", "PilotSearch"}
 
 
 def pytree_classes():
@@ -67,3 +67,17 @@ def test_a_users_class_must_be_imported_first(tmp_path):
     gate.__module__ = "moved"
     with pytest.raises(ValueError, match=r"needs the class elsewhere\.Absent"):
         vbdr.load(tmp_path / "file")
+
+
+def test_a_field_that_a_class_has_gained_takes_its_default(tmp_path):
+    def define(**fields):
+        body = {"__module__": "growing", "__annotations__": dict.fromkeys(fields, float)}
+        return type("Part", (Pytree,), body | {n: v for n, v in fields.items() if v is not None})
+
+    vbdr.save(define(size=None)(2.0), tmp_path / "file")
+    later = define(size=None, rate=0.5)
+    assert vars(vbdr.load(tmp_path / "file")) == vars(later(2.0, 0.5))
+    for broken in ({"size": None, "rate": None}, {"rate": 0.5}):
+        kept = define(**broken)
+        with pytest.raises(ValueError, match=f"{kept.__name__} has the wrong fields"):
+            vbdr.load(tmp_path / "file")

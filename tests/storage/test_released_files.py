@@ -10,6 +10,15 @@ import vbdr
 from tests.fixtures import cases
 from tests.support import ROOT
 
+# Answers that the release itself gave only roughly: by a quadrature, or by random numbers.
+APPROXIMATE = {"moments": 0.01, "random": 0.03}
+# The release's quadrature was off by up to 0.008 here. These average 20,000 of its own quantiles.
+CORRECTED = {
+    "format-2/estimator-calibrated": {
+        "mean": np.array([-0.1559, 0.6548, 0.6945, -0.6852, 0.2123, -0.1255])
+    }
+}
+
 
 def files(prefix):
     """Those of the newest format are left to the full suite."""
@@ -25,21 +34,23 @@ def check(tmp_path):
         released = vbdr.load(path, **cases.CODE)
         vbdr.save(released, tmp_path / "again")
         found = answers(vbdr.load(tmp_path / "again", **cases.CODE))
+        corrected = CORRECTED.get(f"{path.parent.name}/{path.stem}", {})
         with np.load(path.with_suffix(".npz")) as expected:
             assert set(found) == set(expected)
-            for question, value in expected.items():
+            for question, value in (dict(expected) | corrected).items():
                 if value.dtype.kind == "U":
                     np.testing.assert_array_equal(found[question], value)
                 else:
+                    tolerance = APPROXIMATE.get(question.split()[0], 1e-3)
                     np.testing.assert_allclose(
-                        found[question], value, rtol=1e-3, atol=1e-3, err_msg=question
+                        found[question], value, rtol=tolerance, atol=tolerance, err_msg=question
                     )
 
     return check
 
 
 def test_every_format_has_its_files():
-    shared = 1 + len(cases.MODELS)
+    shared = 2 + len(cases.MODELS)
     counts = Counter(case.values[0].parent.name for case in files(""))
     assert counts == {
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
@@ -60,3 +71,13 @@ def test_estimators_predict_summarise_and_learn_on(check, path):
 @pytest.mark.parametrize("path", files("distributions"))
 def test_distributions_and_simulators(check, path):
     check(path, cases.distribution_answers)
+
+
+@pytest.mark.parametrize("path", files("recorded"))
+def test_distributions_of_counts_bounds_warps_and_calibrations(check, path):
+    check(path, cases.recorded_answers)
+
+
+@pytest.mark.parametrize("path", files("zoned"))
+def test_the_first_releases_own_ways_of_reading_a_table(check, path):
+    check(path, cases.first_release_answers)

@@ -2,16 +2,18 @@
 
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import platform
 from vbdr._base.durations import in_days
-from vbdr._base.pytree import is_traced
+from vbdr._base.numerics import Values
+from vbdr._base.pytree import is_traced, widened
 
 Posterior = TypeVar("Posterior")
 
@@ -29,10 +31,10 @@ def choice(name: str, value: object, options: Collection[object]) -> None:
         raise ValueError(f"{name} must be one of {list(options)}, got {value!r}.")
 
 
-def finite(name: str, value: ArrayLike | None) -> Any:
+def finite(name: str, value: ArrayLike | None) -> Values | None:
     """`value` as a floating array leaf. None (to be learned) and tracers pass through."""
     if value is None or is_traced(value):
-        return value
+        return cast("Array | None", value)
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -42,7 +44,7 @@ def finite(name: str, value: ArrayLike | None) -> Any:
     return array
 
 
-def positive(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Any:
+def positive(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Values | None:
     array = finite(name, value)
     if isinstance(array, np.ndarray) and (array < 0 if or_zero else array <= 0).any():
         raise ValueError(f"{name} must be positive{' or zero' * or_zero}, got {value!r}.")
@@ -57,7 +59,7 @@ def probability(name: str, value: ArrayLike | None) -> None:
             raise ValueError(f"{name} must lie between 0 and 1, got {array[outside][0]}.")
 
 
-def precision(name: str, value: ArrayLike | None) -> Any:
+def precision(name: str, value: ArrayLike | None) -> Values | None:
     """A positive scalar, a positive diagonal, or a positive definite matrix."""
     if value is None or np.ndim(value) < 2:
         return positive(name, value)
@@ -80,11 +82,11 @@ def columns(name: str, width: int, expected: int) -> None:
         raise ValueError(f"{name} has {width} columns, but the posterior has {expected}.")
 
 
-def given(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Any:
+def given(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Values:
     """A positive value that the model has no way to learn."""
     if value is None:
         raise ValueError(f"{name} cannot be learned: give a number, or leave it out.")
-    return positive(name, value, or_zero=or_zero)
+    return cast(Values, positive(name, value, or_zero=or_zero))
 
 
 def instance(name: str, value: object, kind: type) -> None:
@@ -95,13 +97,14 @@ def instance(name: str, value: object, kind: type) -> None:
 
 def argument(
     name: str, value: ArrayLike, batch_shape: tuple[int, ...], event_shape: tuple[int, ...] = ()
-) -> Any:
+) -> Values:
     """The argument of a distribution's method, which must broadcast against its rows."""
-    if isinstance(value, jax.Array) and not is_traced(value) and not platform.on_cpu(value):
-        missing = int(jax.device_get(_count_nan(value)))  # the rows stay on their device
-        if missing:
+    if is_traced(value) or (isinstance(value, jax.Array) and not platform.on_cpu(value)):
+        value = jnp.asarray(value)  # the rows stay on their device
+        value = widened(value) if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+        if not is_traced(value) and (missing := int(jax.device_get(_count_nan(value)))):
             raise ValueError(f"{name} has {missing} NaN values.")
-    elif not is_traced(value):
+    else:
         if getattr(getattr(value, "dtype", None), "names", None):
             raise TypeError(f"{name} holds censored rows, which only log_prob and prob accept.")
         if hasattr(value, "columns") and np.shape(value) == (*batch_shape, 1) and not event_shape:
@@ -126,7 +129,7 @@ def _count_nan(values: Array) -> Array:
     return (values != values).sum()
 
 
-def inclusion(name: str, value: ArrayLike | None) -> Any:
+def inclusion(name: str, value: ArrayLike | None) -> Values | None:
     array = finite(name, value)
     if array is not None:
         probability(name, array)

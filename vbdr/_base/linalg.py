@@ -6,7 +6,7 @@ a large batch goes one matrix at a time, whatever `vmap` has added to it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +16,27 @@ from jaxtyping import Float
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr._base.platform import by_platform
 
+Factors = TypeVar("Factors")
+
 _INLINE_WORK = 50_000  # Σ n³; jaxlib starts to use threads at a few times this
 # From 32 rows OpenBLAS solves with threads, which then spin for 0.1 s on the sweep's cores.
 _HALVED_SIZES = range(32, 128)
 
 
-def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _one_at_a_time(function: Callable[[Array], Factors]) -> Callable[[Array], Factors]:
     @jax.custom_batching.custom_vmap
-    def apply(matrices: Array) -> Any:
+    def apply(matrices: Array) -> Factors:
         size, batch = matrices.shape[-1], matrices.shape[:-2]
         small = matrices.size * size <= _INLINE_WORK or matrices.size == size**2
 
-        def in_turn(matrices: Array) -> Any:
+        def in_turn(matrices: Array) -> Factors:
             results = lax.map(function, matrices.reshape(-1, size, size))
             return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
         return function(matrices) if small else by_platform(in_turn, function, matrices)
 
     @apply.def_vmap
-    def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+    def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Factors, object]:
         results = apply(matrices)
         return results, jax.tree.map(lambda _: batched[0], results)
 
@@ -64,7 +66,7 @@ def _factorize(matrices: Array) -> Array:
 
 _cholesky = _one_at_a_time(_factorize)
 _inverse = _one_at_a_time(_invert_lower)
-_eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+_eigh = _one_at_a_time(lambda matrix: jnp.linalg.eigh(matrix)[:2])
 
 
 def _inverse_by_halves(factor: Array) -> Array:
@@ -121,7 +123,9 @@ def eigh(
 
 
 @eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _eigh_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = eigh(*primals)
     change = (tangents[0] + tangents[0].swapaxes(-1, -2)) / 2
     inner = einsum("...ji,...jk,...kl->...il", vectors, change, vectors)

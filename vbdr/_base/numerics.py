@@ -6,6 +6,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+#: An array of either library.
+Values = Array | np.ndarray
+
 LOG_2PI = float(np.log(2 * np.pi))
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from vbdr._base.pytree import Pytree, is_traced
+from vbdr._base.pytree import Pytree, is_traced, under_trace
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
@@ -38,7 +38,7 @@ def home_of(tree: object) -> jax.sharding.Sharding | None:
     )
 
 
-def beside(rows: object, small: T) -> T:
+def on_device_of(rows: object, small: T) -> T:
     """`small` on the devices of `rows`."""
     if is_traced(rows, small):
         return small
@@ -77,7 +77,7 @@ def any_sharding(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
         arrays, ambient = [leaves[i] for i in at], jax.sharding.get_abstract_mesh()
         meshes = [jax.typeof(array).sharding.mesh for array in arrays]
         explicit = [mesh for mesh in (ambient, *meshes) if mesh.explicit_axes]
-        traced = is_traced(arrays) or (not ambient.empty and is_traced(jax.device_put(0)))
+        traced = is_traced(arrays) or (not ambient.empty and under_trace())
         if not explicit and (ambient.empty or traced):
             return function(*args, **kwargs)
 

@@ -5,7 +5,7 @@ import operator
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
@@ -25,7 +25,7 @@ def by_platform(
     return lax.platform_dependent(*arguments, default=elsewhere, **branches)
 
 
-def device_of(tree: object) -> Any:
+def device_of(tree: object) -> jax.Device:
     """A device that holds `tree`'s first array, or else the one that a new array would go to."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):

@@ -1,7 +1,7 @@
 """The immutable base class of models, data, states and distributions."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -33,14 +33,14 @@ class Pytree:
         leaves = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Pytree) -> tuple[list, tuple]:
             return [getattr(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
 
-        def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(node: Pytree) -> tuple[list, tuple]:
             children, options = flatten(node)
             return list(zip(keys, children, strict=True)), options
 
-        def unflatten(options: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        def unflatten(options: tuple[Any, ...], children: Iterable[Any]) -> Pytree:
             return assemble(cls, dict(zip(fixed + leaves, (*options, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -54,7 +54,7 @@ class Pytree:
         self.__dict__.update(values)
 
 
-def assemble(cls: type[T], values: dict[str, Any]) -> T:
+def assemble(cls: type[T], values: Mapping[str, object]) -> T:
     """Build an object from its fields, skipping its constructor's checks."""
     node = object.__new__(cls)
     node.__dict__.update(values)
@@ -69,15 +69,15 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: object) -> Any:
-    """NumPy, whose float64 keeps a large offset exact, unless something is being traced."""
-    return jnp if is_traced(*trees) else np
+def under_trace() -> bool:
+    """Whether a program is being built, as under `jit`, even if no argument is a tracer."""
+    return is_traced(jax.device_put(0))
 
 
 def cast_floats(tree: T, dtype: np.dtype) -> T:
     """Put every floating leaf in `dtype`, so that the data alone decides the precision."""
 
-    def cast(leaf: Array) -> Any:
+    def cast(leaf: Array) -> Array:
         kind = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
         floating = jnp.issubdtype(kind, jnp.floating)
         return jnp.asarray(leaf, dtype) if floating else leaf
@@ -86,6 +86,12 @@ def cast_floats(tree: T, dtype: np.dtype) -> T:
 
 
 def float_type(tree: object) -> np.dtype:
-    """The type of the first floating leaf."""
+    """The type to compute in: that of the first floating leaf, but at least float32."""
     types = (jnp.result_type(leaf) for leaf in jax.tree.leaves(tree))
-    return next(dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating))
+    first = next(dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating))
+    return first if first.itemsize >= 4 else np.dtype(np.float32)
+
+
+def widened(tree: T) -> T:
+    """`tree` in `float_type`, so that it may be stored in half precision."""
+    return cast_floats(tree, float_type(tree))

@@ -9,15 +9,18 @@ from jax.sharding import Mesh, NamedSharding
 
 from vbdr._base import checks, platform
 from vbdr._base.numerics import as_key
-from vbdr._base.placement import beside, home_of
+from vbdr._base.placement import home_of, on_device_of
 from vbdr._base.pytree import is_traced
-from vbdr.data import Data, check_unbatched, count_where, in_memory, is_readable
+from vbdr.data import ASSIGNED, UPPER, Data, check_unbatched, count_where, in_memory, is_readable
 from vbdr.engine.model import Model
-from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.memory import PaddedRows, Rows
 from vbdr.engine.rows.mesh import shard
+from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.rows.sweep import block_sizes
 
 _COPIES = 16  # of the posterior's size, held at once by the state, its proposal and their sums
+_MOST_PADDED = 2**21  # numbers; beyond this, compiling is cheaper than a padded copy
+_SHARED_BLOCKS = 32
 
 
 def checked_rows(
@@ -31,11 +34,7 @@ def checked_rows(
     checks.instance("data", data, Data)
     check_unbatched(data)
     data = in_memory(data)
-    if data.y_upper is not None and not model._takes_intervals():
-        raise ValueError(
-            f"This {type(model).__name__} cannot take y_upper. Intervals need a MixtureOfExperts "
-            "with NormalGammaExperts or SpikeSlabExperts. With one expert, that is Tobit's model."
-        )
+    check_extras(model, data)
     model.check(data, posterior)
     sizes = block_sizes(model, data, restarts)
     if block_size is not None:
@@ -49,7 +48,37 @@ def checked_rows(
     home = home_of(data)
     if isinstance(home, NamedSharding) and home.num_devices > 1:
         return shard(Rows(data, size), cast(Mesh, home.mesh))
-    return Rows(beside(data, data), size)
+    return Rows(on_device_of(data, data), size)
+
+
+def check_extras(model: Model, data: Data) -> None:
+    unread = sorted(set(data.extras) - {ASSIGNED, *model.extra_names()})
+    if UPPER in unread:
+        raise ValueError(
+            f"This {type(model).__name__} cannot take {UPPER}. Intervals need a MixtureOfExperts "
+            "with NormalGammaExperts or SpikeSlabExperts, or experts that name it in extra_names. "
+            "With one expert, that is Tobit's model."
+        )
+    if unread:
+        raise TypeError(
+            f"Unexpected keyword argument {unread[0]!r}: this {type(model).__name__} reads no such "
+            f"array. Its extra_names are {model.extra_names()}."
+        )
+
+
+def shareable(rows: Rows, fixed_blocks: bool) -> Rows:
+    """`rows` with padding, so that data sets of similar length share one compilation.
+
+    With `fixed_blocks`, so do all that fit in a few dozen blocks, whose padding is never read.
+    """
+    data = rows.data
+    per_row = sum(array.size for array in jax.tree.leaves(data)) / data.num_rows
+    if is_traced(data) or rows.mesh is not None or per_row * data.num_rows > _MOST_PADDED:
+        return rows
+    capacity = _SHARED_BLOCKS * rows.block_size
+    if fixed_blocks and data.num_rows <= capacity <= _MOST_PADDED / per_row:
+        return PaddedRows.of(data, capacity, rows.block_size)
+    return rows.replace(data=pad_rows(data, bucket(data.num_rows)))
 
 
 def check_memory(needed: int, data: Data) -> None:

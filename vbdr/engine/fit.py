@@ -5,22 +5,24 @@ import warnings
 from collections.abc import Iterable
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding
-from vbdr._base.pytree import is_traced
-from vbdr.data import Data, in_memory, is_mapped
+from vbdr._base.pytree import is_traced, under_trace
+from vbdr.data import Data, in_memory, on_disk
 from vbdr.engine import arguments, loop, starts
+from vbdr.engine.beginning import Start, begin
 from vbdr.engine.host.checkpoint import Checkpoint
 from vbdr.engine.host.driver import drive
 from vbdr.engine.implicit import differentiable
-from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shard
-from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.rows.stream import Stream
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Outcome, Posterior, Result, Status
@@ -41,9 +43,9 @@ def fit(
     data: Data | Iterable[Data],
     key: Array | None = None,
     *,
-    restarts: int | None = None,
+    restarts: int | range | None = None,
     max_steps: int = 500,
-    tol: float | Array = 1e-6,
+    tol: float | Values = 1e-6,
     posterior: Posterior | None = None,
     batch_size: int | None = None,
     schedule: Schedule | None = None,
@@ -54,6 +56,8 @@ def fit(
     accelerate: bool = True,
     block_size: int | None = None,
     responsibilities: ArrayLike | None = None,
+    merge_margin: float = 0.0,
+    warn: bool = True,
 ) -> Result[Posterior]:
     """Fit a model, in one compiled loop over all restarts.
 
@@ -66,7 +70,8 @@ def fit(
             arrays are streamed.
         key: A JAX random key.
         restarts: Independent starts, which for a `MixtureOfExperts` differ in kind. The default is
-            4, or 1 where starts would not differ.
+            4, or 1 where starts would not differ. A range gives their numbers, so that
+            `range(4, 8)` tries four that the default did not.
         max_steps: The step limit, and the length of `history`.
         tol: Stop when the ELBO gains less than this per step and unit of weight. With 0, take
             every step.
@@ -79,10 +84,14 @@ def fit(
         checkpoint_interval: Seconds between saves.
         progress: Show a progress bar.
         accelerate: Use momentum, and try merging experts that are alike.
-        block_size: Rows per block of the sweep. It changes speed and memory, not results.
+        block_size: Rows per block of the sweep. It changes speed and memory, not results. If it
+            is given and small, all data sets of up to 32 blocks share one compiled program.
         responsibilities: Start a mixture from each row's probability of belonging to each
             component, `[N, K]`, such as `jax.nn.one_hot(labels, K)`. A row of zeros stands for an
             unknown label. The fit is free to move away from them.
+        merge_margin: The further nats by which a merge must raise the ELBO, to be kept. With
+            infinity, no merge is tried.
+        warn: Warn if the fit did not converge. Turn it off if you read `status` yourself.
 
     >>> result = vbdr.fit(model, data, key, restarts=2)
     >>> bool(result.converged), result.restarts.elbo.shape
@@ -92,84 +101,82 @@ def fit(
     fresh = posterior is None and responsibilities is None
     if restarts is None:
         restarts = model.default_restarts if fresh else 1
+    first, restarts = _numbered(restarts)
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
-    if schedule is not None and (batch_size is None or isinstance(model, GradientModel)):
-        raise ValueError(
-            "schedule applies only with batch_size, and not to models with an optimizer."
-        )
     max_steps = checks.count("max_steps", max_steps)
     rule = loop.choose_rule(model, accelerate, max_steps, batch_size is not None, schedule)
-    plan = loop.Plan(rule, checks.count("restarts", restarts), max_steps, batch_size)
+    plan = loop.Plan(rule, restarts, max_steps, batch_size)
     tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, fresh)
+    if not merge_margin >= 0:
+        raise ValueError(f"merge_margin must be zero or more, got {merge_margin!r}.")
+    traced = is_traced(model, key, tol, posterior, responsibilities) or under_trace()
     if responsibilities is not None:
         assigned = starts.assigned(model, data, responsibilities, posterior)
-        rows = open_source(plan, model, assigned, None, block_size, mesh)
+        rows = _open_source(plan, model, assigned, None, block_size, mesh, traced)
         posterior = starts.from_responsibilities(model, rows, key)
-    source = open_source(plan, model, data, posterior, block_size, mesh)
+    source = _open_source(plan, model, data, posterior, block_size, mesh, traced)
     plan = loop.with_merges(plan, model)
+    start = Start(key, posterior, np.int32(first), np.float32(merge_margin))
 
-    if is_traced(model, source, key, tol, posterior, jax.device_put(0)):  # a tracer under jit
+    if traced or is_traced(source):
         if progress or checkpoint is not None or isinstance(source, Stream):
             raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
-        frozen = lax.stop_gradient((model, source, tol, posterior))
-        return loop.best_of(differentiable(model, source, _restarts(plan, key, *frozen)))
+        ends = _restarts(plan, *lax.stop_gradient((model, source, start, tol)))
+        return loop.best_of(differentiable(rule, model, source, ends))
 
     saver = None
     if checkpoint is not None:
-        problem = plan, model, source, key, tol, posterior
-        saver = Checkpoint(checkpoint, checkpoint_interval, *problem)
-    result, _ = drive(plan, model, source, key, tol, posterior, progress=progress, checkpoint=saver)
-    status = Status(int(jax.device_get(result.status)))
-    if advice := advice_for(status, tol):
+        saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, start, tol)
+    result = drive(plan, model, source, start, tol, progress, saver)
+    if warn and (advice := advice_for(Status(int(jax.device_get(result.status))), tol)):
         warnings.warn(f"The fit {advice}", RuntimeWarning, stacklevel=3)
     return result
 
 
-def advice_for(status: Status, tol: float | Array) -> str | None:
+def _numbered(restarts: int | range) -> tuple[int, int]:
+    """The first restart's number, and how many there are."""
+    if not isinstance(restarts, range):
+        return 0, checks.count("restarts", restarts)
+    if not restarts or restarts.start < 0 or restarts.step != 1:
+        raise ValueError(f"restarts must count up by one from 0 or more, got {restarts}.")
+    return restarts.start, len(restarts)
+
+
+def advice_for(status: Status, tol: float | Values) -> str | None:
     return None if status == Status.STEP_LIMIT and tol == 0 else _ADVICE.get(status)
 
 
-def open_source(
+def _open_source(
     plan: loop.Plan,
     model: Model[Posterior],
     data: Data | Iterable[Data],
-    posterior: Posterior | None = None,
-    block_size: int | None = None,
-    mesh: Mesh | None = None,
+    posterior: Posterior | None,
+    block_size: int | None,
+    mesh: Mesh | None,
+    traced: bool,
 ) -> Rows | Stream:
     def as_rows(batch: Data) -> Rows:
         return arguments.checked_rows(model, batch, posterior, block_size, plan.restarts)
 
-    must_hold = mesh is not None or (isinstance(model, GradientModel) and plan.batch_size is None)
-    if isinstance(data, Data) and (must_hold or is_traced(model, jax.device_put(0))):
+    if isinstance(data, Data) and (traced or mesh is not None or not plan.rule.can_stream()):
         data = in_memory(data)
-    if not isinstance(data, Data) or any(is_mapped(array) for array in vars(data).values()):
+    if not isinstance(data, Data) or on_disk(data):
         if mesh is not None:
             raise ValueError("mesh needs rows in memory: give each process a Data of its own rows.")
-        if isinstance(model, GradientModel) and plan.batch_size is None:
+        if not plan.rule.can_stream():
             raise ValueError(f"{type(model).__name__} can only stream with batch_size.")
         return Stream(data, as_rows)
     rows = as_rows(data)
     if mesh is not None:
         return shard(rows, mesh)
     arguments.check_some_weight(data)
-    large = sum(array.size for array in jax.tree.leaves(data)) > 2**21
-    if is_traced(data) or plan.batch_size is not None or large or rows.mesh is not None:
+    if plan.batch_size is not None:
         return rows
-    # Folds of slightly different sizes then share one compilation.
-    return rows.replace(data=pad_rows(rows.data, bucket(data.num_rows)))
+    return arguments.shareable(rows, block_size is not None and not traced)
 
 
 @jax.jit(static_argnames="plan")
-def _restarts(
-    plan: loop.Plan,
-    key: Array,
-    model: Model[Posterior],
-    rows: Rows,
-    tol: Array,
-    posterior: Posterior | None,
-) -> Outcome[Posterior]:
-    run = loop.begin(plan, model, rows, key, posterior)
-    run = loop.advance(plan, model, rows, run, tol, plan.max_steps)
+def _restarts(plan: loop.Plan, model: Model, rows: Rows, start: Start, tol: Array) -> Outcome:
+    run = loop.advance(plan, model, rows, begin(plan, model, rows, start), tol, plan.max_steps)
     return loop.finish(plan, model, rows, run).restarts

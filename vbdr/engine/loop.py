@@ -10,25 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from vbdr._base.numerics import as_key
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.block import Block
 from vbdr.data import Data
-from vbdr.engine import starts
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source, Summable
-from vbdr.engine.rows.sweep import block_totals, measure
+from vbdr.engine.rows.sweep import measure
 from vbdr.engine.rules import trials
 from vbdr.engine.rules.ascent import Ascent
+from vbdr.engine.rules.base import Rule
 from vbdr.engine.rules.stochastic import Blend, Gradient, Schedule
 from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status, Totals
 
-Rule = Ascent | Blend | Gradient
 LAP = 40  # steps between comparisons of the restarts
 _UNFINISHED_GAIN = 0.02  # nats per row
 
@@ -43,13 +41,22 @@ def choose_rule(
     minibatch: bool = False,
     schedule: Schedule | None = None,
 ) -> Rule:
+    """The one place that tells the two kinds of model apart."""
     if isinstance(model, GradientModel):
         if minibatch and not model.additive:
             raise ValueError(
                 f"{type(model).__name__} cannot use minibatches: its objective is not a sum."
             )
-        return Gradient(num_steps, minibatch, model.noisy)
-    return Blend(num_steps, True, schedule) if minibatch else Ascent(accelerate)
+        rule: Rule = Gradient(num_steps, minibatch, model.noisy)
+    elif minibatch:
+        return Blend(num_steps, True, schedule)
+    else:
+        rule = Ascent(accelerate)
+    if schedule is not None:
+        raise ValueError(
+            "schedule applies only with batch_size, and not to models with an optimizer."
+        )
+    return rule
 
 
 @dataclass(frozen=True)
@@ -77,90 +84,14 @@ class Run(Pytree):
 
 def with_merges(plan: Plan, model: Model) -> Plan:
     """`plan`, trying merges if the model has any. Textbook ascent tries none."""
-    return dataclasses.replace(plan, merging=plan.rule == Ascent(True) and model._merges())
+    return dataclasses.replace(plan, merging=plan.rule == Ascent(True) and model.can_merge())
 
 
-def blank_state(
-    rule: Rule, model: Model[Posterior], example: Data, posterior: Posterior, key: Array
-) -> State[Posterior]:
-    """A state at step −1, whose first step measures it. That saves compiling a second sweep."""
-    shapes = jax.eval_shape(
-        lambda: block_totals(model, model.prepare(posterior), Block.of(example))
-    )
-    totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    elbo = jnp.asarray(-jnp.inf, example.y.dtype)
-    memory = rule.memory(model, posterior, elbo, key)
-    return State(posterior, elbo, jnp.int32(-1), jnp.int32(0), totals, memory)
-
-
-@functools.partial(jax.jit, static_argnames="plan", inline=True)
-def first_run(
-    plan: Plan,
-    model: Model[Posterior],
-    sample: Data,
-    key: Array,
-    posterior: Posterior | None,
-    partitions: Float[Array, "R K N"] | None,
-) -> Run:
-    """Every restart at `posterior`, or else at the start that its partition of `sample` gives."""
-    model = cast_floats(model, sample.y.dtype)
-
-    def first_state(own: tuple[Array, Array | None]) -> State:
-        start = starts.start(model, sample, *own) if posterior is None else posterior
-        return blank_state(plan.rule, model, sample, cast_floats(start, sample.y.dtype), own[0])
-
-    keys = jax.random.split(key, plan.restarts + 1)
-    states = _each_restart(first_state, (keys[:-1], partitions))
-    return Run(
-        states=states,
-        trials=_each_restart(Trial.none, states) if plan.merging else None,
-        sample=sample if plan.merging else None,
-        status=jnp.full(plan.restarts, RUNNING, jnp.int32),
-        history=jnp.zeros((plan.restarts, plan.max_steps), sample.y.dtype),
-        clock=jnp.int32(-1),
-        key=jax.random.key_data(keys[-1]),
-    )
-
-
-def _each_restart(function: Callable[[One], Mapped], stacked: One) -> Mapped:
+def each_restart(function: Callable[[One], Mapped], stacked: One) -> Mapped:
     """`vmap`, skipped for a single restart, which then traces and runs faster."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.vmap(function)(stacked)
     return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], stacked)))
-
-
-def search_all(
-    plan: Plan, model: Model, sample: Data, key: Array, first: ArrayLike = 0
-) -> Float[Array, "R K N"] | None:
-    """Each restart's first responsibilities. Their numbers count from `first`."""
-    numbers = first + jnp.arange(plan.restarts, dtype=jnp.int32)
-    set_up = lambda number: starts.set_up_search(model, sample, key, number)
-    return _each_restart(lambda number: starts.run_search(set_up(number)), numbers)
-
-
-def with_totals(plan: Plan, model: Model, source: Source, run: Run) -> Run:
-    """`run` after the only sweep that a `single_pass` model needs."""
-    model = cast_floats(model, source.dtype)
-    totals = _each_restart(lambda p: measure(model, source, p), run.states.posterior)
-    return run.replace(states=run.states.replace(totals=totals))
-
-
-def begin(
-    plan: Plan,
-    model: Model[Posterior],
-    source: Source,
-    key: Array,
-    posterior: Posterior | None,
-    compiled: Callable[[Callable], Callable] = lambda stage: stage,
-    search: Callable[..., ArrayLike | None] = search_all,
-) -> Run:
-    """The run before its first step. The host passes its own ways to run the stages."""
-    sample = compiled(starts.draw_sample)(model.sample_size(), source)
-    partitions = search(plan, model, sample, key) if posterior is None else None
-    run = compiled(first_run)(plan, model, sample, key, posterior, partitions)
-    if model.single_pass and plan.batch_size is None:
-        run = compiled(with_totals)(plan, model, source, run)
-    return run
 
 
 def unfinished(run: Run, until: Array | np.integer | int) -> Array:
@@ -201,7 +132,7 @@ def _steps_to_review(
         if plan.batch_size is not None:
             key = jax.random.fold_in(as_key(run.key), run.clock + 1)
             rows = source.minibatch(plan.batch_size, key)
-        stepped = _each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
+        stepped = each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
     def going(run: Run) -> Array:
@@ -232,7 +163,7 @@ def _review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
     sample = Block.of(cast(Data, run.sample))
     model = cast_floats(model, sample.y.dtype)
     one = lambda own: trials.review(model, plan.max_steps, sample, *own)
-    states, reviewed = _each_restart(one, (run.states, run.trials, _due(run, tol)))
+    states, reviewed = each_restart(one, (run.states, run.trials, _due(run, tol)))
     return run.replace(states=states, trials=reviewed)
 
 
@@ -283,7 +214,7 @@ def finish(plan: Plan, model: Model, source: Source, run: Run) -> Result:
         after = _value_and_update(model, update, measure(model, source, update))[0]
         return elbo, (after - elbo) / totals.weight
 
-    elbo, gain = _each_restart(audit, run.states.posterior)
+    elbo, gain = each_restart(audit, run.states.posterior)
     status = jnp.where(gain > _UNFINISHED_GAIN, Status.STEP_LIMIT, run.status)
     return _result(run.replace(states=run.states.replace(elbo=elbo), status=status))
 

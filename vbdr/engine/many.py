@@ -4,7 +4,6 @@ import functools
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,15 @@ from jax import Array, lax
 
 from vbdr._base import checks, platform
 from vbdr._base.numerics import as_key
-from vbdr._base.placement import any_sharding, beside
-from vbdr._base.pytree import assemble, is_traced
-from vbdr.data import Data, in_memory
-from vbdr.engine import arguments, loop
+from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base.pytree import is_traced
+from vbdr.data import Data, in_memory, layout
+from vbdr.engine import arguments, beginning, loop
 from vbdr.engine.fit import advice_for
-from vbdr.engine.host.threads import in_this_context
+from vbdr.engine.host.workers import Workers
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.padding import pad_rows
+from vbdr.engine.rows.padding import pad_on_host, pad_rows
 from vbdr.engine.state import Posterior, Result, Status
 
 _LAP = 6  # steps between changes of the problems that are being stepped
@@ -62,13 +61,14 @@ def fit_many(
     if is_traced(model, datasets, key, tol):
         raise ValueError("fit_many cannot run under jit, vmap or grad. Use jax.vmap of fit there.")
     restarts = checks.count("restarts", model.default_restarts if restarts is None else restarts)
-    max_steps, tol = checks.count("max_steps", max_steps), checks.given("tol", tol, or_zero=True)
+    max_steps = checks.count("max_steps", max_steps)
+    tolerance = np.asarray(checks.given("tol", tol, or_zero=True))
     plan = loop.Plan(loop.choose_rule(model, accelerate, max_steps), restarts, max_steps)
     keys = jax.device_get(jax.random.key_data(jax.random.split(key, len(datasets))))
     results: dict[int, Result] = {}
     for indices, example in _alike(model, datasets, restarts):
         group = [datasets[index] for index in indices]
-        found = _fit_alike(plan, model, example, group, keys[indices], tol)
+        found = _fit_alike(plan, model, example, group, keys[indices], tolerance)
         results.update(zip(indices, found, strict=True))
     ordered = [results[index] for index in range(len(datasets))]
     statuses = [int(result.status) for result in ordered]
@@ -90,8 +90,7 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
             datasets[index] = data = in_memory(data)
             arguments.check_some_weight(data)
             length = max(128, 1 << (data.num_rows - 1).bit_length())
-            layout = (None if a is None else a.shape[1:] for a in vars(data).values())
-            kind = (length, data.y.dtype, *layout)
+            kind = (length, layout(data))
             if kind in examples:
                 model.check(data)
             else:
@@ -118,12 +117,12 @@ def _fit_alike(
     width = int(np.clip((2**17 if on_cpu else 2**25) // cost, 1, 32 if on_cpu else 4096))
     width = 1 << min(width, len(datasets)).bit_length() >> 1
     size = min(_CALL * width, 1 << (len(datasets) - 1).bit_length())
-    model, tol = beside(example, (model, tol.astype(example.dtype)))
+    model, tol = on_device_of(example, (model, tol.astype(example.dtype)))
 
     def call(first: int) -> list[Result]:
         some = datasets[first : first + size]
         rows = example.replace(data=_stacked(some, example, size))
-        own = beside(
+        own = on_device_of(
             example, (np.resize(keys[first : first + size], (size, 2)), np.int32(len(some)))
         )
         leaves, structure = jax.tree.flatten(
@@ -134,29 +133,27 @@ def _fit_alike(
         ]
 
     results = call(0)  # alone, so that it compiles only once
-    pool = ThreadPoolExecutor(platform.num_cores() if on_cpu else 2)
-    try:
-        for more in pool.map(in_this_context(call), range(size, len(datasets), size)):
+    with Workers(platform.num_cores() if on_cpu else 2) as workers:
+        for more in workers.map(call, range(size, len(datasets), size)):
             results += more
-    finally:
-        pool.shutdown(cancel_futures=True)
     return results
 
 
 def _stacked(datasets: list[Data], example: Rows, size: int) -> Data:
     """`[size, rows, ...]`, with weight zero wherever there is no row."""
     if not platform.on_cpu(example):
-        padded = [pad_rows(beside(example, data), example.num_rows) for data in datasets]
+        padded = [pad_rows(on_device_of(example, data), example.num_rows) for data in datasets]
         return _stack_on_device(padded + padded[:1] * (size - len(padded)))
-    stacked = jax.tree.map(lambda a: np.zeros((size, *a.shape), a.dtype), vars(example.data))
+    stacked = jax.tree.map(lambda a: np.zeros((size, *a.shape), a.dtype), example.data)
+    wholes = jax.tree.leaves(stacked)
     for index, data in enumerate(datasets):
-        stacked["weights"][index, : data.num_rows] = 1
-        for name, array in vars(data).items():
-            if array is not None:
-                stacked[name][index, : len(array)] = array
-    for array in jax.tree.leaves(stacked):
-        array[len(datasets) :] = array[0]
-    return beside(example, assemble(Data, stacked))
+        for whole, array in zip(
+            wholes, jax.tree.leaves(pad_on_host(data, data.num_rows)), strict=True
+        ):
+            whole[index, : len(array)] = array
+    for whole in wholes:
+        whole[len(datasets) :] = whole[0]
+    return on_device_of(example, stacked)
 
 
 @jax.jit
@@ -171,7 +168,7 @@ def _fit(
     """Step the first `width` unfinished problems for a lap, until none of `count` is left."""
 
     def begin(problem: tuple[Rows, Array]) -> loop.Run:
-        return loop.begin(plan, model, problem[0], as_key(problem[1]), None)
+        return beginning.begin(plan, model, problem[0], beginning.Start(as_key(problem[1])))
 
     def waiting(runs: loop.Run) -> Array:
         unfinished = jax.vmap(lambda run: loop.unfinished(run, plan.max_steps))(runs)

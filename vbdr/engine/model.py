@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, cast
 
+import jax.numpy as jnp
 import optax
 from jax import Array
 from jaxtyping import Float, Int
@@ -11,8 +12,7 @@ from jaxtyping import Float, Int
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
-from vbdr.engine.state import Posterior, Prepared, Sums, Totals
-from vbdr.predictive.base import Distribution
+from vbdr.engine.state import Posterior, Predictive, Prepared, Sums, Totals
 
 
 class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
@@ -21,9 +21,12 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
     def check(self, data: Data, posterior: Posterior | None = None) -> None:
         """Raise if the shapes of `data`, the prior and `posterior` do not go together."""
 
-    def _takes_intervals(self) -> bool:
-        """Whether it reads `Block.ends`. Any other would take a point of each for an exact y."""
-        return False
+    def extra_names(self) -> tuple[str, ...]:
+        """The further arrays of a `Data` that it reads. Passing any other one is an error.
+
+        "y_upper" arrives as `Block.ends`, and the others in `Block.extras`.
+        """
+        return ()
 
     def event_shape(self, posterior: Posterior) -> tuple[int, ...]:
         """The shape of one response."""
@@ -48,6 +51,16 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
         return statistics
 
 
+def withdraw_if_overridden(cls: type, hook: Callable[..., object], *methods: str) -> None:
+    """Give `cls` the default `hook` again, if it has new `methods` and does not restate the hook.
+
+    A parent's hook speaks for the parent's own methods, as its `__hash__` does for its `__eq__`.
+    """
+    owner = lambda name: next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
+    if min(map(owner, methods)) < owner(hook.__name__):
+        setattr(cls, hook.__name__, hook)
+
+
 class Search(Pytree, abc.ABC):
     """A search that is set up, but has not run. Models of one shape share its compiled `run`."""
 
@@ -56,7 +69,7 @@ class Search(Pytree, abc.ABC):
         """Responsibilities for the rows of the sample."""
 
 
-class Model(Updatable[Posterior, Sums, Prepared]):
+class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepared, Predictive]):
     """A model is sums over rows, and an update from those sums."""
 
     #: True if the sums do not depend on what `update` changes, so one sweep serves every step.
@@ -91,8 +104,8 @@ class Model(Updatable[Posterior, Sums, Prepared]):
         posterior: Posterior,
         x: Float[Array, "N D"] | None,
         gate_x: Float[Array, "N G"] | None,
-    ) -> Distribution:
-        """The predictive distribution."""
+    ) -> Predictive:
+        """The predictive distribution. Extras that were given follow as keyword arguments."""
 
     def count_components(self) -> int:
         """A mixture's K."""
@@ -109,22 +122,24 @@ class Model(Updatable[Posterior, Sums, Prepared]):
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} has no posterior over parameters to draw from.")
 
-    def _merges(self) -> bool:
-        """Whether `fit` should try `_merged` now and then."""
+    def can_merge(self) -> bool:
+        """Whether `fit` should ask for `propose_merge` now and then."""
         return False
 
-    def _merged(
+    def propose_merge(
         self,
         posterior: Posterior,
         sample: Block,
-        boldness: Float[Array, ""],
+        allowance: Float[Array, ""],
         attempt: Int[Array, ""],
     ) -> tuple[Posterior, Array]:
         """The posterior with like components merged, and whether there were any.
 
-        `attempt` counts the proposals that have failed on this posterior, so that the next differs.
+        `fit` keeps the proposal only if the ELBO has risen a few steps later. The larger
+        `allowance` is, the more likelihood a merge may lose at first. `attempt` counts the
+        proposals that have failed on this posterior, so that the next can differ.
         """
-        raise NotImplementedError
+        return posterior, jnp.asarray(False)
 
     def sample_size(self) -> int:
         """How many rows `start` wants."""
@@ -139,12 +154,14 @@ class Model(Updatable[Posterior, Sums, Prepared]):
         return design_widths(data)[0] ** 2
 
 
-#: `total(function, argument)` sums `function(model, argument, block)` over all blocks.
 Total = Callable[[Callable[[Any, Any, Block], Any], Any], Any]
 
 
-class GradientModel(Model[Posterior, Sums, Prepared]):
-    """A model whose `posterior.parameters` an optax optimiser moves."""
+class GradientModel(Model[Posterior, Sums, Prepared, Predictive]):
+    """A model whose `posterior.parameters` an optax optimiser moves.
+
+    Its posterior is a `Pytree`, and `parameters` is a dictionary of arrays.
+    """
 
     #: True if the objective is a sum over rows, so that a minibatch estimates it.
     additive: ClassVar[bool] = True
@@ -159,7 +176,10 @@ class GradientModel(Model[Posterior, Sums, Prepared]):
     def gradient_at(
         self, posterior: Posterior, total: Total, key: Array
     ) -> tuple[Totals[Sums], dict[str, Array]]:
-        """The sums of `statistics`, and the objective's gradient in `posterior.parameters`."""
+        """The sums of `statistics`, and the objective's gradient in `posterior.parameters`.
+
+        `total(function, argument)` sums `function(model, argument, block)` over all blocks.
+        """
 
     def update(
         self, posterior: Posterior, statistics: Sums, step_size: Float[Array, ""]

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from vbdr._base.placement import beside
-from vbdr._base.pytree import cast_floats, is_traced
+from vbdr._base.placement import on_device_of
+from vbdr._base.pytree import assemble, cast_floats
 from vbdr.block import Block
-from vbdr.data import AssignedData, Data, count_where, is_readable
+from vbdr.data import ASSIGNED, Data, count_where, design_rows, is_readable, working_dtype
 from vbdr.engine.model import Model, Search
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
@@ -42,9 +42,7 @@ def start(
     return model.start(dataclasses.replace(Block.of(sample), responsibilities=partition), key)
 
 
-def assigned(
-    model: Model, data: object, responsibilities: ArrayLike, posterior: object
-) -> AssignedData:
+def assigned(model: Model, data: object, responsibilities: ArrayLike, posterior: object) -> Data:
     """The rows with their responsibilities, checked. Rows that have none get a weight of zero."""
     count = model.count_components()
     if posterior is not None:
@@ -59,10 +57,8 @@ def assigned(
             f"responsibilities must have shape [N, K] = {(data.num_rows, count)}, got "
             f"{np.shape(responsibilities)}. For labels, pass jax.nn.one_hot(labels, {count})."
         )
-    if not isinstance(responsibilities, jax.Array) and not is_traced(responsibilities):
-        responsibilities = np.asarray(responsibilities, data.y.dtype)  # the rows set the precision
-    rows = AssignedData(**vars(data), responsibilities=responsibilities)  # type: ignore[arg-type]
-    weights, proper = _weights_where_known(*beside(data, (rows.responsibilities, rows.weights)))
+    given = design_rows("responsibilities", responsibilities).astype(working_dtype(data.y))
+    weights, proper = _weights_where_known(*on_device_of(data, (given, data.weights)))
     if is_readable(weights):
         improper, first = count_where(_is_false, proper)
         if improper:
@@ -72,7 +68,9 @@ def assigned(
             )
         if not count_where(_is_positive, weights)[0]:
             raise ValueError("responsibilities are zero in every row that has any weight.")
-    return with_weights(rows, weights)
+    return with_weights(
+        assemble(Data, vars(data) | {"extras": data.extras | {ASSIGNED: given}}), weights
+    )
 
 
 def _is_false(values: Array) -> Array:
@@ -96,9 +94,9 @@ def _weights_where_known(
 
 
 def from_responsibilities(model: Model[Posterior], source: Source, key: Array) -> Posterior:
-    """`source` holds `AssignedData`."""
+    """`source` holds the rows that `assigned` gave."""
     if isinstance(source, Rows):
-        return _compiled(*beside(source, (model, key)), source)
+        return _compiled(*on_device_of(source, (model, key)), source)
     return _started_and_updated(model, key, source)
 
 

@@ -8,11 +8,13 @@ from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
 from vbdr._base.pytree import Pytree
+from vbdr.predictive.base import Distribution
 
 # Each may be left out, so that `Model` and `State[MyPosterior]` are both valid types.
 Posterior = TypeVar("Posterior", default=Any)
 Sums = TypeVar("Sums", default=Any)
 Prepared = TypeVar("Prepared", default=Any)
+Predictive = TypeVar("Predictive", bound=Distribution, default=Any, covariant=True)
 Memory = TypeVar("Memory", default=Any)
 
 
@@ -33,9 +35,11 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     #: A restart was stopped because it could not catch up with one that had converged.
     OVERTAKEN = 4
+    #: From `vbdr.status` only: a further step may still gain.
+    RUNNING = -1
 
 
-RUNNING = -1
+RUNNING = int(Status.RUNNING)
 
 
 class Totals(Pytree, Generic[Sums]):

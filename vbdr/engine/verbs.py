@@ -5,24 +5,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr._base.placement import any_sharding, beside, home_of
-from vbdr._base.pytree import assemble, cast_floats, float_type
+from vbdr._base.placement import any_sharding, home_of, on_device_of
+from vbdr._base.pytree import cast_floats, float_type, is_traced, under_trace
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
-from vbdr.data import Data, design_rows, in_memory
+from vbdr.data import Data, in_memory, prediction_rows
 from vbdr.engine import arguments, starts
-from vbdr.engine.loop import Rule, blank_state, choose_rule
-from vbdr.engine.model import GradientModel, Model, Search
+from vbdr.engine.beginning import blank_state
+from vbdr.engine.loop import choose_rule
+from vbdr.engine.model import Model, Search
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import measure, weights_of, with_weights
-from vbdr.engine.rules.stochastic import Schedule, blend
-from vbdr.engine.state import Posterior, State
+from vbdr.engine.rules.base import Rule, remeasured
+from vbdr.engine.rules.stochastic import Schedule
+from vbdr.engine.state import Posterior, Predictive, State, Status
+from vbdr.predictive.stacking import over_stack
 
 
 @any_sharding
@@ -57,7 +59,9 @@ def init(
         posterior = starts.from_responsibilities(
             model, arguments.checked_rows(model, assigned, None, block_size), key
         )
-    model, key, posterior = beside(rows, (model, key, posterior))
+    traced = is_traced(model, key, posterior) or under_trace()
+    rows = arguments.shareable(rows, block_size is not None and not traced)
+    model, key, posterior = on_device_of(rows, (model, key, posterior))
     sample = partition = None
     if posterior is None:
         sample, search = _sample_and_search(model, rows, key)
@@ -86,12 +90,7 @@ def _init(
         posterior = starts.start(model, sample, key, partition)
     assert posterior is not None
     posterior = cast_floats(posterior, rows.dtype)
-    state = blank_state(rule, model, rows.data, posterior, key)
-    if isinstance(model, GradientModel):
-        return rule.step(model, rows, state)
-    totals = measure(model, rows, posterior)
-    value = model.objective(posterior, totals.sums)
-    return state.replace(elbo=value, totals=totals, num_steps=jnp.int32(0))
+    return rule.measured(model, rows, blank_state(rule, model, rows.data, posterior, key))
 
 
 @any_sharding
@@ -115,13 +114,43 @@ def step(
     """
     checks.instance("state", state, State)
     rows = arguments.checked_rows(model, data, state.posterior, block_size)
-    model, state = beside(rows, (model, state))
+    model, state = on_device_of(rows, (model, state))
     return _step(choose_rule(model, accelerate), model, rows, state)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _step(rule: Rule, model: Model, rows: Rows, state: State) -> State:
-    return rule.step(cast_floats(model, rows.dtype), rows, state)
+    converted = state.elbo.dtype != rows.dtype
+    model, state = cast_floats((model, state), rows.dtype)
+    # An ELBO that was rounded in another type could outbid every step.
+    return rule.step(model, rows, remeasured(model, rows, state) if converted else state)
+
+
+def status(model: Model[Posterior], state: State[Posterior], tol: float | Array = 1e-6) -> Array:
+    """The `Status` code of a loop over `step`, by the test with which `fit` stops.
+
+    It is `Status.RUNNING` until the ELBO has converged, stalled or ceased to be finite.
+    `minibatch_step` never compares ELBOs, so it leaves a CAVI state running.
+
+    >>> state = vbdr.init(model, data, key)
+    >>> while vbdr.status(model, state) == vbdr.Status.RUNNING:
+    ...     state = vbdr.step(model, data, state)
+    >>> bool(vbdr.status(model, state) == vbdr.Status.CONVERGED)
+    True
+    """
+    checks.instance("model", model, Model)
+    checks.instance("state", state, State)
+    return _status(
+        choose_rule(model), state, on_device_of(state, checks.given("tol", tol, or_zero=True))
+    )
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _status(rule: Rule, state: State, tol: Array) -> Array:
+    one = lambda state: jnp.where(
+        jnp.isfinite(state.elbo), rule.status(state, tol), Status.NOT_FINITE
+    )
+    return over_stack(one, state, state.elbo.ndim).astype(jnp.int32)
 
 
 @any_sharding
@@ -152,10 +181,10 @@ def minibatch_step(
     checks.instance("state", state, State)
     rows = arguments.checked_rows(model, batch, state.posterior)
     rule = choose_rule(model, minibatch=True)
-    rate = rate(state.num_steps) if callable(rate) else rate
-    checks.probability("rate", rate)
-    total_weight = checks.positive("total_weight", total_weight)
-    model, *rest = beside(rows, (model, state, total_weight, rate))
+    share = rate(state.num_steps) if callable(rate) else rate
+    checks.probability("rate", share)
+    weight = checks.positive("total_weight", total_weight)
+    model, *rest = on_device_of(rows, (model, state, weight, share))
     return _minibatch_step(rule, model, rows, *rest)
 
 
@@ -166,16 +195,14 @@ def _minibatch_step(
     rows: Rows,
     state: State,
     total_weight: float | Array | None,
-    rate: float | Array,
+    rate: Array,
 ) -> State:
-    model = cast_floats(model, rows.dtype)
+    model, state = cast_floats((model, state), rows.dtype)
     if total_weight is not None:
         weights = weights_of(rows.data)
         weights = weights * (total_weight / weights.sum()).astype(weights.dtype)
         rows = rows.replace(data=with_weights(rows.data, weights))
-    if isinstance(model, GradientModel):
-        return rule.step(model, rows, state)
-    return blend(model, state, measure(model, rows, state.posterior), rate)
+    return rule.minibatch_step(model, rows, state, rate)
 
 
 @any_sharding
@@ -189,7 +216,7 @@ def elbo(
     True
     """
     rows = arguments.checked_rows(model, data, posterior, block_size)
-    model, posterior = beside(rows, (model, posterior))
+    model, posterior = on_device_of(rows, (model, posterior))
     return elbo_of(model, rows, posterior)
 
 
@@ -210,7 +237,7 @@ def responsibilities(
     """
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
-    return _responsibilities(beside(data, model), data, beside(data, posterior))
+    return _responsibilities(on_device_of(data, model), data, on_device_of(data, posterior))
 
 
 @jax.jit
@@ -225,41 +252,41 @@ def _responsibilities(
 
 @any_sharding
 def predict(
-    model: Model[Posterior],
+    model: Model[Posterior, Any, Any, Predictive],
     posterior: Posterior,
     x: ArrayLike | None = None,
     gate_x: ArrayLike | None = None,
-) -> Any:
+    **extras: ArrayLike | None,
+) -> Predictive:
     """The predictive distribution at the rows of `x`, with batch shape `[N]`.
 
-    Models without covariates take no `x`, and return one distribution.
+    Models without covariates take no `x`, and return one distribution. `extras` are further
+    arrays `[N, ...]` that the model reads by name, as in `Data`.
 
     >>> dist = vbdr.predict(model, vbdr.fit(model, data, key).posterior, data.x[:5])
     >>> dist.log_prob(jnp.linspace(-3, 3, 100)[:, None]).shape
     (100, 5)
     """
     checks.instance("model", model, Model)
-    x, gate_x = design_rows("x", x), design_rows("gate_x", gate_x)
-    if x is not None and gate_x is not None and len(x) != len(gate_x):
-        raise ValueError(f"x has {len(x)} rows, but gate_x has {len(gate_x)}.")
-    y = np.zeros((1, *model.event_shape(posterior)))
-    model.check(
-        assemble(Data, {"x": x, "y": y, "gate_x": gate_x, "weights": None, "y_upper": None}),
-        posterior,
-    )
+    rows = prediction_rows(x, gate_x, extras, model.event_shape(posterior))
+    arguments.check_extras(model, rows)
+    model.check(rows, posterior)
+    arrays = rows.x, rows.gate_x, rows.extras
     # Rows from the host go to the posterior, and otherwise the posterior goes to the rows.
-    anchor = (x, gate_x) if home_of((x, gate_x)) else posterior
+    anchor = arrays if home_of(arrays) else posterior
     if anchor is posterior:
-        x, gate_x = beside(posterior, (x, gate_x))
-    return _predict(*beside(anchor, (model, posterior)), x, gate_x)
+        arrays = on_device_of(posterior, arrays)
+    return _predict(*on_device_of(anchor, (model, posterior)), *arrays)
 
 
 @jax.jit
 def _predict(
-    model: Model[Posterior],
+    model: Model[Posterior, Any, Any, Predictive],
     posterior: Posterior,
     x: Float[Array, "N D"] | None,
     gate_x: Float[Array, "N G"] | None,
-) -> Any:
-    model, x, gate_x = cast_floats((model, x, gate_x), float_type(posterior))
-    return model.predict(posterior, x, gate_x)
+    extras: dict[str, Array],
+) -> Predictive:
+    everything = model, posterior, x, gate_x, extras
+    model, posterior, x, gate_x, extras = cast_floats(everything, float_type(posterior))
+    return model.predict(posterior, x, gate_x, **extras)

@@ -1,5 +1,7 @@
 """Everything that a fitted estimator knows, and prediction from it."""
 
+from typing import cast
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -10,13 +12,14 @@ from vbdr.estimator.ensemble.average import Ensemble, average
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.reading.tables import Table, TableLike
-from vbdr.estimator.features.scaling import Scaler, Wild
+from vbdr.estimator.features.scaling import OutlierLimits, Scaler
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.response.calibration import Calibration
 from vbdr.estimator.response.scale import Response
 from vbdr.inference.linear_response import GaussianSummary
-from vbdr.predictive.base import Distribution
-from vbdr.predictive.calibrated import Calibration
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.predictive.wrappers.host import NumpyDistribution
 
 _FAR = 1.0  # widths of the training range
 _FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
@@ -51,12 +54,12 @@ class Fitted(Pytree):
     predictors: tuple[Ensemble, ...]
     summarised: Ensemble
     uncertainty: GaussianSummary | None
+    outlier_limits: OutlierLimits
     inclusion: Float[np.ndarray, " F"] | None = None
     gate_inclusion: Float[np.ndarray, " F"] | None = None
     left_out: int = static(default=0)
     seed: int = static(default=0)
     score_gap: float | None = static(default=None)
-    wild: Wild | None = None
     rows_per_weight: float | None = static(default=None)
     first_weight: float = static(default=0.0)
     early: EarlyRows | None = None
@@ -85,15 +88,14 @@ class Fitted(Pytree):
 
     def standardised(self, X: TableLike) -> Inputs:
         (features, levels), scaler = self.encoder.encode(X), self.scaler
-        z = scaler.apply(features)
-        z = z if self.wild is None else self.wild.pull_in(scaler, z)
+        z = self.outlier_limits.pull_in(scaler, scaler.apply(features))
         return Inputs(np.clip(z, -_FARTHEST, _FARTHEST) * scaler.varying, levels)
 
-    def distribution(self, inputs: Inputs) -> Distribution:
+    def distribution(self, inputs: Inputs) -> NumpyDistribution:
         base = jax.device_put(average(self.predictors, inputs))
-        return self.response.distribution(
-            self.calibration.apply(base) if self.calibration else base
-        )
+        if self.calibration is not None:
+            base = self.calibration.apply(cast(StudentMixture, base))
+        return self.response.distribution(base)
 
     def moments(self, inputs: Inputs, *names: str) -> list[np.ndarray]:
         """Such as "mean" and "std", in bounded memory."""

@@ -8,18 +8,15 @@ from sklearn.exceptions import ConvergenceWarning
 from vbdr._base.placement import without_mesh
 from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
-from vbdr.estimator.ensemble import defaults, guided, selection
+from vbdr.estimator.ensemble import defaults, selection
 from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.listing import Problem
 from vbdr.estimator.ensemble.members import best
-from vbdr.estimator.ensemble.pool import RestartPool
-from vbdr.estimator.ensemble.restarts import Candidate, Search, fit_unguided
-from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.ensemble.restarts import Fitter
+from vbdr.estimator.ensemble.search import Found, search
 from vbdr.estimator.features.folds import read_groups
-from vbdr.estimator.features.preparing import prepare
+from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import TableLike, read_table
-from vbdr.estimator.features.scaling import Scaler, whitener
-from vbdr.estimator.features.training import Training
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import posterior_uncertainty
@@ -54,17 +51,26 @@ def fit_table(
         recorded, weights, settings.log, settings.resolution, settings.support
     )
     scaled = _scaled_response(response, recorded, weights)
-    encoder, scaler, training, wild = prepare(
+    encoder, scaler, training, wild = training_rows(
         table, scaled, weights, labels, settings.seed, np.hstack(recorded)
     )
     training = response.rows(training)
 
-    generator = np.random.default_rng(settings.seed)
-    credit = defaults.expert_credit(settings)
-    with RestartPool(generator, settings.max_steps, settings.verbose, credit) as pool:
-        found, inclusion, gate_inclusion = _search(
-            pool, settings, response, encoder, scaler, training
-        )
+    expert_mask = encoder.choose("expert_features", settings.expert_features) & scaler.varying
+    gate_mask = encoder.choose("gate_features", settings.gate_features) & scaler.varying
+    warped = None
+    if settings.may_warp and not settings.selection:
+        with one_blas_thread():
+            warped = propose_warp(response, training, settings.seed)
+    problem = Problem(
+        settings, training, response, warped, encoder.layout(), scaler, expert_mask, gate_mask
+    )
+    generator, inclusion, gate_inclusion = np.random.default_rng(settings.seed), None, None
+    with Fitter(settings, int(generator.integers(2**32))) as fitter:
+        if settings.selection:
+            found, inclusion, gate_inclusion = _select(problem, fitter)
+        else:
+            found = search(problem, fitter)
 
     return Fitted(
         encoder=encoder,
@@ -79,59 +85,25 @@ def fit_table(
         left_out=found.left_out,
         seed=settings.seed,
         score_gap=max(float(found.score_gap), 0.0),
-        wild=wild,
+        outlier_limits=wild,
         rows_per_weight=factor,
         first_weight=float(weights.sum()),
     )
 
 
-def _search(
-    pool: RestartPool,
-    settings: Settings,
-    response: Response,
-    encoder: Encoder,
-    scaler: Scaler,
-    training: Training,
-) -> tuple[Search, np.ndarray | None, np.ndarray | None]:
-    """The ensembles, and with selection the experts' and the gate's inclusion probabilities."""
-    expert_mask = encoder.choose("expert_features", settings.expert_features) & scaler.varying
-    gate_mask = encoder.choose("gate_features", settings.gate_features) & scaler.varying
-    shared, width = (expert_mask == gate_mask).all(), 1 + int((expert_mask | gate_mask).sum())
-    tol = defaults.Tolerances.of(settings.tol)
-
-    if settings.selection:
-        width, masks = min(width, 1 + selection.WORKING_SET), (expert_mask, gate_mask)
-        model = defaults.make_model(settings, response, training, width, 6)
-        count = settings.num_members or min(2 * defaults.num_members(training, width), 8)
-        model, designs, members, experts, gate = selection.select(
-            pool, model, training, masks, encoder.sources, count, tol
-        )
-        ensemble = Ensemble(model, designs, tuple(members))
-        return (
-            Search([ensemble], response, ensemble.replace(members=(best(members),))),
-            experts,
-            gate,
-        )
-
-    with one_blas_thread():
-        warped = propose_warp(response, training, settings.seed) if settings.may_warp else None
-    if settings.learn_features and shared and guided.guides_can_help(training, expert_mask):
-        parts = (response, warped, training, encoder.layout(), scaler, expert_mask)
-        return guided.GuidedSearch(pool, settings, *parts).run(), None, None
-
-    if width > max(training.size, 10):
-        warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
-    whiten = lambda mask: whitener(training.z, training.weights, mask)
-    designs = Designs(whiten(expert_mask), None if shared else whiten(gate_mask))
-
-    def candidate(response: Response) -> Candidate:
-        rows = response.rows(training)
-        model = defaults.make_model(settings, response, rows, width)
-        return Candidate(model, designs, designs.data(rows), response, response.log_jacobian(rows))
-
-    count = settings.num_members or defaults.num_members(training, width)
-    rival = None if warped is None else candidate(warped)
-    return fit_unguided(pool, candidate(response), rival, count, tol), None, None
+def _select(problem: Problem, fitter: Fitter) -> tuple[Found, np.ndarray, np.ndarray]:
+    """The ensemble, and the experts' and the gate's inclusion probabilities."""
+    settings, training, response = problem.settings, problem.training, problem.response
+    masks = problem.expert_mask, problem.gate_mask
+    width = 1 + min(int((masks[0] | masks[1]).sum()), selection.WORKING_SET)
+    model = defaults.make_model(settings, response, training, width, 6)
+    count = settings.num_members or min(2 * defaults.num_members(training, width), 8)
+    tol = defaults.fine_tolerance(settings)
+    model, designs, members, experts, gate = selection.select(
+        fitter, model, training, masks, problem.layout.sources, count, tol
+    )
+    ensemble = Ensemble(model, designs, tuple(members))
+    return Found([ensemble], response, ensemble.replace(members=(best(members),))), experts, gate
 
 
 def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:

@@ -4,7 +4,6 @@ import inspect
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -16,6 +15,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(items: Sequence[Any], most: int = 5) -> str:
+def listed(items: Sequence[object], most: int = 5) -> str:
     shown = ", ".join(repr(item) for item in items[:most])
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")

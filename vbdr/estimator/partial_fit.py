@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base.placement import without_mesh
+from vbdr._base.pytree import cast_floats
 from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.state import State
 from vbdr.engine.verbs import minibatch_step
@@ -17,7 +18,6 @@ from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.preparing import warn_of_outliers
 from vbdr.estimator.features.reading.joining import join
 from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
-from vbdr.estimator.features.scaling import Wild
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import EarlyRows, Fitted
 from vbdr.estimator.fitting import fit_table
@@ -83,8 +83,10 @@ def _tamed(fitted: Fitted, inputs: Inputs) -> tuple[Fitted, Inputs]:
     if not wild.any():
         return fitted, inputs
     warn_of_outliers(fitted.encoder, np.asarray(wild.any(0)))
-    limits = (fitted.wild or Wild.none(wild.shape[1])).including(fitted.scaler, inputs.z, wild)
-    return fitted.replace(wild=limits), inputs._replace(z=limits.pull_in(fitted.scaler, inputs.z))
+    limits = fitted.outlier_limits.including(fitted.scaler, inputs.z, wild)
+    return fitted.replace(outlier_limits=limits), inputs._replace(
+        z=limits.pull_in(fitted.scaler, inputs.z)
+    )
 
 
 def _extend(
@@ -110,7 +112,6 @@ def _extend(
             f"This model was fitted to {first:.0f} rows, and partial_fit cannot add the experts "
             f"that {total:.0f} would support. Fit it again, or use partial_fit from the start."
         )
-    recorded = fitted.response.unrounded(recorded, np.random.default_rng([fitted.seed, int(total)]))
 
     latent = fitted.response.latent(recorded, _LIMIT)
     if wild := latent.pulled_in.sum():
@@ -136,7 +137,7 @@ def _extended(
 
     def advance(member: Member) -> Member:
         batch = as_data(member.seen(x), gate_x, latent.y, latent.ends, weights)
-        batch = jax.tree.map(lambda array: array.astype(dtype), pad_rows(batch, bucket(len(x))))
+        batch = cast_floats(pad_rows(batch, bucket(len(x))), dtype)
         elbo, zero = cast(tuple[Array, Array], (member.elbo, np.int32(0)))
         state = State(member.posterior, elbo, zero, zero, member.totals, None)
         for _ in range(_PASSES_PER_BATCH):

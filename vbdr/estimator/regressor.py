@@ -1,11 +1,11 @@
 """The scikit-learn estimator."""
 
-from typing import Any, Self, cast
+from typing import Literal, Self, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from vbdr._base import checks
@@ -26,6 +26,7 @@ from vbdr.estimator.settings import Settings
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.inference.draws import Band, band_of, conditionals
 from vbdr.predictive.censoring import exact_values
+from vbdr.predictive.wrappers.host import NumpyDistribution
 
 
 class DensityRegressor(RegressorMixin, BaseEstimator):
@@ -40,8 +41,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         n_components: The number of experts K. Those that the data clearly do not need are emptied.
         n_init: The number of restarts to average. Any that clearly failed are left out.
         max_iter: The step limit of each restart.
-        tol: The ELBO's gain per step and row below which a restart stops. Simple problems go on to
-            a hundredth of it.
+        tol: The ELBO's gain per step and row below which a restart stops. A fit that uses no
+            guides goes on to a tenth of it.
         bound: The gate's bound: "tilted", "bouchard" or "jensen".
         selection: Select features, with spike-and-slab priors on the experts and the gate.
         learn_features: Let guides (boosted trees, a Gaussian process and others) guess y, and fit
@@ -113,7 +114,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.support = support
         self.weight_type = weight_type
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = True
@@ -195,7 +196,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self._fitted = fitted
         self.n_features_in_ = len(fitted.encoder.coders)
         if fitted.encoder.named:
-            labels = fitted.encoder.labels or fitted.encoder.names
+            labels = fitted.encoder.labels or ()
             self.feature_names_in_ = np.fromiter(labels, object, len(labels))
         self.n_components_ = len(fitted.summarised.members[0].in_use)
         self.elbo_history_ = [member.history for member in fitted.members]
@@ -210,7 +211,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             self.gate_inclusion_probabilities_ = fitted.by_column(fitted.gate_inclusion)
         return self
 
-    def _stored(self) -> tuple[dict[str, Any], Fitted | None]:
+    def _stored(self) -> tuple[dict[str, object], Fitted | None]:
         """What `save` keeps: the arguments as plain values, and the fit if there is one."""
         arguments = self.get_params()
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
@@ -227,7 +228,15 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._fitted
 
-    def predict(self, X: TableLike, return_std: bool = False) -> Any:
+    @overload
+    def predict(self, X: TableLike, return_std: Literal[False] = False) -> np.ndarray: ...
+    @overload
+    def predict(self, X: TableLike, return_std: Literal[True]) -> tuple[np.ndarray, np.ndarray]: ...
+    @overload
+    def predict(self, X: TableLike, return_std: bool) -> np.ndarray | tuple[np.ndarray, ...]: ...
+    def predict(
+        self, X: TableLike, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, ...]:
         """The mean of y at each row, and with `return_std` also its standard deviation."""
         fitted = self._require_fit()
         found = fitted.moments(fitted.inputs(X), *("mean", "std")[: 1 + bool(return_std)])
@@ -239,7 +248,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         values = read_response(exact_values(cast(ArrayLike, y), "R²")).lower
         return super().score(X, values, sample_weight)
 
-    def predict_dist(self, X: TableLike) -> Any:
+    def predict_dist(self, X: TableLike) -> NumpyDistribution:
         """The distribution of y at each row, with batch shape `[N]`."""
         fitted = self._require_fit()
         return fitted.distribution(fitted.inputs(X))
@@ -262,7 +271,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self,
         num_draws: int = 1000,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         """Draws of the parameters of `summary`, in the units of the data.
 
         "coefficients" and "gate_coefficients" (log-odds against expert 0) are
@@ -299,7 +308,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
     def _draws(
         self, num_draws: int, random_state: int | np.random.RandomState | np.random.Generator | None
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         uncertainty = uncertainty_of(self._require_fit())
         shape = (checks.count("num_draws", num_draws), *uncertainty.mean.shape)
         return uncertainty.draws(np.random.default_rng(_seed(random_state)).normal(size=shape))
@@ -309,7 +318,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         X: TableLike,
         num_draws: int,
         random_state: int | np.random.RandomState | np.random.Generator | None,
-    ) -> Any:
+    ) -> NumpyDistribution:
         fitted = self._require_fit()
         x, gate_x = fitted.summarised.designs.build(fitted.inputs(X))
         draws = self._draws(num_draws, random_state)

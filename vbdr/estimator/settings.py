@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from vbdr.bounds import Bound
 from vbdr.estimator.features.encoding import ColumnChoice
-from vbdr.predictive.observed.support import Support
+from vbdr.predictive.support import Support
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum, push, push_positive
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data
+from vbdr.data import UPPER, Data
 from vbdr.experts.residuals import ResidualSums, first_precision, noise_floor
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import gamma, gaussian
@@ -91,8 +91,8 @@ class NormalGammaExperts(ScalarNoiseExperts[NormalGammaPosterior, ResidualSums, 
             checks.instance("posterior.experts", posterior, NormalGammaPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
 
-    def _takes_intervals(self) -> bool:
-        return self._sweeps_like(NormalGammaExperts)
+    def extra_names(self) -> tuple[str, ...]:
+        return (UPPER,)
 
     def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
         mean = learned.mean if self.prior_mean is None else self.prior_mean

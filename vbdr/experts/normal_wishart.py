@@ -61,7 +61,9 @@ class _Prepared(NamedTuple):
     offset: Float[Array, " K"]
 
 
-class NormalWishartExperts(Experts[NormalWishartPosterior, VectorResidualSums, _Prepared]):
+class NormalWishartExperts(
+    Experts[NormalWishartPosterior, VectorResidualSums, _Prepared, MultivariateStudentMixture]
+):
     """Experts y ~ N(B_kᵀx, Ω_k⁻¹) for y of length P, with Ω_k ~ Wishart(W0, ν0).
 
     B_k | Ω_k is matrix normal with mean B0, row precision Λ0 and column precision Ω_k. With P = 1

@@ -16,6 +16,7 @@ from vbdr.experts.base import Experts
 from vbdr.experts.residuals import ResidualSums, added_variance
 from vbdr.families import gamma
 from vbdr.families.truncated_normal import truncate
+from vbdr.predictive.mixture import StudentMixture
 
 
 class NoisePrior(Protocol):
@@ -42,7 +43,7 @@ class NoisePosterior(Protocol):
 Prior = TypeVar("Prior", bound=NoisePrior)
 
 
-class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared]):
+class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
     """Experts with noise precisions τ_k ~ Gamma(a0, b0).
 
     Subclasses declare the three fields below, in the order that suits their signature.
@@ -68,11 +69,6 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared]):
             )
         for name in ("prior_concentration", "prior_rate", "resolution"):
             checks.shape(name, getattr(self, name), ())
-
-    def _sweeps_like(self, parent: type) -> bool:
-        """A subclass with a sweep of its own would read a point of each interval as exact."""
-        names = ("log_likelihood", "statistics")
-        return all(getattr(type(self), name) is getattr(parent, name) for name in names)
 
     def _noise_prior(self, learned: Prior) -> Prior:
         """Given values come from the model, so that gradients reach them."""

@@ -13,7 +13,7 @@ from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum, epsilon
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data
+from vbdr.data import UPPER, Data
 from vbdr.experts.residuals import ResidualSums, noise_floor
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
 from vbdr.families import bernoulli, gamma
@@ -90,8 +90,8 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
             checks.instance("posterior.experts", posterior, SpikeSlabPosterior)
             checks.columns("x", width, posterior.slab_mean.shape[-1])
 
-    def _takes_intervals(self) -> bool:
-        return self._sweeps_like(SpikeSlabExperts)
+    def extra_names(self) -> tuple[str, ...]:
+        return (UPPER,)
 
     def _prior(self, learned: SpikeSlabPrior) -> SpikeSlabPrior:
         inclusion = learned.inclusion if self.prior_inclusion is None else self.prior_inclusion
@@ -158,7 +158,7 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
         base_odds += 0.5 * jnp.log(prior.precision * variance).sum(0)
         certain = (prior.inclusion == 0) | (prior.inclusion == 1)
 
-        def feature(cross: Array, d: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def feature(cross: Array, d: tuple) -> tuple[Array, tuple[Array, Array]]:
             index, own, gain, variance, odds, certain, given, old = d
             slab = gain * (cross[:, index] + own)
             odds = odds + 0.5 * (slab**2 / variance).sum()

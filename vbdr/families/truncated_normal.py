@@ -1,7 +1,8 @@
 """A standard normal cut to an interval, accurate in float32 however narrow or far it is."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,12 +84,14 @@ def _mills(t: Array) -> Array:
 def _mills_polynomial(degree: int) -> list[float]:
     from scipy.special import erfcx
 
-    def scaled(position: np.ndarray) -> Any:
+    def scaled(position: np.ndarray) -> np.ndarray:
         shifted = 2 * _PIVOT / (1 - position)
         return shifted * np.sqrt(np.pi / 2) * erfcx((shifted - _PIVOT) / np.sqrt(2))
 
     chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree))[::-1].tolist()
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(cast(Callable, scaled), degree))[
+        ::-1
+    ].tolist()
 
 
 def quadrature(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,14 +7,19 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from vbdr.block import Block, Design
-from vbdr.engine.model import Updatable
+from vbdr.engine.model import Updatable, withdraw_if_overridden
 from vbdr.engine.state import Posterior, Prepared, Sums
 
 
 class Gate(Updatable[Posterior, Sums, Prepared]):
     """The mixing weights. Arrays are `[K, rows]`; `counts` is responsibility times row weight."""
 
-    _follows_x: ClassVar[bool] = True
+    #: False if the weights do not depend on x. The search for a start then assumes the same.
+    follows_x: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        withdraw_if_overridden(cls, Gate.can_merge, "start", "update")
 
     @abc.abstractmethod
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> Posterior:
@@ -36,14 +41,14 @@ class Gate(Updatable[Posterior, Sums, Prepared]):
 
     @abc.abstractmethod
     def log_weights(self, prepared: Prepared, gate_x: Design) -> Float[Array, "K N"]:
-        """The logarithm of the predictive weights."""
+        """The logarithm of the predictive weights. Given extras follow as keyword arguments."""
 
-    def _merges(self) -> bool:
-        """Whether `_merged` knows all that this gate's posterior holds."""
+    def can_merge(self) -> bool:
+        """Whether it has `merge`. A subclass with a new `start` or `update` must say so again."""
         return False
 
-    def _merged(self, posterior: Posterior, sample: Block, heir: Int[Array, " K"]) -> Posterior:
-        """The posterior after each expert has given its weight to its `heir`, or kept it."""
+    def merge(self, posterior: Posterior, sample: Block, targets: Int[Array, " K"]) -> Posterior:
+        """The posterior after expert k has given its weight to `targets[k]`, which may be k."""
         return posterior
 
     def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:

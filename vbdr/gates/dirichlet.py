@@ -36,7 +36,7 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
     """
 
     prior_concentration: Any = None
-    _follows_x: ClassVar[bool] = False
+    follows_x: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(
@@ -77,15 +77,15 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
     ) -> DirichletPosterior:
         return DirichletPosterior(push_positive(new.concentration, old.concentration, momentum))
 
-    def _merges(self) -> bool:
-        return type(self) is DirichletGate
+    def can_merge(self) -> bool:
+        return True
 
-    def _merged(
-        self, posterior: DirichletPosterior, sample: Block, heir: Int[Array, " K"]
+    def merge(
+        self, posterior: DirichletPosterior, sample: Block, targets: Int[Array, " K"]
     ) -> DirichletPosterior:
         prior = self._prior(posterior.concentration)
         sizes = jnp.maximum(posterior.concentration - prior, 0)
-        moves = jax.nn.one_hot(heir, len(heir), dtype=sizes.dtype)
+        moves = jax.nn.one_hot(targets, len(targets), dtype=sizes.dtype)
         return DirichletPosterior(prior + einsum("k,kj->j", sizes, moves))
 
     def divergence(self, posterior: DirichletPosterior) -> Float[Array, ""]:

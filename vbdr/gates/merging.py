@@ -16,17 +16,17 @@ def merged_gate(
     old_factor: Float[Array, "K G G"],
     prior_scale: Float[Array, " G"],
     sample: Block,
-    heir: Int[Array, " K"],
+    targets: Int[Array, " K"],
 ) -> tuple[Float[Array, "K G"], Float[Array, "K G G"]]:
     """The new mean and precision factor.
 
-    Each heir's logit is fitted to the log-sum-exp of those that it takes over.
+    The logit of each target is fitted to the log-sum-exp of those that it takes over.
     """
-    g, index = sample.gate_x, jnp.arange(len(heir))
+    g, index = sample.gate_x, jnp.arange(len(targets))
     prior = diagonal_matrix(prior_scale**-2)
     weights, normaliser = softmax_and_lse(g.linear(old_mean))
-    takes = (heir[None] == index[:, None]).astype(weights.dtype)
-    gone, grown = heir != index, takes.sum(1) > 1
+    takes = (targets[None] == index[:, None]).astype(weights.dtype)
+    gone, grown = targets != index, takes.sum(1) > 1
     joint = jnp.maximum(einsum("jk,kn->jn", takes, weights), weights)
     curvature = (joint * (1 - joint) + 1e-3) * sample.weights[None]
     factor = gaussian.factorize(g.gram(curvature) + prior[None])

@@ -1,6 +1,6 @@
 """Mixing weights that are a softmax of linear functions of x."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -90,7 +90,7 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
             return posterior.prior_scale
         return jnp.broadcast_to(self.prior_scale, posterior.prior_scale.shape)
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> Any:
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> GatePosterior:
         # Begin from a softened nearest-centre rule, so that the first sweep keeps the clusters.
         g = sample.gate_x.values
         spread = g.std(1, keepdims=True) + 1e-3 * jnp.abs(g).mean(1, keepdims=True) + 1e-20
@@ -107,7 +107,8 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         gram = share * einsum("gn,hn->gh", g * sample.weights[None], g)
         factor = gaussian.factorize(gram + diagonal_matrix(scale**-2))
         mean = jnp.clip(mean, -3 * scale[None], 3 * scale[None])
-        return SoftmaxPosterior(mean, jnp.broadcast_to(factor, (len(mean), *factor.shape)), scale)
+        factors = jnp.broadcast_to(factor, (len(mean), *factor.shape))
+        return cast(GatePosterior, SoftmaxPosterior(mean, factors, scale))
 
     def prepare(self, posterior: GatePosterior) -> _Moments:
         return _Moments(posterior.mean, posterior.covariance)
@@ -174,14 +175,14 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
     ) -> GatePosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
 
-    def _merges(self) -> bool:
-        return type(self) is SoftmaxGate
+    def can_merge(self) -> bool:
+        return True
 
-    def _merged(
-        self, posterior: GatePosterior, sample: Block, heir: Int[Array, " K"]
+    def merge(
+        self, posterior: GatePosterior, sample: Block, targets: Int[Array, " K"]
     ) -> GatePosterior:
         q = posterior
-        mean, factor = merged_gate(q.mean, q.precision_factor, q.prior_scale, sample, heir)
+        mean, factor = merged_gate(q.mean, q.precision_factor, q.prior_scale, sample, targets)
         return q.replace(mean=mean, precision_factor=factor)
 
     def recentre(self, statistics: GateSums, old: GatePosterior, new: GatePosterior) -> GateSums:

@@ -134,8 +134,8 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
         steady = (new.selected == old.selected).all()
         return super().extrapolate(new, old, jnp.where(steady, momentum, 0))
 
-    def _merges(self) -> bool:
-        return type(self) is SpikeSlabGate
+    def can_merge(self) -> bool:
+        return True
 
     def divergence(self, posterior: SpikeSlabGatePosterior) -> Float[Array, ""]:
         inclusion = self._inclusion(posterior.selected)

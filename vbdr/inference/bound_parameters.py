@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from vbdr import bounds
 from vbdr._base import checks
-from vbdr._base.placement import any_sharding, beside
+from vbdr._base.placement import any_sharding, on_device_of
 from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
@@ -34,7 +34,7 @@ def bound_parameters(
     checks.instance("posterior", posterior, MixturePosterior)
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
-    return _parameters(data, beside(data, posterior.gate), model.row_cost(data))
+    return _parameters(data, on_device_of(data, posterior.gate), model.row_cost(data))
 
 
 @jax.jit(static_argnums=2)

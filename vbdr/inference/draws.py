@@ -2,7 +2,8 @@
 
 import functools
 import warnings
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import einsum
-from vbdr._base.placement import any_sharding, beside
+from vbdr._base.placement import any_sharding, on_device_of
 from vbdr._base.pytree import cast_floats, float_type
 from vbdr.data import Data, design_rows, in_memory
 from vbdr.engine import arguments
@@ -58,7 +59,7 @@ def sample_posterior(
     checks.instance("model", model, Model)
     key, num_draws = arguments.random_key(key), checks.count("num_draws", num_draws)
     if data is None:
-        return _draws(*beside(posterior, (model, posterior, key)), num_draws)
+        return _draws(*on_device_of(posterior, (model, posterior, key)), num_draws)
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
     mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
@@ -69,7 +70,8 @@ def sample_posterior(
             RuntimeWarning,
             stacklevel=2,
         )
-    draws = summary.draws(np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape))))
+    white = np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape)))
+    draws = {name: jnp.asarray(values) for name, values in summary.draws(white).items()}
     if isinstance(q.gate, DirichletPosterior):
         draws["weights"] = jax.nn.softmax(draws.pop("gate_coefficients")[..., 0])
     return cast_floats(draws, float_type(posterior))
@@ -79,7 +81,7 @@ def sample_posterior(
 def _draws(
     model: Model[Posterior], posterior: Posterior, key: Array, num_draws: int
 ) -> dict[str, Array]:
-    model = cast_floats(model, float_type(posterior))
+    model, posterior = cast_floats((model, posterior), float_type(posterior))
     return jax.vmap(lambda key: model.draw(posterior, key))(jax.random.split(key, num_draws))
 
 
@@ -114,7 +116,7 @@ def credible_band(
 
 @jax.jit
 def conditionals(
-    draws: dict[str, Any], x: Float[Array, "N D"], gate_x: Float[Array, "N G"]
+    draws: Mapping[str, Array | np.ndarray], x: Float[Array, "N D"], gate_x: Float[Array, "N G"]
 ) -> StudentMixture:
     """Each draw's p(y | x), with batch shape `[draws, N]`."""
     if "noise_scale" not in draws or np.ndim(draws.get("coefficients", 0)) != 3:

@@ -41,7 +41,7 @@ class GaussianSummary(Pytree):
     gate_width: int
     identified: bool
 
-    def draws(self, white: Float[np.ndarray, "draws used width"]) -> dict[str, Any]:
+    def draws(self, white: Float[np.ndarray, "draws used width"]) -> dict[str, np.ndarray]:
         """Parameters for standard normal `white`, `[draws, *mean.shape]`."""
         if self.root.ndim == 3:
             flat = self.mean + np.einsum("kij,skj->ski", self.root, white)
@@ -161,14 +161,14 @@ class _Latent(NamedTuple):
 
 def _latent(rows: Data, mean: np.ndarray, scale: np.ndarray) -> _Latent:
     lower = (rows.y[:, None] - mean) / scale
-    if rows.y_upper is None:
+    if (upper := rows.y_upper) is None:
         return _Latent(-np.log(scale) - lower**2 / 2, lower, lower**2)
-    nodes, weights, log_mass = quadrature(lower, (rows.y_upper[:, None] - mean) / scale)
+    nodes, weights, log_mass = quadrature(lower, (np.asarray(upper)[:, None] - mean) / scale)
     average = lambda values: (weights * values).sum(-1)
     first, second = average(nodes), average(nodes**2)
     linear, quadratic = nodes - first[..., None], nodes**2 - second[..., None]
     covariance = tuple(map(average, (linear**2, linear * quadratic, quadratic**2)))
-    exact = (rows.y == rows.y_upper)[:, None]
+    exact = (rows.y == upper)[:, None]
     return _Latent(log_mass - exact * np.log(scale), first, second, covariance)
 
 

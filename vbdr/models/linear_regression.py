@@ -45,7 +45,7 @@ class LinearPosterior(Pytree):
         return self.concentration / self.noise_precision
 
 
-class LinearRegression(Model[LinearPosterior, ResidualSums, LinearPosterior]):
+class LinearRegression(Model[LinearPosterior, ResidualSums, LinearPosterior, StudentMixture]):
     """y ~ N(x·β, 1/τ), with β_d ~ N(0, 1/α_d), α ~ Gamma(e0, f0) and τ ~ Gamma(a0, b0).
 
     Its sums do not depend on the posterior, so a fit reads the rows once.

@@ -48,7 +48,7 @@ class LogisticPosterior(Pytree):
         return gaussian.precision(self.scale_factor)
 
 
-class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Array]]):
+class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Array], Bernoulli]):
     """P(y = 1) = sigmoid(x·β), with β ~ N(0, I/λ) and a full-covariance Gaussian posterior.
 
     The gradient is a Monte Carlo estimate. The ELBO that is reported comes from quadrature.

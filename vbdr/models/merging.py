@@ -14,19 +14,19 @@ from vbdr._base.numerics import softmax_and_lse
 _ALIKE = 1 / 32  # nats per row
 
 
-def heirs(
+def merge_targets(
     logits: Float[Array, "K N"],
     log_likelihood: Float[Array, "K N"],
     row_weight: Float[Array, ""],
-    allowance: float,
-    boldness: Float[Array, ""],
+    parameter_cost: float,
+    allowance: Float[Array, ""],
     attempt: Int[Array, ""],
 ) -> Int[Array, " K"]:
     """For each expert, itself or the one that is to take its rows.
 
-    The parameters of an expert of n rows cost the ELBO about `allowance` · ln n. It is given up if
-    that should lose less than `boldness` times as much likelihood. Each `attempt` on one posterior
-    proposes another set of such merges, until none is left.
+    The parameters of an expert of n rows cost the ELBO about `parameter_cost` · ln n. It is given
+    up if that should lose less than `allowance` times as much likelihood. Each `attempt` on one
+    posterior proposes another set of such merges, until none is left.
     """
     (weights, normaliser), count = softmax_and_lse(logits), len(logits)
     shares, evidence = softmax_and_lse(logits + log_likelihood)
@@ -36,19 +36,19 @@ def heirs(
     # d averages zero, so −ln(1 + d) has the mean of the far less noisy d − ln(1 + d), near this.
     loss = row_weight * (change**2 / (2 + 1.5 * change)).sum(2)
     sizes, index = row_weight * shares.sum(1), jnp.arange(count, dtype=jnp.int32)
-    cost = loss / (allowance * jnp.log(jnp.maximum(sizes, 3)))[:, None]
+    cost = loss / (parameter_cost * jnp.log(jnp.maximum(sizes, 3)))[:, None]
     possible = (sizes[:, None] > 2) & (sizes[None] > 2) & (index[:, None] != index[None])
 
     def cheapest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        heir, cost = carry
+        targets, cost = carry
         giver, taker = jnp.divmod(cost.argmin().astype(jnp.int32), count)
         # Neither may give again, and the giver may take no more.
         spent = ((index == giver) | (index == taker))[:, None] | (index == giver)[None]
-        return jnp.where(index == giver, taker, heir), jnp.where(spent, jnp.inf, cost)
+        return jnp.where(index == giver, taker, targets), jnp.where(spent, jnp.inf, cost)
 
-    # Two halves of one expert lose in proportion to their rows, until the heir has adapted.
-    alike = loss < boldness * _ALIKE * sizes[:, None]
-    cost = jnp.where(possible & ((cost < boldness) | alike), cost, jnp.inf)
+    # Two halves of one expert lose in proportion to their rows, until the target has adapted.
+    alike = loss < allowance * _ALIKE * sizes[:, None]
+    cost = jnp.where(possible & ((cost < allowance) | alike), cost, jnp.inf)
 
     def merges_up_to(limit: Array) -> Array:
         start = index, jnp.where(cost <= jnp.maximum(limit, cost.min()), cost, jnp.inf)
@@ -56,7 +56,7 @@ def heirs(
 
     # First the safe merges: on few rows even a true expert costs little, and could be lost among
     # spare ones. Then the cheapest alone. Then all, since slices of one expert may need that.
-    safe = boldness * jnp.clip(row_weight / 8, 1 / 8, 1)
+    safe = allowance * jnp.clip(row_weight / 8, 1 / 8, 1)
     proposals = jax.vmap(merges_up_to)(jnp.stack([safe, 0, jnp.inf]))
     differs = (proposals != proposals[:1]).any(1).at[0].set(True)
     chosen = differs & (jnp.cumsum(differs) == attempt + 1)

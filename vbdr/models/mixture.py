@@ -16,18 +16,21 @@ from vbdr._base.numerics import softmax_and_lse
 from vbdr._base.pytree import Pytree, float_type, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths, packs
-from vbdr.data import Data
+from vbdr.data import UPPER, Data
 from vbdr.engine.model import Model, Search
+from vbdr.engine.state import Predictive
 from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.merging import heirs
+from vbdr.models.merging import merge_targets
 from vbdr.models.starts.search import PilotSearch
-from vbdr.predictive.base import Distribution, row_fields
+from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
+from vbdr.predictive.mixture import StudentMixture
 
 OfGate = TypeVar("OfGate", default=Any)
 OfExperts = TypeVar("OfExperts", default=Any)
+Predicted = TypeVar("Predicted", bound=Distribution, default=StudentMixture, covariant=True)
 
 
 class MixturePosterior(Pytree, Generic[OfGate, OfExperts]):
@@ -41,7 +44,7 @@ class MixtureSums(Pytree, Generic[OfGate, OfExperts]):
     experts: OfExperts
 
 
-class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
+class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]):
     """The mathematics that all mixtures share."""
 
     default_restarts: ClassVar[int] = 4
@@ -60,8 +63,10 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
         experts.check(data, posterior and posterior.experts)
         gate.check(data, posterior and posterior.gate)
 
-    def _takes_intervals(self) -> bool:
-        return self.parts()[2]._takes_intervals()
+    def extra_names(self) -> tuple[str, ...]:
+        _, gate, experts = self.parts()
+        # The ends of y are the experts' to read.
+        return *(name for name in gate.extra_names() if name != UPPER), *experts.extra_names()
 
     def event_shape(self, posterior: MixturePosterior) -> tuple[int, ...]:
         checks.instance("posterior", posterior, MixturePosterior)
@@ -138,24 +143,26 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
             experts.extrapolate(new.experts, old.experts, momentum),
         )
 
-    def _merges(self) -> bool:
+    def can_merge(self) -> bool:
         count, gate, _ = self.parts()
-        return count > 1 and gate._merges()
+        return count > 1 and gate.can_merge()
 
-    def _merged(
+    def propose_merge(
         self,
         posterior: MixturePosterior,
         sample: Block,
-        boldness: Float[Array, ""],
+        allowance: Float[Array, ""],
         attempt: Int[Array, ""],
     ) -> tuple[MixturePosterior, Array]:
         count, gate, experts = self.parts()
         logits = gate.logits(gate.prepare(posterior.gate), sample)
         log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), sample)
         width = sample.gate_x.width + sample.x.width * (sample.y.size // len(sample.weights))
-        heir = heirs(logits, log_likelihood, sample.weights[0], width / 2, boldness, attempt)
-        found = (heir != jnp.arange(count)).any()
-        merge = lambda q: gate._merged(q, sample, heir)
+        targets = merge_targets(
+            logits, log_likelihood, sample.weights[0], width / 2, allowance, attempt
+        )
+        found = (targets != jnp.arange(count)).any()
+        merge = lambda q: gate.merge(q, sample, targets)
         return posterior.replace(gate=lax.cond(found, merge, lambda q: q, posterior.gate)), found
 
     def recentre(
@@ -177,29 +184,30 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior]):
         posterior: MixturePosterior,
         x: Float[Array, "N D"] | None,
         gate_x: Float[Array, "N G"] | None,
-    ) -> Distribution:
+        **extras: Array,
+    ) -> Predictive:
         count, gate, experts = self.parts()
         prepared = self.prepare(posterior)
 
-        def predict_rows(rows: tuple[Array, Array | None]) -> Any:
+        def predict_rows(rows: tuple[Array, Array | None, dict[str, Array]]) -> Predictive:
             design = Design(rows[0].T)
             gate_design = design if rows[1] is None else Design(rows[1].T)
-            log_weights = gate.log_weights(prepared.gate, gate_design)
-            return row_fields(experts.predict(prepared.experts, design, log_weights))
+            given = {name: jnp.moveaxis(array, 0, -1) for name, array in rows[2].items()}
+            read_by = lambda part: {n: a for n, a in given.items() if n in part.extra_names()}
+            log_weights = gate.log_weights(prepared.gate, gate_design, **read_by(gate))
+            return experts.predict(prepared.experts, design, log_weights, **read_by(experts))
 
-        rows = x
-        if rows is None:
-            rows = jnp.ones((1 if gate_x is None else len(gate_x), 1), float_type(posterior))
-        fields = map_rows(predict_rows, (rows, gate_x), 24 * count + rows.shape[1] ** 2)
+        arrays = jax.tree.leaves((x, gate_x, extras))
+        ones = jnp.ones((len(arrays[0]) if arrays else 1, 1), float_type(posterior))
+        rows = ones if x is None else x, gate_x, extras
+        cost = 24 * count + rows[0].shape[1] ** 2
+        leaves = map_rows(lambda rows: row_leaves(predict_rows(rows)), rows, cost)
         # A one-row prediction supplies the fields that rows share.
-        like = experts.predict(
-            prepared.experts, Design(rows[:1].T), jnp.zeros((count, 1), rows.dtype)
-        )
-        dist = like.replace(**fields)
-        return dist[0] if x is None and gate_x is None else dist
+        dist = with_row_leaves(predict_rows(jax.tree.map(lambda array: array[:1], rows)), leaves)
+        return dist if arrays else dist[0]
 
 
-class MixtureOfExperts(Mixture):
+class MixtureOfExperts(Mixture[Predicted]):
     """Density regression: p(y | x) = Σ_k π_k(x) p_k(y | x).
 
     Args:
@@ -213,7 +221,7 @@ class MixtureOfExperts(Mixture):
 
     num_experts: int = static(default=8)
     gate: Gate = SoftmaxGate()
-    experts: Experts = NormalGammaExperts()
+    experts: Experts[Any, Any, Any, Predicted] = cast(Any, NormalGammaExperts())
 
     def __post_init__(self) -> None:
         self._set(num_experts=checks.count("num_experts", self.num_experts))
@@ -226,7 +234,7 @@ class MixtureOfExperts(Mixture):
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         if self.num_experts == 1:
             return None
-        return PilotSearch.of(sample, self.num_experts, self.gate._follows_x, key, restart)
+        return PilotSearch.of(sample, self.num_experts, self.gate.follows_x, key, restart)
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:
         if self.num_experts == 1:

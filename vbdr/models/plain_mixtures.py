@@ -14,6 +14,7 @@ from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr._base.pytree import static
 from vbdr.block import Block
 from vbdr.data import Data
+from vbdr.engine.state import Predictive
 from vbdr.experts.base import Experts
 from vbdr.experts.normal_wishart import (
     NormalWishartExperts,
@@ -25,9 +26,11 @@ from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.models.mixture import Mixture, MixturePosterior, MixtureSums
 from vbdr.models.starts.clustering import cluster, standardized, whitened
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.predictive.multivariate import MultivariateStudentMixture
 
 
-class _PlainMixture(Mixture):
+class _PlainMixture(Mixture[Predictive]):
     num_components: int = static()
     gate: Gate = DirichletGate()
     experts: Experts = ZeroMeanExperts()
@@ -63,23 +66,18 @@ class BroadComponents(NormalWishartExperts):
     A learned prior shrinks with the components, which then keep splitting instead of emptying.
     """
 
-    #: False in files of format 1, whose prior has only the diagonal.
-    correlated: bool = static(default=True)
-
     def _first_scatter(self, residual: Array, floor: Array) -> Array:
         return self.scatter_of(einsum("pn,qn->pq", residual, residual) / residual.shape[1], floor)
 
     def scatter_of(self, covariance: Float[Array, "P P"], floor: Array) -> Float[Array, "P P"]:
         variance = diagonal(covariance)
-        if not self.correlated:
-            return diagonal_matrix(2 * (variance + floor))
         return 2 * (covariance + diagonal_matrix(floor + 64 * epsilon(variance) * variance))
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
         return super()._learn_prior(q).replace(scatter=q.prior.scatter)
 
 
-class GaussianMixture(_PlainMixture):
+class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
     """The variational Gaussian mixture, for `Data(y=y)` with y `[N, P]`.
 
     Spare components empty themselves. The weights are `posterior.gate.mean`, the centres
@@ -129,7 +127,7 @@ class GaussianMixture(_PlainMixture):
         return super().update(self._with_broad_prior(posterior, statistics), statistics, step_size)
 
 
-class ScaleMixture(_PlainMixture):
+class ScaleMixture(_PlainMixture[StudentMixture]):
     """A mixture of zero-mean normals, for `Data(y=y)` with y `[N]`.
 
     The weights are `posterior.gate.mean`, and the standard deviations `posterior.experts.scale`.

@@ -92,7 +92,12 @@ class _LatentSums(Pytree):
 
 
 class PPCAMixture(
-    Model[PPCAPosterior, tuple[Array, _EigenSums | _LatentSums], tuple[FactorMixture, Array]]
+    Model[
+        PPCAPosterior,
+        tuple[Array, _EigenSums | _LatentSums],
+        tuple[FactorMixture, Array],
+        FactorMixture,
+    ]
 ):
     """y ~ Σ_k π_k N(μ_k, W_k W_kᵀ + σ_k² I), for `Data(y=y)` with y `[N, P]`.
 

@@ -43,7 +43,7 @@ class GPPosterior(Pytree):
     @property
     def _epsilon(self) -> Array:
         """At least that of the fit, so that a wider floating type gives the same function."""
-        fitted = jax.lax.stop_gradient(self.units.get("epsilon", 0.0))  # format 1 has none
+        fitted = jax.lax.stop_gradient(self.units["epsilon"])
         return jnp.maximum(fitted, epsilon(self.mean)).astype(self.mean.dtype)
 
     @property
@@ -65,7 +65,9 @@ class GPPosterior(Pytree):
         return jnp.exp(self.parameters["log_noise"]) * self._unit("y") + floor
 
 
-class SparseGP(GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, Array]]):
+class SparseGP(
+    GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, Array], StudentMixture]
+):
     """A zero-mean Gaussian process summarised by M pseudo-inputs, in O(N M²) time.
 
     Its "ELBO" is FITC's log marginal likelihood, which an optax optimiser maximises in the
@@ -217,7 +219,7 @@ class SparseGP(GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, A
     def gradient_at(
         self, posterior: GPPosterior, total: Total, key: Array
     ) -> tuple[Totals, dict[str, Array]]:
-        def evaluate(parameters: dict[str, Array]) -> tuple[Array, Any]:
+        def evaluate(parameters: dict[str, Array]) -> tuple[Array, Totals]:
             moved = posterior.replace(parameters=parameters)
             totals = total(block_totals, self.prepare(moved))
             return self.objective(moved, totals.sums), totals

@@ -1,14 +1,13 @@
 """The predictive distribution of a binary response."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr.predictive.base import Distribution, sample_shape
+from vbdr.predictive import gradients
+from vbdr.predictive.base import Distribution, Shape, sample_shape
 
 
 class Bernoulli(Distribution):
@@ -32,6 +31,7 @@ class Bernoulli(Distribution):
     def variance(self) -> Array:
         return jax.nn.sigmoid(self.logits) * jax.nn.sigmoid(-self.logits)
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
         probability = jnp.broadcast_to(self.mean(), (*sample_shape(shape), *self.batch_shape))
-        return jax.random.bernoulli(key, probability).astype(self.logits.dtype)
+        draws = jax.random.bernoulli(key, probability).astype(self.logits.dtype)
+        return gradients.discrete(probability, draws)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,18 @@ class Components(NamedTuple):
     normaliser: Float[Array, "K N"]
 
     def _standard(self, y: Float[Array, " N"]) -> Float[Array, "K N"]:
-        return (y[None] - self.loc) / self.scale
+        return _per_scale(y[None] - self.loc, self.scale)
 
     def log_prob(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
-        kernel = student.log_kernel(self._standard(y), self.df)
-        return log_sum_exp(self.log_weights + self.normaliser - jnp.log(self.scale) + kernel)
+        kernel = student.log_kernel(self._standard(jnp.where(jnp.isinf(y), 0, y)), self.df)
+        terms = self.log_weights + self.normaliser - jnp.log(self.scale) + kernel
+        return jnp.where(jnp.isinf(y), -jnp.inf, log_sum_exp(terms))
 
     def cdf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         weights = jnp.exp(self.log_weights)
-        mass = (weights * student.cdf(self._standard(y), self.df, self.normaliser)).sum(0)
-        return jnp.where(y == -jnp.inf, 0, mass / weights.sum(0))
+        t = self._standard(jnp.where(jnp.isinf(y), 0, y))
+        mass = (weights * student.cdf(t, self.df, self.normaliser)).sum(0)
+        return jnp.where(jnp.isinf(y), (y > 0).astype(y.dtype), mass / weights.sum(0))
 
     def rough_cdf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         weights = jnp.exp(self.log_weights)
@@ -41,24 +43,32 @@ class Components(NamedTuple):
     def log_mass(self, cells: Float[Array, "N 3"]) -> Float[Array, " N"]:
         """The log probability of each (lower end, upper end, width)."""
         lower, upper, width = cells.T
-        ends = self._standard(lower), self._standard(upper), width[None] / self.scale
+        width = jnp.where(width > 0, width, 0)  # between equal infinities it is NaN
+        ends = self._standard(lower), self._standard(upper), _per_scale(width[None], self.scale)
         each = student.log_mass(*ends, self.df, self.normaliser)
         return jnp.where(width > 0, jnp.minimum(log_sum_exp(self.log_weights + each), 0), -jnp.inf)
 
     def sf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         return self._replace(loc=-self.loc).cdf(-y)
 
-    def quantile(self, q: Float[Array, " N"]) -> Float[Array, " N"]:
-        # Upper quantiles are lower quantiles of the mirror image, where the CDF is precise.
-        sign = jnp.where(q > 0.5, -1, 1).astype(q.dtype)
-        return self.tail_quantile(jnp.stack([jnp.where(q > 0.5, 1 - q, q), sign], 1))
+    def rank(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The CDF, less 1 in the upper half, where its gradient would otherwise cancel."""
+        side = jnp.where(self.rough_cdf(y) > 0.5, -1, 1).astype(y.dtype)
+        return side * self._replace(loc=self.loc * side[None]).cdf(side * y)
 
     def tail_quantile(self, tails: Float[Array, "N 2"]) -> Float[Array, " N"]:
         """For each (mass, side), where the side is 1 for the lower tail and −1 for the upper."""
         tail, sign = tails.T
+        # Upper quantiles are lower quantiles of the mirror image, where the CDF is precise.
         mirrored = self._replace(loc=self.loc * sign[None])
         y = _lower_quantile(mirrored, jnp.where(tail > 0, tail, 0.25))
         return sign * jnp.where(tail > 0, y, jnp.where(tail == 0, -jnp.inf, jnp.nan))
+
+
+def _per_scale(lengths: Array, scale: Array) -> Array:
+    """`lengths / scale`. An infinite length stays one, and gives the scale no gradient."""
+    infinite = jnp.isinf(lengths)
+    return jnp.where(infinite, lengths, jnp.where(infinite, 0, lengths) / scale)
 
 
 @jax.custom_jvp
@@ -72,7 +82,7 @@ def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, 
     unit = jnp.exp((weights * jnp.log(mixture.scale)).sum(0))
     spread = (weights * jnp.abs(mixture.loc - centre[None])).sum(0) + unit
 
-    def improve(cdf: Callable[[Array], Array], carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(cdf: Callable[[Array], Array], carry: tuple[Array, ...]) -> tuple[Array, ...]:
         y, low, high, last_move, done, iteration = carry
         mass = cdf(y)
         low, high = jnp.where(mass < q, y, low), jnp.where(mass < q, high, y)
@@ -93,7 +103,8 @@ def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, 
         return moved, low, high, jnp.where(trusted, move, high - low), done, iteration + 1
 
     def solve(cdf: Callable[[Array], Array], guess: Array, most: int) -> Array:
-        start = (jnp.clip(guess, low, high), low, high, high - low, jnp.zeros(q.shape, bool), 0)
+        start: tuple[Array, ...] = (jnp.clip(guess, low, high), low, high, high - low)
+        start += (jnp.zeros(q.shape, bool), jnp.int32(0))
         going = lambda carry: ~carry[4].all() & (carry[5] < most)
         return lax.while_loop(going, functools.partial(improve, cdf), start)[0]
 

@@ -1,6 +1,6 @@
 """A mixture of Gaussians with low-rank plus isotropic covariance."""
 
-from collections.abc import Sequence
+import functools
 from typing import ClassVar
 
 import jax
@@ -9,11 +9,15 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks
+from vbdr._base import checks, linalg
 from vbdr._base.numerics import LOG_2PI, einsum, identity, log_sum_exp
+from vbdr._base.pytree import float_type, widened
 from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gaussian
-from vbdr.predictive.base import Distribution, sample_shape
+from vbdr.predictive import gradients, multivariate
+from vbdr.predictive.base import Distribution, Shape, sample_shape
+from vbdr.predictive.stacking import over_stack, over_stack_at
+from vbdr.predictive.student import NORMAL_DF
 
 
 class FactorMixture(Distribution):
@@ -31,7 +35,11 @@ class FactorMixture(Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return ()
+        return self.weights.shape[:-1]
+
+    @property
+    def shared_depth(self) -> int:
+        return len(self.batch_shape)
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -39,29 +47,57 @@ class FactorMixture(Distribution):
 
     def log_prob(self, y: ArrayLike) -> Array:
         """The log density at y `[..., P]`."""
-        y = checks.argument("y", y, (), self.event_shape)
-        return _log_prob(self, jnp.asarray(y, self.means.dtype))
+        y = jnp.asarray(
+            checks.argument("y", y, self.batch_shape, self.event_shape), float_type(self)
+        )
+        shape = self.batch_shape + self.event_shape
+        return over_stack_at(_log_prob, widened(self), y, self.shared_depth, shape)
 
     def mean(self) -> Array:
-        return einsum("k,kp->p", self.weights, self.means)
+        return einsum("...k,...kp->...p", self.weights, self.means)
 
     def variance(self) -> Array:
-        spread = (self.loadings**2).sum(2) + (self.means - self.mean()[None]) ** 2
-        return einsum("k,kp->p", self.weights, spread + self.noise_variance[:, None])
+        spread = (self.loadings**2).sum(-1) + (self.means - self.mean()[..., None, :]) ** 2
+        return einsum("...k,...kp->...p", self.weights, spread + self.noise_variance[..., None])
 
     def covariance(self) -> Array:
-        offset = self.means - self.mean()[None]
-        roots = jnp.concatenate([self.loadings, offset[:, :, None]], 2)
-        noise = (self.weights * self.noise_variance).sum() * identity(offset.shape[1], offset)
-        return einsum("k,kpl,kql->pq", self.weights, roots, roots) + noise
+        return over_stack(_covariance, self, self.shared_depth)
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        shape, keys = sample_shape(shape), jax.random.split(key, 3)
-        index = jax.random.categorical(keys[0], jnp.log(self.weights), shape=shape)
-        factors = jax.random.normal(keys[1], (*shape, self.loadings.shape[2]), self.means.dtype)
-        noise = jax.random.normal(keys[2], (*shape, *self.event_shape), self.means.dtype)
-        signal = self.means[index] + einsum("...pl,...l->...p", self.loadings[index], factors)
-        return signal + jnp.sqrt(self.noise_variance)[index][..., None] * noise
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        shape, depth = sample_shape(shape), self.shared_depth
+        keys = jax.random.split(key, self.batch_shape) if depth else key
+        draw = lambda own: _sample(*own, shape)
+        return over_stack(draw, (widened(self), keys), depth, len(shape))
+
+
+def _covariance(mixture: FactorMixture) -> Array:
+    offset = mixture.means - mixture.mean()[None]
+    roots = jnp.concatenate([mixture.loadings, offset[:, :, None]], 2)
+    noise = (mixture.weights * mixture.noise_variance).sum() * identity(offset.shape[1], offset)
+    return einsum("k,kpl,kql->pq", mixture.weights, roots, roots) + noise
+
+
+def _ranks(mixture: FactorMixture, y: Array) -> tuple[Array, Array]:
+    noise = mixture.noise_variance[:, None, None] * identity(y.shape[-1], y)[None]
+    factor = linalg.cholesky(einsum("kpl,kql->kpq", mixture.loadings, mixture.loadings) + noise)
+    ones = jnp.ones_like(mixture.weights)
+    normal = multivariate.MultivariateStudentMixture(
+        jnp.log(mixture.weights), mixture.means, ones, NORMAL_DF * ones, factor
+    )
+    return multivariate.ranks(normal, y)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _sample(mixture: FactorMixture, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(mixture: FactorMixture, key: Array) -> Array:
+        keys, (_, size, rank) = jax.random.split(key, 3), mixture.loadings.shape
+        index = jax.random.categorical(keys[0], jnp.log(mixture.weights), shape=shape)
+        factors = jax.random.normal(keys[1], (*shape, rank), mixture.means.dtype)
+        noise = jax.random.normal(keys[2], (*shape, size), mixture.means.dtype)
+        signal = mixture.means[index] + einsum("...pl,...l->...p", mixture.loadings[index], factors)
+        return signal + jnp.sqrt(mixture.noise_variance)[index][..., None] * noise
+
+    return gradients.reparameterised(draw, _ranks, mixture, key, vector=True)
 
 
 def factor_precision(mixture: FactorMixture) -> Float[Array, "K L L"]:

@@ -1,8 +1,7 @@
 """A mixture of Student t distributions: the predictive distribution of a scalar response."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +11,24 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr._base.placement import any_sharding, beside
-from vbdr._base.pytree import namespace
+from vbdr._base.numerics import Values
+from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base.pytree import widened
 from vbdr._base.rowwise import map_broadcast
-from vbdr.predictive import student
-from vbdr.predictive.base import ScalarDistribution, sample_shape
+from vbdr.predictive import gradients, moments, student
+from vbdr.predictive.base import (
+    ScalarDistribution,
+    Shape,
+    log_prob_of_censored,
+    quantile_by_tails,
+    sample_shape,
+)
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.components import Components
+from vbdr.predictive.moments import Maps, Moments, VarianceParts
+from vbdr.predictive.support import Support
 
-
-class VarianceParts(NamedTuple):
-    """Three shares of the predictive variance, which add up to it."""
-
-    noise: Array | np.ndarray  #: the experts' own noise
-    between_experts: Array | np.ndarray  #: the spread of the experts' means
-    parameter: Array | np.ndarray  #: uncertainty about the experts' coefficients
-
-    def scaled_to(self, total: np.ndarray) -> "VarianceParts":
-        """The same proportions of another variance."""
-        own = sum(self)
-        shares = (np.where(own > 0, part / np.where(own > 0, own, 1), 1 / 3) for part in self)
-        return VarianceParts(*(share * total for share in shares))
+Method = Callable[[Components, Array], Array]
 
 
 class StudentMixture(ScalarDistribution):
@@ -58,8 +54,13 @@ class StudentMixture(ScalarDistribution):
     ) -> "StudentMixture":
         """Build from arrays that broadcast to `[K, rows]`, where scale² = noise + parameter."""
         total = noise + parameter
-        # Beyond this a t is a normal to rounding error, and the formulas stay finite.
-        fields = (log_weights, loc, jnp.sqrt(total), jnp.minimum(df, 1e15), noise / total)
+        fields = (
+            log_weights,
+            loc,
+            jnp.sqrt(total),
+            jnp.minimum(df, student.NORMAL_DF),
+            noise / total,
+        )
         return cls(*(field.T for field in jnp.broadcast_arrays(*fields)))
 
     @property
@@ -72,103 +73,104 @@ class StudentMixture(ScalarDistribution):
 
     def log_prob(self, y: ArrayLike) -> Array:
         if is_censored(y):
-            return jnp.asarray(self._log_prob_of_censored(y), self.loc.dtype)
-        return _evaluate(Components.log_prob, self, self._argument("y", y), 4)
+            return log_prob_of_censored(self, y)
+        return _evaluate(Components.log_prob, 4, self, self._argument(y))
 
-    def _log_mass(self, lower: Array | np.ndarray, upper: Array | np.ndarray) -> Array:
-        xp = namespace(lower, upper)
-        width = xp.where(lower < upper, upper, 0) - xp.where(lower < upper, lower, 0)
-        cells = xp.stack(xp.broadcast_arrays(lower, upper, width), -1)
-        return _evaluate(Components.log_mass, self, jnp.asarray(cells, self.loc.dtype), 40, 1)
+    def log_prob_between(self, lower: Values, upper: Values) -> Array:
+        lower, upper = _of_one_rank(lower, upper)
+        with np.errstate(invalid="ignore"):
+            width = upper - lower  # before the ends are rounded to the mixture's floating type
+        return _evaluate(Components.log_mass, 40, self, lower, upper, width)
 
     def cdf(self, y: ArrayLike) -> Array:
-        return _evaluate(Components.cdf, self, self._argument("y", y), 16)
+        return _evaluate(Components.cdf, 16, self, self._argument(y))
 
     def sf(self, y: ArrayLike) -> Array:
-        return _evaluate(Components.sf, self, self._argument("y", y), 16)
+        return _evaluate(Components.sf, 16, self, self._argument(y))
 
     def quantile(self, q: ArrayLike) -> Array:
-        checks.probability("q", q)
-        return _evaluate(Components.quantile, self, self._argument("q", q), 16)
+        return quantile_by_tails(self, q)
 
-    def _tail_quantile(self, tail: np.ndarray, upper: np.ndarray) -> Array:
-        """The point with `tail` below it, or where `upper` says so, above it."""
-        signed = jnp.asarray(
-            np.stack(np.broadcast_arrays(tail, 1 - 2.0 * upper), -1), self.loc.dtype
-        )
-        return _evaluate(Components.tail_quantile, self, signed, 16, 1)
+    def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
+        return _evaluate(Components.tail_quantile, 16, self, mass, 1.0 - 2 * upper)
 
-    def _argument(self, name: str, value: ArrayLike) -> Array:
-        value = checks.argument(name, value, self.batch_shape)
-        return (
-            value.astype(self.loc.dtype)
-            if hasattr(value, "astype")
-            else jnp.asarray(value, self.loc.dtype)
-        )
+    def _argument(self, y: ArrayLike) -> Values:
+        return checks.argument("y", y, self.batch_shape)
 
-    def mean(self) -> Array:
-        return (self.weights * self.loc).sum(-1)
+    def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
+        if not (maps or support.bounds or support.whole):
+            return _moments(self)
+        cap = moments.cap_of(maps)
+        fields = widened((self.log_weights, self.loc, self.scale, self.df, self.noise_share))
+        top = self.quantile(cap) if cap < 1 else None
+        return moments.by_components(fields, top, maps, support.grid)
 
-    def variance(self) -> Array:
-        return jnp.stack(self.variance_parts()).sum(0)
-
-    def variance_parts(self) -> VarianceParts:
-        """The variance split three ways. It is infinite if a component has df ≤ 2."""
-        return _variance_parts(self)
-
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
         return _sample(self, key, sample_shape(shape))
 
 
-def _evaluate(
-    method: Callable[[Components, Array], Array], dist: StudentMixture, values: Array, *sizes: int
-) -> Array:
-    run = lambda dist, values: _evaluated(method, dist, beside(dist, values), *sizes)
-    return any_sharding(run)(dist, values)
+def _of_one_rank(*arrays: Values) -> list[Values]:
+    rank = max(map(np.ndim, arrays))
+    return [a[(None,) * (rank - a.ndim)] if np.ndim(a) else a for a in arrays]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3, 4))
-def _evaluated(
-    method: Callable[[Components, Array], Array],
-    dist: StudentMixture,
-    values: Array,
-    cost: int,
-    event_axes: int = 0,
-) -> Array:
-    fields = (dist.log_weights, dist.loc, dist.scale, dist.df)
+def _evaluate(method: Method, cost: int, dist: StudentMixture, *values: Values | float) -> Array:
+    """`method` at each value, or at each tuple of several. It costs `cost` numbers a component."""
+    run = lambda dist, values: _evaluated(method, cost, dist, on_device_of(dist, values))
+    return any_sharding(run)(dist, tuple(np.asarray(v) if np.isscalar(v) else v for v in values))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluated(method: Method, cost: int, dist: StudentMixture, given: tuple[Array, ...]) -> Array:
+    fields = widened((dist.log_weights, dist.loc, dist.scale, dist.df))
+    arrays = jnp.broadcast_arrays(*(values.astype(fields[1].dtype) for values in given))
     # Many values per row share a table of normalisers. One value per row needs no such memory.
-    shape = values.shape[: values.ndim - event_axes]
-    shared = jnp.broadcast_shapes(shape, dist.batch_shape) != dist.batch_shape
-    table = student.log_normaliser(dist.df) if shared else None
+    shared = jnp.broadcast_shapes(arrays[0].shape, dist.batch_shape) != dist.batch_shape
+    table = student.log_normaliser(fields[3]) if shared else None
 
     def apply(rows: tuple[tuple[Array, ...], Array | None], values: Array) -> Array:
         (log_weights, loc, scale, df), normaliser = jax.tree.map(jnp.transpose, rows)
         normaliser = normaliser if shared else student.log_normaliser(df)
         return method(Components(log_weights, loc, scale, df, normaliser), values)
 
-    cost *= dist.loc.shape[-1]
-    return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost, event_axes)
+    several = len(arrays) > 1
+    values, cost = jnp.stack(arrays, -1) if several else arrays[0], cost * dist.loc.shape[-1]
+    return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost, int(several))
 
 
 @jax.jit
-def _variance_parts(dist: StudentMixture) -> VarianceParts:
+def _moments(dist: StudentMixture) -> Moments:
+    """The variance is infinite if a component has df ≤ 2."""
+    dist = widened(dist)
     weights, heavy = dist.weights, dist.df <= 2
     within = weights * dist.scale**2 * dist.df / jnp.where(heavy, 1, dist.df - 2)
 
     def share(fraction: Array) -> Array:
         return jnp.where(heavy & (fraction > 0), jnp.inf, within * fraction).sum(-1)
 
-    between = (weights * (dist.loc - dist.mean()[..., None]) ** 2).sum(-1)
-    return VarianceParts(share(dist.noise_share), between, share(1 - dist.noise_share))
+    mean = (weights * dist.loc).sum(-1)
+    between = (weights * (dist.loc - mean[..., None]) ** 2).sum(-1)
+    return Moments(
+        mean, VarianceParts(share(dist.noise_share), between, share(1 - dist.noise_share))
+    )
+
+
+def ranks(dist: StudentMixture, y: Array) -> tuple[Array, Array]:
+    """As `gradients.reparameterised` takes them."""
+    return _evaluated(Components.rank, 16, dist, (y,)), _evaluated(
+        Components.log_prob, 4, dist, (y,)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _sample(dist: StudentMixture, key: Array, shape: tuple[int, ...]) -> Array:
-    choice_key, noise_key = jax.random.split(key)
-    loc, scale, df = pick_components(
-        dist.log_weights, (dist.loc, dist.scale, dist.df), choice_key, shape
-    )
-    return loc + scale * jax.random.t(noise_key, df, df.shape, df.dtype)
+    def draw(dist: StudentMixture, key: Array) -> Array:
+        choice_key, noise_key = jax.random.split(key)
+        fields = (dist.loc, dist.scale, dist.df)
+        loc, scale, df = pick_components(dist.log_weights, fields, choice_key, shape)
+        return loc + scale * jax.random.t(noise_key, df, df.shape, df.dtype)
+
+    return gradients.reparameterised(draw, ranks, widened(dist), key, vector=False)
 
 
 def pick_components(

@@ -1,15 +1,14 @@
 """Modes and highest-density regions. Their number varies by row, so this runs on the host."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 
-if TYPE_CHECKING:
-    from vbdr.predictive.base import ScalarDistribution
-
-Scalar = TypeVar("Scalar", bound="ScalarDistribution")
+#: An array for each row, in lists that nest as the batch's axes do.
+ByRow = np.ndarray | list["ByRow"]
 
 _CHUNK = 128
 # Knots at quantiles follow the mass, so narrow peaks and wide ones are both resolved.
@@ -22,24 +21,32 @@ class Continuous(Protocol):
 
     def __len__(self) -> int: ...
 
-    def log_prob(self, y: np.ndarray, /) -> Any: ...
+    def log_prob(self, y: np.ndarray, /) -> Array | np.ndarray: ...
 
-    def cdf(self, y: np.ndarray, /) -> Any: ...
+    def cdf(self, y: np.ndarray, /) -> Array | np.ndarray: ...
 
-    def quantile(self, q: np.ndarray, /) -> Any: ...
+    def quantile(self, q: np.ndarray, /) -> Array | np.ndarray: ...
 
 
-def by_row(
-    dist: Scalar,
-    function: Callable[[Scalar, float], list[np.ndarray]],
-    setting: float,
-) -> Any:
+class Batch(Protocol):
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: int | slice | None, /) -> Self: ...
+
+
+SomeBatch = TypeVar("SomeBatch", bound=Batch)
+
+
+def by_row(dist: SomeBatch, function: Callable[[SomeBatch], list[np.ndarray]]) -> ByRow:
+    """`function` takes a few rows at a time, on one axis."""
     if not dist.batch_shape:
-        return function(dist[None], setting)[0]
+        return function(dist[None])[0]
+    count = dist.batch_shape[0]
     if len(dist.batch_shape) > 1:
-        raise ValueError(f"This needs one batch axis, got batch shape {dist.batch_shape}.")
-    chunks = (dist[first : first + _CHUNK] for first in range(0, len(dist), _CHUNK))
-    return [row for chunk in chunks for row in function(chunk, setting)]
+        return [by_row(dist[index], function) for index in range(count)]
+    chunks = (dist[first : first + _CHUNK] for first in range(0, count, _CHUNK))
+    return [row for chunk in chunks for row in function(chunk)]
 
 
 def _scan(
@@ -67,7 +74,7 @@ def modes(dist: Continuous, min_height: float) -> list[np.ndarray]:
     high = np.take_along_axis(grid, np.minimum(positions + 1, len(grid) - 1), 0)
     for _ in range(24):
         left, right = low + 0.4 * (high - low), high - 0.4 * (high - low)
-        rising = np.asarray(dist.log_prob(left) < dist.log_prob(right))
+        rising = np.less(dist.log_prob(left), dist.log_prob(right))
         low, high = np.where(rising, left, low), np.where(rising, high, right)
     peaks = (low + high) / 2
     peak_heights = np.asarray(dist.log_prob(peaks), float)
@@ -104,7 +111,8 @@ def _cut(
     level: float | np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Where the density crosses the height that leaves `level` above it, and in which cells."""
-    height[[0, -1]] = height.min(0) - 1  # closes every interval inside the grid
+    wall = height.min(0, keepdims=True) - 1  # closes every interval inside the grid
+    height = np.concatenate([wall, height[1:-1], wall])
     low, high = height[0], height.max(0)
     for _ in range(26):
         threshold = (low + high) / 2

@@ -15,6 +15,8 @@ from jax import Array, lax
 from vbdr._base.numerics import LOG_2PI, epsilon
 from vbdr.families.gamma import stirling_remainder
 
+NORMAL_DF = 1e15  # beyond this a t is a normal to rounding error, and the formulas stay finite
+
 
 def log_normaliser(df: Array) -> Array:
     """ln[Γ((ν+1)/2) / (Γ(ν/2) sqrt(νπ))], without subtracting large numbers."""

@@ -1,7 +1,7 @@
 """Between objects and records, which are what a file holds: tags and plain values, but no class."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import jax
@@ -38,8 +38,8 @@ def to_records(node: object, field: str | None = None) -> object:
     if node is None or isinstance(node, str | int | float):
         return node
     if isinstance(node, Pytree):
-        tag, fields = registry.tag_of(type(node)), registry.fields_of(type(node))
-        return Record(tag, {f: to_records(getattr(node, name), f) for f, name in fields.items()})
+        tag, names = registry.tag_of(type(node)), registry.fields_of(type(node))
+        return Record(tag, {f: to_records(getattr(node, name), f) for f, name in names.items()})
     if registry.is_estimator(type(node)):
         arguments, fitted = node._stored()  # type: ignore[attr-defined]
         stored = {"arguments": to_records(arguments), "fitted": to_records(fitted)}
@@ -86,7 +86,17 @@ def to_object(record: Record) -> object:
     if record.tag == registry.ESTIMATOR:
         estimator, fitted = cls(**record.fields["arguments"]), record.fields["fitted"]
         return estimator if fitted is None else estimator._adopt(fitted)
-    attributes = registry.fields_of(cls)
-    if set(record.fields) != set(attributes):
+    attributes, defaults = registry.fields_of(cls), _defaults(cls)
+    values = defaults | {attributes.get(field, field): v for field, v in record.fields.items()}
+    if set(values) != set(attributes.values()):
         raise ValueError(f"{record.tag} has the wrong fields")
-    return assemble(cls, {name: record.fields[field] for field, name in attributes.items()})
+    return assemble(cls, {name: values[name] for name in attributes.values()})
+
+
+def _defaults(cls: type) -> dict[str, object]:
+    """A file lacks the fields that its class has gained since it was written."""
+    made = lambda field: field.default_factory() if field.default is MISSING else field.default
+    optional = (
+        f for f in fields(cls) if f.default is not MISSING or f.default_factory is not MISSING
+    )
+    return {field.name: made(field) for field in optional}

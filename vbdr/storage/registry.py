@@ -1,7 +1,8 @@
 """The tags under which classes and their fields are stored.
 
 Tags are the file format, so a released one never changes. To move or rename a class, change its
-place here. To rename a field, write it as `tag=new_name`. Places are text, since importing the
+place here. To rename a field, write it as `tag=new_name`. A new field needs only a default, which
+older files then get. Places are text, since importing the
 estimator's classes would load scikit-learn.
 """
 
@@ -14,11 +15,12 @@ from vbdr._base.pytree import Pytree
 _NOISE = "prior_concentration prior_rate resolution"
 _WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
 _OUTCOME = "posterior elbo history num_steps status"
+_PROCESS = "coordinates points coefficients offset"
 _NUMBER = "name fill has_gaps decimal_mark"
 
 # Module within vbdr -> tag -> (class, fields)
 _MODULES: dict[str, dict[str, tuple[str, str]]] = {
-    "data": {"data": ("Data", "x y gate_x weights y_upper")},
+    "data": {"data": ("Data", "x y gate_x weights extras")},
     "bounds": {
         "bound.tilted": ("Tilted", ""),
         "bound.jensen": ("Jensen", ""),
@@ -42,23 +44,22 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "log_weights loc inflation df scale_factor",
         )
     },
-    "predictive.rescaled": {
-        "distribution.rescaled": ("Rescaled", "base shift scale log"),
-        "distribution.rescaled_vector": ("RescaledVector", "base shift scale"),
-    },
-    "predictive.observed.distribution": {
-        "distribution.observed": ("Observed", "latent support warp")
-    },
-    "predictive.observed.support": {
+    "predictive.support": {
         "response.support": ("Support", "low high step whole positive declared")
     },
-    "predictive.observed.warp": {"response.warp": ("Warp", "first width rise fall positive")},
-    "predictive.calibrated": {
-        "table.calibration": ("Calibration", "knots slopes values count"),
-        "table.calibration.moved": ("MovedCalibration", "knots slopes values count move"),
-        "table.calibration.move": ("Move", "shift spread stretch df"),
-        "distribution.calibrated": ("Calibrated", "base calibration"),
+    "predictive.maps.base": {
+        "map.affine": ("Affine", "shift scale"),
+        "map.exponential": ("Exponential", ""),
     },
+    "predictive.maps.warp": {"response.warp": ("Warp", "first width rise fall positive")},
+    "predictive.maps.spline": {"map.spline": ("Spline", "knots slopes values")},
+    "predictive.wrappers.transformed": {
+        "distribution.transformed": ("Transformed", "base map"),
+        "distribution.transformed_vector": ("TransformedVector", "base map"),
+    },
+    "predictive.wrappers.observed": {"distribution.observed": ("Observed", "base support=values")},
+    "predictive.wrappers.calibrated": {"distribution.calibrated": ("Calibrated", "base map")},
+    "predictive.wrappers.host": {"distribution.numpy": ("NumpyDistribution", "base")},
     "engine.state": {
         "fit.result": ("Result", f"{_OUTCOME} restarts"),
         "fit.outcome": ("Outcome", _OUTCOME),
@@ -69,10 +70,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "fit.ascent_memory": ("AscentMemory", "last_update step_size streak gains idle")
     },
     "engine.rules.stochastic": {
-        "fit.noisy_memory": ("NoisyMemory", "trend failures optimizer_state key")
+        "fit.noisy_memory": ("NoisyMemory", "trend=progress failures optimizer_state key")
     },
-    "engine.rules.trend": {
-        "fit.trend": ("Trend", "count mean scatter last_mean last_variance gain")
+    "engine.rules.progress": {
+        "fit.trend": ("Progress", "count mean scatter last_mean last_variance gain")
     },
     "gates.dirichlet": {
         "gate.dirichlet": ("DirichletGate", "prior_concentration"),
@@ -137,7 +138,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "models.plain_mixtures": {
         "model.gaussian_mixture": ("GaussianMixture", "num_components gate experts"),
         "model.scale_mixture": ("ScaleMixture", "num_components gate experts"),
-        "experts.broad": ("BroadComponents", f"{_WISHART} correlated"),
+        "experts.broad": ("BroadComponents", _WISHART),
     },
     "models.linear_regression": {
         "model.linear": (
@@ -178,13 +179,13 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.features.columns": {
         "column.ignored": ("Ignored", "name"),
         "column.number": ("Number", _NUMBER),
-        "column.date": ("Date", f"{_NUMBER} cycles orders zone local"),
+        "column.date": ("Date", f"{_NUMBER} cycles orders zone"),
         "column.category": ("Category", "name levels names table"),
     },
     "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named labels")},
     "estimator.features.scaling": {
         "table.scaler": ("Scaler", "origin offset scale low high"),
-        "table.wild": ("Wild", "below above"),
+        "table.wild": ("OutlierLimits", "below above"),
     },
     "estimator.features.reading.cells": {
         "table.column": ("Column", "name kind values zone offsets integers rows")
@@ -192,6 +193,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.features.reading.tables": {"table.rows": ("Table", "columns named labels")},
     "estimator.response.scale": {
         "table.response": ("Response", "scaler resolution atoms log support warp")
+    },
+    "estimator.response.calibration": {
+        "table.calibration": ("Calibration", "spline count move"),
+        "table.calibration.move": ("Move", "shift spread stretch df"),
     },
     "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
     "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
@@ -203,13 +208,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.guides.coordinates": {
         "guide.coordinates": ("Coordinates", "features columns level_points scale")
     },
-    "estimator.guides.gaussian_process": {
-        "guide.gaussian_process": (
-            "GaussianProcess",
-            "coordinates points coefficients offset warp",
-        ),
-        "guide.gaussian_process.warp": ("ShiftedLog", "low high bend"),
-    },
+    "estimator.guides.gaussian_process": {"guide.gaussian_process": ("GaussianProcess", _PROCESS)},
     "estimator.guides.neighbours": {
         "guide.neighbours": ("Neighbours", "coordinates points residuals weights slope power")
     },
@@ -218,15 +217,17 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.guides.trend": {"guide.trend": ("Trend", "low high slopes overall")},
     "estimator.guides.panel": {
         "guide.stack": ("Stack", "intercept weights"),
-        "guide.panel": ("Panel", "guides stack forecast spread trend dates least_spread brief"),
+        "guide.panel": (
+            "Panel",
+            "guides stack forecast spread trend dates least_spread brief=reduced",
+        ),
         "guide.standardised": ("Standardised", "guide centre scale low high"),
     },
     "estimator.ensemble.designs": {
         "table.designs": ("Designs", "expert_map gate_map guides padding")
     },
     "estimator.ensemble.members": {
-        "table.member": ("Member", "posterior totals elbo history status"),
-        "table.member.brief": ("BriefMember", "posterior totals elbo history status columns"),
+        "table.member": ("Member", "posterior totals elbo history status columns"),
     },
     "estimator.ensemble.extrapolation": {
         "table.extrapolation": ("Extrapolation", "low high slopes onset jump growth")
@@ -238,10 +239,20 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.fit": (
             "Fitted",
             "encoder scaler response summary_response predictors summarised uncertainty "
-            "inclusion gate_inclusion left_out seed score_gap wild rows_per_weight first_weight "
-            "early calibration",
+            "wild=outlier_limits inclusion gate_inclusion left_out seed score_gap rows_per_weight "
+            "first_weight early calibration",
         ),
         "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),
+    },
+    "storage.legacy.components": {"legacy.diagonal_components": ("DiagonalComponents", _WISHART)},
+    "storage.legacy.tables": {
+        "legacy.log_process": ("LogProcess", f"{_PROCESS} low high bend"),
+        "legacy.utc_date": ("UtcDate", f"{_NUMBER} cycles orders zone"),
+        "legacy.float_category": ("FloatCategory", "name levels names table"),
+        "legacy.jittered_response": (
+            "JitteredResponse",
+            "scaler resolution atoms log support warp",
+        ),
     },
 }
 _PLACES = {

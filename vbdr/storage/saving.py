@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from vbdr._base import archive
-from vbdr.storage import format_1, registry
+from vbdr.storage import registry
+from vbdr.storage.legacy import format_1, format_2
 from vbdr.storage.records import Code, Record, map_records, to_object, to_records
 
 _KIND = "vbdr model"
-_VERSION = 2
+_MIGRATIONS = (format_1.migrate, format_2.migrate)  # each to the next version
+_VERSION = len(_MIGRATIONS) + 1
 
 
 def save(obj: object, path: archive.PathLike) -> None:
@@ -42,11 +44,11 @@ def load(path: archive.PathLike, **code: object) -> Any:
             "It was saved by a newer release: upgrade vbdr."
         )
     try:
-        if version not in (1, _VERSION):
+        if not isinstance(version, int) or version < 1:
             raise ValueError(f"its version is {version!r}")
         records = _from_json(header["content"], arrays, code)
-        if version == 1:
-            records = map_records(format_1.migrate, records)
+        for migrate in _MIGRATIONS[version - 1 :]:
+            records = map_records(migrate, records)
         return map_records(to_object, records)
     except registry.MissingCode:
         raise

@@ -9,6 +9,7 @@ from vbdr.estimator.calibration import overlap
 from vbdr.estimator.calibration.conformal import learn_map
 from vbdr.estimator.features.reading.tables import read_table
 from vbdr.estimator.response.reading import read_response
+from vbdr.predictive.wrappers.host import mapped
 
 
 def rows(count, noise, seed):
@@ -29,17 +30,24 @@ def test_every_interval_contains_the_conformal_one(count):
         calibration, levels = learn_map(scores), np.linspace(0.1, (count - 1) / (count + 1), 500)
         ranks = np.floor((count + 1) * (1 - levels) / 2 + 1e-9).astype(int) - 1
         lower, upper = (
-            calibration.to_base(special.ndtri((1 + side * levels) / 2)) for side in (-1, 1)
+            mapped(calibration, "forward", special.ndtri((1 + side * levels) / 2))
+            for side in (-1, 1)
         )
         assert (lower <= scores[ranks] + 1e-6).all()
         assert (upper >= scores[-1 - ranks] - 1e-6).all()
-        np.testing.assert_allclose(calibration.from_base(upper)[0], special.ndtri((1 + levels) / 2))
+        np.testing.assert_allclose(
+            mapped(calibration, "inverse", upper), special.ndtri((1 + levels) / 2)
+        )
 
 
 def test_intervals_are_hardly_wider_than_they_must_be():
     ends = special.ndtri(np.array([0.05, 0.95]))
     maps = (learn_map(stats.logistic.rvs(size=500, random_state=seed)) for seed in range(30))
-    assert 0.9 < np.mean([np.diff(stats.logistic.cdf(m.to_base(ends))) for m in maps]) < 0.92
+    assert (
+        0.9
+        < np.mean([np.diff(stats.logistic.cdf(mapped(m, "forward", ends))) for m in maps])
+        < 0.92
+    )
 
 
 @pytest.mark.parametrize("noise", [0.4, 3])
@@ -150,8 +158,9 @@ def test_coverage_holds_when_few_rows_choose_the_move_as_well():
 def test_the_map_puts_no_spike_in_the_tails():
     grid = np.linspace(-2.3, 2.3, 500)
     for seed in range(20):
-        score, slope = learn_map(stats.norm.rvs(size=230, random_state=seed)).from_base(grid)
-        density = stats.norm.pdf(score) / slope
+        spline = learn_map(stats.norm.rvs(size=230, random_state=seed))
+        score = mapped(spline, "inverse", grid)
+        density = stats.norm.pdf(score) * np.exp(mapped(spline, "log_slope", grid))
         for outward in (density[score > 1], density[score < -1][::-1]):
             assert (outward < 1.5 * np.minimum.accumulate(outward)).all()
 

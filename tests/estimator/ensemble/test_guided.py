@@ -89,13 +89,13 @@ def test_a_feature_that_passes_the_screen_by_chance_costs_little(tmp_path):
     X, y = pd.DataFrame(generator.normal(size=(5400, 20))), generator.normal(size=5400)
     X = X.add_prefix("x").assign(label=[f"l{i}" for i in generator.integers(200, size=5400)])
     regressor = fit(X[:400], y[:400])
-    assert [hasattr(member, "columns") for member in regressor._fitted.members] == [False, True]
+    assert [member.columns is not None for member in regressor._fitted.members] == [False, True]
     vbdr.save(regressor, tmp_path / "fit")
     for fitted in (vbdr.load(tmp_path / "fit"), regressor.partial_fit(X[400:500], y[400:500])):
         dist = fitted.predict_dist(X[500:])
         assert (stats.norm.logpdf(y[500:]) - dist.log_prob(y[500:])).mean() < 0.02
-    brief = regressor._fitted.members[1]
-    assert not brief.totals.sums.experts.gram[:, ~brief.columns].any()
+    reduced = regressor._fitted.members[1]
+    assert not reduced.totals.sums.experts.gram[:, ~reduced.columns].any()
 
 
 def test_a_wide_table_gets_a_narrow_mixture_and_a_limited_summary():

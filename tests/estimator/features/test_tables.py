@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tests.support import approx
 from vbdr.estimator.features.encoding import Encoder
-from vbdr.estimator.features.preparing import prepare
+from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table
 from vbdr.estimator.response.reading import read_rows
 
@@ -130,10 +130,12 @@ def test_many_levels_become_one_feature_that_does_not_leak():
         pd.DataFrame({"town": [f"t{i}" for i in level]}),
         generator.normal(size=(3000, 1)),
     )
-    rows = prepare(read_table(table.assign(row=range(3000))), noise, np.ones(3000), None, 0)[2]
+    rows = training_rows(read_table(table.assign(row=range(3000))), noise, np.ones(3000), None, 0)[
+        2
+    ]
     assert abs(np.corrcoef(rows.z[:, 0], rows.y[:, 0])[0, 1]) < 0.06
     y = noise + effects[level, None]
-    rows = prepare(read_table(table.assign(row=range(3000))), y, np.ones(3000), None, 0)[2]
+    rows = training_rows(read_table(table.assign(row=range(3000))), y, np.ones(3000), None, 0)[2]
     assert np.corrcoef(rows.z[np.argsort(rows.z[:, 1]), 0], effects[level])[0, 1] > 0.9
 
 

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from vbdr.estimator.features.preparing import prepare
+from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table
-from vbdr.estimator.guides import gaussian_process, neighbours, ridge
+from vbdr.estimator.guides import gaussian_process, neighbours, networks, ridge
 from vbdr.estimator.guides.base import Task, in_turn
 from vbdr.estimator.guides.choosing import choose_guides
-from vbdr.estimator.guides.trees import boosters, boosting
+from vbdr.estimator.guides.trees import boosters, boosting, spread
 from vbdr.estimator.guides.trees.arrays import Trees
 
 GENERATOR = np.random.default_rng(0)
@@ -22,7 +22,7 @@ Y = TRUTH + 0.3 * GENERATOR.normal(size=600)
 
 
 def task_of(x, y, groups=None):
-    encoder, scaler, rows, _ = prepare(read_table(x), y[:, None], np.ones(len(y)), groups, 0)
+    encoder, scaler, rows, _ = training_rows(read_table(x), y[:, None], np.ones(len(y)), groups, 0)
     return Task(rows, rows.y[:, 0], encoder.layout(), scaler, scaler.varying * 1.0, 0, in_turn)
 
 
@@ -71,7 +71,7 @@ def test_the_process_leaves_out_a_whole_group_as_a_refit_would():
     task = task_of(X[:90], Y[:90], np.arange(90) // 2 % 40)
     tuned = gaussian_process._tune(task)
     guide, guesses = gaussian_process._fit(task, tuned)
-    y = guide.warp.apply(task.y) - guide.offset
+    y = task.y - guide.offset
     distance = np.linalg.norm(guide.points[:, None] - guide.points, axis=2)
     kernel = (1 + distance) * np.exp(-distance)
     for unit in range(0, 40, 7):
@@ -79,21 +79,30 @@ def test_the_process_leaves_out_a_whole_group_as_a_refit_would():
         solved = np.linalg.solve(
             kernel[~out][:, ~out] + tuned.noise * np.eye((~out).sum()), y[~out]
         )
-        expected = guide.warp.undo(guide.offset + kernel[out][:, ~out] @ solved)
+        expected = guide.offset + kernel[out][:, ~out] @ solved
         np.testing.assert_allclose(guesses[out, 0], expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("guide", [ridge, boosting, gaussian_process, neighbours])
+LEARNERS = {
+    module.__name__.split(".")[-1]: lambda task, module=module: module.learn(task).guesses[:, 0]
+    for module in (ridge, boosting, gaussian_process, neighbours, networks)
+} | {"spread": lambda task: spread.learn(task, np.empty((len(task.y), 0)))[1]}
+
+
+@pytest.mark.parametrize("guide", LEARNERS)
 def test_no_guess_knows_its_own_row_its_copy_or_its_category(guide):
     noise = np.random.default_rng(2).normal(size=300)
     frame = pd.DataFrame(X[:300]).assign(shop=[f"s{i % 100}" for i in range(300)])
     # Copies differ slightly in y, so that they are not merged.
     task = task_of(pd.concat([frame, frame]), np.r_[noise, noise + 1e-3])
-    assert task.error(guide.learn(task).guesses[:, 0]) > 0.98 * noise.std()
+    guesses = LEARNERS[guide](task)
+    assert task.error(guesses) > 0.98 * noise.std()
+    # A guide that overfits can err widely and still leak. Chance gives 0 ± 0.06 on 300 rows.
+    assert np.corrcoef(guesses, task.y)[0, 1] < 0.15
 
 
 def test_held_out_errors_are_those_of_new_rows():
-    chosen = choose_guides(task_of(X[:400], Y[:400]), brief=True)
+    chosen = choose_guides(task_of(X[:400], Y[:400]), reduced=True)
     inputs = chosen.task.inputs._replace(
         z=chosen.task.scaler.apply(X[400:]), levels=np.empty((200, 0), int)
     )

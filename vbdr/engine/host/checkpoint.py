@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from vbdr._base import archive, checks
 from vbdr._base.pytree import cast_floats
 from vbdr.engine import loop
-from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.beginning import Start, begin
+from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
 
@@ -31,19 +32,19 @@ class Checkpoint:
         plan: loop.Plan,
         model: Model,
         source: Source,
-        key: Array,
+        start: Start,
         tol: ArrayLike,
-        posterior: object,
     ) -> None:
         self._path, self._saved_at = path, -np.inf
         self._interval = checks.given("checkpoint_interval", interval, or_zero=True)
         mesh, schedule = getattr(source, "mesh", None), getattr(plan.rule, "schedule", None)
         settings = {
-            "model": (_structure(model), model, _code_of(plan, model, source, key)),
+            "model": (_structure(model), model, _code_of(plan, model, source, start.key)),
             "data": source.checksum(),
-            "key": jax.random.key_data(key),
-            "posterior": posterior,
-            "restarts": plan.restarts,
+            "key": jax.random.key_data(start.key),
+            "posterior": start.posterior,
+            "restarts": (start.first_restart, plan.restarts),
+            "merge_margin": start.merge_margin,
             "max_steps": plan.max_steps,
             "tol": tol,
             "batch_size": plan.batch_size,
@@ -105,11 +106,11 @@ def _behaviour(function: Callable[..., object], *arguments: object) -> tuple[str
 
 def _code_of(plan: loop.Plan, model: Model, source: Source, key: Array) -> object:
     """What a kernel or an optimiser does in a start and a step."""
-    if not isinstance(model, GradientModel):
+    if _structure(model) == str(jax.tree.structure(model)):  # no field prints as a function does
         return None
 
     def first_step(model: Model, rows: Rows, key: Array) -> object:
-        run = loop.begin(plan, model, rows, key, None)
+        run = begin(plan, model, rows, Start(key))
         state = jax.tree.map(lambda stacked: stacked[0], run.states)
         return plan.rule.step(cast_floats(model, rows.dtype), rows, state)
 

@@ -1,13 +1,18 @@
 """Keeping down the time and the memory that compiling takes."""
 
+import contextlib
 import ctypes
 import functools
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+
+_used: set[int] = set()
+_locks: dict[int, threading.Lock] = {}
 
 
 @functools.cache
@@ -30,12 +35,28 @@ def _quick_options() -> dict[str, Any]:
 
 
 @functools.cache
-def compiled(stage: Callable[..., Any], quick: bool) -> Any:
+def compiled(stage: Callable[..., Any], quick: bool) -> Callable[..., Any]:
     """`stage` under `jit`, with its first argument static. Only for calls that are not traced.
 
     `quick` is for a CPU alone, and for programs that take longer to compile than to run.
     """
     return jax.jit(stage, static_argnums=0, compiler_options=_quick_options() if quick else None)
+
+
+@contextlib.contextmanager
+def first_use(options: Hashable, *arguments: object) -> Iterator[bool]:
+    """Whether arguments of this shape are new. If so, other threads that bring them wait."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = ((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+    kind = hash((options, structure, *shapes))
+    if kind not in _used:
+        with _locks.setdefault(kind, threading.Lock()):
+            if kind not in _used:
+                yield True
+                _used.add(kind)
+                del _locks[kind]
+                return
+    yield False
 
 
 def release_freed_memory() -> None:

@@ -4,50 +4,24 @@ On a CPU, XLA keeps a block's small products on one core, and `vmap` steps every
 slowest has ended. Threads use all the cores, and stop paying for a restart when it stops.
 """
 
-import contextlib
-import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from vbdr._base import platform
-from vbdr._base.placement import beside
+from vbdr._base.placement import on_device_of
 from vbdr.data import Data
 from vbdr.engine import loop, starts
+from vbdr.engine.host.workers import Workers
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.state import RUNNING
 
-Returned = TypeVar("Returned")
 _set_up_search = jax.jit(starts.set_up_search)
-
-
-@functools.cache
-def _settings() -> list[Any]:
-    """Every setting that JAX offers as a context manager, such as `jax.debug_nans`."""
-    return [value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans))]
-
-
-def in_this_context(task: Callable[..., Returned]) -> Callable[..., Returned]:
-    """`task`, for another thread. JAX's and NumPy's settings would otherwise stay behind."""
-    values = [(setting, setting.value) for setting in _settings()]
-    eager, variables = jax.config.jax_disable_jit, contextvars.copy_context()  # type: ignore[attr-defined]
-
-    def run(*arguments: object) -> Returned:
-        with contextlib.ExitStack() as stack:
-            for setting, value in values:
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            stack.enter_context(jax.disable_jit(eager))
-            return variables.copy().run(task, *arguments)
-
-    return run
 
 
 def on_one_cpu(rows: Rows) -> bool:
@@ -59,22 +33,21 @@ def suits(plan: loop.Plan, rows: Rows) -> bool:
 
 
 def search(
-    plan: loop.Plan, model: Model, sample: Data, key: Array, first: int = 0
+    plan: loop.Plan, model: Model, sample: Data, key: Array, first: Array
 ) -> Array | np.ndarray | None:
-    """`loop.search_all`, by two programs that serve any number of rows and of restarts."""
+    """`beginning.search_all`, by two programs that serve any number of rows and of restarts."""
 
     def one(number: int) -> Array | None:
-        restart = beside(sample, np.int32(first + number))
+        restart = on_device_of(sample, np.int32(jax.device_get(first) + number))
         set_up = _set_up_search(model, sample, key, restart)
         return None if set_up is None else starts.run_search(set_up)
 
     # This call compiles for all threads, and returns while its search is still running.
     if (found := one(0)) is None:
         return None
-    with ThreadPoolExecutor(platform.num_cores()) as pool:
-        task = in_this_context(lambda number: np.asarray(one(number)))
-        others = list(pool.map(task, range(1, plan.restarts)))
-    return beside(sample, np.stack([np.asarray(found), *others]))
+    with Workers(platform.num_cores()) as workers:
+        others = workers.map(lambda number: np.asarray(one(number)), range(1, plan.restarts))
+    return on_device_of(sample, np.stack([np.asarray(found), *others]))
 
 
 def advance(
@@ -95,11 +68,14 @@ def advance(
         parts[index] = jax.block_until_ready(single(parts[index], tol, stop))
 
     single(parts[0], tol, run.clock)  # takes no step, but compiles once for all threads
-    with ThreadPoolExecutor(platform.num_cores()) as pool:
+    with Workers(platform.num_cores()) as workers:
         while (status == RUNNING).any() and clock < last:
-            stop = beside(rows, np.int32(min(last, (max(clock, 0) // loop.LAP + 1) * loop.LAP)))
-            task = in_this_context(functools.partial(step, stop=stop))
-            list(pool.map(task, np.flatnonzero(status == RUNNING)))
+            stop = on_device_of(
+                rows, np.int32(min(last, (max(clock, 0) // loop.LAP + 1) * loop.LAP))
+            )
+            workers.map(
+                functools.partial(step, stop=stop), np.flatnonzero(status == RUNNING).tolist()
+            )
             run = _together(plan, parts, status)
             status, clock = np.array(run.status), int(jax.device_get(run.clock))
     return run
@@ -113,7 +89,7 @@ def _apart(run: loop.Run) -> list[loop.Run]:
     """On the host, where a CPU's arrays are anyway, so that nothing is compiled."""
     stacked = jax.tree.map(np.asarray, _by_restart(run))
     parts = [jax.tree.map(lambda a, i=i: a[i : i + 1], stacked) for i in range(len(run.status))]
-    return [run.replace(**part) for part in beside(run.clock, parts)]
+    return [run.replace(**part) for part in on_device_of(run.clock, parts)]
 
 
 def _together(plan: loop.Plan, parts: list[loop.Run], before: np.ndarray) -> loop.Run:
@@ -121,4 +97,4 @@ def _together(plan: loop.Plan, parts: list[loop.Run], before: np.ndarray) -> loo
     run = parts[0].replace(**stacked, clock=max(np.asarray(part.clock) for part in parts))
     run = run.replace(status=np.where(before == RUNNING, run.status, before))
     status = loop.drop_overtaken(plan, run).astype(np.int32)
-    return beside(parts[0].clock, run.replace(status=status))
+    return on_device_of(parts[0].clock, run.replace(status=status))

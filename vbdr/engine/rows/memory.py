@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 
-from vbdr._base.placement import beside
+from vbdr._base.placement import on_device_of
 from vbdr._base.platform import by_platform
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block
@@ -45,7 +44,7 @@ class Rows(Pytree):
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
     ) -> Sums:
-        def local(data: Data, shared: tuple[Model, Prepared]) -> Any:
+        def local(data: Data, shared: tuple[Model, Prepared]) -> Sums:
             in_blocks = lambda size: lambda: sum_blocks(partial(function, *shared), data, size)
             if self.wide_block_size in (None, self.block_size) or data.num_rows <= self.block_size:
                 return self._sum(in_blocks(self.block_size)())
@@ -142,7 +141,7 @@ class PaddedRows(Rows):
     @classmethod
     def of(cls, data: Data, capacity: int, block_size: int) -> "PaddedRows":
         num_blocks = np.int32(-(-data.num_rows // block_size))
-        return cls(pad_rows(data, capacity), block_size, None, None, beside(data, num_blocks))
+        return cls(pad_rows(data, capacity), block_size, None, None, on_device_of(data, num_blocks))
 
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared

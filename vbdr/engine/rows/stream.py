@@ -1,6 +1,5 @@
 """Rows that are read a batch at a time, from a memory map or any re-iterable source."""
 
-import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from vbdr.block import Block
-from vbdr.data import Data
+from vbdr.data import Data, layout
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import bucket, pad_on_host
@@ -39,7 +38,7 @@ class Stream:
         self._source, self._as_rows = source, as_rows
         self.num_rows, self.weight, layouts = 0, 0.0, set()
         for batch in self._read():
-            layouts.add(str([v is None or (v.shape[1:], v.dtype) for v in vars(batch).values()]))
+            layouts.add(layout(batch))
             self.num_rows += batch.num_rows
             self.weight += batch.weights.sum(dtype=float)
             self.dtype = batch.y.dtype
@@ -101,11 +100,11 @@ class Stream:
         return with_weights(_join(picked), np.full(size, self.weight / size, self.dtype))
 
     def checksum(self) -> list[int]:
-        sums = [0] * len(dataclasses.fields(Data))  # type: ignore[arg-type]
+        sums: dict[int, int] = {}
         for batch in self._pass():
             for index, array in enumerate(jax.tree.leaves(batch)):
-                sums[index] = zlib.crc32(array.tobytes(), sums[index])
-        return sums
+                sums[index] = zlib.crc32(array.tobytes(), sums.get(index, 0))
+        return list(sums.values())
 
     def minibatch(self, size: int, key: Array) -> "_Minibatch":
         if isinstance(self._source, Data):

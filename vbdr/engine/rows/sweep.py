@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,6 @@ from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Summable
 from vbdr.engine.state import Posterior, Prepared, Sums, Totals
 
-SomeData = TypeVar("SomeData", bound=Data)
-
 
 def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
     """Rows per block: what a CPU's cache holds, and enough to keep an accelerator busy."""
@@ -28,7 +25,7 @@ def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
     return size(3 * 2**19, 2**13), size(2**26, 2**18)
 
 
-def with_weights(data: SomeData, weights: Array | np.ndarray) -> SomeData:
+def with_weights(data: Data, weights: Array | np.ndarray) -> Data:
     return assemble(type(data), {**vars(data), "weights": weights})
 
 
@@ -93,10 +90,10 @@ def block_totals(
 
 
 @functools.partial(jax.jit, inline=True)
-def prepare(model: Model[Posterior, Sums, Prepared], posterior: Posterior) -> Prepared:
+def _prepared(model: Model[Posterior, Sums, Prepared], posterior: Posterior) -> Prepared:
     return model.prepare(posterior)
 
 
 def measure(model: Model[Posterior, Sums], source: Summable, posterior: Posterior) -> Totals[Sums]:
     """One sweep: the model's sums at `posterior` over all rows of `source`."""
-    return source.total(model, block_totals, prepare(model, posterior))
+    return source.total(model, block_totals, _prepared(model, posterior))

@@ -15,6 +15,7 @@ from vbdr._base.pytree import Pytree, select
 from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Summable
 from vbdr.engine.rows.sweep import measure
+from vbdr.engine.rules.base import Rule
 from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals
 
 _QUIET_STEPS = 6  # momentum needs a few steps to show what it can gain
@@ -31,7 +32,7 @@ class AscentMemory(Pytree, Generic[Posterior]):
 
 
 @dataclass(frozen=True)
-class Ascent:
+class Ascent(Rule):
     """One sweep per step. A proposal that lowers the ELBO is dropped, and the next is gentler."""
 
     accelerate: bool = True
@@ -90,7 +91,7 @@ def _propose(
 ) -> tuple[Posterior, Posterior]:
     update = model.update(state.posterior, state.totals.sums, state.memory.step_size)
     pushed = model.extrapolate(update, state.memory.last_update, _momentum(state, accelerate))
-    # A blank state (see `loop.blank_state`) has no sums yet, and spends this sweep on them.
+    # A blank state (see `beginning.blank_state`) has no sums yet, and spends this sweep on them.
     blank = _is_blank(state)
     return select(blank, state.posterior, update), select(blank, state.posterior, pushed)
 

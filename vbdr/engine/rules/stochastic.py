@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +16,32 @@ from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.source import Summable
 from vbdr.engine.rows.sweep import measure
-from vbdr.engine.rules.trend import Trend
+from vbdr.engine.rules.base import Rule
+from vbdr.engine.rules.progress import Progress
 from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals
 
-Schedule = Callable[[Array], Any]
+Schedule = Callable[[Array], jax.typing.ArrayLike]
 _NEGLIGIBLE = 0.2  # nats per window: about what a decaying rate gains by calming the noise
 
 
+class Optimised(Protocol):
+    """The posterior of a `GradientModel`."""
+
+    @property
+    def parameters(self) -> dict[str, Array]: ...
+
+    def replace(self, **changes: object) -> Self: ...
+
+
 class NoisyMemory(Pytree):
-    trend: Trend
+    progress: Progress
     failures: Array  # steps in a row that were not finite
     optimizer_state: tuple[optax.OptState, dict[str, Array]] | None = None
     key: Array | None = None
 
 
 @dataclass(frozen=True)
-class _Unguarded:
+class _Unguarded(Rule):
     num_steps: int | None = None
     minibatch: bool = False
 
@@ -42,7 +52,7 @@ class _Unguarded:
         # Noise hides slow progress, so a noisy run finishes its schedule before it is judged.
         due = state.num_steps >= (self.num_steps or 0) if self.is_noisy() else True
         negligible = _NEGLIGIBLE / (self._window() * state.totals.weight) * self.is_noisy()
-        converged = due & (state.memory.trend.gain <= tol + negligible)
+        converged = due & (state.memory.progress.gain <= tol + negligible)
         failure = jnp.where(state.memory.failures >= 10, Status.NOT_FINITE, RUNNING)
         return jnp.where(converged & (state.memory.failures == 0), Status.CONVERGED, failure)
 
@@ -51,10 +61,10 @@ class _Unguarded:
 
     def _observe(self, before: State, after: State) -> State:
         value = jax.lax.stop_gradient(after.elbo / after.totals.weight)
-        trend = before.memory.trend.observe(value, self._window(), self.is_noisy())
+        progress = before.memory.progress.observe(value, self._window(), self.is_noisy())
         failed = after.num_refused > before.num_refused
         failures = jnp.where(failed, before.memory.failures + 1, 0)
-        return after.replace(memory=after.memory.replace(trend=trend, failures=failures))
+        return after.replace(memory=after.memory.replace(progress=progress, failures=failures))
 
 
 def _keep_if_finite(before: State, after: State) -> State:
@@ -71,10 +81,13 @@ class Blend(_Unguarded):
     schedule: Schedule | None = None
 
     def memory(self, model: Model, posterior: object, like: Array, key: Array) -> NoisyMemory:
-        return NoisyMemory(Trend.empty(like), jnp.int32(0))
+        return NoisyMemory(Progress.empty(like), jnp.int32(0))
 
     def step(self, model: Model, source: Summable, state: State) -> State:
         return _blend_step(self, model, state, measure(model, source, state.posterior))
+
+    def minibatch_step(self, model: Model, batch: Summable, state: State, rate: Array) -> State:
+        return blend(model, state, measure(model, batch, state.posterior), rate)
 
 
 @functools.partial(jax.jit, static_argnames="rule", inline=True)
@@ -112,7 +125,7 @@ class Gradient(_Unguarded):
         )
         gradient = jax.tree.map(jnp.zeros_like, posterior.parameters)
         carried = cast_floats((optimizer_state, gradient), like.dtype)
-        return NoisyMemory(Trend.empty(like), jnp.int32(0), carried, jax.random.key_data(key))
+        return NoisyMemory(Progress.empty(like), jnp.int32(0), carried, jax.random.key_data(key))
 
     def step(self, model: Any, source: Summable, state: State) -> State:
         posterior, optimizer_state, key = _move(self, model, getattr(source, "rows", source), state)
@@ -120,11 +133,31 @@ class Gradient(_Unguarded):
         totals, gradient = model.gradient_at(posterior, total, key)
         return _record(self, model, state, posterior, totals, (optimizer_state, gradient))
 
+    def can_stream(self) -> bool:
+        return self.minibatch
+
+    def measured(self, model: Model, source: Summable, blank: State) -> State:
+        return self.step(model, source, blank)
+
+    def fixed_point(
+        self, model: Model, source: Summable, posterior: Posterior
+    ) -> tuple[Posterior, Array]:
+        def evaluate(posterior: Optimised) -> tuple[Array, Totals]:
+            totals = measure(model, source, posterior)
+            return model.objective(posterior, totals.sums), totals
+
+        start = cast(Optimised, posterior)
+        (value, totals), gradient = jax.value_and_grad(evaluate, has_aux=True)(start)
+        climb = lambda at, slope: at + slope / jax.lax.stop_gradient(totals.weight)
+        climbed = jax.tree.map(climb, start.parameters, gradient.parameters)
+        moved = start.replace(parameters=climbed)
+        return model.update(moved, totals.sums, jnp.ones_like(value)), value
+
 
 @functools.partial(jax.jit, static_argnames="rule", inline=True)
 def _move(
     rule: Gradient, model: GradientModel, rows: Summable, state: State
-) -> tuple[Any, Any, Array]:
+) -> tuple[Optimised, optax.OptState, Array]:
     (stored, gradient), parameters = state.memory.optimizer_state, state.posterior.parameters
     key = jax.random.fold_in(as_key(state.memory.key), state.num_steps + 1)
     optimizer = optax.with_extra_args_support(model.make_optimizer(rule.num_steps))
@@ -143,7 +176,9 @@ def _move(
     return state.posterior.replace(parameters=parameters), stored, key
 
 
-def _loss(model: GradientModel, rows: Summable, posterior: Any, key: Array) -> Callable[..., Array]:
+def _loss(
+    model: GradientModel, rows: Summable, posterior: Optimised, key: Array
+) -> Callable[..., Array]:
     """Minus the objective, for optimisers that search along a line. Others never call it."""
 
     def value_and_slope(parameters: dict[str, Array]) -> tuple[Array, dict[str, Array]]:

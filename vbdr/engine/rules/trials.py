@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from vbdr._base.pytree import Pytree, select
@@ -17,7 +18,7 @@ _PERIOD = 4
 _GAIN = 0.5  # nats; an expert that grows back gains less, and would be merged without end
 _HORIZON = 16  # steps, in which a merge must be on course to make up what it lost
 _KEPT_PACE = 0.5  # of its last gain, which an ascent is taken to keep up on average
-_BOLDNESS = 8.0  # the loss is judged before the heir has adapted, which recovers most of it
+_ALLOWANCE = 8.0  # the loss is judged before the target has adapted, which recovers most of it
 _SETTLED = 0.01  # nats per row and step; a faster climb would pass any merge
 
 
@@ -29,16 +30,16 @@ class Trial(Pytree):
 
     fallback: State
     open: Bool[Array, " *batch"]
-    boldness: Float[Array, " *batch"]
+    allowance: Float[Array, " *batch"]
     attempt: Int[Array, " *batch"]  # proposals lost in a row
     next_review: Int[Array, " *batch"]
     margin: Float[Array, " *batch"]
 
     @classmethod
-    def none(cls, state: State) -> "Trial":
-        boldness = jnp.full_like(state.elbo, _BOLDNESS)
-        zero, first = jnp.zeros_like(boldness), jnp.int32(2 * _PERIOD)
-        return cls(state, jnp.asarray(False), boldness, jnp.int32(0), first, zero)
+    def none(cls, state: State, margin: ArrayLike) -> "Trial":
+        allowance = jnp.full_like(state.elbo, _ALLOWANCE)
+        margin, first = jnp.full_like(allowance, margin), jnp.int32(2 * _PERIOD)
+        return cls(state, jnp.asarray(False), allowance, jnp.int32(0), first, margin)
 
 
 def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
@@ -70,11 +71,11 @@ def review(
     looking = due & ~unclear & time_left & (state.memory.gains[0] < _SETTLED)
     merged, found = lax.cond(
         looking,
-        lambda: model._merged(state.posterior, sample, trial.boldness, attempt),
+        lambda: model.propose_merge(state.posterior, sample, trial.allowance, attempt),
         lambda: (state.posterior, jnp.asarray(False)),
     )
     # A search that finds nothing is repeated ever less often.
     wait = jnp.where(looking, clock + clock // 2, clock)
-    boldness = trial.boldness / jnp.where(lost & ~found, 4, 1)
-    begun = Trial(state, found, boldness, attempt, jnp.where(found, 0, wait), trial.margin)
+    allowance = trial.allowance / jnp.where(lost & ~found, 4, 1)
+    begun = Trial(state, found, allowance, attempt, jnp.where(found, 0, wait), trial.margin)
     return select(found, restarted(state, merged), state), select(due & ~unclear, begun, trial)

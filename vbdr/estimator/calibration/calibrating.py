@@ -6,17 +6,18 @@ import numpy as np
 from scipy import special
 
 from vbdr.estimator.calibration.conformal import learn_map
-from vbdr.estimator.calibration.moving import learn_move
+from vbdr.estimator.calibration.moving import learn_move, normal_scores
 from vbdr.estimator.calibration.overlap import row_hashes, warn_if_fitted
 from vbdr.estimator.ensemble.average import average
 from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
+from vbdr.estimator.response.calibration import Calibration
 from vbdr.estimator.response.reading import read_rows
-from vbdr.predictive.calibrated import Calibration, MovedCalibration, normal_score
+from vbdr.predictive.maps.spline import Spline
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.predictive.observed.distribution import Observed
+from vbdr.predictive.wrappers.host import mapped
 
 _LEAST_ROWS = 19  # for a 90% interval
 _REDRAWS = 6
@@ -42,18 +43,11 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | 
         warn_if_fitted(hashes, row_hashes(table, recorded))
     recorded = fitted.response.admit(recorded)
     base = cast(StudentMixture, average(fitted.predictors, inputs))
-    dist, values = fitted.response.distribution(base), recorded.lower[:, 0]
-    if isinstance(dist, Observed):
-        cell = dist.support.cell(values, values)
-        lower, upper = (dist.latent._inward(dist._inward(end)) for end in cell)
-    else:
-        lower = upper = dist._inward(values)  # type: ignore[attr-defined]
-    lower, upper = _tamed(lower, upper)
+    lower, upper = _tamed(*fitted.response.cells(recorded).T)
     move = learn_move(base, lower, upper)
-    base = base if move is None else move.apply(base)
-    found = _learn_between(normal_score(base, lower), normal_score(base, upper), fitted.seed)
-    found = found if move is None else MovedCalibration(**vars(found), move=move)
-    return fitted.replace(calibration=found)
+    first, last = normal_scores(base if move is None else move.apply(base), lower, upper)
+    spline = _learn_between(first, last, fitted.seed)
+    return fitted.replace(calibration=Calibration(spline, len(lower), move))
 
 
 def _tamed(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,15 +65,15 @@ def _tamed(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return nearest(lower), nearest(upper)
 
 
-def _learn_between(first: np.ndarray, last: np.ndarray, seed: int) -> Calibration:
+def _learn_between(first: np.ndarray, last: np.ndarray, seed: int) -> Spline:
     """A score known only to lie in a cell is drawn there, each time under the latest map."""
-    calibration = Calibration(np.zeros(1), np.ones(1), np.zeros(1), 0)
+    spline = Spline(np.zeros(1), np.ones(1), np.zeros(1))
     for _ in range(_REDRAWS if (first < last).any() else 1):
-        low, high = (calibration.from_base(end.clip(-40, 40))[0] for end in (first, last))
-        drawn = calibration.to_base(_between(low, high, np.random.default_rng([seed, 3])))
+        low, high = (mapped(spline, "inverse", end.clip(-40, 40)) for end in (first, last))
+        drawn = mapped(spline, "forward", _between(low, high, np.random.default_rng([seed, 3])))
         scores = np.where(first < last, drawn.clip(first, last), first)
-        calibration = learn_map(scores.clip(-_FARTHEST, _FARTHEST))
-    return calibration
+        spline = learn_map(scores.clip(-_FARTHEST, _FARTHEST))
+    return spline
 
 
 def _between(first: np.ndarray, last: np.ndarray, generator: np.random.Generator) -> np.ndarray:

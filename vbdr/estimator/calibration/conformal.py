@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from vbdr.predictive.calibrated import Calibration
+from vbdr.predictive.maps.spline import Spline
+from vbdr.predictive.wrappers.host import mapped
 
 _CENTRE = 0.1  # the narrowest central interval that is guaranteed
 _MOST_RANKS = 1000
 _RAMP = 1.0  # the mixture's normal scores over which a steep end levels off
 
 
-def learn_map(scores: Float[np.ndarray, " N"]) -> Calibration:
+def learn_map(scores: Float[np.ndarray, " N"]) -> Spline:
     count, scores = len(scores), np.sort(scores)
     levels = np.arange(1, count + 1) / (count + 1)
     # The quantile at any level from k/(n + 1) to the next must lie outside the k-th score. With
@@ -58,24 +59,23 @@ def learn_map(scores: Float[np.ndarray, " N"]) -> Calibration:
         raise ValueError(f"These rows could not be calibrated on: {solution.message}")
     unknowns = solution.x[: size + 1]
     slopes, values = unknowns[1:], _terms(knots, knots) @ unknowns
-    return _with_tails(Calibration(knots, slopes, values, count), max(at.max(), reach))
+    return _with_tails(Spline(knots, slopes, values), max(at.max(), reach))
 
 
-def _with_tails(calibration: Calibration, last: float) -> Calibration:
+def _with_tails(spline: Spline, last: float) -> Spline:
     """Past the `last` guaranteed level, the tails fall off as the mixture's own do.
 
     A steep end would otherwise run on into their far reaches, and swamp the variance.
     """
-    sides, ends = np.array([-1, 1]), calibration.slopes[[0, -1]]
+    sides, ends = np.array([-1, 1]), spline.slopes[[0, -1]]
     near = sides * (last + 0.01)
-    far, start = near + sides * _RAMP / np.maximum(ends, 1), calibration.to_base(near)
+    far, start = near + sides * _RAMP / np.maximum(ends, 1), mapped(spline, "forward", near)
     final = np.minimum(ends, near[1] / np.maximum(np.abs(start), near[1]))
     around = lambda inside, near, far: np.r_[far[0], near[0], inside, near[1], far[1]]
-    return Calibration(
-        around(calibration.knots, near, far),
-        around(calibration.slopes, ends, final),
-        around(calibration.values, start, start + (far - near) * (ends + final) / 2),
-        calibration.count,
+    return Spline(
+        around(spline.knots, near, far),
+        around(spline.slopes, ends, final),
+        around(spline.values, start, start + (far - near) * (ends + final) / 2),
     )
 
 
@@ -101,6 +101,6 @@ def _terms(knots: np.ndarray, at: np.ndarray) -> np.ndarray:
 
     def response(slopes: np.ndarray) -> np.ndarray:
         values = np.r_[0, np.cumsum((slopes[1:] + slopes[:-1]) / 2 * np.diff(knots))]
-        return Calibration(knots, slopes, values, 0).to_base(at)
+        return mapped(Spline(knots, slopes, values), "forward", at)
 
     return np.column_stack([np.ones(len(at)), *map(response, np.eye(len(knots)))])

@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special, stats
 
-from vbdr.predictive.calibrated import Move, normal_score
+from vbdr.estimator.response.calibration import Move
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.predictive.wrappers.calibrated import normal_score
+from vbdr.predictive.wrappers.host import in_float64
 
 _LEAST_GAIN, _EVIDENCE = 0.03, 9.0  # nats per row, and in all
 _SURPRISE = 0.003  # the chance of so far an outlier among all the rows
@@ -22,13 +24,17 @@ def learn_move(
 ) -> Move | None:
     """None unless the rows, each between `lower` and `upper`, clearly call for a move."""
     count = len(lower)
-    scores = np.clip(0, normal_score(base, lower), normal_score(base, upper))
+    scores = np.clip(0, *normal_scores(base, lower, upper))
     ranks, weights = _thinned(count)
     rows = np.argsort(scores, kind="stable")[ranks]
     move = _likeliest(base[rows], lower[rows], upper[rows], weights)
     gain = np.mean(_log_mass(move.apply(base), lower, upper) - _log_mass(base, lower, upper))
     outlier = 2 * count * special.ndtr(-np.abs(scores).max()) < _SURPRISE
     return move if outlier or gain > max(_LEAST_GAIN, _EVIDENCE / count) else None
+
+
+def normal_scores(base: StudentMixture, *ends: Float[np.ndarray, " N"]) -> np.ndarray:
+    return np.array(in_float64(lambda: [normal_score(base, end) for end in ends]))
 
 
 def _thinned(count: int) -> tuple[Int[np.ndarray, " M"], Float[np.ndarray, " M"]]:
@@ -41,7 +47,7 @@ def _thinned(count: int) -> tuple[Int[np.ndarray, " M"], Float[np.ndarray, " M"]
 def _log_mass(dist: StudentMixture, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     exact = lower == upper
     found = np.asarray(dist.log_prob(np.where(exact, lower, 0)), float)
-    found = found if exact.all() else np.where(exact, found, dist._log_mass(lower, upper))
+    found = found if exact.all() else np.where(exact, found, dist.log_prob_between(lower, upper))
     return found.clip(-1e6)
 
 

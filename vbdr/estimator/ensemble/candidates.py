@@ -1,25 +1,65 @@
-"""The mixtures of the default fit, in a few usual shapes."""
+"""A mixture with its rows, ready to be fitted."""
 
+import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool
 from scipy import special
 
+from vbdr.data import Data
 from vbdr.estimator.ensemble import defaults
+from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.restarts import Candidate
+from vbdr.estimator.ensemble.extrapolation import Extrapolation
+from vbdr.estimator.ensemble.members import Member, score
+from vbdr.estimator.ensemble.restarts import Restart
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Training
-from vbdr.estimator.guides.choosing import Chosen
-from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
+from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
+from vbdr.models.mixture import MixtureOfExperts
 
-# Designs are padded to one of two widths, intercept included, and so share compiled programs.
-NARROW, WIDE = 12, 32
-_USUAL_EXPERTS = (8, 4)  # a wide plain fit costs seven times as much per expert
-_FEW_FEATURES = 3  # experts can tile so few, and then more of them help
+# So that tables share compiled programs, designs are padded with zeros to one of two widths, and
+# the core is given one block size. The fit does not depend on either.
+NARROW, WIDE = PADDED_WIDTHS = 12, 32
+_BLOCK_SIZE, _MOST_SHARED_ROWS = 512, 16_384
 _GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
+FEW_FEATURES = 3  # experts can tile so few, and then need to be many, with sharp borders
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model with its rows, on the scale of `response`.
+
+    `correction` makes ELBOs compare: it is the log Jacobian, less the nats by which the ELBO
+    flatters this model on new rows. If `columns` is given, the others are zero in `data`.
+    """
+
+    model: MixtureOfExperts
+    designs: Designs
+    data: Data
+    response: Response
+    correction: float = 0.0
+    extrapolation: Extrapolation | None = None
+    block_size: int | None = None
+    columns: Bool[np.ndarray, " D"] | None = None
+
+    def restart(self, tol: float, number: int = 0, merge: bool = True) -> Restart:
+        return Restart(self.model, self.data, tol, number, merge, self.block_size)
+
+    def score(self, member: Member) -> float:
+        """In nats per row."""
+        return (score(member) + self.correction) / float(member.totals.weight)
+
+    def ensemble(self, members: Sequence[Member]) -> Ensemble:
+        return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
+
+    def reduced_to(self, columns: Bool[np.ndarray, " D"]) -> "Candidate":
+        data = self.data.replace(x=np.asarray(self.data.x) * columns)
+        return dataclasses.replace(self, data=data, columns=columns)
 
 
 def make_candidate(
@@ -28,25 +68,31 @@ def make_candidate(
     rows: Training,
     features: np.ndarray,
     total: int,
-    chosen: Sequence[Chosen],
-    shared: bool,
+    guides: Sequence[FittedGuides] = (),
+    usual_shape: bool = True,
 ) -> Candidate:
-    """On some of `total` features, and the chosen guides. A `shared` one has a usual shape."""
+    """On some of `total` features, and the guides' columns. `rows` are on `response`'s scale.
+
+    A candidate of the `usual_shape` is padded, and has few experts, so that it is quick to try.
+    """
     mapping = whitener(rows.z, rows.weights, np.isin(np.arange(rows.z.shape[1]), features))
-    guesses = [found.columns for found in chosen]
+    guesses = [found.columns for found in guides]
     width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
-    padded = next((size for size in (NARROW, WIDE) if size >= width and shared), width)
-    designs = Designs(mapping, None, tuple(found.guide for found in chosen), padded - width)
-    usual = _USUAL_EXPERTS[padded > NARROW and not chosen]
-    most = usual if shared and total > _FEW_FEATURES else None
-    sized = padded if padded == NARROW and total > _FEW_FEATURES else width
-    model = defaults.make_model(settings, response, rows, sized, most)
-    if chosen and total > _FEW_FEATURES:
+    padded = next((size for size in PADDED_WIDTHS if size >= width and usual_shape), width)
+    designs = Designs(mapping, None, tuple(found.guide for found in guides), padded - width)
+    # A wide plain mixture costs seven times as much per expert.
+    most = 8 if guides or width <= NARROW else 4
+    many_features = total > FEW_FEATURES
+    model = defaults.make_model(
+        settings, response, rows, width, most if usual_shape and many_features else None
+    )
+    if guides and many_features:
         model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
+
     # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features.
     free, data = 0, designs.data(rows, guesses)
-    if chosen:
-        centre = _stacked(chosen, 1 + mapping.shape[1], padded)
+    if guides:
+        centre = _stacked(guides, 1 + mapping.shape[1], padded)
     elif getattr(model.experts, "prior_mean", 0) is None:
         free, centre = width * rows.y.shape[1], _pooled(np.asarray(data.x, float), rows)
     else:
@@ -54,26 +100,17 @@ def make_candidate(
     model = model.replace(experts=model.experts.replace(prior_mean=centre))
     choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
     correction = response.log_jacobian(rows) - free - choice
-    brief = None
-    if len(chosen) == 1 and len(rows.y) <= CROSS_TUNED_ROWS:
-        brief = _brief(chosen[0], 1 + mapping.shape[1], padded)
-    return Candidate(model, designs, data, response, correction, brief=brief)
+    block_size = _BLOCK_SIZE if data.num_rows <= _MOST_SHARED_ROWS else None
+    return Candidate(model, designs, data, response, correction, block_size=block_size)
 
 
-def _brief(found: Chosen, first: int, width: int) -> np.ndarray | None:
-    """The intercept, the centre and the spread, if there is more. Few rows can overfit the rest."""
-    end = first + found.columns.shape[1]
-    kept = np.isin(np.arange(width), [0, first, first if found.panel.spread is None else end - 1])
-    return None if kept.sum() == end else kept
-
-
-def _stacked(chosen: Sequence[Chosen], first: int, width: int) -> np.ndarray:
+def _stacked(guides: Sequence[FittedGuides], first: int, width: int) -> np.ndarray:
     """The coefficients that give back the stacked centres. The guesses start at `first`."""
-    coefficients = np.zeros((width, len(chosen)))
-    for response, found in enumerate(chosen):
+    coefficients = np.zeros((width, len(guides)))
+    for response, found in enumerate(guides):
         coefficients[[0, first], response] = found.guide.centre[0], found.guide.scale[0]
         first += found.columns.shape[1]
-    return coefficients if len(chosen) > 1 else coefficients[:, 0]
+    return coefficients if len(guides) > 1 else coefficients[:, 0]
 
 
 def _pooled(x: np.ndarray, rows: Training) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The mixture's settings that follow from the size of the table."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
+from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
@@ -18,16 +19,9 @@ from vbdr.models.mixture import MixtureOfExperts
 _LADDER = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
-class Tolerances(NamedTuple):
-    """The estimator's `tol`, scaled to what each restart is for."""
-
-    scout: float  # guided restarts, and the plain one that they are compared with
-    described: float  # may be the one that is summarised
-    simple: float  # the plain model holds: it converges quickly, and deserves precision
-
-    @classmethod
-    def of(cls, tol: float) -> "Tolerances":
-        return cls(tol, tol / 10, tol / 100)
+def fine_tolerance(settings: Settings) -> float:
+    """For restarts on the table's own features, whose coefficients the summary may show."""
+    return settings.tol / 10
 
 
 def num_experts(training: Training, width: int) -> int:
@@ -73,5 +67,5 @@ def make_model(
     if width > len(training.y):
         # Any rows can now be fitted exactly, so the ELBO would learn that there is no noise.
         options["prior_precision"] = 4.0 * len(training.y)
-    experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
+    experts: Experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
     return MixtureOfExperts(count, SoftmaxGate(settings.bound, gate_scale), experts)

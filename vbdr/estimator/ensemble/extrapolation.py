@@ -14,7 +14,7 @@ from scipy import optimize
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.guides import ridge
 from vbdr.estimator.guides.base import Task, in_turn
-from vbdr.estimator.guides.choosing import Chosen
+from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.guides.trees import boosting
 from vbdr.estimator.guides.trend import Trend, learn_trend
 from vbdr.predictive.mixture import StudentMixture
@@ -79,7 +79,7 @@ class Extrapolation(Pytree):
         return dist.replace(loc=dist.loc + rise[:, None], inflation=dist.inflation + extra)
 
 
-def learn_extrapolation(chosen: Sequence[Chosen]) -> Extrapolation:
+def learn_extrapolation(chosen: Sequence[FittedGuides]) -> Extrapolation:
     tasks, trend = [found.task for found in chosen], chosen[0].panel.trend
     width = np.where(np.isfinite(trend.low), trend.high - trend.low, 1)
     onset, times = _ONSET * width, _times(tasks[0], trend)
@@ -110,7 +110,7 @@ def _times(task: Task, trend: Trend) -> np.ndarray:
     return task.layout.dates[np.isfinite(trend.low[task.layout.dates])][:2]
 
 
-def _backtest(task: Task, found: Chosen, feature: int) -> tuple[float, float] | None:
+def _backtest(task: Task, found: FittedGuides, feature: int) -> tuple[float, float] | None:
     """The jump and growth that forecasts from earlier rows show on later ones."""
     rows = task.some_rows(_BACKTEST_ROWS, "backtest")
     task, usual = task.take(rows), found.errors[rows]

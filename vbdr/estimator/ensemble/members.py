@@ -8,34 +8,29 @@ from vbdr.engine.state import Status, Totals
 from vbdr.inference.linear_response import experts_in_use
 from vbdr.models.mixture import MixturePosterior
 
-_SIMPLE = 5  # experts
-_CLEARLY = 5.0  # nats
+_SIMPLE = 5  # experts; up to so many, there is likely a true mixture that a restart can miss
+_CLEARLY = 5.0  # nats, or a Bayes factor of 150
 
 
 class Member(Pytree):
-    """One restart. `totals` are its sums over the rows so far, which `partial_fit` extends."""
+    """One restart. `totals` are its sums over the rows so far, which `partial_fit` extends.
+
+    If `columns` is given, it sees only those of the design, and zeros in place of the others.
+    """
 
     posterior: MixturePosterior
     totals: Totals
     elbo: Float[np.ndarray, ""]
     history: Float[np.ndarray, " steps"]
     status: int = static()
+    columns: Bool[np.ndarray, " D"] | None = None
 
     @property
     def in_use(self) -> np.ndarray:
         return experts_in_use(self.totals.sums.experts.count)
 
     def seen(self, x: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N D"]:
-        return x
-
-
-class BriefMember(Member):
-    """It sees only some `columns` of the design, and zeros in place of the others."""
-
-    columns: Bool[np.ndarray, " D"]
-
-    def seen(self, x: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N D"]:
-        return x * self.columns
+        return x if self.columns is None else x * self.columns
 
 
 def score(member: Member) -> float:

@@ -1,168 +1,89 @@
-"""The restarts to average: on the table's own features, on the guides' columns, or on both."""
+"""Fitting restarts with the core's public `fit`, side by side on the machine's cores."""
 
-import dataclasses
+import contextlib
 from collections.abc import Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
-from jaxtyping import Bool
 
+from vbdr._base import platform
+from vbdr._base.numerics import as_key
+from vbdr._base.progress import Bar
 from vbdr.data import Data
-from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.defaults import Tolerances
-from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.extrapolation import Extrapolation
-from vbdr.estimator.ensemble.members import BriefMember, Member, best, contenders, score
-from vbdr.estimator.ensemble.pool import RestartPool, gather
-from vbdr.estimator.response.scale import Response
-from vbdr.models.mixture import MixtureOfExperts
+from vbdr.engine.fit import fit
+from vbdr.engine.host.workers import Workers
+from vbdr.engine.verbs import init
+from vbdr.estimator.ensemble import defaults
+from vbdr.estimator.ensemble.members import Member
+from vbdr.estimator.settings import Settings
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
-_CLEAR_GAIN = 0.05  # nats per row
-_TIE = 2  # nats
-_FAR = 30  # nats
-_WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
+# Beyond this many rows, a few hundred minibatches come as close as full sweeps, and far sooner.
+_MINIBATCH_ABOVE = 100_000
+_BATCH_SIZE, _MINIBATCH_STEPS = 2048, 500
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """A model with its rows, on the scale of `response`.
-
-    `correction` makes ELBOs compare: it is the log Jacobian, less the nats by which the ELBO
-    flatters this model on new rows. `brief` marks the columns that brief members may see.
-    """
+class Restart(NamedTuple):
+    """`start` is the restart's number, or a posterior to go on from."""
 
     model: MixtureOfExperts
-    designs: Designs
     data: Data
-    response: Response
-    correction: float = 0.0
-    extrapolation: Extrapolation | None = None
-    informed: bool = True  # some guide beats the mean
-    brief: Bool[np.ndarray, " D"] | None = None
-
-    def briefly(self) -> "Candidate":
-        data = Data(**{**vars(self.data), "x": np.asarray(self.data.x) * self.brief})
-        return dataclasses.replace(self, data=data)
-
-    def ensemble(self, members: Sequence[Member]) -> Ensemble:
-        return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
-
-    def launch(
-        self, pool: RestartPool, numbers: range, tol: float, merge: bool = True
-    ) -> list[Future[Member]]:
-        pool.expect(len(numbers))
-        return [pool.fit(self.model, self.data, tol, number, merge) for number in numbers]
+    tol: float
+    start: int | MixturePosterior = 0
+    merge: bool = True
+    block_size: int | None = None
 
 
-class Scout:
-    """The first restart of a candidate, which begins at once."""
+class Fitter:
+    """Leaving it, by Ctrl-C too, stops its work. `map` lends its threads to other work."""
 
-    def __init__(self, pool: RestartPool, candidate: Candidate, tol: float) -> None:
-        self.candidate, self._pool, self._tol = candidate, pool, tol
-        self._tries = candidate.launch(pool, range(1), tol)
+    def __init__(self, settings: Settings, seed: int) -> None:
+        self._settings, self._seed, self._exit = settings, seed, contextlib.ExitStack()
+        enter = self._exit.enter_context
+        self._bar = enter(Bar(total=0, unit="restart", desc="vbdr", disable=not settings.verbose))
+        self._compiler = enter(Workers(1))
+        self.map = enter(Workers(min(platform.num_cores(), 4))).map
 
-    def try_again(self) -> None:
-        if len(self._tries) == 1:
-            self._tries += self.candidate.launch(self._pool, range(1, 2), self._tol)
+    def __enter__(self) -> Self:
+        return self
 
-    def launch_others(self, count: int, merge: bool = True) -> list[Future[Member]]:
-        """The further restarts that make `count` with `member`."""
-        numbers = range(len(self._tries), len(self._tries) + count - 1)
-        return self.candidate.launch(self._pool, numbers, self._tol, merge)
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
 
-    @property
-    def member(self) -> Member:
-        return best(gather(self._tries), self._pool.credit)
+    def fit(self, restarts: Sequence[Restart]) -> list[Member]:
+        def one(restart: Restart) -> Member:
+            member = self._fit(restart)
+            self._bar.update()
+            return member
 
-    @property
-    def score(self) -> float:
-        """Per row."""
-        return (score(self.member) + self.candidate.correction) / float(self.member.totals.weight)
+        self._bar.total = self._bar.n + len(restarts)
+        self._bar.refresh()
+        return self.map(one, restarts)
 
+    def compile(self, restart: Restart) -> None:
+        """Begin to compile restarts of this shape, by fitting one that is content with any gain."""
+        if restart.data.num_rows <= _MINIBATCH_ABOVE:  # minibatches would take all their steps
+            self._compiler.submit(lambda: self._fit(restart._replace(tol=1e30, merge=False)))
 
-class Search(NamedTuple):
-    """The ensembles that predict on the scale of `response`, and the one that is summarised.
-
-    `left_out` counts the features that the summarised fit has no room for, and `score_gap` is the
-    nats per row by which it falls short of the others.
-    """
-
-    predictors: list[Ensemble]
-    response: Response
-    summarised: Ensemble
-    left_out: int = 0
-    score_gap: float = 0.0
-
-
-def gain(scout: Scout, rival: Scout) -> float:
-    """Per row. A narrow lead can be the luck of one restart, so then both get a second."""
-    narrow = max(_CLEAR_GAIN, _FAR / float(scout.member.totals.weight))
-    if 0 < scout.score - rival.score < narrow:
-        scout.try_again()
-        rival.try_again()
-    return scout.score - rival.score
-
-
-def better_scale(unwarped: Scout, warped: Scout) -> Scout:
-    ahead = gain(warped, unwarped) * float(warped.member.totals.weight)
-    return warped if ahead > _WARP_EVIDENCE else unwarped
-
-
-def fit_plain(pool: RestartPool, plain: Candidate, count: int, tol: float) -> Search:
-    members = pool.fit_many(plain.model, plain.data, tol, range(count))
-    summarised = plain.ensemble([best(members, pool.credit)])
-    return Search([plain.ensemble(contenders(members, pool.credit))], plain.response, summarised)
-
-
-def fit_unguided(
-    pool: RestartPool, plain: Candidate, warped: Candidate | None, count: int, tol: Tolerances
-) -> Search:
-    """The summarised fit is never warped, so that its coefficients are in y's own units."""
-    if warped is not None:
-        unwarped = Scout(pool, plain, tol.described)
-        better = better_scale(unwarped, Scout(pool, warped, tol.described))
-        if better is not unwarped:
-            found = fit_plain(pool, warped, count, tol.described)
-            summarised = plain.ensemble([unwarped.member])
-            return found._replace(summarised=summarised, score_gap=better.score - unwarped.score)
-    return fit_plain(pool, plain, count, tol.described)
-
-
-def fit_guided(
-    pool: RestartPool,
-    scout: Scout,
-    rival: Scout,
-    count: int,
-    tol: Tolerances,
-    guided_only: bool,
-) -> list[Ensemble] | None:
-    """None if the guided `scout` adds nothing to the plain `rival`."""
-    guided, plain = scout.candidate, rival.candidate
-    brief = None if guided.brief is None or count < 2 else Scout(pool, guided.briefly(), tol.scout)
-    ahead = _CLEAR_GAIN if guided_only else gain(scout, rival)
-    nats = ahead * float(scout.member.totals.weight)
-    if not nats > -_TIE:
-        return None
-    # Members can be averaged only on one scale.
-    num_plain = count // 2 if ahead < _CLEAR_GAIN and plain.response is guided.response else 0
-    # Where guides are needed the table is complex, and spare experts improve the average.
-    merge = not guided.informed or nats < _FAR
-    num_brief, more_brief = 0, []
-    if brief is not None and scout.score - brief.score < _CLEAR_GAIN:
-        num_brief = (count - num_plain) // 2
-        more_brief = brief.launch_others(num_brief, merge)
-    more_rich = scout.launch_others(count - num_plain - num_brief, merge)
-    more_plain = rival.launch_others(num_plain)
-
-    def members(first: Scout, more: list[Future[Member]]) -> list[Member]:
-        return contenders([first.member, *gather(more)], pool.credit)
-
-    kept = members(scout, more_rich)
-    if brief is not None and guided.brief is not None and num_brief:
-        kept += [BriefMember(**vars(m), columns=guided.brief) for m in members(brief, more_brief)]
-    predictors = [guided.ensemble(kept)]
-    if num_plain:
-        predictors.append(plain.ensemble(members(rival, more_plain)))
-    return predictors
+    def _fit(self, restart: Restart) -> Member:
+        (model, data, tol, start, merge, block_size), settings = restart, self._settings
+        number, posterior = (start, None) if isinstance(start, int) else (0, start)
+        large = data.num_rows > _MINIBATCH_ABOVE
+        result = fit(
+            model,
+            data,
+            as_key(jax.device_put(np.array([self._seed, number], np.uint32))),
+            restarts=range(number, number + 1),
+            max_steps=min(settings.max_steps, _MINIBATCH_STEPS) if large else settings.max_steps,
+            tol=tol,
+            posterior=posterior,
+            batch_size=_BATCH_SIZE if large else None,
+            block_size=block_size,
+            merge_margin=defaults.expert_credit(settings) if merge else np.inf,
+            warn=False,
+        )
+        totals = init(model, data, posterior=result.posterior, block_size=block_size).totals
+        result, totals = jax.tree.map(np.array, jax.device_get((result, totals)))
+        history = result.history[: max(int(result.num_steps), 1)]
+        return Member(result.posterior, totals, result.elbo, history, int(result.status))

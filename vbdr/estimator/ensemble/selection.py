@@ -5,17 +5,16 @@ mixture sees only the most promising ones. After each round every other feature 
 update it would get, at a cost of N·K·D, and the best take the places of those left out.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
 from vbdr.data import Data
 from vbdr.engine.verbs import responsibilities
-from vbdr.estimator.ensemble.defaults import Tolerances
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.members import Member, best
-from vbdr.estimator.ensemble.pool import RestartPool
+from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
@@ -39,13 +38,13 @@ class Selection(NamedTuple):
 
 
 def select(
-    pool: RestartPool,
+    fitter: Fitter,
     model: MixtureOfExperts,
     training: Training,
     masks: tuple[np.ndarray, np.ndarray],
     sources: np.ndarray,
     count: int,
-    tol: Tolerances,
+    tol: float,
 ) -> Selection:
     """`masks` mark the features open to the experts and to the gate."""
     allowed = masks[0] | masks[1]
@@ -65,7 +64,7 @@ def select(
         )
         designs = Designs((np.arange(len(sources))[:, None] == working) * 1.0)
         data = designs.data(training)
-        members = pool.fit_many(model, data, tol.described, starts)
+        members = fitter.fit([Restart(model, data, tol, start) for start in starts])
         leader = best(members)
         members = [m for m in members if m.elbo >= leader.elbo - _CLOSE] or [leader]
         odds = _log_odds(model, data, leader.posterior, training, priors)
@@ -116,7 +115,7 @@ def _log_odds(
     p = special.softmax(x @ posterior.gate.mean.T, axis=1)
     in_use = max(2, int(((weights * r).sum(0) >= 1).sum()))
 
-    def evidence(slope: np.ndarray, information: np.ndarray, precision: Any) -> np.ndarray:
+    def evidence(slope: np.ndarray, information: np.ndarray, precision: np.ndarray) -> np.ndarray:
         total = (z**2).T @ (weights * information) + precision
         return 0.5 * ((z.T @ (weights * slope)) ** 2 / total + np.log(precision / total)).sum(1)
 

@@ -68,13 +68,12 @@ class Number(Coder):
 class Date(Number):
     """Days since 1970, and the phase of each cycle that the training rows go through.
 
-    All are on the clock of the training `zone`. A fit of format 1 is not `local`, and uses UTC.
+    All are on the clock of the training `zone`.
     """
 
     cycles: tuple[str, ...] = static(default=())
     orders: tuple[str, ...] = static(default=())
     zone: str | None = static(default=None)
-    local: bool = static(default=True)
 
     def terms(self) -> list[str]:
         waves = [
@@ -83,10 +82,7 @@ class Date(Number):
         return [f"{self.name} (days)", *super().terms()[1:], *waves]
 
     def read(self, column: Column) -> Float[np.ndarray, " N"]:
-        column = text.as_dates(column, self.orders)
-        if self.local:
-            return zones.on_clock(column, self.zone)
-        return column.values if column.offsets is None else column.values - column.offsets
+        return zones.on_clock(text.as_dates(column, self.orders), self.zone)
 
     def _features(self, days: Float[np.ndarray, " N"]) -> list[np.ndarray]:
         features = super()._features(days)
@@ -109,14 +105,7 @@ class Category(Coder):
     def encode(self, column: Column) -> list[np.ndarray]:
         labels, codes = text.factorize(column)
         known = {level: index for index, level in enumerate(self.levels)}
-        # Format 1 knew a large integer only as the nearest float.
-        rounded = {
-            t: str(int(float(t))) for t in labels if t and t.isdecimal() and 15 < len(t) < 40
-        }
-        if all(level is None or level == text.label(_as_float(level)) for level in self.levels):
-            labels = [
-                level if level in known else rounded.get(level or "", level) for level in labels
-            ]
+        labels = [self.level_of(label) for label in labels]
         unseen = sorted({level for level in labels if level not in known}, key=str)
         if unseen:
             warn(
@@ -124,6 +113,9 @@ class Category(Coder):
                 "Each is treated as the average category."
             )
         return self.look_up(np.array([known.get(level, -1) for level in labels])[codes])
+
+    def level_of(self, label: str | None) -> str | None:
+        return label
 
     def look_up(self, codes: Int[np.ndarray, " N"]) -> list[np.ndarray]:
         return list(self.table[codes].T) + [codes] * self.has_many_levels
@@ -161,10 +153,6 @@ def learn(
             column.name, fill, has_gaps, None, cycles, reading.date_orders, zones.zone_of(column)
         )
     return coder, coder._features(column.values)
-
-
-def _as_float(level: str) -> float | str:
-    return float(level) if level.isdecimal() else level
 
 
 def _refuse_infinite(name: str, values: np.ndarray) -> None:

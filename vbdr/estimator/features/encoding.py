@@ -118,7 +118,7 @@ class Encoder(Pytree):
                 f"X has {len(found)} features, but DensityRegressor is expecting "
                 f"{len(self.coders)} features as input."
             )
-        elif self.named and any(isinstance(label, str) for label in self.labels or names):
+        elif self.named and any(isinstance(label, str) for label in self.labels or ()):
             warn("X has no column names, so its columns are taken in the order of training.")
         return [column.replace(name=name) for column, name in zip(found, names, strict=True)]
 

@@ -7,19 +7,19 @@ from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.folds import assign_folds, find_units
 from vbdr.estimator.features.levels import bounded_response, held_out_means
 from vbdr.estimator.features.reading.tables import Table
-from vbdr.estimator.features.scaling import Scaler, Wild
+from vbdr.estimator.features.scaling import OutlierLimits, Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import listed, warn
 
 
-def prepare(
+def training_rows(
     table: Table,
     y: Float[np.ndarray, "N P"],
     weights: Float[np.ndarray, " N"],
     groups: Int[np.ndarray, " N"] | None,
     seed: int,
     recorded: Float[np.ndarray, "N ends"] | None = None,
-) -> tuple[Encoder, Scaler, Training, Wild]:
+) -> tuple[Encoder, Scaler, Training, OutlierLimits]:
     """`y` is standardised, and every weight is positive. See `Training` for `recorded`."""
     bounded = bounded_response(y)
     encoder, (features, levels) = Encoder.learn(table, bounded, weights)
@@ -34,7 +34,7 @@ def prepare(
     clipped = scaler.clip_to_range(z)
     pulled_in = np.abs(z - clipped) > 1e-6
     _warn_about_columns(encoder, scaler.varying, pulled_in.any(0))
-    wild = Wild.none(z.shape[1])
+    wild = OutlierLimits.none(z.shape[1])
     wild = wild.including(scaler, z, pulled_in) if pulled_in.any() else wild
     recorded = np.hstack([y, y]) if recorded is None else recorded
     rows = Training(clipped, levels, y, weights, units, folds, recorded, None, groups is not None)

@@ -1,7 +1,5 @@
 """Centring, scaling and whitening, on the host in float64, before anything is cast."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
@@ -14,7 +12,7 @@ _WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown
 
 def weighted_quantile(
     values: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"], levels: ArrayLike
-) -> Any:
+) -> np.ndarray:
     order = np.argsort(values, kind="stable")
     running = np.cumsum(weights[order])
     positions = np.searchsorted(running, np.asarray(levels) * running[-1] * (1 - 1e-12))
@@ -60,21 +58,21 @@ class Scaler(Pytree):
         return np.clip(standardised, self.low, self.high)
 
 
-class Wild(Pytree):
+class OutlierLimits(Pytree):
     """Standardised values beyond these are like ones that were pulled in for fitting."""
 
     below: Float[np.ndarray, " F"]
     above: Float[np.ndarray, " F"]
 
     @classmethod
-    def none(cls, count: int) -> "Wild":
+    def none(cls, count: int) -> "OutlierLimits":
         return cls(np.full(count, -np.inf), np.full(count, np.inf))
 
-    def including(self, scaler: Scaler, z: np.ndarray, wild: np.ndarray) -> "Wild":
+    def including(self, scaler: Scaler, z: np.ndarray, wild: np.ndarray) -> "OutlierLimits":
         """Each limit lies halfway from the training range to the nearest `wild` cell of z."""
         below = np.where(wild & (z < scaler.low), z, -np.inf).max(0) / 2 + scaler.low / 2
         above = np.where(wild & (z > scaler.high), z, np.inf).min(0) / 2 + scaler.high / 2
-        return Wild(np.maximum(self.below, below), np.minimum(self.above, above))
+        return OutlierLimits(np.maximum(self.below, below), np.minimum(self.above, above))
 
     def pull_in(self, scaler: Scaler, z: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
         return np.where((z < self.below) | (z > self.above), scaler.clip_to_range(z), z)

@@ -12,13 +12,11 @@ from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
 from vbdr._base.pytree import Pytree
+from vbdr.engine.host.workers import Item, Returned
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.levels import bounded_response, held_out_means
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Inputs, Training
-
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
 
 
 class Kind(NamedTuple):
@@ -60,11 +58,11 @@ class Map(Protocol):
     """`map` on the machine's cores. Ctrl-C waits for the calls under way, so keep them short."""
 
     def __call__(
-        self, function: Callable[[Item], Outcome], items: Iterable[Item]
-    ) -> list[Outcome]: ...
+        self, function: Callable[[Item], Returned], items: Iterable[Item]
+    ) -> list[Returned]: ...
 
 
-def in_turn(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+def in_turn(function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
     """The `Map` of work that is itself on one of the cores."""
     return [function(item) for item in items]
 

@@ -12,7 +12,6 @@ from vbdr.estimator.guides.base import Learned, Task, in_turn
 from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
 from vbdr.estimator.guides.trees import boosting, spread
 from vbdr.estimator.guides.trend import learn_trend
-from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
 _EVIDENCE = 4.0  # nats that held-out guesses must gain over the mean
 _LEAST_SHARE = 0.02  # of the stack's weight
@@ -20,7 +19,7 @@ _FEW_CENSORED = 0.1  # of the rows
 _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
 
 
-class Chosen(NamedTuple):
+class FittedGuides(NamedTuple):
     """A response's panel, with its held-out columns and errors at the training rows."""
 
     task: Task  # with any censored rows filled in
@@ -32,7 +31,7 @@ class Chosen(NamedTuple):
     importance: Float[np.ndarray, " F"]  # all zero if no guide beats the mean
 
 
-def choose_guides(task: Task, brief: bool) -> Chosen:
+def choose_guides(task: Task, reduced: bool) -> FittedGuides:
     if task.rows.censored.any():
         task, (additive, ridge_guesses) = censoring.fill_in(task)
     else:
@@ -51,9 +50,7 @@ def choose_guides(task: Task, brief: bool) -> Chosen:
     informed = _informed(task, learned)
     learned += _local_guides(task, learned) if informed and plentiful else []
     weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
-    # A guide of no weight still hints at the spread, which is worth its time on a small table.
-    # The ridge always stays, since forecasts need it.
-    kept = (weights >= _LEAST_SHARE * weights.sum()) | (len(task.y) <= CROSS_TUNED_ROWS)
+    kept = weights >= _LEAST_SHARE * weights.sum()  # the ridge always stays, for forecasts
     learned = [line, *itertools.compress(learned[1:], informed & kept[1:])]
 
     guesses = [entry.guesses for entry in learned]
@@ -72,7 +69,7 @@ def choose_guides(task: Task, brief: bool) -> Chosen:
         trend=trend,
         dates=dates,
         least_spread=np.array(0.02 * np.average(np.abs(errors), weights=task.weights) + 1e-9),
-        brief=brief,
+        reduced=reduced,
     )
     importance = task.importance * informed
     panel, sizes = _with_spread(task, panel, guesses, errors) if plentiful else (panel, None)
@@ -80,7 +77,7 @@ def choose_guides(task: Task, brief: bool) -> Chosen:
     guide = _standardised(panel, columns, task.weights)
     ridge_errors = task.y - line.guesses[:, 0]
     whole = whole.replace(blind=None)
-    return Chosen(whole, panel, guide, guide.apply(columns), errors, ridge_errors, importance)
+    return FittedGuides(whole, panel, guide, guide.apply(columns), errors, ridge_errors, importance)
 
 
 def _informed(task: Task, learned: list[Learned]) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, optimize
 
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
@@ -14,35 +13,13 @@ from vbdr.estimator.guides.trees import boosting
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
 
 _MOST_FEATURES = 24
-_BENDS = (0, 0.5, 3, 20)  # per standard deviation of y
 _PRIOR = 0.5  # the precision of each log stretch about their mean
 _TUNING_ROWS, _MOST_ROWS = 400, 2000
-
-
-class ShiftedLog(Pytree):
-    """The log of y's height above a point below its range, or y itself if `bend` is zero."""
-
-    low: Float[np.ndarray, ""]
-    high: Float[np.ndarray, ""]
-    bend: Float[np.ndarray, ""]
-
-    def apply(self, y: np.ndarray) -> np.ndarray:
-        if not self.bend:
-            return y
-        return np.log1p(self.bend * np.maximum(y - self.low, 0)) / self.bend
-
-    def undo(self, values: np.ndarray) -> np.ndarray:
-        if not self.bend:
-            return values
-        return (
-            self.low + np.expm1(self.bend * np.minimum(values, self.apply(self.high))) / self.bend
-        )
 
 
 class _Tuned(NamedTuple):
     coordinates: Coordinates
     noise: float  # over the signal's variance
-    warp: ShiftedLog
 
 
 class GaussianProcess(Guide):
@@ -52,7 +29,6 @@ class GaussianProcess(Guide):
     points: Float[np.ndarray, "rows axes"]
     coefficients: Float[np.ndarray, " rows"]
     offset: Float[np.ndarray, ""]
-    warp: ShiftedLog
 
     @property
     def kind(self) -> Kind:
@@ -62,7 +38,7 @@ class GaussianProcess(Guide):
         points = self.coordinates.place(inputs)
         chunks = np.array_split(points, 1 + len(points) // 128)
         means = [_matern(chunk, self.points)[0] @ self.coefficients for chunk in chunks]
-        return self.warp.undo(self.offset + np.concatenate(means))[:, None]
+        return (self.offset + np.concatenate(means))[:, None]
 
 
 def _matern(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,34 +99,17 @@ def _tune(task: Task) -> _Tuned:
     coordinates = leading_coordinates(task, _MOST_FEATURES)
     part, owners = task.take(task.some_rows(_TUNING_ROWS, "kernel")), coordinates.owners
     points, weights = coordinates.place(part.inputs), _bounded(part.weights)
-
-    def arguments(warp: ShiftedLog) -> tuple[np.ndarray, ...]:
-        y = warp.apply(part.y)
-        return points, owners, y - np.average(y, weights=weights), weights
-
-    def improve(parameters: np.ndarray, warp: ShiftedLog, steps: int) -> np.ndarray:
-        return optimize.minimize(
-            negative_log_evidence,
-            parameters,
-            arguments(warp),
-            method="L-BFGS-B",
-            jac=True,
-            bounds=[(-7, 5)] * (len(parameters) - 1) + [(-16, 5)],
-            options={"maxfun": steps, "ftol": 3e-4},
-        ).x
-
-    def cost(warp: ShiftedLog) -> float:
-        log_slope = -np.log1p(warp.bend * (part.y - warp.low)).mean()
-        return negative_log_evidence(found, *arguments(warp))[0] - log_slope
-
-    # Effects often multiply, and then a stationary kernel suits the log of y far better.
-    low, high = np.array(task.y.min()), np.array(task.y.max())
-    bends = _BENDS if np.mean(task.y == low) < 0.02 else _BENDS[:1]  # a log would reward ties there
-    warps = [ShiftedLog(low, high, np.array(bend / (task.y.std() + 1e-30))) for bend in bends]
-    found = improve(np.r_[np.full(owners.max() + 1, -0.3), -3.0], warps[0], 8)
-    warp = min(warps, key=cost)
-    found = improve(found, warp, 12)
-    return _Tuned(coordinates.stretched(found[:-1]), float(np.exp(found[-1])), warp)
+    y, count = part.y - np.average(part.y, weights=weights), owners.max() + 1
+    found = optimize.minimize(
+        negative_log_evidence,
+        np.r_[np.full(count, -0.3), -3.0],
+        (points, owners, y, weights),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=[(-7, 5)] * count + [(-16, 5)],
+        options={"maxfun": 20, "ftol": 3e-4},
+    ).x
+    return _Tuned(coordinates.stretched(found[:-1]), float(np.exp(found[-1])))
 
 
 def _bounded(weights: np.ndarray) -> np.ndarray:
@@ -172,18 +131,18 @@ def learn(task: Task) -> Learned | None:
 
 
 def _fit(task: Task, tuned: _Tuned) -> Learned:
-    coordinates, noise, warp = tuned
+    coordinates, noise = tuned
     rows = task.some_rows(_MOST_ROWS, "process")
     part = task.take(rows)
-    points, y = coordinates.place(part.inputs), warp.apply(part.y)
+    points, y = coordinates.place(part.inputs), part.y
     offset = np.average(y, weights=part.weights)
     factor = _factor(_matern(points, points)[0], noise / _bounded(part.weights))
     root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]  # inverse = rootᵀ root
     solved = root.T @ (root @ (y - offset))
-    guide = GaussianProcess(coordinates, points, solved, np.array(offset), warp)
+    guide = GaussianProcess(coordinates, points, solved, np.array(offset))
 
     guesses, others = np.empty((len(task.y), 1)), np.setdiff1d(np.arange(len(task.y)), rows)
-    guesses[rows, 0] = warp.undo(y - solved / np.einsum("ij,ij->j", root, root))
+    guesses[rows, 0] = y - solved / np.einsum("ij,ij->j", root, root)
     if len(others):
         guesses[others] = guide.guess(task.inputs.take(others))
     # A unit of several rows is taken out as a block, from the guesses at all of its rows.

@@ -1,6 +1,8 @@
 """Small networks that guess the mean and the log spread, for smooth functions of many inputs."""
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,9 @@ _STEPS_PER_CALL = 100
 _PEAK_RATE = 0.01
 _ADAM = optax.chain(optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.03))
 
-Layers = list[Any]
+Layers = list[np.ndarray]
+Carry = tuple[Layers, optax.OptState]
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 class Networks(Guide):
@@ -37,7 +41,9 @@ class Networks(Guide):
         return _average(self.layers, inputs.z @ self.input_map).astype(float)
 
 
-def _forward(layers: Layers, inputs: Any, xp: Any, product: Any) -> Any:
+def _forward(
+    layers: Layers, inputs: Values, xp: ModuleType, product: Callable[..., Values]
+) -> tuple[Values, Values]:
     for layer in layers:
         outputs = product(inputs, layer[:, :-1]) + layer[:, -1:]
         inputs = outputs * (0.5 + 0.5 * xp.tanh(outputs / 2))  # SiLU
@@ -62,8 +68,8 @@ def _loss(layers: Layers, inputs: Array, y: Array) -> Array:
 
 
 @jax.jit
-def _train(carry: tuple[Layers, Any], inputs: Array, y: Array, rates: Array) -> tuple[Layers, Any]:
-    def step(carry: tuple[Layers, Any], batch: tuple[Array, ...]) -> tuple[Any, None]:
+def _train(carry: Carry, inputs: Array, y: Array, rates: Array) -> Carry:
+    def step(carry: Carry, batch: tuple[Array, ...]) -> tuple[Carry, None]:
         layers, state = carry
         change, state = _ADAM.update(jax.grad(_loss)(layers, *batch[:2]), state, layers)
         return (jax.tree.map(lambda w, d: w - batch[2] * d, layers, change), state), None

@@ -62,7 +62,7 @@ class Panel(Guide):
     trend: Trend
     dates: Int[np.ndarray, " dates"]
     least_spread: Float[np.ndarray, ""]
-    brief: bool = static()  # give only the centre and the spread
+    reduced: bool = static()  # give only the centre and the spread
 
     @property
     def kind(self) -> Kind:
@@ -114,7 +114,7 @@ class Panel(Guide):
             novelties.append(
                 guess[:, guide.kind.locations : guide.kind.locations + guide.kind.novelties]
             )
-        details = [] if self.brief else differences + novelties
+        details = [] if self.reduced else differences + novelties
         spreads = [] if spread is None else [np.log(spread + self.least_spread)]
         return np.column_stack([centre + self.drift(z), *details, *spreads])
 

@@ -1,16 +1,17 @@
 """Rows that vary one column and hold the others at a typical value, for plots."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from vbdr._base.pipelines import as_table, rearranged, unwrap
+from vbdr._base.pipelines import as_table, rearranged
 from vbdr.estimator.features.columns import Date, Ignored, Number
 from vbdr.estimator.features.encoding import Encoder
-from vbdr.estimator.features.reading import text
+from vbdr.estimator.features.reading import text, zones
 from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
+from vbdr.predictive.estimators import DensityEstimator, unwrap
 
 _POINTS, _MOST_LEVELS = 200, 20
 
@@ -21,13 +22,15 @@ class Profile(NamedTuple):
     label: str
     grid: np.ndarray
     observed: np.ndarray
-    regressor: Any
+    regressor: DensityEstimator
     table: TableLike
 
 
-def profile(estimator: Any, X: TableLike, feature: int | str, categories: bool = False) -> Profile:
+def profile(
+    estimator: object, X: TableLike, feature: int | str, categories: bool = False
+) -> Profile:
     regressor, reaching = unwrap(estimator, X)
-    encoder = regressor._require_fit().encoder if reaching is X else _own_columns(X)
+    encoder = cast(Any, regressor)._require_fit().encoder if reaching is X else _own_columns(X)
     columns, index = encoder.match(X), encoder.position("feature", feature)
     coder = encoder.coders[index]
     if not isinstance(coder, Number) and not categories:
@@ -51,7 +54,7 @@ def profile(estimator: Any, X: TableLike, feature: int | str, categories: bool =
     rows = np.tile(list(map(_typical_row, encoder.coders, columns)), (len(grid), 1))
     rows[:, index] = chosen
     if reaching is not X:  # a pipeline's steps get only values that they have seen, in their types
-        table = unwrap(estimator, rearranged(as_table(X)[0], rows))[1]
+        table = cast(TableLike, unwrap(estimator, rearranged(as_table(X)[0], rows))[1])
     else:
         if isinstance(coder, Number):
             grid, rows = np.linspace(grid[0], grid[-1], _POINTS), rows[[0] * _POINTS]
@@ -73,7 +76,9 @@ def _own_columns(X: TableLike) -> Encoder:
     def coder(column: Column) -> Number | Ignored:
         column, reading = text.interpret(column)
         if column.kind == "date":
-            return Date(column.name, 0, True, orders=reading.date_orders, local=False)
+            return Date(
+                column.name, 0, True, orders=reading.date_orders, zone=zones.zone_of(column)
+            )
         numeric = column.kind == "number"
         return (
             Number(column.name, 0, True, reading.decimal_mark) if numeric else Ignored(column.name)

@@ -2,7 +2,7 @@
 
 import html
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -10,6 +10,10 @@ from scipy import stats
 
 from vbdr.estimator.fitted import Fitted
 from vbdr.inference.linear_response import GaussianSummary, rows_per_expert
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
 
 _LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
 
@@ -29,7 +33,7 @@ class Summary:
     """A table with a row per estimate. Print it, or call `to_frame`.
 
     `guides` names those that the predictions use. `score_gap` estimates the log score, in nats per
-    row, that this simpler fit gives up. It is None in a model saved by vbdr 1.0.
+    row, that this simpler fit gives up. It is None if the saved model did not record it.
     """
 
     rows: tuple[Row, ...]
@@ -38,7 +42,13 @@ class Summary:
     guides: tuple[str, ...] = ()
     score_gap: float | None = None
 
-    def to_frame(self, backend: Literal["pandas", "polars"] = "pandas") -> Any:
+    @overload
+    def to_frame(self, backend: Literal["pandas"] = "pandas") -> "pd.DataFrame": ...
+    @overload
+    def to_frame(self, backend: Literal["polars"]) -> "pl.DataFrame": ...
+    def to_frame(
+        self, backend: Literal["pandas", "polars"] = "pandas"
+    ) -> "pd.DataFrame | pl.DataFrame":
         """A "pandas" or "polars" frame: expert, share, part, term, estimate, lower and upper."""
         columns = dict(zip(Row._fields, map(list, zip(*self.rows, strict=True)), strict=True))
         return nw.from_dict(columns, backend=backend).to_native()

@@ -17,11 +17,14 @@ from vbdr.estimator.response import tobit
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution, find_atoms
 from vbdr.estimator.response.support import hold_to, learn_support
-from vbdr.predictive.base import Distribution
-from vbdr.predictive.observed.distribution import Observed
-from vbdr.predictive.observed.support import Support
-from vbdr.predictive.observed.warp import Warp
-from vbdr.predictive.rescaled import Rescaled, RescaledVector
+from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.maps.base import Affine, Exponential
+from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.predictive.support import Support
+from vbdr.predictive.wrappers.host import NumpyDistribution, elementwise, mapped
+from vbdr.predictive.wrappers.observed import Observed
+from vbdr.predictive.wrappers.transformed import Transformed, TransformedVector
 
 _CONSTANT_WIDTH = 1e-3  # of a constant response's density, relative to its value
 _FINE = 0.02  # standard deviations; cells this narrow are as good as exact, which is cheaper
@@ -61,7 +64,11 @@ class Response(Pytree):
     ) -> "Response":
         y, exact = recorded.points, recorded.exact
         support, steps = _support_and_steps(recorded, weights, log, resolution, declared)
-        scaler = _scaler(_logarithm(y) if log else y, weights, np.isin(y[:, 0], support.bounds))
+        scaler = _scaler(
+            mapped(Exponential(), "inverse", y) if log else y,
+            weights,
+            np.isin(y[:, 0], support.bounds),
+        )
         if not scaler.varying.all():
             warn("y is constant, so its density is a narrow peak whose width means nothing.")
             width = np.where(steps > 0, steps, _CONSTANT_WIDTH * np.where(y[0] == 0, 1, abs(y[0])))
@@ -96,7 +103,7 @@ class Response(Pytree):
 
     def warped(self, warp: Warp, recorded: Recorded, weights: np.ndarray) -> "Response":
         y = np.clip(recorded.points, *self.extent)
-        scaler = _scaler(warp.apply(y), weights, np.isin(y[:, 0], self.support.bounds))
+        scaler = _scaler(mapped(warp, "inverse", y), weights, np.isin(y[:, 0], self.support.bounds))
         return self.replace(scaler=scaler, warp=warp)
 
     def check_width(self, recorded: Recorded) -> None:
@@ -111,9 +118,17 @@ class Response(Pytree):
         scalar = len(self.resolution) == 1
         return hold_to(self.support, recorded, self.extent[0]) if scalar else recorded
 
+    @property
+    def _map(self) -> Warp | Exponential | None:
+        return Exponential() if self.log else self.warp
+
     def _standardise(self, y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
-        values = _logarithm(y) if self.log else y if self.warp is None else self.warp.apply(y)
-        return self.scaler.apply(values)
+        return self.scaler.apply(y if self._map is None else mapped(self._map, "inverse", y))
+
+    def cells(self, recorded: Recorded) -> Float[np.ndarray, "N 2"]:
+        """The standardised interval that each row of a scalar y stands for."""
+        ends = elementwise(self.support.grid.cell, *recorded)
+        return np.hstack([self._standardise(end) for end in ends])
 
     def latent(self, recorded: Recorded, limit: float | None = None) -> Latent:
         """Wild values are pulled in to the training range. Later rows may go on to `limit`."""
@@ -125,18 +140,10 @@ class Response(Pytree):
         y = np.where(wild[:, None], y, free)
         if y.shape[1] > 1:
             return Latent(y, None, wild)
-        ends = np.hstack([self._standardise(end) for end in self.support.cell(*recorded)])
+        ends = self.cells(recorded)
         ends = np.where(wild[:, None] & np.isfinite(ends), y, ends)
         ends = np.where(np.isfinite(ends), ends.clip(-1e6, 1e6), ends)
         return Latent(y, ends if np.diff(ends).max() > _FINE else None, wild)
-
-    def unrounded(self, recorded: Recorded, generator: np.random.Generator) -> Recorded:
-        """A fit of format 1 has no cells, and under a log it spread rounded values at random."""
-        if not self.log or self.support.step or not recorded.exact.all():
-            return recorded
-        y = recorded.lower
-        y = y + np.minimum(self.resolution, y) * generator.uniform(-0.5, 0.5, y.shape)
-        return Recorded(y, y)
 
     def rows(self, training: Training) -> Training:
         """The same rows on this response's scale."""
@@ -150,7 +157,7 @@ class Response(Pytree):
         if rows.y.shape[1] > 1:
             return 0.0
         y = np.clip(recorded_in(rows).points[:, 0], *self.extent)
-        slope = 0 * y if self.warp is None else self.warp.log_slope(y)
+        slope = 0 * y if self.warp is None else mapped(self.warp, "log_slope", y)
         slope += np.log((self.support.step or 1) / self.scaler.scale[0])
         exact = True if rows.ends is None else rows.ends[:, 0] == rows.ends[:, 1]
         return float(rows.weights @ (slope * exact))
@@ -161,16 +168,19 @@ class Response(Pytree):
         if self.log:
             step = step / self.extent[1]
         elif self.warp is not None:
-            step = step * np.exp(self.warp.log_slope(np.linspace(*self.extent, 9)).min())
+            step = step * np.exp(mapped(self.warp, "log_slope", np.linspace(*self.extent, 9)).min())
         return np.maximum(step, _FLOOR)
 
-    def distribution(self, base: Distribution) -> Rescaled | RescaledVector | Observed:
-        if base.event_shape:
-            return RescaledVector(base, self.scaler.centre, self.scaler.scale)
-        latent = Rescaled(base, self.scaler.centre[0], self.scaler.scale[0], self.log)
-        if self.warp is None and not self.support.step:
-            return latent
-        return Observed(latent, self.support, self.warp)
+    def distribution(self, base: Distribution) -> NumpyDistribution:
+        """That of y, from that of the standardised latent value."""
+        centre, scale = self.scaler.centre, self.scaler.scale
+        if isinstance(base, MultivariateStudentMixture):
+            return NumpyDistribution(TransformedVector(base, Affine(centre, scale)))
+        assert isinstance(base, ScalarDistribution)
+        dist: ScalarDistribution = Transformed(base, Affine(centre[0], scale[0]))
+        dist = dist if self._map is None else Transformed(dist, self._map)
+        recorded = self.warp is not None or self.support.step
+        return NumpyDistribution(Observed(dist, self.support) if recorded else dist)
 
 
 def recorded_in(training: Training) -> Recorded:
@@ -197,7 +207,7 @@ def _support_and_steps(
 ) -> tuple[Support, np.ndarray]:
     width, steps = recorded.lower.shape[1], None
     if resolution is not None:
-        given = checks.positive("resolution", np.asarray(in_days(resolution)), or_zero=True)
+        given = checks.given("resolution", np.asarray(in_days(resolution)), or_zero=True)
         checks.shape("resolution", given, (), (width,))
         steps = np.broadcast_to(given, width)
     if width > 1:
@@ -236,7 +246,3 @@ def _refuse_nonpositive(recorded: Recorded) -> None:
     count = (recorded.upper <= 0).sum()
     if count:
         raise ValueError(f"target_transform='log' needs a positive y, but {count} rows are not.")
-
-
-def _logarithm(y: np.ndarray) -> np.ndarray:
-    return np.where(y > 0, np.log(np.where(y > 0, y, 1)), -np.inf)

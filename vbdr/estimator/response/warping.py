@@ -9,7 +9,8 @@ from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.response import tobit
 from vbdr.estimator.response.scale import Response, recorded_in
-from vbdr.predictive.observed.warp import Warp
+from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.wrappers.host import elementwise, mapped
 
 _MOST_ROWS, _MOST_FEATURES = 2000, 30
 _OFFSETS = (0.03, 0.1, 0.3, 1, 3)  # of the logarithm's origin, in median distances from the end
@@ -31,16 +32,18 @@ def propose_warp(response: Response, training: Training, seed: int) -> Response 
         return None
     part, exact = training.take(rows), recorded.exact[rows] & (not support.whole)
     tamed = (np.where(recorded.exact[rows], y, end[rows, 0]) for end in recorded)
-    ends = np.where(exact[:, None], y[:, None], np.column_stack(support.cell(*tamed)))
+    ends = np.where(
+        exact[:, None], y[:, None], np.column_stack(elementwise(support.grid.cell, *tamed))
+    )
     weights = part.weights / part.weights.mean()
     regression = tobit.least_squares(_terms(part.z, part.y[:, 0], weights))
 
     def score(warp: Warp) -> float:
-        values, latent = ((warp.apply(v) - first) / (last - first) for v in (y, ends))
+        values, latent = ((mapped(warp, "inverse", v) - first) / (last - first) for v in (y, ends))
         centre, unit = values.mean(), values.std()
         latent = (latent - centre) / unit
         fit = tobit.regress(regression, (values - centre) / unit, latent, weights)
-        jacobian = exact * (warp.log_slope(y) - np.log(unit))
+        jacobian = exact * (mapped(warp, "log_slope", y) - np.log(unit))
         return float(np.mean(weights * (tobit.fill(latent, *fit).log_likelihood + jacobian)))
 
     over = lambda below, above: Warp.over(first, last, below, above, support.positive)

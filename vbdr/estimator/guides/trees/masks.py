@@ -5,19 +5,25 @@ rules out the leaves on its left, and the row ends in the first leaf that remain
 splits can all be applied with one look-up, whatever their trees and depths.
 """
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-
-if TYPE_CHECKING:
-    from vbdr.estimator.guides.trees.arrays import Trees
 
 _MOST_LEAVES = 64
 _TREES, _ROWS = 128, 512  # at a time, to stay in cache
 
 
-def suit(trees: "Trees") -> bool:
+class Nodes(NamedTuple):
+    """The arrays of `arrays.Trees`."""
+
+    roots: np.ndarray
+    feature: np.ndarray
+    number: np.ndarray
+    children: np.ndarray
+
+
+def suit(trees: Nodes) -> bool:
     """Whether the trees are small, and none was damaged into a loop."""
     sizes, own = np.diff(trees.roots, append=len(trees.number)), np.arange(len(trees.number))
     splits = trees.children[trees.children[:, 0] != own].ravel()
@@ -25,7 +31,7 @@ def suit(trees: "Trees") -> bool:
     return bool(sizes.max() < 2 * _MOST_LEAVES and (parents == 1).all())
 
 
-def _leaf_ranges(trees: "Trees") -> tuple[np.ndarray, np.ndarray]:
+def _leaf_ranges(trees: Nodes) -> tuple[np.ndarray, np.ndarray]:
     """For each node, the place of its first leaf in its tree, and how many leaves it has."""
     (left, right), levels, level = trees.children.T, [], trees.roots
     first, count = np.zeros(len(left), int), np.ones(len(left), int)
@@ -39,7 +45,7 @@ def _leaf_ranges(trees: "Trees") -> tuple[np.ndarray, np.ndarray]:
     return first, count
 
 
-def predict(trees: "Trees", x: Float[np.ndarray, "N F"]) -> Float[np.ndarray, " N"]:
+def predict(trees: Nodes, x: Float[np.ndarray, "N F"]) -> Float[np.ndarray, " N"]:
     (first, count), left = _leaf_ranges(trees), trees.children[:, 0]
     word = np.dtype(np.uint32 if count.max() <= 32 else np.uint64)
     tree = np.searchsorted(trees.roots, np.arange(len(left)), "right") - 1

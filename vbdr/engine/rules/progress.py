@@ -7,7 +7,7 @@ from jaxtyping import Float
 from vbdr._base.pytree import Pytree
 
 
-class Trend(Pytree):
+class Progress(Pytree):
     """Compares the objective's mean over each window of steps with the window before."""
 
     count: Float[Array, " *batch"]
@@ -18,11 +18,11 @@ class Trend(Pytree):
     gain: Float[Array, " *batch"]  # per step, beyond what noise explains
 
     @classmethod
-    def empty(cls, like: Array) -> "Trend":
+    def empty(cls, like: Array) -> "Progress":
         zero = jnp.zeros_like(like)
         return cls(zero, zero, zero, zero - jnp.inf, zero, zero + jnp.inf)
 
-    def observe(self, value: Array, window: int, noisy: bool) -> "Trend":
+    def observe(self, value: Array, window: int, noisy: bool) -> "Progress":
         count = self.count + 1
         mean = self.mean + (value - self.mean) / count
         scatter = self.scatter + (value - self.mean) * (value - mean)
@@ -30,7 +30,7 @@ class Trend(Pytree):
         error = 3 * jnp.sqrt(variance + self.last_variance) if noisy else 0
         gain = jnp.maximum(jnp.abs(mean - self.last_mean) - error, 0) / window
         full = count >= window
-        return Trend(
+        return Progress(
             count=jnp.where(full, 0, count),
             mean=jnp.where(full, 0, mean),
             scatter=jnp.where(full, 0, scatter),

@@ -90,7 +90,7 @@ _ADDED: dict[str, dict[str, object]] = {
 
 
 def migrate(record: Record) -> Record:
-    """A format-1 record, whose fields have been migrated already, in the current format."""
+    """A format-1 record, whose fields have been migrated already, in format 2."""
     if record.tag == registry.ESTIMATOR:
         return record
     if "." in record.tag:

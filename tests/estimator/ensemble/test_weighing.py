@@ -1,0 +1,49 @@
+"""How the restarts are shared out, and that padding for the compiler changes nothing."""
+
+import numpy as np
+import pytest
+
+import vbdr
+from tests.support import two_lines
+from vbdr.estimator.ensemble import candidates
+from vbdr.estimator.ensemble.weighing import weigh
+
+USUAL = {"one_scale": True, "reducible": False, "crowded": False, "grouped": False}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("rival", "lead", "facts", "expected"),
+    [
+        ("guided", 0.3, {}, {"guided": 8}),
+        ("guided", 0.3, {"reducible": True}, {"guided": 4, "reduced": 4}),
+        ("guided", 0.01, {"reducible": True}, {"guided": 2, "reduced": 2, "plain": 4}),
+        ("guided", 0.01, {"one_scale": False}, {"guided": 8}),
+        ("guided", -0.01, {"reducible": True}, {"plain": 8}),
+        ("guided", -0.01, {"crowded": True}, {"larger": 8}),
+        ("guided", -2.0, {"grouped": True}, {"guided": 8}),
+        ("guided", np.nan, {}, {"plain": 8}),
+        ("warped", 0.01, {"one_scale": False}, {"warped": 8}),
+        ("warped", -0.01, {"one_scale": False, "grouped": True}, {"plain": 8}),
+    ],
+)
+def test_shares(rival, lead, facts, expected):
+    scores = {"plain": -1.0, rival: lead - 1}
+    assert weigh(scores, 8, **USUAL | facts) == expected
+    assert all(
+        sum(weigh(scores, count, **USUAL | facts).values()) == count for count in range(1, 8)
+    )
+
+
+def test_padding_changes_neither_the_number_of_experts_nor_the_fit(monkeypatch):
+    x, y = two_lines(rows=70)
+    x = np.c_[x[:, 1:], np.random.default_rng(0).normal(size=(70, 2))]
+    fit = lambda: vbdr.DensityRegressor(n_init=1, random_state=0).fit(x, y)
+    padded = fit()
+    monkeypatch.setattr(candidates, "PADDED_WIDTHS", ())
+    exact = fit()
+    summarised = [regressor._fitted.summarised for regressor in (padded, exact)]
+    assert [ensemble.designs.padding for ensemble in summarised] == [7, 0]
+    assert [ensemble.model.num_experts for ensemble in summarised] == [6, 6]
+    scores = [regressor.predict_dist(x).log_prob(y).mean() for regressor in (padded, exact)]
+    assert scores[0] == pytest.approx(scores[1], abs=0.02)

@@ -1,0 +1,203 @@
+"""The candidates for a table: plain mixtures of its own features, and mixtures over guides."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from vbdr.estimator.ensemble import defaults
+from vbdr.estimator.ensemble.candidates import NARROW, WIDE, Candidate, make_candidate
+from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
+from vbdr.estimator.ensemble.weighing import Role
+from vbdr.estimator.features.encoding import Layout
+from vbdr.estimator.features.scaling import Scaler, whitener
+from vbdr.estimator.features.screening import beyond_chance, screen
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.guides.base import Map, Task
+from vbdr.estimator.guides.choosing import FittedGuides, choose_guides
+from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
+from vbdr.estimator.notices import warn
+from vbdr.estimator.response.scale import Response
+from vbdr.estimator.settings import Settings
+
+_LEAST_ROWS = 12  # three for each of a guide's four folds
+_WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`warped` is the response to try, if any. The masks mark the features that may be used."""
+
+    settings: Settings
+    training: Training
+    response: Response
+    warped: Response | None
+    layout: Layout
+    scaler: Scaler
+    expert_mask: Bool[np.ndarray, " F"]
+    gate_mask: Bool[np.ndarray, " F"]
+
+    @property
+    def suits_guides(self) -> bool:
+        rows, mask = self.training, self.expert_mask
+        distinct = len(rows.y) if rows.grouped else rows.units.max() + 1
+        possible = (mask == self.gate_mask).all() and mask.any() and distinct >= _LEAST_ROWS
+        return bool(self.settings.learn_features and possible)
+
+
+class Listing(NamedTuple):
+    """The plain mixture has no room for `left_out` features."""
+
+    candidates: dict[Role, Candidate]
+    num_members: int
+    left_out: int = 0
+
+
+def without_guides(problem: Problem) -> Listing:
+    """Every expert gets every feature."""
+    settings, training = problem.settings, problem.training
+    width = 1 + int((problem.expert_mask | problem.gate_mask).sum())
+    if width > max(training.size, 10):
+        warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
+    whiten = lambda mask: whitener(training.z, training.weights, mask)
+    same = (problem.expert_mask == problem.gate_mask).all()
+    designs = Designs(whiten(problem.expert_mask), None if same else whiten(problem.gate_mask))
+
+    def candidate(response: Response, evidence: float) -> Candidate:
+        rows = response.rows(training)
+        model = defaults.make_model(settings, response, rows, width)
+        correction = response.log_jacobian(rows) - evidence
+        return Candidate(model, designs, designs.data(rows), response, correction)
+
+    candidates: dict[Role, Candidate] = {"plain": candidate(problem.response, 0)}
+    if problem.warped is not None:
+        candidates["warped"] = candidate(problem.warped, _WARP_EVIDENCE)
+    return Listing(candidates, settings.num_members or defaults.num_members(training, width))
+
+
+def with_guides(problem: Problem, map: Map, expect: Callable[[Candidate], object]) -> Listing:
+    """`expect` is shown the likely shapes first, so that they compile while the guides learn."""
+    settings, training, features = problem.settings, problem.training, problem.expert_mask
+    features, response = np.flatnonzero(features), problem.warped or problem.response
+    total = len(features)
+
+    def candidate(
+        response: Response,
+        rows: Training,
+        features: np.ndarray,
+        guides: Sequence[FittedGuides] = (),
+        usual_shape: bool = True,
+    ) -> Candidate:
+        rows = rows if response is problem.response else response.rows(rows)
+        return make_candidate(settings, response, rows, features, total, guides, usual_shape)
+
+    plain = candidate(problem.response, training, features[: WIDE - 1])
+    expect(plain)
+    if total >= NARROW or response is not problem.response:
+        expect(candidate(response, training, features[: NARROW - 1]))
+
+    tasks = _tasks(problem, response, map)
+    guides = [choose_guides(task, reduced=len(tasks) > 1) for task in tasks]
+    extrapolation, relevance = learn_extrapolation(guides), _relevance(problem, guides)
+
+    rows = _discounted(training, guides) if training.grouped else training
+    guided = candidate(response, rows, _raw_features(problem, relevance, guides), guides)
+    guided = dataclasses.replace(guided, extrapolation=extrapolation)
+    candidates: dict[Role, Candidate] = {"guided": guided}
+    if (columns := _centre_and_spread(guided, guides)) is not None:
+        candidates["reduced"] = guided.reduced_to(columns)
+
+    if total >= WIDE:
+        features = _leading_columns(problem, relevance)
+        plain = candidate(problem.response, training, features)
+    # Linear experts go on by themselves, but know nothing of their error in later times.
+    in_time = extrapolation.only(tasks[0].layout.dates).scaled(_slope(training, tasks[0]))
+    candidates["plain"] = dataclasses.replace(plain, extrapolation=in_time)
+    wanted = settings.num_experts or defaults.num_experts(training, 1 + len(features))
+    if wanted > plain.model.num_experts:
+        larger = candidate(problem.response, training, features, usual_shape=False)
+        candidates["larger"] = dataclasses.replace(larger, extrapolation=in_time)
+    # Averaging helps small data most, where it is also cheap.
+    count = settings.num_members or (8 if len(training.y) < 3000 else 4)
+    return Listing(candidates, count, total - len(features))
+
+
+def _tasks(problem: Problem, response: Response, map: Map) -> list[Task]:
+    training, layout, mask = problem.training, problem.layout, problem.expert_mask
+    scaled = response.rows(training)
+    # The levels' means were taken of the unwarped y, which `rows` therefore keeps.
+    rows = dataclasses.replace(training, z=training.z * mask, ends=scaled.ends)
+    counters = [j for j in layout.numbers if _counts_rows(rows.z[:, j])]
+    layout = dataclasses.replace(layout, dates=np.union1d(layout.dates, counters).astype(int))
+    shared = (layout, problem.scaler, mask * 1.0, problem.settings.seed, map)
+    return [Task(rows, y, *shared) for y in scaled.y.T]
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    """Whether a feature steps evenly from row to row, like the time of a series."""
+    distinct = np.unique(values)
+    if len(distinct) < max(_LEAST_ROWS, 0.9 * len(values)):
+        return False
+    return bool(np.ptp(distinct) < 2 * len(distinct) * np.diff(distinct).min())
+
+
+def _slope(training: Training, task: Task) -> float:
+    """The mean slope of the unwarped y in the guides' y, which is 1 if they are the same."""
+    y = training.y[:, 0]
+    return 1.0 if (y == task.y).all() else float(np.cov(y, task.y, ddof=0)[0, 1] / task.y.var())
+
+
+def _relevance(problem: Problem, guides: Sequence[FittedGuides]) -> np.ndarray:
+    """Trees see what moves the centre. The screen also sees slopes that cancel."""
+    rows = problem.training
+    screened = sum(beyond_chance(rows.z, y, rows.weights) for y in rows.y.T)
+    return (screened / 4 + sum(found.importance for found in guides)) * problem.expert_mask
+
+
+def _leading_columns(problem: Problem, relevance: np.ndarray) -> np.ndarray:
+    """The features of as many whole columns as the plain fit has room for."""
+    rows, sources = problem.training, problem.layout.sources
+    ties = 1e-6 * screen(rows.z, rows.y[:, 0], rows.weights)
+    features: list[int] = []
+    for column in np.argsort(-np.bincount(sources, relevance + ties), kind="stable"):
+        own = np.flatnonzero((sources == column) & problem.expert_mask)
+        if len(features) + len(own) < WIDE:
+            features.extend(own)
+    return np.array(features, int)
+
+
+def _raw_features(
+    problem: Problem, relevance: np.ndarray, guides: Sequence[FittedGuides]
+) -> np.ndarray:
+    """The features that fill the narrow design, and give the experts slopes of their own."""
+    room = max(NARROW - 1 - sum(found.columns.shape[1] for found in guides), 2)
+    order = np.argsort(-relevance, kind="stable")[: np.count_nonzero(relevance)]
+    return order[~np.isin(order, problem.layout.level_means)][:room]
+
+
+def _centre_and_spread(guided: Candidate, guides: Sequence[FittedGuides]) -> np.ndarray | None:
+    """Those two columns and the intercept, if there are others, which few rows could overfit."""
+    if len(guides) > 1 or guided.data.num_rows > CROSS_TUNED_ROWS:
+        return None
+    first = 1 + guided.designs.expert_map.shape[1]
+    end = first + guides[0].columns.shape[1]
+    spread = first if guides[0].panel.spread is None else end - 1
+    kept = np.isin(np.arange(end + guided.designs.padding), [0, first, spread])
+    return None if kept.sum() == end else kept
+
+
+def _discounted(training: Training, guides: Sequence[FittedGuides]) -> Training:
+    """Rows of a group whose errors go together are worth fewer independent rows (Kish's rule)."""
+    sizes = np.bincount(training.units, training.weights)
+    pairs, correlation = (sizes**2).sum() - (training.weights**2).sum(), 0.0
+    for found in guides:
+        weighted = training.weights * found.errors
+        products = (np.bincount(training.units, weighted) ** 2).sum() - (weighted**2).sum()
+        variance = weighted @ found.errors / sizes.sum()
+        correlation = max(correlation, min(products / (pairs * variance + 1e-30), 1))
+    weights = training.weights / (1 + correlation * np.maximum(sizes - 1, 0))[training.units]
+    return dataclasses.replace(training, weights=weights)

@@ -1,0 +1,1 @@
+"""Increasing maps, which carry a distribution from one scale to another."""

@@ -1,0 +1,119 @@
+"""Answers as float64 NumPy arrays, in which an offset of 10⁹ costs no precision."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from vbdr._base.pytree import is_traced, under_trace
+from vbdr.predictive import regions
+from vbdr.predictive.base import Distribution, ScalarDistribution, Shape
+from vbdr.predictive.maps.base import Method, MonotoneMap, apply
+from vbdr.predictive.moments import Moments, VarianceParts
+from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.predictive.support import Support
+
+Results = TypeVar("Results")
+
+_CHUNK = 2048
+
+
+def in_float64(function: Callable[[], Results]) -> Results:
+    """Call `function` with JAX's float64 on. Arrays that are float32 already stay so inside it."""
+    to_numpy = lambda a: np.array(a, float if a.dtype.kind == "f" else None)[()]
+    with jax.enable_x64(True), jax.transfer_guard("allow"):
+        return jax.tree.map(lambda a: to_numpy(a) if isinstance(a, jax.Array) else a, function())
+
+
+def elementwise(function: Callable[..., Results], *arrays: np.ndarray) -> Results:
+    """`in_float64` for a function of each element, in chunks of one size that compile only once."""
+    shape, size = arrays[0].shape, arrays[0].size
+    chunks = (np.resize(np.asarray(a, float), (max(1, -(-size // _CHUNK)), _CHUNK)) for a in arrays)
+    found = in_float64(lambda: list(map(function, *chunks)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:size].reshape(shape), *found)
+
+
+def mapped(map: MonotoneMap, method: Method, values: np.ndarray) -> np.ndarray:
+    """A method of `map`, for work on the host."""
+    return elementwise(functools.partial(apply, map, method), values)
+
+
+class _Forwarded(Generic[Results]):
+    """A method of the wrapped distribution, which exists only if that one has it."""
+
+    def __init__(self, like: Callable[..., object]) -> None:
+        self._name, self.__doc__ = like.__name__, like.__doc__
+
+    def __get__(self, dist: "NumpyDistribution | None", _: type) -> Callable[..., Results]:
+        if dist is None:
+            return self  # type: ignore[return-value]
+        method = getattr(dist.base, self._name)
+        return functools.wraps(method)(lambda *args, **kwargs: dist._call(method, *args, **kwargs))
+
+
+class NumpyDistribution(Distribution):
+    """`base`, a JAX distribution, answering in float64 NumPy arrays.
+
+    It has the methods that `base` has. Under `jit`, `vmap` and `grad` they give JAX arrays, of
+    JAX's own precision.
+    """
+
+    base: Distribution
+
+    def _call(self, method: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+        """The result's arrays change their kind, which no annotation can say."""
+        call = functools.partial(method, *args, **kwargs)
+        return call() if is_traced(self, args, kwargs) or under_trace() else in_float64(call)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.base.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.base.event_shape
+
+    @property
+    def support(self) -> Support:
+        return self.base.support  # type: ignore[attr-defined]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._call(getattr, self.base, "weights")
+
+    def log_prob(self, y: ArrayLike) -> np.ndarray:
+        return self._call(self.base.log_prob, y)
+
+    def sample(self, key: Array, shape: Shape = ()) -> np.ndarray:
+        return self._call(self.base.sample, key, shape)
+
+    def mean(self) -> np.ndarray:
+        return self._call(self.base.mean)
+
+    def variance(self) -> np.ndarray:
+        return self._call(self.base.variance)
+
+    def marginal(self, index: int) -> Self:
+        """The distribution of one coordinate of a vector, with `cdf`, `quantile` and the rest."""
+        return self.replace(base=self.base.marginal(index))  # type: ignore[attr-defined]
+
+    covariance = _Forwarded[np.ndarray](MultivariateStudentMixture.covariance)
+    cdf = _Forwarded[np.ndarray](ScalarDistribution.cdf)
+    sf = _Forwarded[np.ndarray](ScalarDistribution.sf)
+    quantile = _Forwarded[np.ndarray](ScalarDistribution.quantile)
+    tail_quantile = _Forwarded[np.ndarray](ScalarDistribution.tail_quantile)
+    log_prob_between = _Forwarded[np.ndarray](ScalarDistribution.log_prob_between)
+    cdf_across = _Forwarded[tuple[np.ndarray, np.ndarray]](ScalarDistribution.cdf_across)
+    interval = _Forwarded[tuple[np.ndarray, np.ndarray]](ScalarDistribution.interval)
+    moments = _Forwarded[Moments](ScalarDistribution.moments)
+    variance_parts = _Forwarded[VarianceParts](ScalarDistribution.variance_parts)
+    modes = _Forwarded[regions.ByRow](ScalarDistribution.modes)
+    highest_density_region = _Forwarded[regions.ByRow](ScalarDistribution.highest_density_region)
+
+
+#: What the scores and the plots take: the core's distribution of a scalar y, or the estimator's.
+Scalar = ScalarDistribution | NumpyDistribution

@@ -1,0 +1,148 @@
+"""A distribution carried to another scale by a monotone map."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from vbdr._base import checks
+from vbdr._base.numerics import Values
+from vbdr.predictive.base import Distribution, ScalarDistribution, Shape, log_prob_of_censored
+from vbdr.predictive.censoring import is_censored
+from vbdr.predictive.maps.base import Affine, Method, MonotoneMap, apply, depth_of
+from vbdr.predictive.moments import Maps, Moments, VarianceParts
+from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.predictive.stacking import for_each_row
+from vbdr.predictive.support import Support
+
+
+class Transformed(ScalarDistribution):
+    """The distribution of `map.forward(Z)`, where Z has the continuous distribution `base`.
+
+    >>> from vbdr.extend import Affine, Transformed
+    >>> standard = vbdr.datasets.bimodal().density([[0.0]])
+    >>> float((Transformed(standard, Affine(5.0, 2.0)).std() / standard.std())[0])
+    2.0
+    """
+
+    shared_fields: ClassVar[tuple[str, ...]] = ("map",)
+
+    base: ScalarDistribution
+    map: MonotoneMap
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.base.batch_shape
+
+    @property
+    def shared_depth(self) -> int:
+        return depth_of(self.map)
+
+    @property
+    def weights(self) -> Array:
+        return self.base.weights  # type: ignore[attr-defined]
+
+    def _map(self, method: Method, values: Values) -> Array:
+        return apply(self.map, method, values, self.batch_shape)
+
+    def _inverse(self, y: ArrayLike) -> Array:
+        return self._map("inverse", checks.argument("y", y, self.batch_shape))
+
+    def log_prob(self, y: ArrayLike) -> Array:
+        if is_censored(y):
+            return log_prob_of_censored(self, y)
+        y = checks.argument("y", y, self.batch_shape)
+        return _with_slope(self.base.log_prob(self._map("inverse", y)), self._map("log_slope", y))
+
+    def log_prob_between(self, lower: Values, upper: Values) -> Array:
+        return self.base.log_prob_between(self._inverse(lower), self._inverse(upper))
+
+    def cdf(self, y: ArrayLike) -> Array:
+        return self.base.cdf(self._inverse(y))
+
+    def sf(self, y: ArrayLike) -> Array:
+        return self.base.sf(self._inverse(y))
+
+    def quantile(self, q: ArrayLike) -> Array:
+        return self._map("forward", self.base.quantile(q))
+
+    def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
+        return self._map("forward", self.base.tail_quantile(mass, upper))
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        return self._map("forward", self.base.sample(key, shape))
+
+    def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
+        if maps or support.bounds or support.whole or not self.map.affine:
+            return self.base.moments((self.map, *maps), support)
+        mean, parts = self.base.moments()
+        return Moments(self._map("forward", mean), _stretched(parts, self._map("log_slope", mean)))
+
+
+@jax.jit
+def _with_slope(log_density: Array, log_slope: Array) -> Array:
+    log_slope = jnp.broadcast_to(log_slope, log_density.shape)
+    return jnp.where(log_density == -jnp.inf, -jnp.inf, log_density + log_slope)
+
+
+@jax.jit
+def _stretched(parts: VarianceParts, log_slope: Array) -> VarianceParts:
+    return VarianceParts(*(part * jnp.exp(-2 * log_slope) for part in parts))
+
+
+class TransformedVector(Distribution):
+    """The same for a vector Z and a straight map, whose fields have a last axis of coordinates."""
+
+    shared_fields: ClassVar[tuple[str, ...]] = ("map",)
+
+    base: MultivariateStudentMixture
+    map: Affine
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.base.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.base.event_shape
+
+    @property
+    def shared_depth(self) -> int:
+        return depth_of(self.map) - 1
+
+    @property
+    def weights(self) -> Array:
+        return self.base.weights
+
+    def _map(self, method: Method, values: Values) -> Array:
+        of_coordinate = lambda map, values: apply(map, method, values, self.batch_shape)
+        return jax.vmap(of_coordinate, -1, -1)(self.map, values)
+
+    def log_prob(self, y: ArrayLike) -> Array:
+        y = checks.argument("y", y, self.batch_shape, self.event_shape)
+        log_slope = self._map("log_slope", y).sum(-1)
+        return _with_slope(self.base.log_prob(self._map("inverse", y)), log_slope)
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        return self._map("forward", self.base.sample(key, shape))
+
+    def mean(self) -> Array:
+        return self._map("forward", self.base.mean())
+
+    def _scale(self) -> Array:
+        return for_each_row(jnp.asarray(self.map.scale), self.shared_depth, self.batch_shape)
+
+    def variance(self) -> Array:
+        return self._scale() ** 2 * self.base.variance()
+
+    def covariance(self) -> Array:
+        scale = self._scale()
+        return scale[..., None] * scale[..., None, :] * self.base.covariance()
+
+    def marginal(self, index: int) -> Transformed:
+        """The distribution of one coordinate, with `cdf`, `quantile` and the rest."""
+        base = self.base.marginal(index)
+        return Transformed(base, jax.tree.map(lambda field: field[..., np.intp(index)], self.map))

@@ -1,0 +1,1 @@
+"""All that exists only for old files: migrations, and the behaviour that those files rely on."""

@@ -1,0 +1,56 @@
+"""Parts of estimators that earlier versions saved. The first three are from 1.0.0."""
+
+import zlib
+
+import numpy as np
+from jaxtyping import Float
+
+from vbdr.estimator.features.columns import Category, Date
+from vbdr.estimator.features.reading import text
+from vbdr.estimator.features.reading.cells import Column
+from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.guides.gaussian_process import GaussianProcess
+from vbdr.estimator.response.reading import Recorded
+from vbdr.estimator.response.scale import Latent, Response
+
+
+class UtcDate(Date):
+    """Times with a zone are read in UTC."""
+
+    def read(self, column: Column) -> Float[np.ndarray, " N"]:
+        column = text.as_dates(column, self.orders)
+        return column.values if column.offsets is None else column.values - column.offsets
+
+
+class FloatCategory(Category):
+    """A long integer is known only as the nearest float."""
+
+    def level_of(self, label: str | None) -> str | None:
+        long = label and label.isdecimal() and 15 < len(label) < 40
+        return str(int(float(label))) if label and long else label
+
+
+class JitteredResponse(Response):
+    """The log of a rounded y, whose values are spread at random over their cells."""
+
+    def latent(self, recorded: Recorded, limit: float | None = None) -> Latent:
+        if recorded.exact.all():
+            y, generator = (
+                recorded.lower,
+                np.random.default_rng(zlib.crc32(recorded.lower.tobytes())),
+            )
+            y = y + np.minimum(self.resolution, y) * generator.uniform(-0.5, 0.5, y.shape)
+            recorded = Recorded(y, y)
+        return super().latent(recorded, limit)
+
+
+class LogProcess(GaussianProcess):
+    """It was fitted to ln(1 + bend · (y − low)) / bend, and guesses no y above `high`."""
+
+    low: Float[np.ndarray, ""]
+    high: Float[np.ndarray, ""]
+    bend: Float[np.ndarray, ""]
+
+    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
+        top = np.log1p(self.bend * (self.high - self.low))
+        return self.low + np.expm1(np.minimum(self.bend * super().guess(inputs), top)) / self.bend
