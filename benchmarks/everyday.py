@@ -12,6 +12,7 @@ from common import announce, installed, table, timed
 from scipy import stats
 
 import vbdr
+from vbdr.estimator.ensemble import candidates, listing, weighing
 from vbdr.estimator.guides import choosing, gaussian_process, neighbours
 from vbdr.estimator.guides.trees import boosters
 
@@ -35,6 +36,10 @@ def blinded(module):
     )
 
 
+def tuned_once(task, tune, fit):
+    return fit(task, tune(task))
+
+
 ABLATIONS = {
     "boosting": lambda: blinded(choosing.boosting),
     "ridge": lambda: blinded(choosing.ridge),
@@ -45,6 +50,11 @@ ABLATIONS = {
         choosing, "_with_spread", lambda _, panel, *a: (panel, None)
     ),
     "lightgbm": lambda: mock.patch.object(boosters, "available", lambda: boosters.ScikitLearn),
+    "raw-features": lambda: mock.patch.object(listing, "_raw_features", lambda *_: np.arange(0)),
+    "reduced": lambda: mock.patch.object(listing, "_centre_and_spread", lambda *_: None),
+    "gate-scale": lambda: mock.patch.object(candidates, "_GATE_SCALE", 2.0),
+    "averaging-plain": lambda: mock.patch.object(weighing, "_CLEAR_GAIN", 0),
+    "cross-tuning": lambda: mock.patch.object(gaussian_process, "cross_tuned", tuned_once),
 }
 
 
@@ -115,13 +125,15 @@ def ablate(splits, names):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", default=list(data.SOURCES), choices=data.SOURCES)
+    parser.add_argument("--small", action="store_true", help="eleven small tables instead")
     parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=PEERS)
     parser.add_argument("--validation", action="store_true", help="leave the test rows unseen")
     parser.add_argument("--without", nargs="+", choices=ABLATIONS, help="ablate these in turn")
     options = parser.parse_args()
     announce()
     warnings.simplefilter("ignore", UserWarning)  # about IDs, new categories and the like
-    splits = {name: data.split(name, options.validation) for name in options.tables}
+    names = data.SMALL if options.small else options.tables
+    splits = {name: data.split(name, options.validation) for name in names}
     if options.without:
         ablate(splits, options.without)
     else:

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import vbdr
 from vbdr.estimator.report.summary import Summary
-from vbdr.predictive.base import ScalarDistribution
+from vbdr.extend import ScalarDistribution
 
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = ROOT / "build" / "manual"
 ORDER = """
-guide responses trust gallery core models scaling mathematics api reference benchmarks saving
-changelog contributing
+guide responses trust gallery core models extending scaling mathematics api reference
+benchmarks saving changelog contributing
 """
 LINKS = {
     "docs/": "",
@@ -61,7 +61,7 @@ def reference():
     by_place = lambda *classes: {f"{cls.__module__}.{cls.__name__}": cls for cls in classes}
     estimator = {"vbdr.DensityRegressor": own.pop("vbdr.DensityRegressor")}
     sections = {
-        "The estimator": estimator | by_place(Summary, ScalarDistribution),
+        "The estimator": estimator | by_place(Summary),
         "Functions": {path: value for path, value in own.items() if not inspect.isclass(value)},
         "Data, models and results": {p: v for p, v in own.items() if inspect.isclass(v)},
     }

@@ -1,5 +1,6 @@
 """A user's own model, arrays and merges, by the hooks that vbdr's parts use."""
 
+import copy
 import dataclasses
 
 import jax
@@ -241,7 +242,8 @@ def test_a_state_takes_the_floating_type_of_its_rows(name, held, given, key, flo
     cast = lambda tree, kind: jax.tree.map(
         lambda a: a.astype(kind) if a.dtype.kind == "f" else a, tree
     )
-    model, data = example(name)
+    # JAX 0.10 remembers the float32 that another test gave the shared default prior.
+    model, data = copy.deepcopy(example(name))
     state, rows = vbdr.init(model, data, key), cast(data, given)
     for verb in [vbdr.step] + [vbdr.minibatch_step] * (name != "gp"):
         stepped = verb(model, rows, cast(state, held))

@@ -217,7 +217,7 @@ def test_partial_fit_approaches_the_full_fit():
 
 def test_non_convergence_warns_and_verbose_shows_a_bar(capsys):
     with pytest.warns(ConvergenceWarning, match="2 of 2 restarts reached max_iter"):
-        assert not regressor(max_iter=2, verbose=True).fit(X, Y).converged_
+        assert not regressor(max_iter=2, verbose=True, learn_features=False).fit(X, Y).converged_
     assert "100%" in capsys.readouterr().err
 
 

@@ -89,18 +89,32 @@ def awkward_rows(draw):
     )
 
 
+def is_degenerate(x, y, weights):
+    """Whether the columns, y among them, are dependent to float32's precision."""
+    columns = (np.c_[x, y].astype(float) * np.sqrt(weights)[:, None])[weights > 0]
+    columns[:, -1] /= np.abs(columns[:, -1]).max() or 1  # y's units are no excuse
+    return len(columns) < 4 or np.linalg.cond(columns) > 1e4
+
+
+X, Y = two_lines()
+
+
 @pytest.mark.parametrize("name", ZOO)
 @settings(max_examples=EXAMPLES)
 @given(rows=awkward_rows())
 @explicit(rows=(TINY_X, np.array([-1.19724981, 0.09071479]), np.array([50.0, 0])))
 @explicit(rows=(TINY_X, np.array([-1.19724981e-6, 9.07147924e-8]), np.array([50.0, 0])))
 @explicit(rows=(two_lines(0, 3)[0] * [1, 1e3, 1e3], np.full(3, 3e6), np.ones(3)))
-def test_awkward_input_ends_finite_or_names_its_cause(name, rows):
+@explicit(rows=(X, 1e6 * Y, np.ones(120)))
+@explicit(rows=(X * [1, 100, 100], 1e-6 * Y, np.ones(120)))
+@explicit(rows=(X, np.random.default_rng(0).standard_cauchy(120), np.ones(120)))
+@explicit(rows=(X, Y.round(), np.random.default_rng(0).lognormal(0, 2, 120)))
+def test_awkward_input_converges_or_if_degenerate_says_why(name, rows):
     model, data = ZOO[name], arrange(name, *rows)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = vbdr.fit(model, data, jax.random.key(0), restarts=2)
-    assert result.converged or "The fit" in str(caught[0].message)
+    assert result.converged or (is_degenerate(*rows) and "The fit" in str(caught[0].message))
     assert result.status != vbdr.Status.NOT_FINITE
     # A fixed number of rows spares a compilation per case.
     rows = jax.tree.map(lambda a: np.resize(a, (120, *a.shape[1:])), data)

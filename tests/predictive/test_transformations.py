@@ -1,7 +1,5 @@
 """Every kind of distribution under jit, vmap and grad."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,9 +98,9 @@ def answers(dist):
     return found
 
 
-@functools.cache
-def compiled(kind):
-    return jax.jit(lambda t: answers(KINDS[kind](t)))
+def answers_at(kind, t):
+    """Outside `jit`, the kinds share the compiled code of their base."""
+    return answers(KINDS[kind](jnp.float32(t)))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -114,7 +112,7 @@ def test_what_vmap_returns_is_a_distribution_of_a_larger_batch(kind, key):
     found = jax.jit(answers)(stacked)
     for index in np.ndindex(2, 2):
         own = jax.tree.map(lambda a, index=index: a[index], found)
-        assert_trees_close(own, compiled(kind)(grid[index]), 1e-4)
+        assert_trees_close(own, answers_at(kind, grid[index]), 1e-4)
     np.testing.assert_allclose(stacked[1, 0].mean(), found["mean"][1, 0], atol=1e-4)
     last = found["mean"].take(1, len(stacked.batch_shape) - 1)
     np.testing.assert_allclose(stacked[..., 1].mean(), last, atol=1e-4)
@@ -127,8 +125,8 @@ def test_what_vmap_returns_is_a_distribution_of_a_larger_batch(kind, key):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_equal_differences(kind):
-    slopes = jax.jit(jax.jacrev(compiled(kind)))(0.3)
-    ahead, behind = compiled(kind)(jnp.array(0.31)), compiled(kind)(jnp.array(0.29))
+    slopes = jax.jacrev(lambda t: answers_at(kind, t))(0.3)
+    ahead, behind = answers_at(kind, 0.31), answers_at(kind, 0.29)
     for name, slope in slopes.items():
         expected = (ahead[name] - behind[name]) / 0.02
         np.testing.assert_allclose(slope, expected, rtol=0.03, atol=0.01, err_msg=name)
@@ -151,12 +149,12 @@ def test_the_gradient_of_draws_is_that_of_their_moments(kind, key):
         squared = mixture(t) if kind == "log" else dist
         return jnp.stack([mean, squared.variance() + squared.mean() ** 2], -1)
 
-    slopes = np.asarray(jax.jit(jax.jacfwd(of_draws))(0.3))
-    expected = (jax.jit(exact)(0.31) - jax.jit(exact)(0.29)) / 0.02
+    slopes = np.asarray(jax.jacfwd(of_draws)(0.3))
+    expected = (exact(0.31) - exact(0.29)) / 0.02
     error = 4.5 * slopes.std(0) / 200 + 0.002
     assert (np.abs(slopes.mean(0) - expected) < error).all()
     assert (error < 0.1 * np.abs(expected).max()).all()
-    backward = jax.jit(jax.grad(lambda t: of_draws(t).mean()))(0.3)
+    backward = jax.grad(lambda t: of_draws(t).mean())(0.3)
     assert float(backward) == pytest.approx(slopes.mean(), rel=1e-3, abs=1e-4)
 
 
@@ -169,8 +167,8 @@ def test_discrete_draws_refuse_a_gradient_unless_it_is_stopped(kind, key):
         draws = jax.lax.stop_gradient(KINDS[kind](t).sample(key, 20_000))
         return (draws * KINDS[kind](t).log_prob(draws)).mean(0).sum()
 
-    expected = (compiled(kind)(0.31)["mean"] - compiled(kind)(0.29)["mean"]).sum() / 0.02
-    assert float(jax.jit(jax.grad(by_scores))(0.3)) == pytest.approx(float(expected), abs=0.08)
+    expected = (answers_at(kind, 0.31)["mean"] - answers_at(kind, 0.29)["mean"]).sum() / 0.02
+    assert float(jax.grad(by_scores)(0.3)) == pytest.approx(float(expected), abs=0.08)
 
 
 @pytest.mark.parametrize("kind", ["log", "positive", "bounded", "calibrated"])
@@ -183,7 +181,7 @@ def test_open_ends_leave_gradients_finite(kind):
         impossible = jnp.exp(dist.log_prob(edges[::5]))
         return dist.cdf(edges), dist.sf(edges), jnp.exp(dist.log_prob(open_)), impossible
 
-    cdf, sf, censored, impossible = jax.jit(jax.jacrev(masses))(0.3)
+    cdf, sf, censored, impossible = jax.jacrev(masses)(jnp.float32(0.3))
     np.testing.assert_allclose(np.r_[cdf[:2], cdf[4:], impossible], 0, atol=1e-6)
     assert np.abs(cdf[2:4]).min() > 1e-3
     assert_trees_close((-sf, censored), (cdf, jnp.stack([cdf[2], -cdf[3], cdf[0]])), 1e-4)
@@ -202,7 +200,7 @@ def test_both_ends_of_a_wide_interval_leave_their_share_outside(kind, level):
 @pytest.mark.parametrize("kind", ["mixture", "vector", "factors"])
 def test_a_distribution_may_be_stored_in_half_precision(kind, half, key):
     dist = jax.tree.map(lambda leaf: leaf.astype(half), KINDS[kind](0.3))
-    assert_trees_close(jax.tree.map(np.float32, answers(dist)), compiled(kind)(0.3), 0.05)
+    assert_trees_close(jax.tree.map(np.float32, answers(dist)), answers_at(kind, 0.3), 0.05)
     assert np.isfinite(dist.sample(key, 100)).all()
 
 

@@ -21,6 +21,8 @@ def test_a_large_offset_loses_nothing():
         NumpyDistribution(Transformed(standard_normal(), Affine(np.array(1e9), np.array(0.01)))),
         stats.norm(1e9, 0.01),
     )
+    traced = jax.jit(lambda y: dist.log_prob(y))  # its float32 must not stick to the arrays
+    assert traced(1e9).dtype == np.float32
     np.testing.assert_allclose(dist.log_prob(1e9 + 0.02), exact.logpdf(1e9 + 0.02), atol=1e-5)
     np.testing.assert_allclose(dist.quantile(0.9) - 1e9, exact.ppf(0.9) - 1e9, atol=1e-6)
 

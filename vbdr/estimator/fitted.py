@@ -15,15 +15,15 @@ from vbdr.estimator.features.reading.tables import Table, TableLike
 from vbdr.estimator.features.scaling import OutlierLimits, Scaler
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.notices import listed, warn
-from vbdr.estimator.response.calibration import Calibration
 from vbdr.estimator.response.scale import Response
 from vbdr.inference.linear_response import GaussianSummary
+from vbdr.predictive.calibration import Calibration
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
-_FAR = 1.0  # widths of the training range
+_FAR = 1.0  # widths of the training range, beyond which a row draws a warning
 _FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
-_CHUNK = 8192
+_CHUNK = 8192  # rows at a time, which bounds memory
 
 
 class EarlyRows(Pytree):

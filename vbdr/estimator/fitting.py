@@ -8,12 +8,11 @@ from sklearn.exceptions import ConvergenceWarning
 from vbdr._base.placement import without_mesh
 from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
-from vbdr.estimator.ensemble import defaults, selection
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.listing import Problem
-from vbdr.estimator.ensemble.members import best
 from vbdr.estimator.ensemble.restarts import Fitter
-from vbdr.estimator.ensemble.search import Found, search
+from vbdr.estimator.ensemble.search import search
+from vbdr.estimator.ensemble.selection import select
 from vbdr.estimator.features.folds import read_groups
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import TableLike, read_table
@@ -68,7 +67,7 @@ def fit_table(
     generator, inclusion, gate_inclusion = np.random.default_rng(settings.seed), None, None
     with Fitter(settings, int(generator.integers(2**32))) as fitter:
         if settings.selection:
-            found, inclusion, gate_inclusion = _select(problem, fitter)
+            found, inclusion, gate_inclusion = select(problem, fitter)
         else:
             found = search(problem, fitter)
 
@@ -89,21 +88,6 @@ def fit_table(
         rows_per_weight=factor,
         first_weight=float(weights.sum()),
     )
-
-
-def _select(problem: Problem, fitter: Fitter) -> tuple[Found, np.ndarray, np.ndarray]:
-    """The ensemble, and the experts' and the gate's inclusion probabilities."""
-    settings, training, response = problem.settings, problem.training, problem.response
-    masks = problem.expert_mask, problem.gate_mask
-    width = 1 + min(int((masks[0] | masks[1]).sum()), selection.WORKING_SET)
-    model = defaults.make_model(settings, response, training, width, 6)
-    count = settings.num_members or min(2 * defaults.num_members(training, width), 8)
-    tol = defaults.fine_tolerance(settings)
-    model, designs, members, experts, gate = selection.select(
-        fitter, model, training, masks, problem.layout.sources, count, tol
-    )
-    ensemble = Ensemble(model, designs, tuple(members))
-    return Found([ensemble], response, ensemble.replace(members=(best(members),))), experts, gate
 
 
 def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:

@@ -29,11 +29,11 @@ from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 from vbdr.predictive.censoring import censored
 
-_PASSES_PER_BATCH = 4
-_SETTLED = 2000  # rows
-_SMALL_START = 500  # rows
-_FEW = 0.2  # of a batch
-_LIMIT = 300  # standard deviations
+_PASSES_PER_BATCH = 4  # the gate needs a few steps to follow the experts
+_SETTLED = 2000  # rows, from which a fit has found its guides and its experts
+_SMALL_START = 500  # rows; a fit to fewer may have too few experts for a long stream
+_FEW = 0.2  # of a batch; more far values than this are a real change
+_LIMIT = 300  # standard deviations; one batch must not overflow the sums
 
 
 @without_mesh

@@ -162,6 +162,11 @@ class ScalarDistribution(Distribution):
         """ln P(lower ≤ Y ≤ upper). Either end may be infinite."""
         return jnp.log(self.cdf(upper) - self.cdf_across(lower)[0])
 
+    def log_nearer_tail(self, y: Values) -> Array:
+        """The log of the smaller of `cdf` and `sf`, with its sign flipped if that is `sf`."""
+        below, above = self.cdf(y), self.sf(y)
+        return jnp.where(below < above, 1, -1) * jnp.log(jnp.minimum(below, above))
+
     def cdf_across(self, y: ArrayLike) -> tuple[Array, Array]:
         """The CDF just before and just after a recorded y, which differ if y has a mass."""
         value = self.cdf(y)

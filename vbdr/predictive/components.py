@@ -51,6 +51,15 @@ class Components(NamedTuple):
     def sf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         return self._replace(loc=-self.loc).cdf(-y)
 
+    def log_nearer_tail(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
+        t = self._standard(jnp.where(jnp.isinf(y), 0, y))
+        size = jnp.minimum(jnp.where(t > 0, t, -t), float(jnp.finfo(t.dtype).max) ** 0.45)
+        tail = student.log_tail(size, self.df, self.normaliser)
+        rest = jnp.log1p(-jnp.exp(tail))
+        below = log_sum_exp(self.log_weights + jnp.where(t > 0, rest, tail))
+        above = log_sum_exp(self.log_weights + jnp.where(t > 0, tail, rest))
+        return jnp.where(jnp.isinf(y), y, jnp.where(below < above, below, -above))
+
     def rank(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         """The CDF, less 1 in the upper half, where its gradient would otherwise cancel."""
         side = jnp.where(self.rough_cdf(y) > 0.5, -1, 1).astype(y.dtype)

@@ -88,6 +88,9 @@ class StudentMixture(ScalarDistribution):
     def sf(self, y: ArrayLike) -> Array:
         return _evaluate(Components.sf, 16, self, self._argument(y))
 
+    def log_nearer_tail(self, y: Values) -> Array:
+        return _evaluate(Components.log_nearer_tail, 16, self, y)
+
     def quantile(self, q: ArrayLike) -> Array:
         return quantile_by_tails(self, q)
 

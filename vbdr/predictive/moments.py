@@ -22,8 +22,8 @@ Maps = tuple[MonotoneMap, ...]
 _NODES = 32  # of the Gauss-Legendre rule in each component
 _WINDOW = 4  # counts on each side of a component's centre whose masses are exact
 # Normal scores out to ±5.4. They are closest in the middle, which holds most of the mass.
-_SCORES = 0.9 * np.sinh(np.linspace(-2.5, 2.5, 97))
-_PANEL_RULE = np.polynomial.legendre.leggauss(3)
+_SCORES = 1.15 * np.sinh(np.linspace(-2.25, 2.25, 41))
+_PANEL_RULE = np.polynomial.legendre.leggauss(5)
 
 
 class VarianceParts(NamedTuple):
@@ -81,7 +81,7 @@ def by_quantiles(dist: Quantiles, maps: Maps, grid: Grid) -> Moments:
 
 @jax.jit
 def _panels(maps: Maps, grid: Grid, latent: Array) -> tuple[Array, Array, Array]:
-    """The panels' ends, their nodes `[3, panels, *batch]`, and the nodes on the latent scale."""
+    """The panels' ends, their nodes `[5, panels, *batch]`, and the nodes on the latent scale."""
     batch = latent.shape[1:]
     ends = lax.stop_gradient(grid.record(_forward(maps, latent, batch)))
     nodes = jnp.stack(

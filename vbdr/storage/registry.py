@@ -60,6 +60,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "predictive.wrappers.observed": {"distribution.observed": ("Observed", "base support=values")},
     "predictive.wrappers.calibrated": {"distribution.calibrated": ("Calibrated", "base map")},
     "predictive.wrappers.host": {"distribution.numpy": ("NumpyDistribution", "base")},
+    "predictive.calibration": {
+        "table.calibration": ("Calibration", "spline count move"),
+        "table.calibration.move": ("Move", "shift spread stretch df"),
+    },
     "engine.state": {
         "fit.result": ("Result", f"{_OUTCOME} restarts"),
         "fit.outcome": ("Outcome", _OUTCOME),
@@ -193,10 +197,6 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.features.reading.tables": {"table.rows": ("Table", "columns named labels")},
     "estimator.response.scale": {
         "table.response": ("Response", "scaler resolution atoms log support warp")
-    },
-    "estimator.response.calibration": {
-        "table.calibration": ("Calibration", "spline count move"),
-        "table.calibration.move": ("Move", "shift spread stretch df"),
     },
     "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
     "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},

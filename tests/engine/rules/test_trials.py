@@ -9,7 +9,7 @@ import vbdr
 from tests.support import approx, assert_never_falls, lines_data, run
 from vbdr.engine.rows.memory import PaddedRows, Rows
 from vbdr.engine.rows.sweep import measure
-from vbdr.models.merging import heirs
+from vbdr.models.merging import merge_targets
 
 MODEL, DATA = vbdr.MixtureOfExperts(5), lines_data(rows=4096)
 
@@ -42,7 +42,7 @@ def test_each_attempt_proposes_other_merges_until_none_is_left():
     y = np.random.default_rng(0).normal(np.repeat([0, 10], 200), 1)
     log_likelihood = -((y - np.array([[-0.1], [0.1], [9.2], [10.8]])) ** 2) / 2
     arrays = jnp.zeros((4, 400)), jnp.asarray(log_likelihood), jnp.asarray(1.0)
-    merged = lambda attempt: heirs(*arrays, 2.0, jnp.asarray(8.0), jnp.int32(attempt))
+    merged = lambda attempt: merge_targets(*arrays, 2.0, jnp.asarray(8.0), jnp.int32(attempt))
     pairs = [np.asarray(merged(attempt)).reshape(2, 2) for attempt in range(3)]
     assert [(np.ptp(heir, axis=1) == 0).tolist() for heir in pairs] == [
         [True, False],
@@ -66,9 +66,9 @@ def test_spare_experts_go_on_few_rows(gate, key):
 class Vandal(vbdr.MixtureOfExperts):
     """Always proposes to give every row to one expert."""
 
-    def _merged(self, posterior, sample, boldness, attempt):
+    def propose_merge(self, posterior, sample, allowance, attempt):
         gate = posterior.gate.replace(mean=posterior.gate.mean.at[0, 0].add(50.0))
-        return posterior.replace(gate=gate), boldness > 0
+        return posterior.replace(gate=gate), allowance > 0
 
 
 @pytest.mark.filterwarnings("ignore:The fit reached max_steps")

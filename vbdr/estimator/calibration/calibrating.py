@@ -13,14 +13,14 @@ from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
-from vbdr.estimator.response.calibration import Calibration
 from vbdr.estimator.response.reading import read_rows
+from vbdr.predictive.calibration import Calibration
 from vbdr.predictive.maps.spline import Spline
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.wrappers.host import mapped
 
 _LEAST_ROWS = 19  # for a 90% interval
-_REDRAWS = 6
+_REDRAWS = 6  # each draws under a better map than the last
 _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 
 

@@ -13,7 +13,7 @@ from vbdr.predictive.maps.spline import Spline
 from vbdr.predictive.wrappers.host import mapped
 
 _CENTRE = 0.1  # the narrowest central interval that is guaranteed
-_MOST_RANKS = 1000
+_MOST_RANKS = 1000  # bounds the linear program
 _RAMP = 1.0  # the mixture's normal scores over which a steep end levels off
 
 

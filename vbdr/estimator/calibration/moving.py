@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special, stats
 
-from vbdr.estimator.response.calibration import Move
+from vbdr.predictive.calibration import Move
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.wrappers.calibrated import normal_score
 from vbdr.predictive.wrappers.host import in_float64
 
 _LEAST_GAIN, _EVIDENCE = 0.03, 9.0  # nats per row, and in all
 _SURPRISE = 0.003  # the chance of so far an outlier among all the rows
-_LEAST_DF = 4.0
-_RANKS = 200
+_LEAST_DF = 4.0  # keeps the variance finite
+_RANKS = 200  # from each end; the search scores them hundreds of times
 
 
 def learn_move(
@@ -34,7 +34,7 @@ def learn_move(
 
 
 def normal_scores(base: StudentMixture, *ends: Float[np.ndarray, " N"]) -> np.ndarray:
-    return np.array(in_float64(lambda: [normal_score(base, end) for end in ends]))
+    return np.array([in_float64(normal_score, base, end) for end in ends])
 
 
 def _thinned(count: int) -> tuple[Int[np.ndarray, " M"], Float[np.ndarray, " M"]]:

@@ -8,8 +8,8 @@ from vbdr.estimator.features.reading.tables import Table
 from vbdr.estimator.notices import warn
 from vbdr.estimator.response.reading import Recorded
 
-_KEPT = 8192
-_FALSE_ALARMS = 1e-6
+_KEPT = 8192  # hashes, or 64 kB
+_FALSE_ALARMS = 1e-6  # the chance of a warning about rows that are new
 
 
 def row_hashes(table: Table, recorded: Recorded) -> UInt64[np.ndarray, " N"]:

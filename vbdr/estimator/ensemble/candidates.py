@@ -62,30 +62,39 @@ class Candidate:
         return dataclasses.replace(self, data=data, columns=columns)
 
 
-def make_candidate(
+def full_candidate(
     settings: Settings,
     response: Response,
     rows: Training,
-    features: np.ndarray,
-    total: int,
-    guides: Sequence[FittedGuides] = (),
-    usual_shape: bool = True,
+    expert_mask: Bool[np.ndarray, " F"],
+    gate_mask: Bool[np.ndarray, " F"],
 ) -> Candidate:
-    """On some of `total` features, and the guides' columns. `rows` are on `response`'s scale.
+    """With as many experts as the rows can support. `rows` are on `response`'s scale."""
+    whiten = lambda mask: whitener(rows.z, rows.weights, mask)
+    same = (expert_mask == gate_mask).all()
+    designs = Designs(whiten(expert_mask), None if same else whiten(gate_mask))
+    model = defaults.make_model(settings, response, rows, 1 + int((expert_mask | gate_mask).sum()))
+    return Candidate(model, designs, designs.data(rows), response, response.log_jacobian(rows))
 
-    A candidate of the `usual_shape` is padded, and has few experts, so that it is quick to try.
-    """
+
+def quick_candidate(
+    settings: Settings,
+    total: int,
+    response: Response,
+    rows: Training,
+    features: np.ndarray,
+    guides: Sequence[FittedGuides] = (),
+) -> Candidate:
+    """With few experts and a usual shape, on some of `total` features and the guides' columns."""
     mapping = whitener(rows.z, rows.weights, np.isin(np.arange(rows.z.shape[1]), features))
     guesses = [found.columns for found in guides]
     width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
-    padded = next((size for size in PADDED_WIDTHS if size >= width and usual_shape), width)
+    padded = next((size for size in PADDED_WIDTHS if size >= width), width)
     designs = Designs(mapping, None, tuple(found.guide for found in guides), padded - width)
     # A wide plain mixture costs seven times as much per expert.
     most = 8 if guides or width <= NARROW else 4
     many_features = total > FEW_FEATURES
-    model = defaults.make_model(
-        settings, response, rows, width, most if usual_shape and many_features else None
-    )
+    model = defaults.make_model(settings, response, rows, width, most if many_features else None)
     if guides and many_features:
         model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
 

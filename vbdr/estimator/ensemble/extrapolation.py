@@ -23,7 +23,7 @@ from vbdr.predictive.multivariate import MultivariateStudentMixture
 Mixture = TypeVar("Mixture", StudentMixture, MultivariateStudentMixture)
 
 _ONSET = 0.1  # of a feature's range: by this distance the guides have lost what rows nearby gave
-_BACKTEST_ROWS = 10_000
+_BACKTEST_ROWS = 10_000  # enough for the two numbers that a backtest fits
 
 
 class Extrapolation(Pytree):

@@ -1,6 +1,7 @@
 """The candidates for a table: plain mixtures of its own features, and mixtures over guides."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,12 +10,17 @@ import numpy as np
 from jaxtyping import Bool
 
 from vbdr.estimator.ensemble import defaults
-from vbdr.estimator.ensemble.candidates import NARROW, WIDE, Candidate, make_candidate
-from vbdr.estimator.ensemble.designs import Designs
+from vbdr.estimator.ensemble.candidates import (
+    NARROW,
+    WIDE,
+    Candidate,
+    full_candidate,
+    quick_candidate,
+)
 from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
 from vbdr.estimator.ensemble.weighing import Role
 from vbdr.estimator.features.encoding import Layout
-from vbdr.estimator.features.scaling import Scaler, whitener
+from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.screening import beyond_chance, screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.base import Map, Task
@@ -63,48 +69,33 @@ def without_guides(problem: Problem) -> Listing:
     width = 1 + int((problem.expert_mask | problem.gate_mask).sum())
     if width > max(training.size, 10):
         warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
-    whiten = lambda mask: whitener(training.z, training.weights, mask)
-    same = (problem.expert_mask == problem.gate_mask).all()
-    designs = Designs(whiten(problem.expert_mask), None if same else whiten(problem.gate_mask))
-
-    def candidate(response: Response, evidence: float) -> Candidate:
-        rows = response.rows(training)
-        model = defaults.make_model(settings, response, rows, width)
-        correction = response.log_jacobian(rows) - evidence
-        return Candidate(model, designs, designs.data(rows), response, correction)
-
-    candidates: dict[Role, Candidate] = {"plain": candidate(problem.response, 0)}
+    masks = problem.expert_mask, problem.gate_mask
+    candidate = lambda response: full_candidate(settings, response, response.rows(training), *masks)
+    candidates: dict[Role, Candidate] = {"plain": candidate(problem.response)}
     if problem.warped is not None:
-        candidates["warped"] = candidate(problem.warped, _WARP_EVIDENCE)
+        warped = candidate(problem.warped)
+        correction = warped.correction - _WARP_EVIDENCE
+        candidates["warped"] = dataclasses.replace(warped, correction=correction)
     return Listing(candidates, settings.num_members or defaults.num_members(training, width))
 
 
 def with_guides(problem: Problem, map: Map, expect: Callable[[Candidate], object]) -> Listing:
     """`expect` is shown the likely shapes first, so that they compile while the guides learn."""
-    settings, training, features = problem.settings, problem.training, problem.expert_mask
-    features, response = np.flatnonzero(features), problem.warped or problem.response
-    total = len(features)
+    settings, training, unwarped = problem.settings, problem.training, problem.response
+    features, response = np.flatnonzero(problem.expert_mask), problem.warped or unwarped
+    scaled, total = response.rows(training), len(features)
+    candidate = functools.partial(quick_candidate, settings, total)
 
-    def candidate(
-        response: Response,
-        rows: Training,
-        features: np.ndarray,
-        guides: Sequence[FittedGuides] = (),
-        usual_shape: bool = True,
-    ) -> Candidate:
-        rows = rows if response is problem.response else response.rows(rows)
-        return make_candidate(settings, response, rows, features, total, guides, usual_shape)
-
-    plain = candidate(problem.response, training, features[: WIDE - 1])
+    plain = candidate(unwarped, training, features[: WIDE - 1])
     expect(plain)
-    if total >= NARROW or response is not problem.response:
-        expect(candidate(response, training, features[: NARROW - 1]))
+    if total >= NARROW or response is not unwarped:
+        expect(candidate(response, scaled, features[: NARROW - 1]))
 
-    tasks = _tasks(problem, response, map)
+    tasks = _tasks(problem, scaled, map)
     guides = [choose_guides(task, reduced=len(tasks) > 1) for task in tasks]
     extrapolation, relevance = learn_extrapolation(guides), _relevance(problem, guides)
 
-    rows = _discounted(training, guides) if training.grouped else training
+    rows = _discounted(scaled, guides) if training.grouped else scaled
     guided = candidate(response, rows, _raw_features(problem, relevance, guides), guides)
     guided = dataclasses.replace(guided, extrapolation=extrapolation)
     candidates: dict[Role, Candidate] = {"guided": guided}
@@ -113,22 +104,22 @@ def with_guides(problem: Problem, map: Map, expect: Callable[[Candidate], object
 
     if total >= WIDE:
         features = _leading_columns(problem, relevance)
-        plain = candidate(problem.response, training, features)
+        plain = candidate(unwarped, training, features)
     # Linear experts go on by themselves, but know nothing of their error in later times.
     in_time = extrapolation.only(tasks[0].layout.dates).scaled(_slope(training, tasks[0]))
     candidates["plain"] = dataclasses.replace(plain, extrapolation=in_time)
     wanted = settings.num_experts or defaults.num_experts(training, 1 + len(features))
     if wanted > plain.model.num_experts:
-        larger = candidate(problem.response, training, features, usual_shape=False)
+        mask = np.isin(np.arange(len(problem.expert_mask)), features)
+        larger = full_candidate(settings, unwarped, training, mask, mask)
         candidates["larger"] = dataclasses.replace(larger, extrapolation=in_time)
     # Averaging helps small data most, where it is also cheap.
     count = settings.num_members or (8 if len(training.y) < 3000 else 4)
     return Listing(candidates, count, total - len(features))
 
 
-def _tasks(problem: Problem, response: Response, map: Map) -> list[Task]:
+def _tasks(problem: Problem, scaled: Training, map: Map) -> list[Task]:
     training, layout, mask = problem.training, problem.layout, problem.expert_mask
-    scaled = response.rows(training)
     # The levels' means were taken of the unwarped y, which `rows` therefore keeps.
     rows = dataclasses.replace(training, z=training.z * mask, ends=scaled.ends)
     counters = [j for j in layout.numbers if _counts_rows(rows.z[:, j])]

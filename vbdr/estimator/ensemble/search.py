@@ -28,47 +28,47 @@ class Found(NamedTuple):
 
 def search(problem: listing.Problem, fitter: Fitter) -> Found:
     candidates, count, left_out = _list(problem, fitter)
-    plain, settings = candidates["plain"], problem.settings
+    fine, credit = (
+        defaults.fine_tolerance(problem.settings),
+        defaults.expert_credit(problem.settings),
+    )
     rival = next((role for role in RIVALS if role in candidates), None)
+    if rival is None:
+        return _alone(fitter, candidates["plain"], count, fine, credit)
 
-    # A first restart of each contender. Those that stay in the average are not fitted again.
-    fine = defaults.fine_tolerance(settings)
-    tol = settings.tol if rival == "guided" else fine
-    tried: list[Role] = [] if rival is None else ["plain", rival]
+    tol = problem.settings.tol if rival == "guided" else fine
+    tried: list[Role] = ["plain", rival]
     firsts = dict(zip(tried, fitter.fit([candidates[r].restart(tol) for r in tried]), strict=True))
     scores = {role: candidates[role].score(member) for role, member in firsts.items()}
 
-    shares: dict[Role, int] = {"plain": count}
-    if rival is not None:
-        shares = weigh(
-            scores,
-            count,
-            one_scale=plain.response is candidates[rival].response,
-            reducible="reduced" in candidates,
-            crowded="larger" in candidates and _is_crowded(plain, firsts["plain"]),
-            grouped=problem.training.grouped,
-        )
-
-    credit = defaults.expert_credit(settings)
-    if rival is None or rival not in shares:
+    plain = candidates["plain"]
+    shares = weigh(
+        scores,
+        count,
+        one_scale=plain.response is candidates[rival].response,
+        reducible="reduced" in candidates,
+        crowded="larger" in candidates and _is_crowded(plain, firsts["plain"]),
+        grouped=problem.training.grouped,
+    )
+    if rival not in shares:
         [role] = shares
-        members = _fit_shares(fitter, candidates, shares, fine, firsts if tol == fine else {})[role]
-        winner = candidates[role]
-        predictor = winner.ensemble(contenders(members, credit))
-        return Found(
-            [predictor], winner.response, winner.ensemble([best(members, credit)]), left_out
-        )
+        return _alone(fitter, candidates[role], count, fine, credit)._replace(left_out=left_out)
 
     fitted = _fit_shares(fitter, candidates, shares, tol, firsts)
     kept = {role: contenders(members, credit) for role, members in fitted.items()}
-    # One ensemble then evaluates the guides for both kinds of member.
-    kept[rival] += [
-        m.replace(columns=candidates["reduced"].columns) for m in kept.pop("reduced", [])
-    ]
+    # One ensemble holds both kinds of guided member, and so evaluates the guides once.
+    for member in kept.pop("reduced", []):
+        kept[rival].append(member.replace(columns=candidates["reduced"].columns))
     predictors = [candidates[role].ensemble(members) for role, members in kept.items()]
     # The summarised fit has no guides and no warp, so that its coefficients are the table's own.
     summarised, gap = plain.ensemble([firsts["plain"]]), scores[rival] - scores["plain"]
     return Found(predictors, candidates[rival].response, summarised, left_out, gap)
+
+
+def _alone(fitter: Fitter, plain: Candidate, count: int, tol: float, credit: float) -> Found:
+    members = fitter.fit([plain.restart(tol, number) for number in range(count)])
+    predictor, summarised = contenders(members, credit), [best(members, credit)]
+    return Found([plain.ensemble(predictor)], plain.response, plain.ensemble(summarised))
 
 
 def _list(problem: listing.Problem, fitter: Fitter) -> listing.Listing:
@@ -90,6 +90,7 @@ def _fit_shares(
     tol: float,
     firsts: dict[Role, Member],
 ) -> dict[Role, list[Member]]:
+    """Each role's restarts. Those in `firsts` are not fitted again."""
     members = {role: [firsts[role]] if role in firsts else [] for role in shares}
     missing = [
         (role, n) for role, share in shares.items() for n in range(len(members[role]), share)

@@ -5,16 +5,20 @@ mixture sees only the most promising ones. After each round every other feature 
 update it would get, at a cost of N·K·D, and the best take the places of those left out.
 """
 
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from scipy import special
 
 from vbdr.data import Data
 from vbdr.engine.verbs import responsibilities
+from vbdr.estimator.ensemble import defaults
+from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.members import Member, best
+from vbdr.estimator.ensemble.listing import Problem
+from vbdr.estimator.ensemble.members import best
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
+from vbdr.estimator.ensemble.search import Found
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
@@ -22,38 +26,28 @@ from vbdr.estimator.response import tobit
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
-WORKING_SET = 48
-_ROUNDS = 6
+_WORKING_SET = 48  # a sweep costs the square of it
+_MOST_EXPERTS = 6  # each round refits them all
+_ROUNDS = 6  # a limit on time
 _CLOSE = 5.0  # nats: restarts further behind the best found other features, and are dropped
 
 
-class Selection(NamedTuple):
-    """`experts` and `gate` are inclusion probabilities, one per encoded feature."""
-
-    model: MixtureOfExperts
-    designs: Designs
-    members: list[Member]
-    experts: np.ndarray
-    gate: np.ndarray
-
-
-def select(
-    fitter: Fitter,
-    model: MixtureOfExperts,
-    training: Training,
-    masks: tuple[np.ndarray, np.ndarray],
-    sources: np.ndarray,
-    count: int,
-    tol: float,
-) -> Selection:
-    """`masks` mark the features open to the experts and to the gate."""
+def select(problem: Problem, fitter: Fitter) -> tuple[Found, np.ndarray, np.ndarray]:
+    """The ensemble, and each feature's inclusion probability for the experts and for the gate."""
+    settings, training, sources = problem.settings, problem.training, problem.layout.sources
+    masks = problem.expert_mask, problem.gate_mask
     allowed = masks[0] | masks[1]
     # A column's prior probability is split among its features.
     shares = [mask / np.bincount(sources, mask, 1).clip(1)[sources] for mask in masks]
     expected = [min(5.0, share.sum() / 2) for share in shares]
     marginal = screen(training.z, training.y[:, 0], training.weights)
     ranking = np.argsort(-np.where(allowed, marginal, -np.inf), kind="stable")
-    working = ranking[: min(WORKING_SET, allowed.sum())]
+    working = ranking[: min(_WORKING_SET, allowed.sum())]
+    model = defaults.make_model(
+        settings, problem.response, training, 1 + len(working), _MOST_EXPERTS
+    )
+    count = settings.num_members or min(2 * defaults.num_members(training, 1 + len(working)), 8)
+    tol = defaults.fine_tolerance(settings)
     starts: list[MixturePosterior | int] = [*range(count)]
 
     for round_ in range(_ROUNDS):
@@ -83,8 +77,10 @@ def select(
         unused = (round_ + 1) * count
         starts = [*starts[-count:], *range(unused, unused + count - len(starts))]
     if promise.max(initial=-np.inf) > 2:
-        warn(f"More than the {WORKING_SET} features that selection can hold seem to matter.")
-    return Selection(model, designs, members, *found)
+        warn(f"More than the {_WORKING_SET} features that selection can hold seem to matter.")
+    ensemble = Ensemble(model, designs, tuple(members))
+    summarised = ensemble.replace(members=(best(members),))
+    return Found([ensemble], problem.response, summarised), found[0], found[1]
 
 
 def _exchange(working: np.ndarray, spare: np.ndarray, promise: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-_PRIOR_ROWS = 3
+_PRIOR_ROWS = 3  # a level of so few rows is taken halfway to the overall mean
 
 
 def bounded_response(y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:

@@ -10,7 +10,7 @@ from vbdr.estimator.guides import ridge
 from vbdr.estimator.guides.base import Learned, Task
 from vbdr.estimator.response import tobit
 
-_MOST_ROWS = 4000
+_MOST_ROWS = 4000  # each Newton step refits the ridge
 
 
 def fill_in(task: Task) -> tuple[Task, Learned[ridge.Ridge]]:

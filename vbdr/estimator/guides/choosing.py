@@ -14,8 +14,8 @@ from vbdr.estimator.guides.trees import boosting, spread
 from vbdr.estimator.guides.trend import learn_trend
 
 _EVIDENCE = 4.0  # nats that held-out guesses must gain over the mean
-_LEAST_SHARE = 0.02  # of the stack's weight
-_FEW_CENSORED = 0.1  # of the rows
+_LEAST_SHARE = 0.02  # of the stack's weight; a lesser guide is not worth its time or its column
+_FEW_CENSORED = 0.1  # of the rows; so few filled-in values leak little
 _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
 
 

@@ -7,7 +7,7 @@ from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Task
 
-_LEVEL_AXES = 4
+_LEVEL_AXES = 4  # in so many, random points lie about equally far apart
 
 
 class Coordinates(Pytree):

@@ -12,9 +12,9 @@ from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
 from vbdr.estimator.guides.trees import boosting
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
 
-_MOST_FEATURES = 24
+_MOST_FEATURES = 24  # each has a length scale to tune
 _PRIOR = 0.5  # the precision of each log stretch about their mean
-_TUNING_ROWS, _MOST_ROWS = 400, 2000
+_TUNING_ROWS, _MOST_ROWS = 400, 2000  # time grows as their cube
 
 
 class _Tuned(NamedTuple):

@@ -15,9 +15,9 @@ from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
 
-_MOST_FEATURES = 10
-_MOST_ROWS, _TUNING_ROWS = 60_000, 1000
-_COUNT, _CANDIDATES = 12, 32
+_MOST_FEATURES = 10  # a k-d tree is slow in more dimensions
+_MOST_ROWS, _TUNING_ROWS = 60_000, 1000  # these bound the saved file, and the time
+_COUNT, _CANDIDATES = 12, 32  # tuning sees more, since a new metric reorders them
 _SLACK = 0.5  # a neighbour may be this share farther than the true one, which is much quicker
 
 

@@ -17,9 +17,9 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 
 _LIMIT = 8.0  # inputs are clipped here, so the features stay bounded far from the data
-_MOST_FEATURES = 32
-_STEPS_PER_CALL = 100
-_PEAK_RATE = 0.01
+_MOST_FEATURES = 32  # a limit on time
+_STEPS_PER_CALL = 100  # Ctrl-C is noticed between calls
+_PEAK_RATE = 0.01  # high, since the schedule is short
 _ADAM = optax.chain(optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(0.03))
 
 Layers = list[np.ndarray]

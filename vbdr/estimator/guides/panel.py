@@ -1,7 +1,6 @@
 """The guides of one response, and the few columns into which their guesses are put."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +8,7 @@ from scipy import linalg, optimize
 
 from vbdr._base import platform
 from vbdr._base.pytree import Pytree, static
+from vbdr.engine.host.workers import Workers
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
@@ -16,8 +16,8 @@ from vbdr.estimator.guides.base import Guide, Kind, Task
 from vbdr.estimator.guides.trees.spread import Spread
 from vbdr.estimator.guides.trend import Trend
 
-_MOST_WEIGHT = 1.5
-_ROWS_PER_THREAD = 1500
+_MOST_WEIGHT = 1.5  # trees shrink their guesses, so the weights may sum to more than 1
+_ROWS_PER_THREAD = 1500  # fewer would not repay starting one
 
 
 class Stack(Pytree):
@@ -78,8 +78,8 @@ class Panel(Guide):
         if count < 2:
             return self._guess(inputs)
         parts = map(inputs.take, np.array_split(np.arange(len(inputs.z)), count))
-        with one_blas_thread(), ThreadPoolExecutor(count) as pool:
-            return np.concatenate(list(pool.map(self._guess, parts)))
+        with one_blas_thread(), Workers(count) as workers:
+            return np.concatenate(workers.map(self._guess, parts))
 
     def _guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         inside = inputs._replace(z=self.trend.clip(inputs.z))

@@ -16,8 +16,8 @@ from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
 _MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
-_HARMONICS = np.arange(2, 9)
-_CHUNK = 4096
+_HARMONICS = np.arange(2, 9)  # enough for any pattern over months or weekdays
+_CHUNK = 4096  # rows at a time, which bounds memory
 
 
 class Basis(Pytree):

@@ -16,7 +16,7 @@ from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 Tuned = TypeVar("Tuned")
 
 
-CROSS_TUNED_ROWS = 1200
+CROSS_TUNED_ROWS = 1200  # on more, tuning flatters little and costs most
 
 
 class Averaged(Guide):

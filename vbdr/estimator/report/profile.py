@@ -13,7 +13,7 @@ from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
 from vbdr.predictive.estimators import DensityEstimator, unwrap
 
-_POINTS, _MOST_LEVELS = 200, 20
+_POINTS, _MOST_LEVELS = 200, 20  # what a plot can show
 
 
 class Profile(NamedTuple):

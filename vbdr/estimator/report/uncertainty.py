@@ -9,7 +9,7 @@ from vbdr.inference import linear_response
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 _MOST_CORRECTED = 700  # parameters; the correction costs rows × parameters²
-_MOST_CORRECTION_WORK = 1e10
+_MOST_CORRECTION_WORK = 1e10  # about a second; beyond it, a sample of the rows stands in
 
 
 def posterior_uncertainty(

@@ -19,8 +19,8 @@ _NAMED = {
     "count": Support(low=0.0, step=1.0, whole=True, declared=True),
 }
 _SMALL_COUNT = 50  # whole numbers are counts if a quarter of those above zero are below this
-_PILE_ROWS, _PILE_RATIO = 8, 4
-_EXPECTED_NEGATIVES = 5
+_PILE_ROWS, _PILE_RATIO = 8, 4  # beyond what ties by chance or by rounding give
+_EXPECTED_NEGATIVES = 5  # none of so many turns up by chance under 1% of the time
 
 
 def read_support(given: object) -> Support | None:

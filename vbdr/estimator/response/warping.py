@@ -12,7 +12,7 @@ from vbdr.estimator.response.scale import Response, recorded_in
 from vbdr.predictive.maps.warp import Warp
 from vbdr.predictive.wrappers.host import elementwise, mapped
 
-_MOST_ROWS, _MOST_FEATURES = 2000, 30
+_MOST_ROWS, _MOST_FEATURES = 2000, 30  # a dozen warps are tried, and must cost little
 _OFFSETS = (0.03, 0.1, 0.3, 1, 3)  # of the logarithm's origin, in median distances from the end
 _LEAST_GAIN, _EVIDENCE = 0.015, 4.0  # nats per row, and in all
 

@@ -89,20 +89,12 @@ class Calibrated(ScalarDistribution):
 
 def normal_score(dist: ScalarDistribution, y: ArrayLike) -> Array:
     """Φ⁻¹(F(y)), from the log of the nearer tail, which does not underflow."""
-    y = checks.argument("y", y, dist.batch_shape)
-    lower, ends = _nearer_tail(y, jax.lax.stop_gradient(dist).cdf(y))
-    return _score_of_log(dist.log_prob_between(*ends), lower)
+    return _score_of_log(dist.log_nearer_tail(checks.argument("y", y, dist.batch_shape)))
 
 
 @jax.jit
-def _nearer_tail(y: Values, level: Array) -> tuple[Array, tuple[Array, Array]]:
-    y, lower = jnp.broadcast_arrays(y, level < 0.5)
-    return lower, (jnp.where(lower, -jnp.inf, y), jnp.where(lower, y, jnp.inf))
-
-
-@jax.jit
-def _score_of_log(log_tail: Array, lower: Array) -> Array:
-    log_tail = log_tail.astype(float)  # the widest type in use
+def _score_of_log(signed: Array) -> Array:
+    lower, log_tail = signed < 0, -jnp.abs(signed).astype(float)  # the widest type in use
     far, empty = log_tail < _FAR, log_tail == -jnp.inf
     near_score = special.ndtri(jnp.exp(jnp.where(far, -1, log_tail)))
     # Far out, −2 ln Φ(−z) = z² + ln 2π + 2 ln(z + 1/(z + 2/z)), by Laplace's continued fraction.

@@ -22,24 +22,28 @@ Results = TypeVar("Results")
 _CHUNK = 2048
 
 
-def in_float64(function: Callable[[], Results]) -> Results:
+def in_float64(function: Callable[..., Results], *arguments: object) -> Results:
     """Call `function` with JAX's float64 on. Arrays that are float32 already stay so inside it."""
+    # JAX 0.10 remembers the type that it gave a NumPy array, in either mode. A view is new.
+    fresh = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, arguments)
     to_numpy = lambda a: np.array(a, float if a.dtype.kind == "f" else None)[()]
     with jax.enable_x64(True), jax.transfer_guard("allow"):
-        return jax.tree.map(lambda a: to_numpy(a) if isinstance(a, jax.Array) else a, function())
+        return jax.tree.map(
+            lambda a: to_numpy(a) if isinstance(a, jax.Array) else a, function(*fresh)
+        )
 
 
 def elementwise(function: Callable[..., Results], *arrays: np.ndarray) -> Results:
     """`in_float64` for a function of each element, in chunks of one size that compile only once."""
     shape, size = arrays[0].shape, arrays[0].size
     chunks = (np.resize(np.asarray(a, float), (max(1, -(-size // _CHUNK)), _CHUNK)) for a in arrays)
-    found = in_float64(lambda: list(map(function, *chunks)))
+    found = [in_float64(function, *chunk) for chunk in zip(*chunks, strict=True)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:size].reshape(shape), *found)
 
 
 def mapped(map: MonotoneMap, method: Method, values: np.ndarray) -> np.ndarray:
     """A method of `map`, for work on the host."""
-    return elementwise(functools.partial(apply, map, method), values)
+    return elementwise(functools.partial(apply, jax.tree.map(np.array, map), method), values)
 
 
 class _Forwarded(Generic[Results]):
@@ -52,7 +56,9 @@ class _Forwarded(Generic[Results]):
         if dist is None:
             return self  # type: ignore[return-value]
         method = getattr(dist.base, self._name)
-        return functools.wraps(method)(lambda *args, **kwargs: dist._call(method, *args, **kwargs))
+        return functools.wraps(method)(
+            lambda *args, **kwargs: dist._call(self._name, *args, **kwargs)
+        )
 
 
 class NumpyDistribution(Distribution):
@@ -64,10 +70,15 @@ class NumpyDistribution(Distribution):
 
     base: Distribution
 
-    def _call(self, method: Callable[..., Any], *args: object, **kwargs: object) -> Any:
-        """The result's arrays change their kind, which no annotation can say."""
-        call = functools.partial(method, *args, **kwargs)
-        return call() if is_traced(self, args, kwargs) or under_trace() else in_float64(call)
+    def _call(self, name: str, *args: object, **kwargs: object) -> Any:
+        """A method or a property of `base`."""
+
+        def call(base: Distribution) -> object:
+            found = getattr(base, name)
+            return found(*args, **kwargs) if callable(found) else found
+
+        traced = is_traced(self, args, kwargs) or under_trace()
+        return call(self.base) if traced else in_float64(call, self.base)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -83,19 +94,19 @@ class NumpyDistribution(Distribution):
 
     @property
     def weights(self) -> np.ndarray:
-        return self._call(getattr, self.base, "weights")
+        return self._call("weights")
 
     def log_prob(self, y: ArrayLike) -> np.ndarray:
-        return self._call(self.base.log_prob, y)
+        return self._call("log_prob", y)
 
     def sample(self, key: Array, shape: Shape = ()) -> np.ndarray:
-        return self._call(self.base.sample, key, shape)
+        return self._call("sample", key, shape)
 
     def mean(self) -> np.ndarray:
-        return self._call(self.base.mean)
+        return self._call("mean")
 
     def variance(self) -> np.ndarray:
-        return self._call(self.base.variance)
+        return self._call("variance")
 
     def marginal(self, index: int) -> Self:
         """The distribution of one coordinate of a vector, with `cdf`, `quantile` and the rest."""
@@ -107,6 +118,7 @@ class NumpyDistribution(Distribution):
     quantile = _Forwarded[np.ndarray](ScalarDistribution.quantile)
     tail_quantile = _Forwarded[np.ndarray](ScalarDistribution.tail_quantile)
     log_prob_between = _Forwarded[np.ndarray](ScalarDistribution.log_prob_between)
+    log_nearer_tail = _Forwarded[np.ndarray](ScalarDistribution.log_nearer_tail)
     cdf_across = _Forwarded[tuple[np.ndarray, np.ndarray]](ScalarDistribution.cdf_across)
     interval = _Forwarded[tuple[np.ndarray, np.ndarray]](ScalarDistribution.interval)
     moments = _Forwarded[Moments](ScalarDistribution.moments)

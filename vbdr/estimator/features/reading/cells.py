@@ -14,7 +14,7 @@ from vbdr.estimator.notices import listed
 
 ColumnKind = Literal["number", "date", "text", "category"]
 _DAY = np.timedelta64(1, "D")
-LARGEST_EXACT = 2**53
+LARGEST_EXACT = 2**53  # float64 holds every integer below it
 
 
 class Column(Pytree):

@@ -25,7 +25,7 @@ from vbdr.estimator.features.reading.cells import (
 from vbdr.estimator.notices import listed, warn
 
 _BYTES_PER_CELL = 80  # a fit holds about ten float64 copies of the table at its peak
-_MOST_COLUMNS = 100_000
+_MOST_COLUMNS = 100_000  # each column is read in Python
 
 
 class Table(Pytree):

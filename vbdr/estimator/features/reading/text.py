@@ -27,7 +27,7 @@ _OTHER_DATE = re.compile(
     r"\d{1,4}([/. -])(\d{1,2}|[a-z]{3,9})\1\d{1,4}([t ]\d.*)?|\d\d?:\d\d(:\d\d)?"
 )
 _STRAY_ROWS = 2  # so few cells that differ from all the others are slips, and not a category
-FEW_LEVELS = 20
+FEW_LEVELS = 20  # more indicators would crowd the plain mixture
 
 
 def label(value: object) -> str | None:

@@ -9,7 +9,7 @@ from vbdr.estimator.guides.trees import boosters
 from vbdr.estimator.guides.trees.arrays import Trees
 
 _STRETCH = 20  # rounds between looks at the held-out rows
-_MOST_ROUNDS = 600
+_MOST_ROUNDS = 600  # a limit on time
 _LEAST_GAIN = 0.004  # of the squared error, in two stretches
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_MOST_LEAVES = 64
+_MOST_LEAVES = 64  # the bits of a word
 _TREES, _ROWS = 128, 512  # at a time, to stay in cache
 
 

@@ -10,7 +10,7 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.trees.arrays import Tree, Trees
 
-_MOST_FEATURES, _MOST_ROWS, _TREES_PER_FOLD = 16, 30_000, 12
+_MOST_FEATURES, _MOST_ROWS, _TREES_PER_FOLD = 16, 30_000, 12  # limits on time
 
 
 class Spread(Pytree):
