@@ -65,11 +65,7 @@ class Data(Pytree):
         if y is None:
             raise ValueError("y is required. Without covariates, write Data(y=y).")
         # `dataclasses.replace` hands back the field itself, beside any changes.
-        extras = {
-            **extras.pop("extras", {}),
-            **extras,
-            **({} if y_upper is None else {UPPER: y_upper}),
-        }
+        extras = extras.pop("extras", {}) | extras | ({} if y_upper is None else {UPPER: y_upper})
         given = {"x": x, "y": y, "gate_x": gate_x, "weights": weights}
         arrays = {name: _numeric(name, v) for name, v in (given | extras).items() if v is not None}
         _check_shapes(arrays)

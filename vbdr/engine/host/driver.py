@@ -72,9 +72,8 @@ def drive(
     with first_use(plan, model, start, source if isinstance(source, Rows) else None) as new:
         run = begin(plan, model, source, start)
         if new:
-            advance(
-                plan, model, source, run, tol, near(np.int32(-1))
-            )  # compiles, and takes no step
+            no_step = near(np.int32(-1))
+            advance(plan, model, source, run, tol, no_step)  # to compile it
             release_freed_memory()
     if checkpoint is not None:
         run = near(checkpoint.resume(run))

@@ -98,7 +98,8 @@ def quick_candidate(
     if guides and many_features:
         model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
 
-    # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features.
+    # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features. Without
+    # these charges, the summary's `score_gap` would flatter the plain mixture.
     free, data = 0, designs.data(rows, guesses)
     if guides:
         centre = _stacked(guides, 1 + mapping.shape[1], padded)

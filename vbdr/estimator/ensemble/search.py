@@ -28,14 +28,13 @@ class Found(NamedTuple):
 
 def search(problem: listing.Problem, fitter: Fitter) -> Found:
     candidates, count, left_out = _list(problem, fitter)
-    fine, credit = (
-        defaults.fine_tolerance(problem.settings),
-        defaults.expert_credit(problem.settings),
-    )
+    fine = defaults.fine_tolerance(problem.settings)
+    credit = defaults.expert_credit(problem.settings)
     rival = next((role for role in RIVALS if role in candidates), None)
     if rival is None:
         return _alone(fitter, candidates["plain"], count, fine, credit)
 
+    # The plain mixture and its rival get one restart each, and are weighed by it.
     tol = problem.settings.tol if rival == "guided" else fine
     tried: list[Role] = ["plain", rival]
     firsts = dict(zip(tried, fitter.fit([candidates[r].restart(tol) for r in tried]), strict=True))
@@ -101,8 +100,7 @@ def _fit_shares(
         guided = role in ("guided", "reduced")
         return candidates[role].restart(tol, number, merge=number == 0 or not guided)
 
-    for (role, _), member in zip(
-        missing, fitter.fit([restart(*job) for job in missing]), strict=True
-    ):
+    fitted = fitter.fit([restart(*job) for job in missing])
+    for (role, _), member in zip(missing, fitted, strict=True):
         members[role].append(member)
     return members

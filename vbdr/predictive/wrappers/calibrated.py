@@ -22,13 +22,14 @@ from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.maps.base import MonotoneMap, apply, depth_of
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.support import Support
+from vbdr.predictive.wrappers.base import Wrapper
 
 _FAR = -60.0  # a log probability whose exponential float32 still holds with room to spare
 _LARGEST_SCORE = 1e15  # its square is finite in float32
 _NARROW = 0.01  # normal scores
 
 
-class Calibrated(ScalarDistribution):
+class Calibrated(Wrapper[ScalarDistribution], ScalarDistribution):
     """Its quantile at the level Φ(s) is that of `base` at the level Φ(map.forward(s)).
 
     Φ is the standard normal CDF, and s is called a normal score.
@@ -36,20 +37,11 @@ class Calibrated(ScalarDistribution):
 
     shared_fields: ClassVar[tuple[str, ...]] = ("map",)
 
-    base: ScalarDistribution
     map: MonotoneMap
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.base.batch_shape
 
     @property
     def shared_depth(self) -> int:
         return depth_of(self.map)
-
-    @property
-    def weights(self) -> Array:
-        return self.base.weights  # type: ignore[attr-defined]
 
     def log_prob(self, y: ArrayLike) -> Array:
         if is_censored(y):

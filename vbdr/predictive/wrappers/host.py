@@ -16,6 +16,7 @@ from vbdr.predictive.maps.base import Method, MonotoneMap, apply
 from vbdr.predictive.moments import Moments, VarianceParts
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.support import Support
+from vbdr.predictive.wrappers.base import Wrapper
 
 Results = TypeVar("Results")
 
@@ -61,14 +62,12 @@ class _Forwarded(Generic[Results]):
         )
 
 
-class NumpyDistribution(Distribution):
+class NumpyDistribution(Wrapper[Distribution]):
     """`base`, a JAX distribution, answering in float64 NumPy arrays.
 
     It has the methods that `base` has. Under `jit`, `vmap` and `grad` they give JAX arrays, of
     JAX's own precision.
     """
-
-    base: Distribution
 
     def _call(self, name: str, *args: object, **kwargs: object) -> Any:
         """A method or a property of `base`."""
@@ -79,14 +78,6 @@ class NumpyDistribution(Distribution):
 
         traced = is_traced(self, args, kwargs) or under_trace()
         return call(self.base) if traced else in_float64(call, self.base)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.base.batch_shape
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.base.event_shape
 
     @property
     def support(self) -> Support:

@@ -16,9 +16,10 @@ from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.moments import Maps, Moments
 from vbdr.predictive.support import Grid, Support
 from vbdr.predictive.wrappers import peaks
+from vbdr.predictive.wrappers.base import Wrapper
 
 
-class Observed(ScalarDistribution):
+class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
     """A latent value from the continuous distribution `base`, recorded as one of `values`.
 
     `prob` is a probability for a count, and at a bound of a y that is not rounded. For a rounded
@@ -33,20 +34,11 @@ class Observed(ScalarDistribution):
 
     shared_fields: ClassVar[tuple[str, ...]] = ("values",)
 
-    base: ScalarDistribution
     values: Support
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.base.batch_shape
 
     @property
     def support(self) -> Support:
         return self.values
-
-    @property
-    def weights(self) -> Array:
-        return self.base.weights  # type: ignore[attr-defined]
 
     def _argument(self, y: ArrayLike) -> Values:
         return checks.argument("y", y, self.batch_shape)

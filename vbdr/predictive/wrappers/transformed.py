@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values
-from vbdr.predictive.base import Distribution, ScalarDistribution, Shape, log_prob_of_censored
+from vbdr.predictive.base import ScalarDistribution, Shape, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.maps.base import Affine, Method, MonotoneMap, apply, depth_of
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.stacking import for_each_row
 from vbdr.predictive.support import Support
+from vbdr.predictive.wrappers.base import Wrapper
 
 
-class Transformed(ScalarDistribution):
+class Transformed(Wrapper[ScalarDistribution], ScalarDistribution):
     """The distribution of `map.forward(Z)`, where Z has the continuous distribution `base`.
 
     >>> from vbdr.extend import Affine, Transformed
@@ -30,20 +31,11 @@ class Transformed(ScalarDistribution):
 
     shared_fields: ClassVar[tuple[str, ...]] = ("map",)
 
-    base: ScalarDistribution
     map: MonotoneMap
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.base.batch_shape
 
     @property
     def shared_depth(self) -> int:
         return depth_of(self.map)
-
-    @property
-    def weights(self) -> Array:
-        return self.base.weights  # type: ignore[attr-defined]
 
     def _map(self, method: Method, values: Values) -> Array:
         return apply(self.map, method, values, self.batch_shape)
@@ -93,29 +85,16 @@ def _stretched(parts: VarianceParts, log_slope: Array) -> VarianceParts:
     return VarianceParts(*(part * jnp.exp(-2 * log_slope) for part in parts))
 
 
-class TransformedVector(Distribution):
+class TransformedVector(Wrapper[MultivariateStudentMixture]):
     """The same for a vector Z and a straight map, whose fields have a last axis of coordinates."""
 
     shared_fields: ClassVar[tuple[str, ...]] = ("map",)
 
-    base: MultivariateStudentMixture
     map: Affine
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.base.batch_shape
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.base.event_shape
 
     @property
     def shared_depth(self) -> int:
         return depth_of(self.map) - 1
-
-    @property
-    def weights(self) -> Array:
-        return self.base.weights
 
     def _map(self, method: Method, values: Values) -> Array:
         of_coordinate = lambda map, values: apply(map, method, values, self.batch_shape)

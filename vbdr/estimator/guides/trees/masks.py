@@ -2,7 +2,8 @@
 
 A tree's leaves are the bits of a word, from left to right. Each split at which a row would go right
 rules out the leaves on its left, and the row ends in the first leaf that remains. So a feature's
-splits can all be applied with one look-up, whatever their trees and depths.
+splits can all be applied with one look-up, whatever their trees and depths. Walking the trees
+instead makes the estimator's predictions for many rows about a quarter slower.
 """
 
 from typing import NamedTuple
