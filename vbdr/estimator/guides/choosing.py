@@ -49,7 +49,9 @@ def choose_guides(task: Task, reduced: bool) -> FittedGuides:
     informed = _informed(task, learned)
     learned += _local_guides(task, learned) if informed and plentiful else []
     weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
-    kept = weights >= _LEAST_SHARE * weights.sum()  # the ridge always stays, for forecasts
+    kept = weights >= _LEAST_SHARE * weights.sum()
+    # Forecasts lean on the ridge and the trees alone, whatever their weight among the others.
+    kept[1] |= len(dates) > 0
     learned = [line, *itertools.compress(learned[1:], informed & kept[1:])]
 
     guesses = [entry.guesses for entry in learned]
