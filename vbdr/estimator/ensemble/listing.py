@@ -21,7 +21,7 @@ from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
 from vbdr.estimator.ensemble.weighing import Role
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.scaling import Scaler
-from vbdr.estimator.features.screening import screen
+from vbdr.estimator.features.screening import beyond_chance, screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.base import Map, Task
 from vbdr.estimator.guides.choosing import FittedGuides, choose_guides
@@ -93,8 +93,7 @@ def with_guides(problem: Problem, map: Map, expect: Callable[[Candidate], object
 
     tasks = _tasks(problem, scaled, map)
     guides = [choose_guides(task, reduced=len(tasks) > 1) for task in tasks]
-    extrapolation = learn_extrapolation(guides)
-    relevance = np.sum([found.importance for found in guides], 0)
+    extrapolation, relevance = learn_extrapolation(guides), _relevance(problem, guides)
 
     rows = _discounted(scaled, guides) if training.grouped else scaled
     guided = candidate(response, rows, _raw_features(problem, relevance, guides), guides)
@@ -143,10 +142,16 @@ def _slope(training: Training, task: Task) -> float:
     return 1.0 if (y == task.y).all() else float(np.cov(y, task.y, ddof=0)[0, 1] / task.y.var())
 
 
+def _relevance(problem: Problem, guides: Sequence[FittedGuides]) -> np.ndarray:
+    """Trees see what moves the centre. The screen also sees slopes that cancel."""
+    rows = problem.training
+    screened = sum(beyond_chance(rows.z, y, rows.weights) for y in rows.y.T)
+    return (screened / 4 + sum(found.importance for found in guides)) * problem.expert_mask
+
+
 def _leading_columns(problem: Problem, relevance: np.ndarray) -> np.ndarray:
     """The features of as many whole columns as the plain fit has room for."""
     rows, sources = problem.training, problem.layout.sources
-    # Where trees found nothing, the screen still sees slopes that cancel.
     ties = 1e-6 * screen(rows.z, rows.y[:, 0], rows.weights)
     features: list[int] = []
     for column in np.argsort(-np.bincount(sources, relevance + ties), kind="stable"):

@@ -22,3 +22,13 @@ def screen(
 
 def effective_size(weights: Float[np.ndarray, " N"]) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def beyond_chance(
+    z: Float[np.ndarray, "N F"], y: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"]
+) -> Float[np.ndarray, " F"]:
+    """Each feature's share of the evidence that the best of F noise features would not reach."""
+    excess = np.maximum(
+        screen(z, y, weights) * effective_size(weights) - 2 * np.log(z.shape[1]) - 10, 0
+    )
+    return excess / max(excess.sum(), 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from vbdr.estimator.features.screening import beyond_chance
 from vbdr.estimator.guides import censoring, gaussian_process, neighbours, networks, ridge
 from vbdr.estimator.guides.base import Learned, Task, in_turn
 from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
@@ -104,7 +105,8 @@ def _with_spread(
     task: Task, panel: Panel, guesses: list[np.ndarray], errors: np.ndarray
 ) -> tuple[Panel, np.ndarray | None]:
     """The panel with a guide to the spread, and its held-out guesses, if the spread varies."""
-    task = task.replace(y=np.abs(errors))
+    moves_spread = beyond_chance(task.inputs.z, errors, task.weights)
+    task = task.replace(y=np.abs(errors), importance=task.importance + moves_spread)
     guide, sizes = spread.learn(task, panel.hints(guesses))
     if fit_stack(task, [sizes[:, None]])[1] > _EVIDENCE:
         return panel.replace(spread=guide), sizes

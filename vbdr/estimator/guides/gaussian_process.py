@@ -107,7 +107,7 @@ def _tune(task: Task) -> _Tuned:
         method="L-BFGS-B",
         jac=True,
         bounds=[(-7, 5)] * count + [(-16, 5)],
-        options={"maxfun": 20, "ftol": 3e-5},
+        options={"maxfun": 20, "ftol": 3e-4},
     ).x
     return _Tuned(coordinates.stretched(found[:-1]), float(np.exp(found[-1])))
 
