@@ -1,41 +1,38 @@
-"""This checkout against release 1.1.0, which is installed into an environment of its own."""
+"""This checkout against release 1.1.0, which is installed into an environment of its own.
 
+Each job runs in a fresh process of each version. The two take turns, a measurement at a time, so
+that a machine whose speed drifts treats them alike. Name jobs to run only those.
+"""
+
+import argparse
+import functools
 import json
 import subprocess
 import sys
 import venv
+from collections import defaultdict
 from importlib import metadata
 from pathlib import Path
 
 import jax
 import numpy as np
-from common import announce, held_out, mixture_problem, table, timed, warm_times
-from scaling import peak_gigabytes
+from common import announce, table, timed
 
 import vbdr
 
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "22d6dda"
-SHAPES = [(300, 4), (700, 6), (1000, 10), (2500, 5), (5000, 8), (10_000, 6)]
+BATCH_SIZES = (1, 7, 30, 100, 333, 800, 1500, 2500)
+LATER_TABLES = [(300, 4), (700, 6), (1000, 10), (2500, 5), (5000, 8), (10_000, 6)]
 
-# Each job yields (what, seconds, held-out NLL or None), and runs in a fresh process.
 
-
-def core(rows):
-    model, times, losses = vbdr.MixtureOfExperts(8), [], []
-    for seed in range(5):
-        train, test, truth = mixture_problem(rows, seed=seed)
-        fit = lambda train=train: vbdr.fit(model, train, jax.random.key(0))
-        result, seconds = timed(fit)
-        times.append(warm_times(fit, repeats=4)[0])
-        losses.append(truth - held_out(model, result.posterior, test))
-        if seed == 0:
-            yield f"core fit of {rows:,} rows, cold", seconds, None
-    yield "the same, warm (KL)", np.mean(times), np.mean(losses)
-    if rows < 10_000:
-        return
-    x = mixture_problem(1, seed=seed, num_test=300_000)[1].x
-    predict = lambda: vbdr.predict(model, result.posterior, x)
-    yield "core predict, 300,000 rows", warm_times(predict, repeats=2)[0], None
+def mixture(rows, width, seed=0):
+    """Rows from four linear experts, and 20,000 more. NumPy makes them, so that JAX stays cold."""
+    generator = np.random.default_rng(seed)
+    gate, slopes = 1.5 * generator.normal(size=(2, width, 4))
+    x = np.c_[np.ones(rows + 20_000), generator.normal(size=(rows + 20_000, width - 1))]
+    expert = (x @ gate + generator.gumbel(size=(len(x), 4))).argmax(1)
+    y = (x * slopes.T[expert]).sum(1) + 0.4 * generator.normal(size=len(x))
+    return x[:rows], y[:rows], x[rows:], y[rows:]
 
 
 def curved(rows, width):
@@ -46,28 +43,98 @@ def curved(rows, width):
     return x[:rows], y[:rows], x[rows:], y[rows:]
 
 
-def linear(rows, width):
-    problem = mixture_problem(rows, num_features=width, num_test=20_000)[:2]
-    return [np.array(array) for data in problem for array in (data.x[:, 1:], data.y)]
+# A job yields (what, seconds, held-out NLL or None). Those with one name are averaged.
 
 
-def estimator(source):
-    tables, regressor = [source(*shape) for shape in SHAPES], vbdr.DensityRegressor
-    fits, seconds = timed(lambda: [regressor(random_state=0).fit(*t[:2]) for t in tables])
-    pairs = zip(fits, tables, strict=True)
-    loss = -np.mean([f.predict_dist(t[2][:2000]).log_prob(t[3][:2000]) for f, t in pairs])
-    yield f"six {source.__name__} tables, cold (NLL)", seconds, loss
-    interval = lambda: fits[-1].predict_dist(tables[-1][2]).interval(0.9)
-    yield f"interval, 20,000 {source.__name__} rows", warm_times(interval, repeats=1)[0], None
+def warm(what, function, repeats=4, loss=None):
+    timed(function)
+    for _ in range(repeats):
+        yield what, timed(function)[1], loss
 
 
-JOBS = {
-    "core": lambda: core(10_000),
-    "medium": lambda: core(1000),
-    "small": lambda: core(300),
-    "curved": lambda: estimator(curved),
-    "linear": lambda: estimator(linear),
-}
+def core():
+    model, key = vbdr.MixtureOfExperts(8), jax.random.key(0)
+    fit = lambda rows: vbdr.fit(model, vbdr.Data(*rows[:2]), key).posterior
+    interval = lambda q, x: vbdr.predict(model, q, x).interval(0.9)
+    first, *others = (mixture(rows, 5) for rows in (10_000, 3000, 6500, 14_000))
+    seconds = timed(lambda: interval(fit(first), first[2][:1000]))[1]
+    yield "First core fit of 10,000 rows, `predict` and an interval", seconds, None
+    seconds = timed(lambda: list(map(fit, others)))[1]
+    yield "The same model next on 3,000, 6,500 and 14,000 rows", seconds, None
+
+
+def warm_core():
+    model, key = vbdr.MixtureOfExperts(8), jax.random.key(0)
+    for rows in (300, 1000, 10_000):
+        for seed in range(5):
+            x, y, new_x, new_y = mixture(rows, 5, seed)
+            fit = functools.partial(vbdr.fit, model, vbdr.Data(x, y), key)
+            predict = functools.partial(vbdr.predict, model, fit().posterior)
+            loss = -predict(new_x).log_prob(new_y).mean()
+            yield from warm(f"Warm core fit of {rows:,} rows", fit, 3, loss)
+    for rows in (100, 1000, 100_000):
+        x = np.resize(new_x, (rows, 5))
+        dist, repeats = predict(x), 5 if rows > 1000 else 30
+        yield from warm(f"Warm `predict`, {rows:,} rows", functools.partial(predict, x), repeats)
+        yield from warm(f"Warm interval, {rows:,} rows", dist.interval, repeats)
+    density = functools.partial(predict(x[:1000]).log_prob, np.linspace(-9, 9, 200)[:, None])
+    yield from warm("Warm density, 200 points at 1,000 rows", density, 10)
+
+
+def large():
+    data, model = vbdr.Data(*mixture(2**20, 8)[:2]), vbdr.MixtureOfExperts(16)
+    fit = lambda: vbdr.fit(model, data, jax.random.key(0), restarts=1, max_steps=10, tol=0)
+    yield from warm("Ten steps of one restart on 2²⁰ rows, warm", fit)
+
+
+def estimator():
+    regressor, (x, y, new_x, _) = vbdr.DensityRegressor(random_state=0), curved(1000, 6)
+    interval = lambda rows: regressor.predict_dist(new_x[:rows]).interval(0.9)
+    seconds = timed(lambda: regressor.fit(x, y) and interval(200))[1]
+    yield "The estimator's first fit of 1,000 × 6, with an interval", seconds, None
+    seconds = timed(lambda: list(map(interval, BATCH_SIZES)))[1]
+    yield "Its intervals for eight new batch sizes", seconds, None
+
+
+def later_tables():
+    fit = lambda rows: vbdr.DensityRegressor(random_state=0).fit(*rows[:2])
+    fitted = fit(rows := curved(1000, 6))
+    yield from warm("The estimator's warm fit of 1,000 × 6", functools.partial(fit, rows), 3)
+    for count in (1, 100, 20_000):
+        interval = lambda x=rows[2][:count]: fitted.predict_dist(x).interval(0.9)
+        yield from warm(f"Its warm interval, {count:,} rows", interval, 3 if count > 100 else 10)
+    for source in (curved, mixture):
+        for shape in LATER_TABLES:
+            fitted, seconds = timed(functools.partial(fit, rows := source(*shape)))
+            loss = -fitted.predict_dist(rows[2][:2000]).log_prob(rows[3][:2000]).mean()
+            yield f"A later table, {source.__name__}", seconds, loss
+
+
+JOBS = {job.__name__: job for job in (core, warm_core, large, estimator, later_tables)}
+COLD = ("core", "estimator")
+
+
+def serve(job):
+    """Take one measurement for each line of input."""
+    measurements = JOBS[job]()
+    print(json.dumps(vbdr.__file__), flush=True)
+    for _ in sys.stdin:
+        print(json.dumps(next(measurements, None), default=float), flush=True)
+
+
+def in_turns(job, pythons):
+    """Pairs of measurements, one from each version."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    old, new = (subprocess.Popen([p, __file__, "--serve", job], **pipes) for p in pythons)
+
+    def ask(process):
+        print(file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    with old, new:
+        assert old.stdout.readline() != new.stdout.readline()
+        while (pair := (ask(old), ask(new)))[0] is not None:
+            yield pair
 
 
 def released_python():
@@ -84,28 +151,25 @@ def released_python():
     return python
 
 
-def compare():
+def compare(jobs, rounds):
     announce()
-    rows, pythons = [], (released_python(), sys.executable)
-    for job in JOBS:
-        old, new = (json.loads(subprocess.check_output([p, __file__, job])) for p in pythons)
-        assert old["source"] != new["source"]
-        for (what, before, was), (_, after, now) in zip(old["rows"], new["rows"], strict=True):
-            losses = "" if was is None else f"{was:.4f} and {now:.4f}"
-            rows.append([what, f"{before:.3g}", f"{after:.3g}", f"{before / after:.2f}", losses])
-        rows.append(
-            ["peak memory of those, GB", f"{old['peak']:.2f}", f"{new['peak']:.2f}", "", ""]
-        )
-    table(["job", "1.1.0, s", "this, s", "ratio", "loss of each"], rows)
+    found, pythons = defaultdict(list), (released_python(), sys.executable)
+    for job in jobs:
+        for _ in range(rounds if job in COLD else 1):
+            for (what, *old), (_, *new) in in_turns(job, pythons):
+                found[what].append([old, new])
+    rows = []
+    for what, pairs in found.items():
+        (before, was), (after, now) = np.array(pairs, float).mean(0)
+        losses = "" if np.isnan(was) else f"{was:.3f} and {now:.3f}"
+        rows.append([what, f"{before:.3g}", f"{after:.3g}", f"{before / after:.2f}", losses])
+    table(["Job", "1.1.0, s", "This, s", "Times faster", "Held-out NLL of each"], rows)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        rows = list(JOBS[sys.argv[1]]())
-        print(
-            json.dumps(
-                {"source": vbdr.__file__, "rows": rows, "peak": peak_gigabytes()}, default=float
-            )
-        )
-    else:
-        compare()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), help=", ".join(JOBS))
+    parser.add_argument("--rounds", type=int, default=3, help="fresh processes for a cold job")
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    serve(options.serve) if options.serve else compare(options.jobs, options.rounds)

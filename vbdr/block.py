@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
-from vbdr._base.numerics import einsum, identity, nonnegative
+from vbdr._base.numerics import einsum, identity, nonnegative, row_products
 from vbdr._base.platform import by_platform
 from vbdr.data import ASSIGNED, UPPER, Data
 
@@ -61,8 +61,8 @@ class Design:
         left, right = np.triu_indices(self.width)
         position = np.zeros((self.width, self.width), int)
         position[left, right] = position[right, left] = np.arange(len(left))
-        packed = einsum("kn,tn->kt", weights, self._products)
-        return _take(packed, position.ravel(), 1).reshape(-1, self.width, self.width)
+        packed = row_products(self._products, weights)
+        return _take(packed, position.ravel(), 0).T.reshape(-1, self.width, self.width)
 
 
 def _laid_out(values: Shaped[Array, "D N"]) -> Shaped[Array, "D N"]:

@@ -1,9 +1,10 @@
 """The rows that a model is fitted to."""
 
+import contextlib
+import contextvars
 import dataclasses
-import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, overload
 
 import jax
@@ -14,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from vbdr._base.numerics import Values
 from vbdr._base.placement import on_device_of, private_copy
-from vbdr._base.platform import on_cpu
+from vbdr._base.platform import host_device, in_host_memory
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, assemble, is_traced
 
 #: The extra that holds the upper end of each row's y.
@@ -23,6 +25,7 @@ UPPER = "y_upper"
 ASSIGNED = "responsibilities to start from"
 _ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER)
 _CHUNK = 2**18
+_ON_HOST = contextvars.ContextVar("on_host", default=False)
 
 
 class Data(Pytree):
@@ -156,6 +159,16 @@ def on_disk(data: Data) -> bool:
     return any(map(is_mapped, jax.tree.leaves(data)))
 
 
+@contextlib.contextmanager
+def left_on_host() -> Iterator[None]:
+    """Here NumPy rows stay in host memory, so that the engine can send them where they belong."""
+    token = _ON_HOST.set(True)
+    try:
+        yield
+    finally:
+        _ON_HOST.reset(token)
+
+
 def in_memory(data: Data) -> Data:
     """`data` with any memory-mapped arrays read in."""
     if not on_disk(data):
@@ -211,7 +224,7 @@ def is_readable(*arrays: Values) -> bool:
 
 def count_where(test: Callable[..., Values], *arrays: Values) -> tuple[int, list[int]]:
     """How many elements pass `test`, and the index of the first. Only those leave a device."""
-    if all(isinstance(array, np.ndarray) or on_cpu(array) for array in arrays):
+    if in_host_memory(arrays):
         # A chunk at a time, so that checking needs no temporary as large as the data.
         flat = [np.asarray(array).reshape(-1) for array in arrays]
         count = first = 0
@@ -224,7 +237,7 @@ def count_where(test: Callable[..., Values], *arrays: Values) -> tuple[int, list
     return int(count), list(map(int, np.unravel_index(first, arrays[0].shape))) if count else []
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(1)
 def _count_on_device(test: Callable[..., Values], *arrays: Array) -> tuple[Array, Array]:
     found = jnp.asarray(test(*arrays))
     return found.sum(), found.argmax()
@@ -277,4 +290,7 @@ def _checked(name: str, array: Values, dtype: np.dtype, ends: bool = False) -> A
             )
         if name == "weights" and (count := count_where(_negative, array)[0]):
             raise ValueError(f"weights must not be negative; {count} of them are.")
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+    if isinstance(array, jax.Array):
+        return array
+    with jax.default_device(host_device()) if _ON_HOST.get() else contextlib.nullcontext():
+        return jax.device_put(array)

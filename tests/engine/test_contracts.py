@@ -11,8 +11,7 @@ import pytest
 
 import vbdr
 from tests.support import approx, lines_data, output_of, start_python, two_lines
-from vbdr._base import platform
-from vbdr.engine.host.workers import Workers
+from vbdr._base import platform, pool
 
 MODEL = vbdr.MixtureOfExperts(2)
 X, Y = (array.astype(np.float32) for array in two_lines())
@@ -113,14 +112,13 @@ def test_threads_keep_the_callers_settings():
     )
     read = lambda: [getattr(jax.config, f"jax_{name}") for name in names] + [np.geterr()["divide"]]
     with (
-        Workers(1) as workers,
         jax.debug_nans(True),
         jax.disable_jit(),
         jax.default_matmul_precision("float32"),
         jax.transfer_guard("log"),
         np.errstate(divide="raise"),
     ):
-        expected, found = read(), workers.submit(read).result()
+        expected, found = read(), pool.submit(read).result()
     assert found == expected != read()
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from vbdr._base import platform
 from vbdr._base.durations import in_days
 from vbdr._base.numerics import Values
+from vbdr._base.programs import jit
 from vbdr._base.pytree import is_traced, widened
 
 Posterior = TypeVar("Posterior")
@@ -124,7 +125,7 @@ def argument(
     return value
 
 
-@jax.jit
+@jit()
 def _count_nan(values: Array) -> Array:
     return (values != values).sum()
 

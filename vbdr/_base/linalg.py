@@ -52,19 +52,7 @@ def _invert_lower(factor: Array) -> Array:
     return lax.linalg.triangular_solve(factor, _eye(factor), left_side=True, lower=True)
 
 
-def _factorize(matrices: Array) -> Array:
-    attempt = lambda matrices: lax.linalg.cholesky(matrices, symmetrize_input=False)
-    factor = attempt(matrices)
-    failed = jnp.isnan(factor).any((-2, -1), keepdims=True)
-
-    def retry() -> Array:
-        lift = _eye(matrices) * matrices * 3 * epsilon(matrices) ** 0.5
-        return jnp.where(failed, attempt(matrices + lift), factor)
-
-    return lax.cond(failed.any(), retry, lambda: factor)
-
-
-_cholesky = _one_at_a_time(_factorize)
+_factorize = _one_at_a_time(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
 _inverse = _one_at_a_time(_invert_lower)
 _eigh = _one_at_a_time(lambda matrix: jnp.linalg.eigh(matrix)[:2])
 
@@ -88,7 +76,10 @@ def cholesky(matrices: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]
     A matrix that rounding has left indefinite is tried again with a slightly larger diagonal. If
     that fails too, its factor is NaN.
     """
-    return _cholesky(matrices)
+    # Both are always made. A condition would cost a GPU a wait for the host, and XLA more kernels.
+    lift = _eye(matrices) * matrices * 3 * epsilon(matrices) ** 0.5
+    factor, lifted = _factorize(jnp.stack([matrices, matrices + lift]))
+    return jnp.where(jnp.isnan(factor[..., -1:, -1:]), lifted, factor)
 
 
 @cholesky.defjvp

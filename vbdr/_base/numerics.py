@@ -17,6 +17,11 @@ def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+def row_products(left: Float[Array, "A N"], right: Float[Array, "B N"]) -> Float[Array, "A B"]:
+    """left · rightᵀ, in this order. A CPU first copies `right`, so that should be the smaller."""
+    return lax.dot_general(left, right, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+
+
 def epsilon(array: Array | np.ndarray) -> float:
     return float(jnp.finfo(array.dtype).eps)
 

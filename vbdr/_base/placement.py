@@ -1,13 +1,16 @@
 """Keeping work on the devices of its rows, with every transfer an explicit one."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from vbdr._base.platform import device_of
 from vbdr._base.pytree import Pytree, is_traced, under_trace
 
 T = TypeVar("T")
@@ -15,12 +18,16 @@ Arguments = ParamSpec("Arguments")
 _ALIGNMENT = 64  # bytes; a CPU device adopts such a buffer, where it would copy another
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + size].view(dtype).reshape(shape)
+
+
 def private_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A copy to hand to a device. On a CPU, JAX may share the memory of what it is given."""
-    size = array.size * dtype.itemsize
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    copy = room[first : first + size].view(dtype).reshape(array.shape)
+    copy = aligned_zeros(array.shape, dtype)
     with np.errstate(over="ignore"):
         copy[...] = array
     return copy
@@ -58,6 +65,22 @@ def on_device_of(rows: object, small: T) -> T:
     for index, leaf in zip(moving, jax.device_put(copies, home), strict=True):
         leaves[index] = leaf
     return jax.tree.unflatten(structure, leaves)
+
+
+@contextlib.contextmanager
+def on_host(tree: object) -> Iterator[None]:
+    """For work in which NumPy and the CPU device of `tree` take turns. They share their memory."""
+    device = device_of(tree)
+    elsewhere = device != device_of(None)
+    placed = jax.default_device(device) if elsewhere else contextlib.nullcontext()
+    with jax.transfer_guard("allow"), placed:
+        yield
+
+
+def from_host(arrays: T, home: jax.sharding.Sharding | None) -> T:
+    """The results of such work, where JAX itself would have left them."""
+    with jax.transfer_guard("allow"):
+        return jax.device_put(jax.tree.map(np.asarray, arrays), home)
 
 
 def flat_mesh(devices: np.ndarray) -> Mesh:

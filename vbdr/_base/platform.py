@@ -28,6 +28,8 @@ def by_platform(
 def device_of(tree: object) -> jax.Device:
     """A device that holds `tree`'s first array, or else the one that a new array would go to."""
     for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Device):
+            return leaf
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
             return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
     default = jax.default_device.value
@@ -37,6 +39,19 @@ def device_of(tree: object) -> jax.Device:
 def on_cpu(tree: object) -> bool:
     """Outside a program: whether the host can read `tree` where it lies."""
     return device_of(tree).platform in CPU_PLATFORMS
+
+
+def host_device() -> jax.Device | None:
+    """The CPU, unless JAX was told to do without it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def in_host_memory(tree: object) -> bool:
+    """Whether NumPy can read all of `tree` with no transfer."""
+    return all(not isinstance(leaf, jax.Array) or on_cpu(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def num_cores() -> int:

@@ -1,5 +1,6 @@
 """The checks that every verb makes before any work starts."""
 
+import contextlib
 from typing import Any, cast
 
 import jax
@@ -11,16 +12,22 @@ from vbdr._base import checks, platform
 from vbdr._base.numerics import as_key
 from vbdr._base.placement import home_of, on_device_of
 from vbdr._base.pytree import is_traced
-from vbdr.data import ASSIGNED, UPPER, Data, check_unbatched, count_where, in_memory, is_readable
+from vbdr.data import (
+    ASSIGNED,
+    UPPER,
+    Data,
+    check_unbatched,
+    count_where,
+    in_memory,
+    is_readable,
+    left_on_host,
+)
 from vbdr.engine.model import Model
-from vbdr.engine.rows.memory import PaddedRows, Rows
+from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shard
-from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.rows.sweep import block_sizes
 
 _COPIES = 16  # of the posterior's size, held at once by the state, its proposal and their sums
-_MOST_PADDED = 2**21  # numbers; beyond this, compiling is cheaper than a padded copy
-_SHARED_BLOCKS = 32
 
 
 def checked_rows(
@@ -29,26 +36,38 @@ def checked_rows(
     posterior: object = None,
     block_size: int | None = None,
     restarts: int = 1,
+    mesh: Mesh | None = None,
 ) -> Rows:
     checks.instance("model", model, Model)
     checks.instance("data", data, Data)
-    check_unbatched(data)
-    data = in_memory(data)
-    check_extras(model, data)
-    model.check(data, posterior)
+    with left_on_host() if mesh is not None else contextlib.nullcontext():
+        data = in_memory(data)
+    check_rows(model, data, posterior)
     sizes = block_sizes(model, data, restarts)
     if block_size is not None:
         sizes = (checks.count("block_size", block_size),) * 2
-    size = sizes[not platform.on_cpu(data)]
+    device = platform.device_of(data)
+    if mesh is not None:
+        checks.instance("mesh", mesh, Mesh)
+        device = mesh.local_devices[0]
+    size = sizes[not platform.on_cpu(device)]
     numbers = _COPIES * model.state_cost(data)
     numbers += 2 * model.row_cost(data) * max(min(size, data.num_rows), model.sample_size())
-    check_memory(restarts * numbers * data.y.dtype.itemsize, data)
+    check_memory(restarts * numbers * data.y.dtype.itemsize, device)
+    if mesh is not None:
+        return shard(Rows(data, size), mesh)
     if is_traced(data):  # the rows' device is not known yet, and compiling will choose
         return Rows(data, sizes[0], None, sizes[1])
     home = home_of(data)
     if isinstance(home, NamedSharding) and home.num_devices > 1:
         return shard(Rows(data, size), cast(Mesh, home.mesh))
     return Rows(on_device_of(data, data), size)
+
+
+def check_rows(model: Model, data: Data, posterior: object) -> None:
+    check_unbatched(data)
+    check_extras(model, data)
+    model.check(data, posterior)
 
 
 def check_extras(model: Model, data: Data) -> None:
@@ -66,23 +85,8 @@ def check_extras(model: Model, data: Data) -> None:
         )
 
 
-def shareable(rows: Rows, fixed_blocks: bool) -> Rows:
-    """`rows` with padding, so that data sets of similar length share one compilation.
-
-    With `fixed_blocks`, so do all that fit in a few dozen blocks, whose padding is never read.
-    """
-    data = rows.data
-    per_row = sum(array.size for array in jax.tree.leaves(data)) / data.num_rows
-    if is_traced(data) or rows.mesh is not None or per_row * data.num_rows > _MOST_PADDED:
-        return rows
-    capacity = _SHARED_BLOCKS * rows.block_size
-    if fixed_blocks and data.num_rows <= capacity <= _MOST_PADDED / per_row:
-        return PaddedRows.of(data, capacity, rows.block_size)
-    return rows.replace(data=pad_rows(data, bucket(data.num_rows)))
-
-
-def check_memory(needed: int, data: Data) -> None:
-    available = platform.memory_limit(data)
+def check_memory(needed: int, device: jax.Device) -> None:
+    available = platform.memory_limit(device)
     if needed > available:
         raise MemoryError(
             f"This fit needs about {needed / 1e9:,.0f} GB, and the device has "

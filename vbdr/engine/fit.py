@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike
 from vbdr._base import checks
 from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding
+from vbdr._base.programs import jit
 from vbdr._base.pytree import is_traced, under_trace
-from vbdr.data import Data, in_memory, on_disk
+from vbdr.data import Data, on_disk
 from vbdr.engine import arguments, loop, starts
 from vbdr.engine.beginning import Start, begin
 from vbdr.engine.host.checkpoint import Checkpoint
-from vbdr.engine.host.driver import drive
+from vbdr.engine.host.driver import drive, on_one_cpu, stages_of
 from vbdr.engine.implicit import differentiable
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.mesh import shard
 from vbdr.engine.rows.stream import Stream
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Outcome, Posterior, Result, Status
@@ -59,7 +59,7 @@ def fit(
     merge_margin: float = 0.0,
     warn: bool = True,
 ) -> Result[Posterior]:
-    """Fit a model, in one compiled loop over all restarts.
+    """Fit a model from several starts, and keep the best.
 
     It works under `jit`, `vmap` and `grad`. There the result's `status` is the only report of a
     failure; elsewhere a fit that did not converge also raises a `RuntimeWarning`.
@@ -84,8 +84,7 @@ def fit(
         checkpoint_interval: Seconds between saves.
         progress: Show a progress bar.
         accelerate: Use momentum, and try merging experts that are alike.
-        block_size: Rows per block of the sweep. It changes speed and memory, not results. If it
-            is given and small, all data sets of up to 32 blocks share one compiled program.
+        block_size: Rows per block of the sweep. It changes speed and memory, not results.
         responsibilities: Start a mixture from each row's probability of belonging to each
             component, `[N, K]`, such as `jax.nn.one_hot(labels, K)`. A row of zeros stands for an
             unknown label. The fit is free to move away from them.
@@ -117,21 +116,30 @@ def fit(
         posterior = starts.from_responsibilities(model, rows, key)
     source = _open_source(plan, model, data, posterior, block_size, mesh, traced)
     plan = loop.with_merges(plan, model)
-    start = Start(key, posterior, np.int32(first), np.float32(merge_margin))
+    start = Start(jax.random.key_data(key), posterior, np.int32(first), np.float32(merge_margin))
 
     if traced or is_traced(source):
         if progress or checkpoint is not None or isinstance(source, Stream):
             raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
         ends = _restarts(plan, *lax.stop_gradient((model, source, start, tol)))
-        return loop.best_of(differentiable(rule, model, source, ends))
+        return _best_of(differentiable(rule, model, source, ends))
 
     saver = None
     if checkpoint is not None:
         saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, start, tol)
-    result = drive(plan, model, source, start, tol, progress, saver)
+    result = drive(plan, model, source, start, tol, block_size, progress, saver)
     if warn and (advice := advice_for(Status(int(jax.device_get(result.status))), tol)):
         warnings.warn(f"The fit {advice}", RuntimeWarning, stacklevel=3)
     return result
+
+
+def compile_ahead(model: Model, data: Data) -> None:
+    """On a CPU, begin to compile `fit` for this model, and for rows with these columns."""
+    rows = arguments.checked_rows(model, data)
+    if on_one_cpu(rows):
+        plan = loop.with_merges(loop.Plan(loop.choose_rule(model), 1, 1), model)
+        with stages_of(plan, model, rows, Start(np.zeros(2, np.uint32)), None):
+            pass
 
 
 def _numbered(restarts: int | range) -> tuple[int, int]:
@@ -157,26 +165,26 @@ def _open_source(
     traced: bool,
 ) -> Rows | Stream:
     def as_rows(batch: Data) -> Rows:
-        return arguments.checked_rows(model, batch, posterior, block_size, plan.restarts)
+        return arguments.checked_rows(model, batch, posterior, block_size, plan.restarts, mesh)
 
-    if isinstance(data, Data) and (traced or mesh is not None or not plan.rule.can_stream()):
-        data = in_memory(data)
-    if not isinstance(data, Data) or on_disk(data):
+    whole = traced or mesh is not None or not plan.rule.can_stream()
+    if not isinstance(data, Data) or (on_disk(data) and not whole):
         if mesh is not None:
             raise ValueError("mesh needs rows in memory: give each process a Data of its own rows.")
         if not plan.rule.can_stream():
             raise ValueError(f"{type(model).__name__} can only stream with batch_size.")
-        return Stream(data, as_rows)
+        return Stream(data, lambda batch: arguments.check_rows(model, batch, posterior), as_rows)
     rows = as_rows(data)
-    if mesh is not None:
-        return shard(rows, mesh)
-    arguments.check_some_weight(data)
-    if plan.batch_size is not None:
-        return rows
-    return arguments.shareable(rows, block_size is not None and not traced)
+    if mesh is None:
+        arguments.check_some_weight(rows.data)
+    return rows
 
 
-@jax.jit(static_argnames="plan")
+@jit(1)
 def _restarts(plan: loop.Plan, model: Model, rows: Rows, start: Start, tol: Array) -> Outcome:
-    run = loop.advance(plan, model, rows, begin(plan, model, rows, start), tol, plan.max_steps)
+    run, last = begin(plan, model, rows, start), plan.max_steps
+    run = loop.advance(plan, model, rows, run, tol, last, last)
     return loop.finish(plan, model, rows, run).restarts
+
+
+_best_of = jit()(loop.best_of)

@@ -16,6 +16,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from vbdr._base.numerics import epsilon
+from vbdr._base.platform import by_platform
+from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, is_traced
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
@@ -67,7 +69,7 @@ def _backward(
     return (*gradient, None, None)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(1)
 def _gradient(
     rule: Rule,
     model: Model[Posterior],
@@ -124,14 +126,19 @@ def _pull_back(
     target = ravel_pytree(cotangent[0])[0] * size
     target += through_update(jnp.zeros_like(size), cotangent[1])
     norm = jnp.linalg.norm(target) + 1e-30
-    with jax.numpy_rank_promotion("allow"):  # JAX's solver relies on it
-        solution, _ = jax.scipy.sparse.linalg.gmres(
-            operator,
-            target / norm,
-            tol=epsilon(value) ** 0.6,
-            restart=min(len(size), 80),
-            maxiter=6,
-            solve_method="incremental",
-        )
+
+    def solve(method: str) -> Array:
+        with jax.numpy_rank_promotion("allow"):  # JAX's solver relies on it
+            return jax.scipy.sparse.linalg.gmres(
+                operator,
+                target / norm,
+                tol=epsilon(value) ** 0.6,
+                restart=min(len(size), 80),
+                maxiter=6,
+                solve_method=method,
+            )[0]
+
+    # The incremental method can stop early, but its many small rotations are slow on a GPU.
+    solution = by_platform(lambda: solve("incremental"), lambda: solve("batched"))
     error = jnp.linalg.norm(operator(solution) - target / norm)
     return pull((unravel(solution * norm / size), cotangent[1]))[0], error

@@ -1,7 +1,6 @@
 """The one fitting loop: restarts side by side, with counting and status."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar, cast
@@ -13,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from vbdr._base.numerics import as_key
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.block import Block
 from vbdr.data import Data
@@ -29,6 +29,7 @@ from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status
 
 LAP = 40  # steps between comparisons of the restarts
 _UNFINISHED_GAIN = 0.02  # nats per row
+_MINIBATCHES = 2**31 - 1  # folded into the key for their sake, as no restart's number is
 
 One = TypeVar("One")
 Mapped = TypeVar("Mapped")
@@ -105,13 +106,17 @@ def advance(
     run: Run,
     tol: Array | np.ndarray,
     until: Array | np.integer | int,
+    max_steps: Array | np.integer | int,
 ) -> Run:
-    """Step every restart until all have stopped or the clock reaches `until`."""
+    """Step every restart until all have stopped or the clock reaches `until`.
+
+    A history that is shorter than `max_steps` is written round and round.
+    """
     if not plan.merging:
         return _steps_to_review(plan, model, source, run, tol, until)
     # Under `vmap` a condition costs both its branches, so it is not asked at every step.
     lap = lambda run: _steps_to_review(
-        plan, model, source, _review(plan, model, run, tol), tol, until
+        plan, model, source, _review(plan, model, run, tol, max_steps), tol, until
     )
     return _repeat(source, lambda run: unfinished(run, until), lap, run)
 
@@ -130,8 +135,8 @@ def _steps_to_review(
     def step_all(run: Run) -> Run:
         rows: Summable = source
         if plan.batch_size is not None:
-            key = jax.random.fold_in(as_key(run.key), run.clock + 1)
-            rows = source.minibatch(plan.batch_size, key)
+            key = jax.random.fold_in(as_key(run.key), _MINIBATCHES)
+            rows = source.minibatch(plan.batch_size, jax.random.fold_in(key, run.clock + 1))
         stepped = each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
@@ -157,34 +162,46 @@ def _due(run: Run, tol: Array | np.ndarray) -> Array:
     return trials.is_due(run.states, cast(Trial, run.trials), tol) & (run.status == RUNNING)
 
 
-@functools.partial(jax.jit, static_argnames="plan", inline=True)
-def _review(plan: Plan, model: Model, run: Run, tol: Array | np.ndarray) -> Run:
+@jit(1)
+def _review(
+    plan: Plan, model: Model, run: Run, tol: Array | np.ndarray, max_steps: Array | np.integer | int
+) -> Run:
     """Judge and propose merges, for the restarts that are due."""
     sample = Block.of(cast(Data, run.sample))
     model = cast_floats(model, sample.y.dtype)
-    one = lambda own: trials.review(model, plan.max_steps, sample, *own)
+    one = lambda own: trials.review(model, max_steps, sample, *own)
     states, reviewed = each_restart(one, (run.states, run.trials, _due(run, tol)))
     return run.replace(states=states, trials=reviewed)
 
 
-@functools.partial(jax.jit, static_argnames="plan", inline=True)
+@jit(1)
 def _record_step(plan: Plan, run: Run, stepped: State, tol: Array | np.ndarray) -> Run:
     running, clock = run.status == RUNNING, run.clock + 1
     states = stepped if plan.restarts == 1 else jax.vmap(select)(running, stepped, run.states)
-    status = jax.vmap(lambda state: plan.rule.status(state, tol))(states)
-    # With tol = 0 the caller asks for every step, and standing still at the optimum is no fault.
-    status = jnp.where((status == Status.CONVERGED) & (tol == 0), RUNNING, status)
-    sound = jnp.isfinite(states.elbo) & (states.totals.weight > 0)
-    if plan.batch_size is not None:  # a batch may hold only padding
-        sound = jnp.isfinite(states.elbo) | (states.num_refused < 10)
-    status = jnp.where(running, jnp.where(sound, status, Status.NOT_FINITE), run.status)
-    elbo = states.elbo
-    if run.trials is not None:  # a merge counts only once it has passed its trial
-        status = jnp.where(run.trials.open, RUNNING, status)
-        elbo = jnp.where(run.trials.open, run.trials.fallback.elbo, elbo)
-    history = lax.dynamic_update_index_in_dim(run.history, elbo, jnp.maximum(clock - 1, 0), 1)
+    one = lambda own: standing(plan.rule, own[0], own[1], tol, plan.batch_size is not None)
+    elbo, status = each_restart(one, (states, run.trials))
+    status = jnp.where(running, status, run.status)
+    place = lax.rem(jnp.maximum(clock - 1, 0), np.int32(run.history.shape[1]))
+    history = lax.dynamic_update_index_in_dim(run.history, elbo, place, 1)
     run = run.replace(states=states, status=status.astype(jnp.int32), history=history, clock=clock)
     return run if plan.restarts == 1 else run.replace(status=drop_overtaken(plan, run))
+
+
+def standing(
+    rule: Rule, state: State, trial: Trial | None, tol: Array | np.ndarray, minibatch: bool = False
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """One restart's ELBO for its history, and its status."""
+    status = rule.status(state, tol)
+    # With tol = 0 the caller asks for every step, and standing still at the optimum is no fault.
+    status = jnp.where((status == Status.CONVERGED) & (tol == 0), RUNNING, status)
+    sound = jnp.isfinite(state.elbo) & (state.totals.weight > 0)
+    if minibatch:  # a batch may hold only padding
+        sound = jnp.isfinite(state.elbo) | (state.num_refused < 10)
+    status = jnp.where(sound, status, Status.NOT_FINITE).astype(jnp.int32)
+    if trial is None:
+        return state.elbo, status
+    # A merge counts only once it has passed its trial.
+    return select(trial.open, (trial.fallback.elbo, jnp.int32(RUNNING)), (state.elbo, status))
 
 
 def drop_overtaken(plan: Plan, run: Run) -> Int[Array, " R"]:
@@ -201,8 +218,11 @@ def drop_overtaken(plan: Plan, run: Run) -> Int[Array, " R"]:
 
 
 def finish(plan: Plan, model: Model, source: Source, run: Run) -> Result:
-    if plan.batch_size is None:
-        return _result(run)
+    return _result(run if plan.batch_size is None else audited(plan, model, source, run))
+
+
+def audited(plan: Plan, model: Model, source: Source, run: Run) -> Run:
+    """A run of minibatches, judged on all the rows."""
     model = cast_floats(model, source.dtype)
 
     def audit(posterior: object) -> tuple[Array, Array]:
@@ -216,10 +236,10 @@ def finish(plan: Plan, model: Model, source: Source, run: Run) -> Result:
 
     elbo, gain = each_restart(audit, run.states.posterior)
     status = jnp.where(gain > _UNFINISHED_GAIN, Status.STEP_LIMIT, run.status)
-    return _result(run.replace(states=run.states.replace(elbo=elbo), status=status))
+    return run.replace(states=run.states.replace(elbo=elbo), status=status)
 
 
-@functools.partial(jax.jit, inline=True)
+@jit()
 def _value_and_update(
     model: Model[Posterior], posterior: Posterior, totals: Totals
 ) -> tuple[Float[Array, ""], Posterior]:
@@ -227,17 +247,20 @@ def _value_and_update(
     return model.objective(posterior, totals.sums), update
 
 
-@functools.partial(jax.jit, inline=True)
-def _result(run: Run) -> Result:
-    states = run.states
-    status = jnp.where(run.status == RUNNING, Status.STEP_LIMIT, run.status)
-    status = jnp.where(jnp.isfinite(states.elbo), status, Status.NOT_FINITE).astype(jnp.int32)
-    reached = jnp.arange(run.history.shape[1])[None] < states.num_steps[:, None]
-    history = jnp.where(reached, run.history, states.elbo[:, None])
+def result_of(run: Run) -> Result:
+    """In the kind of array that `run` is held in."""
+    xp, states = run.status.__array_namespace__(), run.states
+    status = xp.where(run.status == RUNNING, int(Status.STEP_LIMIT), run.status)
+    status = xp.where(xp.isfinite(states.elbo), status, int(Status.NOT_FINITE)).astype(np.int32)
+    reached = xp.arange(run.history.shape[1])[None] < states.num_steps[:, None]
+    history = xp.where(reached, run.history, states.elbo[:, None])
     return best_of(Outcome(states.posterior, states.elbo, history, states.num_steps, status))
 
 
-@functools.partial(jax.jit, inline=True)
+_result = jit()(result_of)
+
+
 def best_of(restarts: Outcome) -> Result:
-    best = jnp.argmax(jnp.where(restarts.status == Status.NOT_FINITE, -jnp.inf, restarts.elbo))
-    return Result(**vars(jax.tree.map(lambda leaf: leaf[best], restarts)), restarts=restarts)
+    xp, failed = restarts.elbo.__array_namespace__(), restarts.status == int(Status.NOT_FINITE)
+    best = xp.argmax(xp.where(failed, -xp.inf, restarts.elbo))
+    return Result(**vars(jax.tree.map(lambda leaf: leaf[best, ...], restarts)), restarts=restarts)

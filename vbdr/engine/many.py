@@ -1,6 +1,5 @@
 """`fit_many`: one model, fitted to each of many small data sets."""
 
-import functools
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -10,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbdr._base import checks, platform
-from vbdr._base.numerics import as_key
-from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base import checks, platform, pool
+from vbdr._base.placement import any_sharding, home_of, on_device_of
+from vbdr._base.programs import jit
 from vbdr._base.pytree import is_traced
 from vbdr.data import Data, in_memory, layout
 from vbdr.engine import arguments, beginning, loop
 from vbdr.engine.fit import advice_for
-from vbdr.engine.host.workers import Workers
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.padding import pad_on_host, pad_rows
+from vbdr.engine.rows.padding import pad_on_host
 from vbdr.engine.state import Posterior, Result, Status
 
 _LAP = 6  # steps between changes of the problems that are being stepped
@@ -84,18 +82,20 @@ def fit_many(
 def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list[int], Rows]]:
     """The positions of data sets that can share a program, with a checked and padded example."""
     groups, examples = defaultdict(list), {}
+    # On the host, checking and padding compile nothing, however many lengths there are.
+    given = [in_memory(data) if isinstance(data, Data) else data for data in datasets]
+    datasets[:] = jax.device_get(given)
     for index, data in enumerate(datasets):
         try:
             checks.instance("data", data, Data)
-            datasets[index] = data = in_memory(data)
             arguments.check_some_weight(data)
             length = max(128, 1 << (data.num_rows - 1).bit_length())
             kind = (length, layout(data))
             if kind in examples:
                 model.check(data)
             else:
-                arguments.checked_rows(model, data)
-                padded = pad_rows(data, length)
+                arguments.checked_rows(model, given[index])
+                padded = jax.device_put(pad_on_host(data, length), home_of(given[index]))
                 examples[kind] = arguments.checked_rows(model, padded, restarts=restarts)
         except (TypeError, ValueError) as error:
             raise type(error)(f"datasets[{index}]: {error}") from None
@@ -132,18 +132,13 @@ def _fit_alike(
             jax.tree.unflatten(structure, [a[i, ...] for a in leaves]) for i in range(len(some))
         ]
 
-    results = call(0)  # alone, so that it compiles only once
-    with Workers(platform.num_cores() if on_cpu else 2) as workers:
-        for more in workers.map(call, range(size, len(datasets), size)):
-            results += more
-    return results
+    # Calls that met on an accelerator would each take their share of its memory.
+    each = pool.map if on_cpu else map
+    return [result for some in each(call, range(0, len(datasets), size)) for result in some]
 
 
 def _stacked(datasets: list[Data], example: Rows, size: int) -> Data:
     """`[size, rows, ...]`, with weight zero wherever there is no row."""
-    if not platform.on_cpu(example):
-        padded = [pad_rows(on_device_of(example, data), example.num_rows) for data in datasets]
-        return _stack_on_device(padded + padded[:1] * (size - len(padded)))
     stacked = jax.tree.map(lambda a: np.zeros((size, *a.shape), a.dtype), example.data)
     wholes = jax.tree.leaves(stacked)
     for index, data in enumerate(datasets):
@@ -156,19 +151,14 @@ def _stacked(datasets: list[Data], example: Rows, size: int) -> Data:
     return on_device_of(example, stacked)
 
 
-@jax.jit
-def _stack_on_device(datasets: list[Data]) -> Data:
-    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *datasets)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit(2)
 def _fit(
     plan: loop.Plan, width: int, model: Model, rows: Rows, tol: Array, keys: Array, count: Array
 ) -> Result:
     """Step the first `width` unfinished problems for a lap, until none of `count` is left."""
 
     def begin(problem: tuple[Rows, Array]) -> loop.Run:
-        return beginning.begin(plan, model, problem[0], beginning.Start(as_key(problem[1])))
+        return beginning.begin(plan, model, problem[0], beginning.Start(problem[1]))
 
     def waiting(runs: loop.Run) -> Array:
         unfinished = jax.vmap(lambda run: loop.unfinished(run, plan.max_steps))(runs)
@@ -176,7 +166,7 @@ def _fit(
 
     def advance(rows: Rows, run: loop.Run) -> loop.Run:
         until = jnp.minimum(run.clock + _LAP, plan.max_steps)
-        return loop.advance(plan, model, rows, run, tol, until)
+        return loop.advance(plan, model, rows, run, tol, until, plan.max_steps)
 
     def lap(runs: loop.Run) -> loop.Run:
         chosen = jnp.argsort(~waiting(runs), stable=True)[:width]

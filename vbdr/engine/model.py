@@ -76,6 +76,10 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
     single_pass: ClassVar[bool] = False
     default_restarts: ClassVar[int] = 1
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        withdraw_if_overridden(cls, Model.predicts_by_row, "predict")
+
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         """For a mixture, the search for its first responsibilities, if they take one.
 
@@ -106,6 +110,14 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
         gate_x: Float[Array, "N G"] | None,
     ) -> Predictive:
         """The predictive distribution. Extras that were given follow as keyword arguments."""
+
+    def predicts_by_row(self) -> bool:
+        """Whether no row's prediction depends on another row.
+
+        A CPU then predicts a fixed number of rows at a time, and so compiles only once. A subclass
+        with a new `predict` must say so again.
+        """
+        return False
 
     def count_components(self) -> int:
         """A mixture's K."""

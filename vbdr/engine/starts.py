@@ -2,38 +2,24 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base.placement import on_device_of
+from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble, cast_floats
 from vbdr.block import Block
 from vbdr.data import ASSIGNED, Data, count_where, design_rows, is_readable, working_dtype
-from vbdr.engine.model import Model, Search
+from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source
 from vbdr.engine.rows.sweep import measure, with_weights
 from vbdr.engine.state import Posterior
 
 _ROUNDING = 0.02  # of a row's sum, which allows for probabilities printed to two places
-
-
-def draw_sample(size: int, source: Source) -> Data:
-    return source.sample(size)
-
-
-def set_up_search(model: Model, sample: Data, key: Array, restart: Int[Array, ""]) -> Search | None:
-    sample = lax.stop_gradient(sample)
-    return model.search(Block.of(sample), jax.random.fold_in(key, restart), restart)
-
-
-@jax.jit
-def run_search(search: Search | None) -> Float[Array, "K N"] | None:
-    return None if search is None else search.run()
 
 
 def start(
@@ -81,7 +67,7 @@ def _is_positive(values: Array) -> Array:
     return values > 0
 
 
-@jax.jit
+@jit()
 def _weights_where_known(
     responsibilities: Float[Array, "N K"], weights: Float[Array, " N"] | None
 ) -> tuple[Float[Array, " N"], Array]:
@@ -108,4 +94,4 @@ def _started_and_updated(model: Model[Posterior], key: Array, source: Source) ->
     return model.update(first, totals.sums, jnp.ones_like(totals.weight))
 
 
-_compiled = jax.jit(_started_and_updated)
+_compiled = jit()(_started_and_updated)

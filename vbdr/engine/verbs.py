@@ -1,30 +1,37 @@
 """The pure functions of the public interface. Each checks its arguments and calls compiled code."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks
-from vbdr._base.placement import any_sharding, home_of, on_device_of
+from vbdr._base import checks, tiles
+from vbdr._base.placement import any_sharding, from_host, home_of, on_device_of, on_host
+from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type, is_traced, under_trace
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, in_memory, prediction_rows
 from vbdr.engine import arguments, starts
-from vbdr.engine.beginning import blank_state
-from vbdr.engine.loop import choose_rule
-from vbdr.engine.model import Model, Search
+from vbdr.engine.beginning import Start, first_state
+from vbdr.engine.host.driver import first_measured, on_one_cpu
+from vbdr.engine.loop import Plan, choose_rule, with_merges
+from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.padding import shareable
 from vbdr.engine.rows.sweep import measure, weights_of, with_weights
+from vbdr.engine.rules.ascent import Ascent
 from vbdr.engine.rules.base import Rule, remeasured
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Posterior, Predictive, State, Status
+from vbdr.predictive.base import row_leaves, with_row_leaves
 from vbdr.predictive.stacking import over_stack
+
+_LEAST_TILE = 512  # rows, since each tile prepares the posterior afresh
 
 
 @any_sharding
@@ -59,38 +66,19 @@ def init(
         posterior = starts.from_responsibilities(
             model, arguments.checked_rows(model, assigned, None, block_size), key
         )
-    traced = is_traced(model, key, posterior) or under_trace()
-    rows = arguments.shareable(rows, block_size is not None and not traced)
-    model, key, posterior = on_device_of(rows, (model, key, posterior))
-    sample = partition = None
-    if posterior is None:
-        sample, search = _sample_and_search(model, rows, key)
-        partition = starts.run_search(search)  # apart, so that other models share its program
-    return _init(choose_rule(model), model, rows, key, posterior, sample, partition)
+    rule, start = choose_rule(model), Start(jax.random.key_data(key), posterior)
+    traced = is_traced(model, rows, start) or under_trace()
+    if not traced and isinstance(rule, Ascent) and on_one_cpu(rows):
+        return first_measured(with_merges(Plan(rule, 1, 1), model), model, rows, start, block_size)
+    model, start = on_device_of(rows, (model, start))
+    return _init(rule, model, shareable(rows), start)
 
 
-@jax.jit
-def _sample_and_search(model: Model, rows: Rows, key: Array) -> tuple[Data, Search | None]:
+@jit(1)
+def _init(rule: Rule, model: Model[Posterior], rows: Rows, start: Start) -> State[Posterior]:
     sample = rows.sample(model.sample_size())
-    return sample, starts.set_up_search(model, sample, key, jnp.int32(0))
-
-
-@functools.partial(jax.jit, static_argnames="rule")
-def _init(
-    rule: Rule,
-    model: Model[Posterior],
-    rows: Rows,
-    key: Array,
-    posterior: Posterior | None,
-    sample: Data | None,
-    partition: Float[Array, "K N"] | None,
-) -> State[Posterior]:
-    model = cast_floats(model, rows.dtype)
-    if sample is not None:
-        posterior = starts.start(model, sample, key, partition)
-    assert posterior is not None
-    posterior = cast_floats(posterior, rows.dtype)
-    return rule.measured(model, rows, blank_state(rule, model, rows.data, posterior, key))
+    blank = first_state(Plan(rule, 1, 1), model, sample, start, start.first_restart)[0]
+    return rule.measured(cast_floats(model, rows.dtype), rows, blank)
 
 
 @any_sharding
@@ -118,7 +106,7 @@ def step(
     return _step(choose_rule(model, accelerate), model, rows, state)
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@jit(1)
 def _step(rule: Rule, model: Model, rows: Rows, state: State) -> State:
     converted = state.elbo.dtype != rows.dtype
     model, state = cast_floats((model, state), rows.dtype)
@@ -145,7 +133,7 @@ def status(model: Model[Posterior], state: State[Posterior], tol: float | Array 
     )
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@jit(1)
 def _status(rule: Rule, state: State, tol: Array) -> Array:
     one = lambda state: jnp.where(
         jnp.isfinite(state.elbo), rule.status(state, tol), Status.NOT_FINITE
@@ -188,7 +176,7 @@ def minibatch_step(
     return _minibatch_step(rule, model, rows, *rest)
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@jit(1)
 def _minibatch_step(
     rule: Rule,
     model: Model,
@@ -220,7 +208,7 @@ def elbo(
     return elbo_of(model, rows, posterior)
 
 
-@jax.jit
+@jit()
 def elbo_of(model: Model[Posterior], rows: Rows, posterior: Posterior) -> Float[Array, ""]:
     model, posterior = cast_floats((model, posterior), rows.dtype)
     return model.objective(posterior, measure(model, rows, posterior).sums)
@@ -240,7 +228,7 @@ def responsibilities(
     return _responsibilities(on_device_of(data, model), data, on_device_of(data, posterior))
 
 
-@jax.jit
+@jit()
 def _responsibilities(
     model: Model[Posterior], data: Data, posterior: Posterior
 ) -> Float[Array, "N K"]:
@@ -274,12 +262,39 @@ def predict(
     arrays = rows.x, rows.gate_x, rows.extras
     # Rows from the host go to the posterior, and otherwise the posterior goes to the rows.
     anchor = arrays if home_of(arrays) else posterior
+    model, posterior = on_device_of(anchor, (model, posterior))
+    if (
+        jax.tree.leaves(arrays)
+        and model.predicts_by_row()
+        and tiles.suits(model, posterior, arrays)
+    ):
+        size = max(tiles.rows_per_tile(2 * model.row_cost(rows)), _LEAST_TILE)
+        with on_host(anchor):
+            return _predict_in_tiles(model, posterior, arrays, size, home_of(anchor))
     if anchor is posterior:
         arrays = on_device_of(posterior, arrays)
-    return _predict(*on_device_of(anchor, (model, posterior)), *arrays)
+    return _predict(model, posterior, *arrays)
 
 
-@jax.jit
+def _predict_in_tiles(
+    model: Model[Posterior, Any, Any, Predictive],
+    posterior: Posterior,
+    arrays: tuple,
+    size: int,
+    home: jax.sharding.Sharding | None,
+) -> Predictive:
+    last: list[Predictive] = []
+
+    def of_tile(tile: tuple) -> dict[str, Any]:
+        last[:] = [dist := _predict(model, posterior, *tile)]
+        return row_leaves(dist)
+
+    # Copies of one far-out row would each have their weights sampled, which is slow.
+    leaves = tiles.tiled(of_tile, jax.tree.map(np.asarray, arrays), size, zeros=True)
+    return with_row_leaves(last[0], from_host(leaves, home))  # any tile has the shared fields
+
+
+@jit()
 def _predict(
     model: Model[Posterior, Any, Any, Predictive],
     posterior: Posterior,

@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
+from scipy.special import ndtri
 
+from vbdr._base import sobol
 from vbdr._base.numerics import epsilon, softmax_and_lse
 from vbdr._base.platform import by_platform
 
-_NUM_POINTS = 256
+_NUM_POINTS = 2 * sobol.SIZE
 _SMALL_VARIANCE = 0.2
 _TOLERANCE = 2e-4  # on the weights of a row, in all
 _BATCH = 128  # rows
+# On an accelerator. On a CPU one point at a time stays in cache, and is far faster.
+_POINTS_AT_ONCE = 64
 
 
 def log_expected_softmax(
@@ -25,11 +29,9 @@ def log_expected_softmax(
     One fades into the other, since samplers and optimisers need a smooth function of x.
     """
     expanded, doubt = _expanded(mean, variance)
-    share, everywhere = _fade(doubt)[None], lambda: _sampled(mean, variance)
-    if mean.shape[1] <= _BATCH:
-        sampled = everywhere()
-    else:
-        sampled = by_platform(lambda: _sampled_where(doubt > 1, mean, variance), everywhere)
+    share = _fade(doubt)[None]
+    on_cpu = lambda: _sampled_where(doubt > 1, mean, variance)
+    sampled = by_platform(on_cpu, lambda: _sampled(mean, variance, _POINTS_AT_ONCE))
     weights = (1 - share) * expanded + share * sampled
     return jnp.log(weights / weights.sum(0, keepdims=True))
 
@@ -68,38 +70,44 @@ def _sampled_where(
 ) -> Float[Array, "K N"]:
     """Only the `wanted` rows are sampled, a batch at a time. The others hold finite filler."""
     count = len(wanted)
-    padded = -(-count // _BATCH) * _BATCH
-    rows = jnp.nonzero(wanted, size=padded, fill_value=count)[0].reshape(-1, _BATCH)
-    take = lambda values, rows: values.at[:, rows].get(mode="clip")
+    if count <= _BATCH:
+        return _sampled(mean, variance, 1)
+    # Sorting brings them to the front, in far fewer kernels than `nonzero` takes.
+    order = lax.sort(jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count), is_stable=False)
+    batches = jnp.pad(order, (0, -count % _BATCH), constant_values=count).reshape(-1, _BATCH)
+    moments = jnp.stack([mean, variance])
 
     def batch(rows: Array) -> Array:
-        sample = lambda: _sampled(take(mean, rows), take(variance, rows))
-        return lax.cond(rows[0] < count, sample, lambda: jnp.ones_like(mean[:, :_BATCH]))
+        def sample() -> Array:
+            own = moments.at[:, :, rows].get(mode="clip", wrap_negative_indices=False)
+            return _sampled(own[0], own[1], 1).T
 
-    sampled = lax.map(jax.checkpoint(batch), rows).swapaxes(0, 1).reshape(len(mean), padded)
-    return take(sampled, jnp.cumsum(wanted) - 1)
+        return lax.cond(rows[0] < count, sample, lambda: jnp.ones_like(mean[:, :_BATCH].T))
+
+    sampled = lax.map(jax.checkpoint(batch), batches).reshape(-1, len(mean))
+    places = jnp.ones_like(mean.T).at[batches.ravel()]
+    return places.set(sampled, mode="drop", wrap_negative_indices=False).T
 
 
-def _sampled(mean: Float[Array, "K N"], variance: Float[Array, "K N"]) -> Float[Array, "K N"]:
+def _sampled(
+    mean: Float[Array, "K N"], variance: Float[Array, "K N"], at_once: int
+) -> Float[Array, "K N"]:
     deviation, points = jnp.sqrt(variance + 1e-20), _normal_points(len(mean)).astype(mean.dtype)
 
-    # A point at a time stays in cache, and is far faster than several at once.
-    def add(total: Array, point: Array) -> tuple[Array, None]:
-        return total + softmax_and_lse(mean + deviation * point[:, None])[0], None
+    def add(total: Array, some: Float[Array, "K points"]) -> tuple[Array, None]:
+        logits = mean[:, None] + deviation[:, None] * some[:, :, None]
+        return total + softmax_and_lse(logits)[0].sum(1), None
 
-    return lax.scan(jax.checkpoint(add), jnp.zeros_like(mean), points)[0] / _NUM_POINTS
+    groups = points.reshape(-1, at_once, len(mean)).swapaxes(1, 2)
+    return lax.scan(jax.checkpoint(add), jnp.zeros_like(mean), groups)[0] / _NUM_POINTS
 
 
 @functools.cache
 def _normal_points(dimension: int) -> Float[np.ndarray, "points K"]:
     """Fixed quasi-Monte Carlo points for a standard normal, in antithetic pairs."""
-    from scipy.special import ndtri
-    from scipy.stats import qmc
-
     half = _NUM_POINTS // 2
-    cells = qmc.Sobol(dimension, scramble=False).random(half)
     # A digital shift keeps the net's balance, and moves its first point off the far corner.
     shift = (np.arange(1, dimension + 1) * 0.7548776662 % 1 * half).astype(int)
-    points = ndtri((((cells * half).astype(int) ^ shift) + 0.5) / half)
+    points = ndtri(((sobol.cells(dimension) ^ shift) + 0.5) / half)
     points /= points.std(0)
     return np.concatenate([points, -points])

@@ -1,12 +1,12 @@
 """The variational parameters of Bouchard's bound, for each row of a fit."""
 
-import jax
 from jax import Array
 from jaxtyping import Float
 
 from vbdr import bounds
 from vbdr._base import checks
 from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
@@ -34,11 +34,11 @@ def bound_parameters(
     checks.instance("posterior", posterior, MixturePosterior)
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
-    return _parameters(data, on_device_of(data, posterior.gate), model.row_cost(data))
+    return _parameters(model.row_cost(data), data, on_device_of(data, posterior.gate))
 
 
-@jax.jit(static_argnums=2)
-def _parameters(data: Data, gate: SoftmaxPosterior, cost: int) -> tuple[Array, Array]:
+@jit(1)
+def _parameters(cost: int, data: Data, gate: SoftmaxPosterior) -> tuple[Array, Array]:
     gate = cast_floats(gate, data.y.dtype)
     covariance = gate.covariance
 

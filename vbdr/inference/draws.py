@@ -1,6 +1,5 @@
 """Draws from a posterior, and credible bands made from them."""
 
-import functools
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple, cast
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 from vbdr._base import checks
 from vbdr._base.numerics import einsum
 from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type
 from vbdr.data import Data, design_rows, in_memory
 from vbdr.engine import arguments
@@ -59,7 +59,7 @@ def sample_posterior(
     checks.instance("model", model, Model)
     key, num_draws = arguments.random_key(key), checks.count("num_draws", num_draws)
     if data is None:
-        return _draws(*on_device_of(posterior, (model, posterior, key)), num_draws)
+        return _draws(num_draws, *on_device_of(posterior, (model, posterior, key)))
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
     mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
@@ -77,9 +77,9 @@ def sample_posterior(
     return cast_floats(draws, float_type(posterior))
 
 
-@functools.partial(jax.jit, static_argnames="num_draws")
+@jit(1)
 def _draws(
-    model: Model[Posterior], posterior: Posterior, key: Array, num_draws: int
+    num_draws: int, model: Model[Posterior], posterior: Posterior, key: Array
 ) -> dict[str, Array]:
     model, posterior = cast_floats((model, posterior), float_type(posterior))
     return jax.vmap(lambda key: model.draw(posterior, key))(jax.random.split(key, num_draws))
@@ -114,7 +114,7 @@ def credible_band(
     return band_of(conditionals(draws, x, gate_x), of, at, level)
 
 
-@jax.jit
+@jit()
 def conditionals(
     draws: Mapping[str, Array | np.ndarray], x: Float[Array, "N D"], gate_x: Float[Array, "N G"]
 ) -> StudentMixture:

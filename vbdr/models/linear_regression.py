@@ -166,6 +166,9 @@ class LinearRegression(Model[LinearPosterior, ResidualSums, LinearPosterior, Stu
         fit = statistics.count[0] * (log_tau - LOG_2PI) - tau * self._expected_square(q, statistics)
         return (fit - normal) / 2 - divergence
 
+    def predicts_by_row(self) -> bool:
+        return True
+
     def predict(
         self, posterior: LinearPosterior, x: Any, gate_x: Float[Array, "N G"] | None
     ) -> StudentMixture:

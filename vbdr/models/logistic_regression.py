@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, identity
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, is_traced, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
@@ -153,6 +154,9 @@ class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Ar
         totals, likelihood = total(_sums_at_draws, (self.prepare(posterior), draws))
         return totals, _estimate(self, posterior, white, draws, likelihood)
 
+    def predicts_by_row(self) -> bool:
+        return True
+
     def predict(
         self, posterior: LogisticPosterior, x: Any, gate_x: Float[Array, "N G"] | None
     ) -> Bernoulli:
@@ -179,7 +183,7 @@ def _place(posterior: LogisticPosterior, white: Float[Array, "S D"]) -> Float[Ar
     return posterior.mean[None] + einsum("de,se->sd", posterior.scale_factor, white)
 
 
-@jax.jit
+@jit()
 def _draws(
     model: LogisticRegression, posterior: LogisticPosterior, key: Array
 ) -> tuple[Array, Array]:
@@ -200,7 +204,7 @@ def _sums_at_draws(
     return Totals(weights.sum(), model.statistics(prepared, block)), likelihood
 
 
-@jax.jit
+@jit()
 def _estimate(
     model: LogisticRegression,
     posterior: LogisticPosterior,

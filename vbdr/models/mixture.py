@@ -179,6 +179,9 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         keys = jax.random.split(key)
         return gate.draw(posterior.gate, keys[0]) | experts.draw(posterior.experts, keys[1])
 
+    def predicts_by_row(self) -> bool:
+        return True
+
     def predict(
         self,
         posterior: MixturePosterior,

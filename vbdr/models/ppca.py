@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks, linalg
 from vbdr._base.numerics import einsum, epsilon, identity, nonnegative, softmax_and_lse
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
@@ -260,7 +261,7 @@ def _coefficients(posterior: PPCAPosterior) -> Array:
     return jnp.concatenate([posterior.loadings, posterior.means[:, :, None]], 2)
 
 
-@jax.jit
+@jit()
 def _project(mixture: FactorMixture, y: Array) -> tuple[Array, Array]:
     factor = factor_precision(mixture)
 

@@ -227,6 +227,9 @@ class SparseGP(
         gradient, totals = jax.grad(evaluate, has_aux=True)(posterior.parameters)
         return totals, gradient
 
+    def predicts_by_row(self) -> bool:
+        return True
+
     def predict(
         self, posterior: GPPosterior, x: Any, gate_x: Float[Array, "N G"] | None
     ) -> StudentMixture:

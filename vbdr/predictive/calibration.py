@@ -1,10 +1,11 @@
 """What `calibrate` learns: a move of the experts, and then a map of normal scores."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from vbdr._base import tiles
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, cast_floats, static
 from vbdr.predictive.maps.spline import Spline
 from vbdr.predictive.mixture import StudentMixture
@@ -22,8 +23,12 @@ class Move(Pytree):
     stretch: Float[np.ndarray, ""]
     df: Float[np.ndarray, ""]
 
-    @jax.jit
     def apply(self, base: StudentMixture) -> StudentMixture:
+        size = tiles.rows_per_tile(4 * base.loc.shape[-1])
+        return tiles.by_rows(self._apply, base, base.batch_shape, size, self)
+
+    @jit()
+    def _apply(self, base: StudentMixture) -> StudentMixture:
         move, mean = cast_floats(self, base.loc.dtype), base.mean()[..., None]
         loc = mean + move.shift + move.spread * (base.loc - mean)
         return base.replace(

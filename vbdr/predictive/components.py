@@ -1,7 +1,6 @@
 """The density, CDF and quantile of Student t mixtures, on `[K, values]` arrays."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,8 +10,6 @@ from jaxtyping import Float
 
 from vbdr._base.numerics import epsilon, log_sum_exp
 from vbdr.predictive import student
-
-_WORTH_A_ROUGH_START = 2**14  # values × components; fewer would not repay compiling it
 
 
 class Components(NamedTuple):
@@ -91,9 +88,9 @@ def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, 
     unit = jnp.exp((weights * jnp.log(mixture.scale)).sum(0))
     spread = (weights * jnp.abs(mixture.loc - centre[None])).sum(0) + unit
 
-    def improve(cdf: Callable[[Array], Array], carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Array, ...], rough: Array) -> tuple[Array, ...]:
         y, low, high, last_move, done, iteration = carry
-        mass = cdf(y)
+        mass = lax.cond(rough, mixture.rough_cdf, mixture.cdf, y)
         low, high = jnp.where(mass < q, y, low), jnp.where(mass < q, high, y)
         error = jnp.log(mass / q)
         newton = y - error * jnp.exp(jnp.log(mass) - mixture.log_prob(y))
@@ -111,16 +108,16 @@ def _lower_quantile(mixture: Components, q: Float[Array, " N"]) -> Float[Array, 
         done |= close | ~(high - low > 2 * eps * jnp.abs(y)) | (trusted & (move == 0))
         return moved, low, high, jnp.where(trusted, move, high - low), done, iteration + 1
 
-    def solve(cdf: Callable[[Array], Array], guess: Array, most: int) -> Array:
+    def solve(stage: Array, guess: Array) -> Array:
         start: tuple[Array, ...] = (jnp.clip(guess, low, high), low, high, high - low)
         start += (jnp.zeros(q.shape, bool), jnp.int32(0))
-        going = lambda carry: ~carry[4].all() & (carry[5] < most)
-        return lax.while_loop(going, functools.partial(improve, cdf), start)[0]
+        going = lambda carry: ~carry[4].all() & (carry[5] < jnp.where(stage == 0, 30, 200))
+        return lax.while_loop(going, functools.partial(improve, rough=stage == 0), start)[0]
 
-    guess = centre + spread * jax.scipy.special.ndtri(q)
-    if mixture.loc.size >= _WORTH_A_ROUGH_START:  # the exact CDF then mostly has only to confirm it
-        guess = solve(mixture.rough_cdf, guess, 30)
-    return solve(mixture.cdf, guess, 200)
+    # From Pólya's normal quantile to the rough CDF's, which the exact one has only to polish.
+    # As turns of one loop, the two stages share their compiled code.
+    score = jnp.sign(q - 0.5) * jnp.sqrt(jnp.abs(jnp.log(4 * q * (1 - q))) * (jnp.pi / 2))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(2), solve, centre + spread * score)
 
 
 @_lower_quantile.defjvp

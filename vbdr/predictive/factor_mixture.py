@@ -1,6 +1,5 @@
 """A mixture of Gaussians with low-rank plus isotropic covariance."""
 
-import functools
 from typing import ClassVar
 
 import jax
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks, linalg
 from vbdr._base.numerics import LOG_2PI, einsum, identity, log_sum_exp
+from vbdr._base.programs import jit
 from vbdr._base.pytree import float_type, widened
 from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gaussian
@@ -66,7 +66,7 @@ class FactorMixture(Distribution):
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         shape, depth = sample_shape(shape), self.shared_depth
         keys = jax.random.split(key, self.batch_shape) if depth else key
-        draw = lambda own: _sample(*own, shape)
+        draw = lambda own: _sample(shape, *own)
         return over_stack(draw, (widened(self), keys), depth, len(shape))
 
 
@@ -87,8 +87,8 @@ def _ranks(mixture: FactorMixture, y: Array) -> tuple[Array, Array]:
     return multivariate.ranks(normal, y)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(mixture: FactorMixture, key: Array, shape: tuple[int, ...]) -> Array:
+@jit(1)
+def _sample(shape: tuple[int, ...], mixture: FactorMixture, key: Array) -> Array:
     def draw(mixture: FactorMixture, key: Array) -> Array:
         keys, (_, size, rank) = jax.random.split(key, 3), mixture.loadings.shape
         index = jax.random.categorical(keys[0], jnp.log(mixture.weights), shape=shape)
@@ -124,7 +124,7 @@ def explain(
     return jnp.log(mixture.weights)[:, None] - 0.5 * (log_det + distance), factors, residual
 
 
-@jax.jit
+@jit()
 def _log_prob(mixture: FactorMixture, y: Array) -> Array:
     factor = factor_precision(mixture)
     evaluate = lambda _, y: log_sum_exp(explain(mixture, factor, y.T)[0])

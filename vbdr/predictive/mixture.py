@@ -1,6 +1,5 @@
 """A mixture of Student t distributions: the predictive distribution of a scalar response."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -10,9 +9,10 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks
+from vbdr._base import checks, tiles
 from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base.programs import jit
 from vbdr._base.pytree import widened
 from vbdr._base.rowwise import map_broadcast
 from vbdr.predictive import gradients, moments, student
@@ -29,6 +29,8 @@ from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.support import Support
 
 Method = Callable[[Components, Array], Array]
+
+_NORMALISER_COST = 4  # in evaluations of a density, for which `_evaluate` takes a cost of 4
 
 
 class StudentMixture(ScalarDistribution):
@@ -95,21 +97,23 @@ class StudentMixture(ScalarDistribution):
         return quantile_by_tails(self, q)
 
     def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
-        return _evaluate(Components.tail_quantile, 16, self, mass, 1.0 - 2 * upper)
+        return _evaluate(Components.tail_quantile, 64, self, mass, 1.0 - 2 * upper)
 
     def _argument(self, y: ArrayLike) -> Values:
         return checks.argument("y", y, self.batch_shape)
 
     def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
         if not (maps or support.bounds or support.whole):
-            return _moments(self)
+            return tiles.by_rows(
+                _moments, self, self.batch_shape, tiles.rows_per_tile(2 * self.loc.shape[-1])
+            )
         cap = moments.cap_of(maps)
         fields = widened((self.log_weights, self.loc, self.scale, self.df, self.noise_share))
         top = self.quantile(cap) if cap < 1 else None
         return moments.by_components(fields, top, maps, support.grid)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        return _sample(self, key, sample_shape(shape))
+        return _sample(sample_shape(shape), self, key)
 
 
 def _of_one_rank(*arrays: Values) -> list[Values]:
@@ -119,11 +123,13 @@ def _of_one_rank(*arrays: Values) -> list[Values]:
 
 def _evaluate(method: Method, cost: int, dist: StudentMixture, *values: Values | float) -> Array:
     """`method` at each value, or at each tuple of several. It costs `cost` numbers a component."""
-    run = lambda dist, values: _evaluated(method, cost, dist, on_device_of(dist, values))
+    whole = lambda dist, values: _evaluated(method, cost, dist, on_device_of(dist, values))
+    each = lambda count: (_NORMALISER_COST + count * cost // 4) * dist.loc.shape[-1]
+    run = lambda dist, values: tiles.at_values(whole, dist, dist.batch_shape, values, each)
     return any_sharding(run)(dist, tuple(np.asarray(v) if np.isscalar(v) else v for v in values))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit(2)
 def _evaluated(method: Method, cost: int, dist: StudentMixture, given: tuple[Array, ...]) -> Array:
     fields = widened((dist.log_weights, dist.loc, dist.scale, dist.df))
     arrays = jnp.broadcast_arrays(*(values.astype(fields[1].dtype) for values in given))
@@ -141,7 +147,7 @@ def _evaluated(method: Method, cost: int, dist: StudentMixture, given: tuple[Arr
     return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost, int(several))
 
 
-@jax.jit
+@jit()
 def _moments(dist: StudentMixture) -> Moments:
     """The variance is infinite if a component has df ≤ 2."""
     dist = widened(dist)
@@ -165,8 +171,8 @@ def ranks(dist: StudentMixture, y: Array) -> tuple[Array, Array]:
     )
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(dist: StudentMixture, key: Array, shape: tuple[int, ...]) -> Array:
+@jit(1)
+def _sample(shape: tuple[int, ...], dist: StudentMixture, key: Array) -> Array:
     def draw(dist: StudentMixture, key: Array) -> Array:
         choice_key, noise_key = jax.random.split(key)
         fields = (dist.loc, dist.scale, dist.df)

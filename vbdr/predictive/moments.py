@@ -10,7 +10,9 @@ from jax import Array, lax
 from jaxtyping import Float
 from scipy import special
 
+from vbdr._base import tiles
 from vbdr._base.numerics import Values
+from vbdr._base.programs import jit
 from vbdr._base.rowwise import map_rows
 from vbdr.predictive import student
 from vbdr.predictive.maps.base import MonotoneMap, apply, depth_of
@@ -79,7 +81,7 @@ def by_quantiles(dist: Quantiles, maps: Maps, grid: Grid) -> Moments:
     return _integrated(ends, nodes, dist.cdf(latent_nodes))
 
 
-@jax.jit
+@jit()
 def _panels(maps: Maps, grid: Grid, latent: Array) -> tuple[Array, Array, Array]:
     """The panels' ends, their nodes `[5, panels, *batch]`, and the nodes on the latent scale."""
     batch = latent.shape[1:]
@@ -90,7 +92,7 @@ def _panels(maps: Maps, grid: Grid, latent: Array) -> tuple[Array, Array, Array]
     return ends, nodes, _inverse(maps, grid.threshold(nodes), batch)
 
 
-@jax.jit
+@jit()
 def _integrated(ends: Array, nodes: Array, below: Array) -> Moments:
     """E g(Y) = g(c) + ∫ g'(y) ([y > c] − F(y)) dy, where c is the median."""
     middle = len(ends) // 2
@@ -105,12 +107,20 @@ def _integrated(ends: Array, nodes: Array, below: Array) -> Moments:
     )
 
 
-@jax.jit
 def by_components(fields: tuple[Array, ...], top: Array | None, maps: Maps, grid: Grid) -> Moments:
     """For the `fields` of a Student t mixture, some thirty times quicker than `by_quantiles`.
 
     Latent values above `top` count as lying there.
     """
+    if any(map(depth_of, maps)):
+        return _by_components(fields, top, maps, grid)
+    batch, size = fields[0].shape[:-1], tiles.rows_per_tile(32 * fields[0].shape[-1])
+    of_tile = lambda rows: _by_components(*rows, maps, grid)
+    return tiles.by_rows(of_tile, (fields, top), batch, size, maps)
+
+
+@jit()
+def _by_components(fields: tuple[Array, ...], top: Array | None, maps: Maps, grid: Grid) -> Moments:
     batch, count = fields[0].shape[:-1], fields[0].shape[-1]
     rows = fields, top, tuple(for_each_row(map, depth_of(map), batch) for map in maps)
     flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[len(batch) :]), rows)

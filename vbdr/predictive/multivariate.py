@@ -1,6 +1,5 @@
 """Predictive distributions of a vector response."""
 
-import functools
 import operator
 from typing import ClassVar
 
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, diagonal, einsum, log_sum_exp
+from vbdr._base.programs import jit
 from vbdr._base.pytree import float_type, widened
 from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gamma, gaussian
@@ -79,7 +79,7 @@ class MultivariateStudentMixture(Distribution):
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         shape, depth = sample_shape(shape), self.shared_depth
         keys = jax.random.split(key, self.batch_shape[:depth]) if depth else key
-        draw = lambda own: _sample(*own, shape)
+        draw = lambda own: _sample(shape, *own)
         return over_stack(draw, (widened(self), keys), depth, len(shape))
 
 
@@ -93,7 +93,7 @@ def _covariance(dist: MultivariateStudentMixture) -> Array:
     return jnp.where(heavy.any(), jnp.inf, total)
 
 
-@jax.jit
+@jit()
 def _log_prob(dist: MultivariateStudentMixture, y: Array) -> Array:
     count, size = dist.loc.shape[-2:]
     df, whitener = dist.df[None], gaussian.root(dist.scale_factor)
@@ -132,8 +132,8 @@ def ranks(dist: MultivariateStudentMixture, y: Array) -> tuple[Array, Array]:
     return mixture.ranks(StudentMixture(*(field.swapaxes(-1, -2) for field in fields)), y)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(dist: MultivariateStudentMixture, key: Array, shape: tuple[int, ...]) -> Array:
+@jit(1)
+def _sample(shape: tuple[int, ...], dist: MultivariateStudentMixture, key: Array) -> Array:
     def draw(dist: MultivariateStudentMixture, key: Array) -> Array:
         keys = jax.random.split(key, 3)
         index = jnp.broadcast_to(jnp.arange(len(dist.df)), dist.inflation.shape)

@@ -1,12 +1,12 @@
 """The values that y can take, and the interval of a latent value that each stands for."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbdr._base.numerics import Values
 from vbdr._base.pytree import Pytree, static
+from vbdr._base.tiles import elementwise
 
 
 class Support(Pytree):
@@ -63,14 +63,15 @@ class Grid(Pytree):
     whole: bool = static()
     positive: bool = static()
 
-    @jax.jit
+    @elementwise(num_shared=1)
     def excludes(self, lower: Values, upper: Values) -> Array:
         """Whether [lower, upper] holds none of the values."""
+        lower, upper = jnp.broadcast_arrays(lower, upper)
         return jnp.asarray(
             (upper < self.low) | (lower > self.high) | ((upper <= 0) & self.positive)
         )
 
-    @jax.jit
+    @elementwise(num_shared=1)
     def cell(self, lower: Values, upper: Values) -> tuple[Array, Array]:
         """The latent interval behind a record: an exact value, or the ends of a censored one."""
         lower, upper = jnp.broadcast_arrays(lower, upper)
@@ -84,13 +85,13 @@ class Grid(Pytree):
             jnp.where(upper >= self.high, jnp.inf, jnp.clip(upper + half, self.first, self.last)),
         )
 
-    @jax.jit
+    @elementwise(num_shared=1)
     def threshold(self, y: Values) -> Array:
         """The latent value at or below which the record is at most y."""
         edge = jnp.clip(jnp.floor(y) + 0.5 if self.whole else y, self.first, self.last)
         return jnp.where(y < self.low, -jnp.inf, jnp.where(y >= self.high, jnp.inf, edge))
 
-    @jax.jit
+    @elementwise(num_shared=1)
     def record(self, latent: Values) -> Array:
         """y for latent values. Only a count is rounded, so that other quantiles vary smoothly."""
         inside = jnp.where(

@@ -7,7 +7,8 @@ import pytest
 
 import vbdr
 from tests.support import approx, assert_never_falls, lines_data, run
-from vbdr.engine.rows.memory import PaddedRows, Rows
+from vbdr.engine.rows.chunks import in_chunks
+from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import measure
 from vbdr.models.merging import merge_targets
 
@@ -79,9 +80,9 @@ def test_a_merge_that_lowers_the_elbo_is_undone(key):
     assert good.elbo == good.history[-1] > -1.2 * 4096
 
 
-def test_rows_padded_to_a_capacity_have_the_same_sums(result):
+def test_chunks_have_the_sums_of_their_rows(result):
     sums = jax.jit(lambda rows: measure(MODEL, rows, result.posterior).sums.experts.gram)
-    data = jax.tree.map(lambda array: array[:700], DATA)
-    np.testing.assert_allclose(
-        sums(PaddedRows.of(data, 2048, 256)), sums(Rows(data, 700)), atol=1e-3
-    )
+    data = jax.tree.map(lambda array: np.asarray(array)[:700], DATA)
+    chunks = in_chunks(MODEL, data, 16)
+    assert len(chunks) == 3
+    np.testing.assert_allclose(sum(map(sums, chunks)), sums(Rows(data, 700)), atol=1e-3)

@@ -10,7 +10,7 @@ from scipy import optimize
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table
 from vbdr.estimator.guides import gaussian_process, neighbours, networks, ridge
-from vbdr.estimator.guides.base import Task, in_turn
+from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import choose_guides
 from vbdr.estimator.guides.trees import boosters, boosting, spread
 from vbdr.estimator.guides.trees.arrays import Trees
@@ -23,7 +23,7 @@ Y = TRUTH + 0.3 * GENERATOR.normal(size=600)
 
 def task_of(x, y, groups=None):
     encoder, scaler, rows, _ = training_rows(read_table(x), y[:, None], np.ones(len(y)), groups, 0)
-    return Task(rows, rows.y[:, 0], encoder.layout(), scaler, scaler.varying * 1.0, 0, in_turn)
+    return Task(rows, rows.y[:, 0], encoder.layout(), scaler, scaler.varying * 1.0, 0)
 
 
 @pytest.mark.quick

@@ -41,7 +41,7 @@ class Checkpoint:
         settings = {
             "model": (_structure(model), model, _code_of(plan, model, source, start.key)),
             "data": source.checksum(),
-            "key": jax.random.key_data(start.key),
+            "key": start.key,
             "posterior": start.posterior,
             "restarts": (start.first_restart, plan.restarts),
             "merge_margin": start.merge_margin,
@@ -104,7 +104,7 @@ def _behaviour(function: Callable[..., object], *arguments: object) -> tuple[str
     return _without_addresses(str(program.jaxpr)), numbers
 
 
-def _code_of(plan: loop.Plan, model: Model, source: Source, key: Array) -> object:
+def _code_of(plan: loop.Plan, model: Model, source: Source, key: Array | np.ndarray) -> object:
     """What a kernel or an optimiser does in a start and a step."""
     if _structure(model) == str(jax.tree.structure(model)):  # no field prints as a function does
         return None

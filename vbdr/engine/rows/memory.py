@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from vbdr._base.placement import on_device_of
 from vbdr._base.platform import by_platform
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
-from vbdr.engine.rows.padding import pad_rows
 from vbdr.engine.rows.source import sample_positions
-from vbdr.engine.rows.sweep import sum_blocks, sum_first_blocks, weights_of, with_weights
+from vbdr.engine.rows.sweep import sum_blocks, weights_of, with_weights
 from vbdr.engine.state import Prepared, Sums
 
 
@@ -117,7 +116,7 @@ def _running_total(weights: Float[Array, " N"]) -> Float[Array, " N"]:
     return lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
 
 
-@jax.jit
+@jit()
 def _checksum(data: Data) -> Array:
     """Each array's bits, times an odd number for their place. Rows of zeros add nothing."""
 
@@ -127,24 +126,3 @@ def _checksum(data: Data) -> Array:
         return ((bits ^ (bits >> 15)) * ((place ^ (place >> 13)) | 1)).sum(dtype=jnp.uint32)
 
     return jnp.stack([of(array) for array in jax.tree.leaves(with_weights(data, weights_of(data)))])
-
-
-class PaddedRows(Rows):
-    """Rows padded to a capacity, of which a sweep reads only the first `num_blocks` blocks.
-
-    That count is an array, so one compiled program serves any number of rows up to the capacity.
-    The price is that such a sweep has no reverse-mode gradient.
-    """
-
-    num_blocks: Int[Array, ""] | np.integer | int = 1
-
-    @classmethod
-    def of(cls, data: Data, capacity: int, block_size: int) -> "PaddedRows":
-        num_blocks = np.int32(-(-data.num_rows // block_size))
-        return cls(pad_rows(data, capacity), block_size, None, None, on_device_of(data, num_blocks))
-
-    def total(
-        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
-    ) -> Sums:
-        sums = partial(function, model, argument)
-        return sum_first_blocks(sums, self.data, self.block_size, self.num_blocks)

@@ -5,8 +5,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vbdr._base import checks
 from vbdr._base.placement import flat_mesh
+from vbdr._base.platform import in_host_memory
 from vbdr._base.pytree import is_traced
 from vbdr.data import is_readable
 from vbdr.engine.rows.memory import Rows
@@ -15,7 +15,6 @@ from vbdr.engine.rows.padding import pad_on_host, pad_rows
 
 def shard(rows: Rows, mesh: Mesh) -> Rows:
     """Give every device equally many rows, padding with weight zero."""
-    checks.instance("mesh", mesh, Mesh)
     data = rows.data
     if is_traced(data):
         ambient = jax.sharding.get_abstract_mesh()
@@ -30,7 +29,9 @@ def shard(rows: Rows, mesh: Mesh) -> Rows:
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
     if not mesh.is_multi_process or not is_readable(data.y):
         extra = -data.num_rows % mesh.size
-        data = pad_rows(data, data.num_rows + extra) if extra else data
+        if extra:  # rows in the host's memory go from there straight to their devices
+            pad = pad_on_host if is_readable(data.y) and in_host_memory(data) else pad_rows
+            data = pad(data, data.num_rows + extra)
         data = jax.device_put(data, sharding) if is_readable(data.y) else data
         return Rows(data, rows.block_size, mesh)
 

@@ -1,6 +1,5 @@
 """Rounding the number of rows up, so that data sets of similar size share compiled code."""
 
-import functools
 from types import ModuleType
 
 import jax
@@ -8,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from vbdr._base.placement import home_of
-from vbdr._base.platform import on_cpu
+from vbdr._base.platform import in_host_memory
+from vbdr._base.programs import jit
 from vbdr._base.pytree import is_traced
 from vbdr.data import Data, is_readable
+from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import with_weights
+
+_MOST_PADDED = 2**21  # numbers; beyond this, compiling is cheaper than a padded copy
 
 
 def bucket(num_rows: int) -> int:
@@ -20,19 +23,30 @@ def bucket(num_rows: int) -> int:
     return -(-num_rows // unit) * unit
 
 
+def shareable(rows: Rows) -> Rows:
+    """`rows` with padding, so that data sets of similar length share one compilation."""
+    data = rows.data
+    size = sum(array.size for array in jax.tree.leaves(data))
+    if is_traced(data) or rows.mesh is not None or size > _MOST_PADDED:
+        return rows
+    return rows.replace(data=pad_rows(data, bucket(data.num_rows)))
+
+
 def pad_rows(data: Data, num_rows: int) -> Data:
     """`data` where it is, lengthened with rows of weight zero."""
-    if on_cpu(data) and is_readable(data.y) and not is_traced(data):  # which spares a compilation
+    if (
+        in_host_memory(data) and is_readable(data.y) and not is_traced(data)
+    ):  # which spares a compilation
         return jax.device_put(pad_on_host(data, num_rows), home_of(data))
-    return _pad_on_device(data, num_rows)
+    return _pad_on_device(num_rows, data)
 
 
 def pad_on_host(data: Data, num_rows: int) -> Data:
     return _padded(jax.tree.map(np.asarray, data), num_rows, np)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _pad_on_device(data: Data, num_rows: int) -> Data:
+@jit(1)
+def _pad_on_device(num_rows: int, data: Data) -> Data:
     return _padded(data, num_rows, jnp)
 
 

@@ -1,12 +1,14 @@
 """What the engine asks of a source of rows. `memory.Rows` and `stream.Stream` are the two."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from vbdr._base.pytree import assemble
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
@@ -45,3 +47,31 @@ def sample_positions(size: int) -> Float[np.ndarray, " size"]:
     """Evenly spread fractions of the total weight, jittered so as not to beat with the data."""
     index = np.arange(size)
     return (index + 0.01 + 0.98 * (index * 0.6180339887 % 1)) / size
+
+
+def sample_on_host(data: Data, size: int) -> Data:
+    """`Source.sample`, for rows in NumPy arrays."""
+    weight = data.num_rows if data.weights is None else data.weights.sum(dtype=float)
+    return sample_of_batches([data], weight, size, data.y.dtype)
+
+
+def sample_of_batches(batches: Iterable[Data], weight: float, size: int, dtype: np.dtype) -> Data:
+    """The same in one pass over batches, whose weights add up to `weight`."""
+    # Rounded as a compiled program rounds them, so that both pick the same rows.
+    targets, before, picked = sample_positions(size).astype(dtype) * dtype.type(weight), 0.0, []
+    for batch in batches:
+        weights = np.ones(batch.num_rows) if batch.weights is None else batch.weights
+        running = before + np.cumsum(weights, dtype=float)
+        mine = targets[(targets >= before) & (targets < running[-1])]
+        picked.append(take(batch, np.searchsorted(running, mine, side="right")))
+        before = running[-1]
+    sample = join(picked)
+    return assemble(Data, vars(sample) | {"weights": np.full(size, weight / size, dtype)})
+
+
+def take(data: Data, index: slice | np.ndarray) -> Data:
+    return jax.tree.map(lambda array: array[index], data)
+
+
+def join(batches: list[Data]) -> Data:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *batches)

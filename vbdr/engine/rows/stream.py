@@ -10,22 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbdr._base.programs import jit
 from vbdr.block import Block
-from vbdr.data import Data, layout
+from vbdr.data import Data, in_memory, layout, left_on_host
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.padding import bucket, pad_on_host
-from vbdr.engine.rows.source import sample_positions
+from vbdr.engine.rows.padding import bucket, pad_on_host, pad_rows
+from vbdr.engine.rows.source import join, sample_of_batches, take
 from vbdr.engine.rows.sweep import add_compensated, with_weights
 from vbdr.engine.state import Prepared, Sums
 
 _MAPPED_BATCH_BYTES = 2**24
+_END = object()
 
 
 class Stream:
     """A `Source` that holds one batch at a time."""
 
-    def __init__(self, source: Data | Iterable[Data], as_rows: Callable[[Data], Rows]) -> None:
+    def __init__(
+        self,
+        source: Data | Iterable[Data],
+        check: Callable[[Data], None],
+        as_rows: Callable[[Data], Rows],
+    ) -> None:
         if not isinstance(source, Data) and not isinstance(source, Iterable):
             raise TypeError(
                 f"data must be a Data or an iterable of Data, got {type(source).__name__}."
@@ -35,9 +42,9 @@ class Stream:
                 "data is an iterator, which can be read only once, and a fit needs many passes. "
                 "Pass an object whose __iter__ starts afresh."
             )
-        self._source, self._as_rows = source, as_rows
+        self._source, self._check, self._as_rows = source, check, as_rows
         self.num_rows, self.weight, layouts = 0, 0.0, set()
-        for batch in self._read():
+        for batch in map(_weighted_on_host, self._read()):
             layouts.add(layout(batch))
             self.num_rows += batch.num_rows
             self.weight += batch.weights.sum(dtype=float)
@@ -49,12 +56,20 @@ class Stream:
         self._queue: Iterator[Data] | None = None
 
     def _read(self) -> Iterator[Data]:
-        """One pass of checked batches on the host, each with weights."""
-        batches: Iterable[Any] = self._slices() if isinstance(self._source, Data) else self._source
-        for batch in batches:
-            if not isinstance(batch, Data):
-                raise TypeError(f"data must be a Data or yield Data, got {type(batch).__name__}.")
-            yield pad_on_host(self._as_rows(batch).data, batch.num_rows)
+        """One pass of checked batches. Those that are made from NumPy arrays stay on the host."""
+        whole = isinstance(self._source, Data)
+        batches: Iterator[Any] = self._slices() if whole else iter(self._source)  # type: ignore[arg-type]
+        while True:
+            with left_on_host():
+                batch = next(batches, _END)
+                if batch is _END:
+                    return
+                if not isinstance(batch, Data):
+                    found = type(batch).__name__
+                    raise TypeError(f"data must be a Data or yield Data, got {found}.")
+                batch = in_memory(batch)
+            self._check(batch)
+            yield batch
 
     def _slices(self) -> Iterator[Data]:
         whole: Any = self._source
@@ -63,7 +78,8 @@ class Stream:
         return (self._load(slice(at, at + size)) for at in range(0, whole.num_rows, size))
 
     def _load(self, index: slice | np.ndarray) -> Data:
-        return jax.tree.map(lambda array: np.array(array[index]), self._source).replace()  # checks
+        with left_on_host():
+            return jax.tree.map(lambda a: np.array(a[index]), self._source).replace()  # checks
 
     def _pass(self) -> Iterator[Data]:
         seen = 0
@@ -76,12 +92,15 @@ class Stream:
                 "Every pass must give the same rows."
             )
 
+    def _pass_on_host(self) -> Iterator[Data]:
+        return map(_weighted_on_host, self._pass())
+
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
     ) -> Sums:
         total = lost = None
         for batch in self._pass():
-            rows = self._as_rows(pad_on_host(batch, bucket(batch.num_rows)))
+            rows = self._as_rows(pad_rows(batch, bucket(batch.num_rows)))
             sums = _total(rows, model, function, argument)
             if total is None:
                 total, lost = sums, jax.tree.map(jnp.zeros_like, sums)
@@ -91,17 +110,11 @@ class Stream:
         return cast(Sums, total)  # there was a batch, or the stream would not have opened
 
     def sample(self, size: int) -> Data:
-        targets, before, picked = sample_positions(size) * self.weight, 0.0, []
-        for batch in self._pass():
-            running = before + np.cumsum(batch.weights, dtype=float)
-            mine = targets[(targets >= before) & (targets < running[-1])]
-            picked.append(_take(batch, np.searchsorted(running, mine, side="right")))
-            before = running[-1]
-        return with_weights(_join(picked), np.full(size, self.weight / size, self.dtype))
+        return sample_of_batches(self._pass_on_host(), self.weight, size, self.dtype)
 
     def checksum(self) -> list[int]:
         sums: dict[int, int] = {}
-        for batch in self._pass():
+        for batch in self._pass_on_host():
             for index, array in enumerate(jax.tree.leaves(batch)):
                 sums[index] = zlib.crc32(array.tobytes(), sums.get(index, 0))
         return list(sums.values())
@@ -121,11 +134,11 @@ class Stream:
     def _cycle(self, size: int) -> Iterator[Data]:
         held: Data | None = None
         while True:
-            for batch in self._pass():
-                held = batch if held is None else _join([held, batch])
+            for batch in self._pass_on_host():
+                held = batch if held is None else join([held, batch])
                 while held.num_rows >= size:
-                    yield _take(held, slice(size))
-                    held = _take(held, slice(size, None))
+                    yield take(held, slice(size))
+                    held = take(held, slice(size, None))
 
 
 class _Minibatch:
@@ -133,13 +146,21 @@ class _Minibatch:
         self.rows, self.total = rows, functools.partial(_total, rows)
 
 
-def _take(data: Data, index: slice | np.ndarray) -> Data:
-    return jax.tree.map(lambda array: array[index], data)
+def _weighted_on_host(batch: Data) -> Data:
+    return pad_on_host(batch, batch.num_rows)
 
 
-def _join(batches: list[Data]) -> Data:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *batches)
+def _total(
+    rows: Rows, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
+) -> Sums:
+    return _compiled_total(function, rows, model, argument)
 
 
-_total = jax.jit(Rows.total, static_argnums=2)
-_add = jax.jit(add_compensated)
+@jit(1)
+def _compiled_total(
+    function: Callable[[Model, Prepared, Block], Sums], rows: Rows, model: Model, argument: Prepared
+) -> Sums:
+    return rows.total(model, function, argument)
+
+
+_add = jit()(add_compensated)

@@ -1,7 +1,6 @@
 """One pass over rows in memory, a block at a time."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble
 from vbdr.block import Block
 from vbdr.data import Data
@@ -62,20 +62,6 @@ def sum_blocks(function: Callable[[Block], Sums], data: Data, block_size: int) -
     return lax.scan(accumulate, (zeros, zeros), jnp.arange(num_blocks, dtype=jnp.int32))[0][0]
 
 
-def sum_first_blocks(
-    function: Callable[[Block], Sums], data: Data, block_size: int, count: Array | np.integer | int
-) -> Sums:
-    @functools.partial(jax.jit, inline=True)
-    def block_sums(index: Array) -> Sums:
-        take = lambda array: lax.dynamic_slice_in_dim(array, index * block_size, block_size)
-        return function(Block.of(jax.tree.map(take, data)))
-
-    shapes = jax.eval_shape(block_sums, jnp.int32(0))
-    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    add = lambda index, total: jax.tree.map(jnp.add, total, block_sums(index))
-    return lax.fori_loop(jnp.int32(0), count, add, zeros)
-
-
 def add_compensated(total: Sums, lost: Sums, term: Sums) -> tuple[Sums, Sums]:
     """Kahan's summation: over thousands of blocks, float32 rounding would hide the ELBO's gains."""
     term = jax.tree.map(jnp.subtract, term, lost)
@@ -89,7 +75,7 @@ def block_totals(
     return Totals(block.weights.sum(), model.statistics(prepared, block))
 
 
-@functools.partial(jax.jit, inline=True)
+@jit()
 def _prepared(model: Model[Posterior, Sums, Prepared], posterior: Posterior) -> Prepared:
     return model.prepare(posterior)
 

@@ -1,6 +1,5 @@
 """Coordinate ascent with momentum, guarded so that the ELBO never falls."""
 
-import functools
 from dataclasses import dataclass
 from typing import Generic
 
@@ -11,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from vbdr._base.numerics import epsilon
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, select
 from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Summable
@@ -31,6 +31,11 @@ class AscentMemory(Pytree, Generic[Posterior]):
     idle: Int[Array, " *batch"]  # steps since the ELBO last rose
 
 
+class Proposal(Pytree, Generic[Posterior]):
+    update: Posterior
+    posterior: Posterior  # the update, carried further by momentum
+
+
 @dataclass(frozen=True)
 class Ascent(Rule):
     """One sweep per step. A proposal that lowers the ELBO is dropped, and the next is gentler."""
@@ -46,9 +51,60 @@ class Ascent(Rule):
         )
 
     def step(self, model: Model, source: Summable, state: State) -> State:
-        update, proposal = _propose(model, state, self.accelerate)
-        totals = state.totals if model.single_pass else measure(model, source, proposal)
-        return _settle(model, state, update, proposal, totals, self.accelerate)
+        proposal = _propose(self, model, state)
+        totals = state.totals if model.single_pass else measure(model, source, proposal.posterior)
+        return _settle(self, model, state, proposal, totals)
+
+    def propose(self, model: Model[Posterior], state: State[Posterior]) -> Proposal[Posterior]:
+        """The half of a step that comes before its sweep."""
+        update = model.update(state.posterior, state.totals.sums, state.memory.step_size)
+        pushed = model.extrapolate(update, state.memory.last_update, self._momentum(state))
+        # A state from `beginning.first_state` has no sums yet, and spends this sweep on them.
+        unmoved = Proposal(state.posterior, state.posterior)
+        return select(_is_blank(state), unmoved, Proposal(update, pushed))
+
+    def settle(self, model: Model, state: State, proposal: Proposal, totals: Totals) -> State:
+        """The other half: keep the proposal or drop it, by the sums that its sweep gave."""
+        memory, blank = state.memory, _is_blank(state)
+        elbo = model.objective(proposal.posterior, totals.sums)
+        change, weight, size = jax.lax.stop_gradient(
+            (
+                jnp.where(jnp.isfinite(elbo), elbo - state.elbo, jnp.nan),
+                totals.weight,
+                jnp.abs(elbo),
+            )
+        )
+        rounding = 2 * epsilon(elbo) * (size + weight)
+        accepted = (change >= -rounding) | blank
+        # A refusal blames the momentum if there was any, and otherwise the step size.
+        overshot = ~accepted & (self._momentum(state) > 0)
+        # Short steps change little anywhere, so their changes count for more.
+        gain = jnp.abs(change) / (weight * memory.step_size)
+        lost_in_rounding = (change <= rounding) & (change >= -8 * rounding)
+        lost_in_rounding &= memory.step_size >= _SHORTEST_TRUSTED_STEP
+        gains = jnp.roll(memory.gains, 1).at[0].set(jnp.where(lost_in_rounding, 0, gain))
+        blameless = lost_in_rounding | (overshot & (memory.streak > 2))
+        factor = jnp.where(accepted, 1.15, jnp.where(blameless, 1.0, 0.5))
+        kept = select(
+            accepted,
+            (proposal.posterior, elbo, totals, proposal.update),
+            (state.posterior, state.elbo, state.totals, state.posterior),
+        )
+        memory = AscentMemory(
+            last_update=kept[3],
+            step_size=jnp.clip(memory.step_size * factor, 1e-6, 1).astype(elbo.dtype),
+            streak=jnp.where(accepted & ~blank, memory.streak + 1, 0),
+            gains=jnp.where(overshot | blank, memory.gains, gains),
+            idle=jnp.where(change > rounding, 0, memory.idle + 1),
+        )
+        return State(
+            kept[0], kept[1], state.num_steps + 1, state.num_refused + ~accepted, kept[2], memory
+        )
+
+    def _momentum(self, state: State) -> Array:
+        """Nesterov's schedule, restarted by each refusal."""
+        streak = state.memory.streak
+        return streak / (streak + 2) * self.accelerate
 
     def gain(self, state: State) -> Array:
         return state.memory.gains.max(-1)
@@ -61,6 +117,10 @@ class Ascent(Rule):
         busy = (~(state.memory.gains <= tol)).sum()
         converged = busy <= jnp.where(stuck, 2, 0)
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
+
+
+# Programs of their own, for a stream, whose sweep is Python.
+_propose, _settle = jit(1)(Ascent.propose), jit(1)(Ascent.settle)
 
 
 def restarted(state: State[Posterior], posterior: Posterior) -> State[Posterior]:
@@ -77,62 +137,3 @@ def restarted(state: State[Posterior], posterior: Posterior) -> State[Posterior]
 
 def _is_blank(state: State) -> Array:
     return (state.num_steps < 0) | (state.memory.streak < 0)
-
-
-def _momentum(state: State, accelerate: bool) -> Array:
-    """Nesterov's schedule, restarted by each refusal."""
-    streak = state.memory.streak
-    return streak / (streak + 2) * accelerate
-
-
-@functools.partial(jax.jit, static_argnames="accelerate", inline=True)
-def _propose(
-    model: Model[Posterior], state: State[Posterior, AscentMemory[Posterior]], accelerate: bool
-) -> tuple[Posterior, Posterior]:
-    update = model.update(state.posterior, state.totals.sums, state.memory.step_size)
-    pushed = model.extrapolate(update, state.memory.last_update, _momentum(state, accelerate))
-    # A blank state (see `beginning.blank_state`) has no sums yet, and spends this sweep on them.
-    blank = _is_blank(state)
-    return select(blank, state.posterior, update), select(blank, state.posterior, pushed)
-
-
-@functools.partial(jax.jit, static_argnames="accelerate", inline=True)
-def _settle(
-    model: Model[Posterior],
-    state: State[Posterior, AscentMemory[Posterior]],
-    update: Posterior,
-    proposal: Posterior,
-    totals: Totals,
-    accelerate: bool,
-) -> State[Posterior, AscentMemory[Posterior]]:
-    memory, blank = state.memory, _is_blank(state)
-    elbo = model.objective(proposal, totals.sums)
-    change, weight, size = jax.lax.stop_gradient(
-        (jnp.where(jnp.isfinite(elbo), elbo - state.elbo, jnp.nan), totals.weight, jnp.abs(elbo))
-    )
-    rounding = 2 * epsilon(elbo) * (size + weight)
-    accepted = (change >= -rounding) | blank
-    # A refusal blames the momentum if there was any, and otherwise the step size.
-    overshot = ~accepted & (_momentum(state, accelerate) > 0)
-    # Short steps change little anywhere, so their changes count for more.
-    gain = jnp.abs(change) / (weight * memory.step_size)
-    lost_in_rounding = (change <= rounding) & (change >= -8 * rounding)
-    lost_in_rounding &= memory.step_size >= _SHORTEST_TRUSTED_STEP
-    gains = jnp.roll(memory.gains, 1).at[0].set(jnp.where(lost_in_rounding, 0, gain))
-    blameless = lost_in_rounding | (overshot & (memory.streak > 2))
-    factor = jnp.where(accepted, 1.15, jnp.where(blameless, 1.0, 0.5))
-    kept = select(
-        accepted,
-        (proposal, elbo, totals, update),
-        (state.posterior, state.elbo, state.totals, state.posterior),
-    )
-    memory = AscentMemory(
-        last_update=kept[3],
-        step_size=jnp.clip(memory.step_size * factor, 1e-6, 1).astype(elbo.dtype),
-        streak=jnp.where(accepted & ~blank, memory.streak + 1, 0),
-        gains=jnp.where(overshot | blank, memory.gains, gains),
-        idle=jnp.where(change > rounding, 0, memory.idle + 1),
-    )
-    return State(
-        kept[0], kept[1], state.num_steps + 1, state.num_refused + ~accepted, kept[2], memory
-    )

@@ -12,6 +12,7 @@ import optax
 from jax import Array
 
 from vbdr._base.numerics import as_key
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.engine.model import GradientModel, Model
 from vbdr.engine.rows.source import Summable
@@ -90,7 +91,7 @@ class Blend(_Unguarded):
         return blend(model, state, measure(model, batch, state.posterior), rate)
 
 
-@functools.partial(jax.jit, static_argnames="rule", inline=True)
+@jit(1)
 def _blend_step(rule: Blend, model: Model, state: State, batch: Totals) -> State:
     # Long steps cover the distance; the decay to zero then averages the noise away.
     schedule = rule.schedule or optax.cosine_decay_schedule(0.9, rule.num_steps or 500, 0.01)
@@ -154,7 +155,7 @@ class Gradient(_Unguarded):
         return model.update(moved, totals.sums, jnp.ones_like(value)), value
 
 
-@functools.partial(jax.jit, static_argnames="rule", inline=True)
+@jit(1)
 def _move(
     rule: Gradient, model: GradientModel, rows: Summable, state: State
 ) -> tuple[Optimised, optax.OptState, Array]:
@@ -209,7 +210,7 @@ def _with_keys(tree: optax.OptState, like: optax.OptState) -> optax.OptState:
     return jax.tree.map(lambda a, b: wrap(a, b) if _is_key(b) else a, tree, like)
 
 
-@functools.partial(jax.jit, static_argnames="rule", inline=True)
+@jit(1)
 def _record(
     rule: Gradient,
     model: Model[Posterior],

@@ -54,7 +54,12 @@ def _pace(state: State) -> Float[Array, ""]:
 
 
 def review(
-    model: Model, max_steps: int, sample: Block, state: State, trial: Trial, due: Array
+    model: Model,
+    max_steps: Array | np.integer | int,
+    sample: Block,
+    state: State,
+    trial: Trial,
+    due: Array,
 ) -> tuple[State, Trial]:
     """End the open trial if its result is clear, and then begin one if the model proposes any."""
     clock, elapsed = state.num_steps, state.num_steps - trial.fallback.num_steps

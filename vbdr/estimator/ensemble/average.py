@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from vbdr._base.pytree import Pytree
-from vbdr.engine.rows.padding import bucket
 from vbdr.engine.verbs import predict
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
@@ -24,17 +23,14 @@ class Ensemble(Pytree):
 
     def distributions(self, inputs: Inputs) -> list[Distribution]:
         """Each member's, as NumPy arrays."""
-        count, beyond = len(inputs.z), self.extrapolation
+        beyond = self.extrapolation
         inside = inputs if beyond is None else inputs._replace(z=beyond.clip(inputs.z))
         dtype = self.members[0].elbo.dtype
-        # Tables of similar length then share compiled code.
-        padded = lambda x: np.pad(x.astype(dtype), [(0, bucket(count) - count), (0, 0)])
-        x, gate_x = jax.tree.map(padded, self.designs.build(inside))
+        x, gate_x = jax.tree.map(lambda x: x.astype(dtype), self.designs.build(inside))
 
         def of_member(member: Member) -> Distribution:
             dist = predict(self.model, member.posterior, member.seen(x), gate_x)
             dist = jax.tree.map(np.asarray, dist)
-            dist = dist.replace(**{name: v[:count] for name, v in row_fields(dist).items()})
             return dist if beyond is None else beyond.apply(dist, inputs.z)
 
         return [of_member(member) for member in self.members]

@@ -22,10 +22,9 @@ from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 from vbdr.models.mixture import MixtureOfExperts
 
-# So that tables share compiled programs, designs are padded with zeros to one of two widths, and
-# the core is given one block size. The fit does not depend on either.
+# So that tables share compiled programs, designs are padded with zeros to one of two widths. The
+# fit does not depend on that.
 NARROW, WIDE = PADDED_WIDTHS = 12, 32
-_BLOCK_SIZE, _MOST_SHARED_ROWS = 512, 16_384
 _GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
 FEW_FEATURES = 3  # experts can tile so few, and then need to be many, with sharp borders
 
@@ -44,11 +43,10 @@ class Candidate:
     response: Response
     correction: float = 0.0
     extrapolation: Extrapolation | None = None
-    block_size: int | None = None
     columns: Bool[np.ndarray, " D"] | None = None
 
     def restart(self, tol: float, number: int = 0, merge: bool = True) -> Restart:
-        return Restart(self.model, self.data, tol, number, merge, self.block_size)
+        return Restart(self.model, self.data, tol, number, merge)
 
     def score(self, member: Member) -> float:
         """In nats per row."""
@@ -110,8 +108,7 @@ def quick_candidate(
     model = model.replace(experts=model.experts.replace(prior_mean=centre))
     choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
     correction = response.log_jacobian(rows) - free - choice
-    block_size = _BLOCK_SIZE if data.num_rows <= _MOST_SHARED_ROWS else None
-    return Candidate(model, designs, data, response, correction, block_size=block_size)
+    return Candidate(model, designs, data, response, correction)
 
 
 def _stacked(guides: Sequence[FittedGuides], first: int, width: int) -> np.ndarray:

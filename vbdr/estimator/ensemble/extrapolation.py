@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
+from vbdr._base import pool
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.guides import ridge
-from vbdr.estimator.guides.base import Task, in_turn
+from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.guides.trees import boosting
 from vbdr.estimator.guides.trend import Trend, learn_trend
@@ -117,7 +118,7 @@ def _backtest(task: Task, found: FittedGuides, feature: int) -> tuple[float, flo
     time, shares = task.inputs.z[:, feature], found.panel.forecast.weights
 
     def forecast_from(origin: float) -> np.ndarray:
-        earlier, later = task.take(time <= origin).replace(map=in_turn), task.take(time > origin)
+        earlier, later = task.take(time <= origin), task.take(time > origin)
         errors = later.y - _forecast(earlier, later, shares[0] / (shares.sum() + 1e-12))
         excess = errors**2 - usual[time > origin] ** 2
         return np.stack([time[time > origin] - origin, excess, later.weights])
@@ -129,7 +130,7 @@ def _backtest(task: Task, found: FittedGuides, feature: int) -> tuple[float, flo
     ]
     if not origins:
         return None
-    distance, excess, weight = np.hstack(task.map(forecast_from, origins))
+    distance, excess, weight = np.hstack(pool.map(forecast_from, origins))
     terms = np.column_stack([np.ones_like(distance), distance**2])
     jump, growth = optimize.nnls(terms * np.sqrt(weight)[:, None], excess * np.sqrt(weight))[0]
     return jump, growth

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,12 +18,13 @@ from vbdr.estimator.ensemble.candidates import (
     quick_candidate,
 )
 from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
+from vbdr.estimator.ensemble.restarts import expect
 from vbdr.estimator.ensemble.weighing import Role
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.screening import beyond_chance, screen
 from vbdr.estimator.features.training import Training
-from vbdr.estimator.guides.base import Map, Task
+from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import FittedGuides, choose_guides
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 from vbdr.estimator.notices import warn
@@ -79,19 +80,20 @@ def without_guides(problem: Problem) -> Listing:
     return Listing(candidates, settings.num_members or defaults.num_members(training, width))
 
 
-def with_guides(problem: Problem, map: Map, expect: Callable[[Candidate], object]) -> Listing:
-    """`expect` is shown the likely shapes first, so that they compile while the guides learn."""
+def with_guides(problem: Problem) -> Listing:
     settings, training, unwarped = problem.settings, problem.training, problem.response
     features, response = np.flatnonzero(problem.expert_mask), problem.warped or unwarped
     scaled, total = response.rows(training), len(features)
     candidate = functools.partial(quick_candidate, settings, total)
 
     plain = candidate(unwarped, training, features[: WIDE - 1])
-    expect(plain)
+    # The likely shapes compile while the guides learn.
+    expect(plain.model, plain.data)
     if total >= NARROW or response is not unwarped:
-        expect(candidate(response, scaled, features[: NARROW - 1]))
+        narrow = candidate(response, scaled, features[: NARROW - 1])
+        expect(narrow.model, narrow.data)
 
-    tasks = _tasks(problem, scaled, map)
+    tasks = _tasks(problem, scaled)
     guides = [choose_guides(task, reduced=len(tasks) > 1) for task in tasks]
     extrapolation, relevance = learn_extrapolation(guides), _relevance(problem, guides)
 
@@ -118,13 +120,13 @@ def with_guides(problem: Problem, map: Map, expect: Callable[[Candidate], object
     return Listing(candidates, count, total - len(features))
 
 
-def _tasks(problem: Problem, scaled: Training, map: Map) -> list[Task]:
+def _tasks(problem: Problem, scaled: Training) -> list[Task]:
     training, layout, mask = problem.training, problem.layout, problem.expert_mask
     # The levels' means were taken of the unwarped y, which `rows` therefore keeps.
     rows = dataclasses.replace(training, z=training.z * mask, ends=scaled.ends)
     counters = [j for j in layout.numbers if _counts_rows(rows.z[:, j])]
     layout = dataclasses.replace(layout, dates=np.union1d(layout.dates, counters).astype(int))
-    shared = (layout, problem.scaler, mask * 1.0, problem.settings.seed, map)
+    shared = (layout, problem.scaler, mask * 1.0, problem.settings.seed)
     return [Task(rows, y, *shared) for y in scaled.y.T]
 
 

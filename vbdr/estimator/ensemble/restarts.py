@@ -1,18 +1,17 @@
-"""Fitting restarts with the core's public `fit`, side by side on the machine's cores."""
+"""Fitting restarts with the core's public `fit`, side by side."""
 
-import contextlib
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from vbdr._base import platform
-from vbdr._base.numerics import as_key
+from vbdr._base import platform, pool
 from vbdr._base.progress import Bar
 from vbdr.data import Data
-from vbdr.engine.fit import fit
-from vbdr.engine.host.workers import Workers
+from vbdr.engine.fit import compile_ahead, fit
+from vbdr.engine.state import Outcome
 from vbdr.engine.verbs import init
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.members import Member
@@ -32,58 +31,72 @@ class Restart(NamedTuple):
     tol: float
     start: int | MixturePosterior = 0
     merge: bool = True
-    block_size: int | None = None
+
+    def follows(self, other: "Restart") -> bool:
+        """Whether it differs from `other` only in having the next number."""
+        alike = self.model is other.model and self.data is other.data
+        alike &= (self.tol, self.merge) == (other.tol, other.merge)
+        return alike and isinstance(other.start, int) and self.start == other.start + 1
+
+
+def expect(model: MixtureOfExperts, data: Data) -> None:
+    """Begin to compile restarts of this shape, while the caller does other work."""
+    if data.num_rows <= _MINIBATCH_ABOVE:
+        pool.submit(functools.partial(compile_ahead, model, data))
 
 
 class Fitter:
-    """Leaving it, by Ctrl-C too, stops its work. `map` lends its threads to other work."""
+    """Leaving it closes its progress bar."""
 
     def __init__(self, settings: Settings, seed: int) -> None:
-        self._settings, self._seed, self._exit = settings, seed, contextlib.ExitStack()
-        enter = self._exit.enter_context
-        self._bar = enter(Bar(total=0, unit="restart", desc="vbdr", disable=not settings.verbose))
-        self._compiler = enter(Workers(1))
-        self.map = enter(Workers(min(platform.num_cores(), 4))).map
+        self._settings, self._seed = settings, seed
+        self._bar = Bar(total=0, unit="restart", desc="vbdr", disable=not settings.verbose)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._exit.close()
+        self._bar.close()
 
     def fit(self, restarts: Sequence[Restart]) -> list[Member]:
-        def one(restart: Restart) -> Member:
-            member = self._fit(restart)
-            self._bar.update()
-            return member
-
+        """A CPU gives each restart a thread. An accelerator steps those that are alike together."""
+        batches: list[list[Restart]] = []
+        for restart in restarts:
+            if batches and not platform.on_cpu(restart.data) and restart.follows(batches[-1][-1]):
+                batches[-1].append(restart)
+            else:
+                batches.append([restart])
         self._bar.total = self._bar.n + len(restarts)
         self._bar.refresh()
-        return self.map(one, restarts)
+        fitted = pool.map(self._fit, batches, short_calls=True)
+        return [member for members in fitted for member in members]
 
-    def compile(self, restart: Restart) -> None:
-        """Begin to compile restarts of this shape, by fitting one that is content with any gain."""
-        if restart.data.num_rows <= _MINIBATCH_ABOVE:  # minibatches would take all their steps
-            self._compiler.submit(lambda: self._fit(restart._replace(tol=1e30, merge=False)))
-
-    def _fit(self, restart: Restart) -> Member:
-        (model, data, tol, start, merge, block_size), settings = restart, self._settings
+    def _fit(self, batch: list[Restart]) -> list[Member]:
+        (model, data, tol, start, merge), settings = batch[0], self._settings
         number, posterior = (start, None) if isinstance(start, int) else (0, start)
         large = data.num_rows > _MINIBATCH_ABOVE
         result = fit(
             model,
             data,
-            as_key(jax.device_put(np.array([self._seed, number], np.uint32))),
-            restarts=range(number, number + 1),
+            jax.device_put(np.array([self._seed, number], np.uint32)),
+            restarts=range(number, number + len(batch)),
             max_steps=min(settings.max_steps, _MINIBATCH_STEPS) if large else settings.max_steps,
             tol=tol,
             posterior=posterior,
             batch_size=_BATCH_SIZE if large else None,
-            block_size=block_size,
             merge_margin=defaults.expert_credit(settings) if merge else np.inf,
             warn=False,
         )
-        totals = init(model, data, posterior=result.posterior, block_size=block_size).totals
-        result, totals = jax.tree.map(np.array, jax.device_get((result, totals)))
-        history = result.history[: max(int(result.num_steps), 1)]
-        return Member(result.posterior, totals, result.elbo, history, int(result.status))
+        ends = jax.device_get(result.restarts)
+        own = lambda index: jax.tree.map(lambda stacked: np.array(stacked[index]), ends)
+        members = [_member(model, data, own(index)) for index in range(len(batch))]
+        self._bar.update(len(batch))
+        return members
+
+
+def _member(model: MixtureOfExperts, data: Data, end: Outcome) -> Member:
+    totals = jax.tree.map(
+        np.array, jax.device_get(init(model, data, posterior=end.posterior).totals)
+    )
+    history = end.history[: max(int(end.num_steps), 1)]
+    return Member(end.posterior, totals, end.elbo, history, int(end.status))  # type: ignore[arg-type]

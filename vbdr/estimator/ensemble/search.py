@@ -27,7 +27,7 @@ class Found(NamedTuple):
 
 
 def search(problem: listing.Problem, fitter: Fitter) -> Found:
-    candidates, count, left_out = _list(problem, fitter)
+    candidates, count, left_out = _list(problem)
     fine = defaults.fine_tolerance(problem.settings)
     credit = defaults.expert_credit(problem.settings)
     rival = next((role for role in RIVALS if role in candidates), None)
@@ -70,11 +70,11 @@ def _alone(fitter: Fitter, plain: Candidate, count: int, tol: float, credit: flo
     return Found([plain.ensemble(predictor)], plain.response, plain.ensemble(summarised))
 
 
-def _list(problem: listing.Problem, fitter: Fitter) -> listing.Listing:
+def _list(problem: listing.Problem) -> listing.Listing:
     if not problem.suits_guides:
         return listing.without_guides(problem)
     with one_blas_thread():
-        return listing.with_guides(problem, fitter.map, lambda c: fitter.compile(c.restart(0)))
+        return listing.with_guides(problem)
 
 
 def _is_crowded(candidate: Candidate, member: Member) -> bool:

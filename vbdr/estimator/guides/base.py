@@ -3,16 +3,14 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
 from vbdr._base.pytree import Pytree
-from vbdr.engine.host.workers import Item, Returned
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.levels import bounded_response, held_out_means
 from vbdr.estimator.features.scaling import Scaler
@@ -54,19 +52,6 @@ class Learned(NamedTuple, Generic[Fit]):
     guesses: Float[np.ndarray, "N outputs"]
 
 
-class Map(Protocol):
-    """`map` on the machine's cores. Ctrl-C waits for the calls under way, so keep them short."""
-
-    def __call__(
-        self, function: Callable[[Item], Returned], items: Iterable[Item]
-    ) -> list[Returned]: ...
-
-
-def in_turn(function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
-    """The `Map` of work that is itself on one of the cores."""
-    return [function(item) for item in items]
-
-
 @dataclass(frozen=True)
 class Task:
     """One response to be guessed. Features of no `importance` are left out.
@@ -80,7 +65,6 @@ class Task:
     scaler: Scaler
     importance: Float[np.ndarray, " F"]
     seed: int
-    map: Map
     blind: Float[np.ndarray, "N 4"] | None = None
 
     @property

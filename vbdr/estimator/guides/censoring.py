@@ -6,6 +6,7 @@ fills in y for the guides that are to guess them too.
 
 import numpy as np
 
+from vbdr._base import pool
 from vbdr.estimator.guides import ridge
 from vbdr.estimator.guides.base import Learned, Task
 from vbdr.estimator.response import tobit
@@ -26,7 +27,7 @@ def fill_in(task: Task) -> tuple[Task, Learned[ridge.Ridge]]:
         guesses = guide.guess(task.inputs)[:, 0]
         return guide, guesses, tobit.fill(ends, guesses, scale).y
 
-    fits, blind = task.map(without, held_out), np.zeros((len(ends), 4))
+    fits, blind = pool.map(without, held_out), np.zeros((len(ends), 4))
     y, guesses = np.empty(len(ends)), np.empty((len(ends), 1))
     for held, (_, guessed, filled) in zip(held_out, fits, strict=True):
         y[held], guesses[held, 0] = filled[held], guessed[held]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from vbdr._base import pool
 from vbdr.estimator.features.screening import beyond_chance
 from vbdr.estimator.guides import censoring, gaussian_process, neighbours, networks, ridge
-from vbdr.estimator.guides.base import Learned, Task, in_turn
+from vbdr.estimator.guides.base import Learned, Task
 from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
 from vbdr.estimator.guides.trees import boosting, spread
 from vbdr.estimator.guides.trend import learn_trend
@@ -88,9 +89,8 @@ def _informed(task: Task, learned: list[Learned]) -> bool:
 
 def _local_guides(task: Task, cheap: list[Learned]) -> list[Learned]:
     """The guides that go by distance, and networks if those show y to be smooth in many inputs."""
-    alone = task.replace(map=in_turn)
-    process, nearest = task.map(
-        lambda learn: learn(alone), (gaussian_process.learn, neighbours.learn)
+    process, nearest = pool.map(
+        lambda learn: learn(task), (gaussian_process.learn, neighbours.learn)
     )
     found = [entry for entry in (nearest, process) if entry is not None]
     if process is not None:

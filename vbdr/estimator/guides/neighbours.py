@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, spatial
 
+from vbdr._base import pool
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
@@ -98,7 +99,7 @@ def _pairs(task: Task, coordinates: Coordinates, plane: np.ndarray) -> Pairs:
         rows = task.generator("pairs").permutation(np.flatnonzero(held))[:_TUNING_ROWS]
         return rows, np.flatnonzero(~held)[_nearest(points[~held], points[rows], count)[1]]
 
-    rows, index = map(np.concatenate, zip(*task.map(candidates, held_out), strict=True))
+    rows, index = map(np.concatenate, zip(*pool.map(candidates, held_out), strict=True))
     by_column = coordinates.owners[:, None] == np.unique(coordinates.owners)
     return Pairs(
         (points[rows, None] - points[index]) ** 2 @ by_column.astype(float),

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base.numerics import einsum
+from vbdr._base.programs import jit
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
@@ -67,7 +68,7 @@ def _loss(layers: Layers, inputs: Array, y: Array) -> Array:
     return ((weights * losses).sum(1) / weights.sum(1)).sum()
 
 
-@jax.jit
+@jit()
 def _train(carry: Carry, inputs: Array, y: Array, rates: Array) -> Carry:
     def step(carry: Carry, batch: tuple[Array, ...]) -> tuple[Carry, None]:
         layers, state = carry

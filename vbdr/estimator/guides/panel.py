@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, optimize
 
-from vbdr._base import platform
+from vbdr._base import platform, pool
 from vbdr._base.pytree import Pytree, static
-from vbdr.engine.host.workers import Workers
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
@@ -78,8 +77,8 @@ class Panel(Guide):
         if count < 2:
             return self._guess(inputs)
         parts = map(inputs.take, np.array_split(np.arange(len(inputs.z)), count))
-        with one_blas_thread(), Workers(count) as workers:
-            return np.concatenate(workers.map(self._guess, parts))
+        with one_blas_thread():
+            return np.concatenate(pool.map(self._guess, parts))
 
     def _guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         inside = inputs._replace(z=self.trend.clip(inputs.z))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg
 
+from vbdr._base import pool
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
@@ -102,7 +103,7 @@ def learn(task: Task) -> Learned[Ridge]:
             total = total + terms.T @ terms
         return np.asarray(total)
 
-    by_fold = task.map(moments, held_out)
+    by_fold = pool.map(moments, held_out)
     total, kinds = np.sum(by_fold, 0), basis.kinds(task.layout.dates)
     # With a penalty per feature, a small table's own rows would flatter the held-out guesses.
     parts = (
@@ -110,11 +111,11 @@ def learn(task: Task) -> Learned[Ridge]:
         if len(task.y) <= CROSS_TUNED_ROWS and len(held_out) == 10
         else []
     )
-    penalty, *blind = task.map(lambda part: penalties(total - part, kinds)[0], [0, *parts])
+    penalty, *blind = pool.map(lambda part: penalties(total - part, kinds)[0], [0, *parts])
     jobs = zip(by_fold, itertools.cycle(blind or [penalty]))
     guesses = np.empty((len(task.y), 1))
     for held, fit in zip(
-        held_out, task.map(lambda job: solve(total - job[0], job[1]), jobs), strict=True
+        held_out, pool.map(lambda job: solve(total - job[0], job[1]), jobs), strict=True
     ):
         guesses[held, 0] = _predict(basis, fit, task.inputs.take(held))
     return Learned(Ridge(basis, solve(total, penalty)), guesses)

@@ -22,7 +22,7 @@ from vbdr.predictive.maps.base import Affine, Exponential
 from vbdr.predictive.maps.warp import Warp
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.support import Support
-from vbdr.predictive.wrappers.host import NumpyDistribution, elementwise, mapped
+from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64, mapped
 from vbdr.predictive.wrappers.observed import Observed
 from vbdr.predictive.wrappers.transformed import Transformed, TransformedVector
 
@@ -127,7 +127,7 @@ class Response(Pytree):
 
     def cells(self, recorded: Recorded) -> Float[np.ndarray, "N 2"]:
         """The standardised interval that each row of a scalar y stands for."""
-        ends = elementwise(self.support.grid.cell, *recorded)
+        ends = map(np.asarray, in_float64(self.support.grid.cell, *recorded))
         return np.hstack([self._standardise(end) for end in ends])
 
     def latent(self, recorded: Recorded, limit: float | None = None) -> Latent:

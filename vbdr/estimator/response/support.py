@@ -11,7 +11,7 @@ from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution
 from vbdr.predictive.support import Support
-from vbdr.predictive.wrappers.host import elementwise
+from vbdr.predictive.wrappers.host import in_float64
 
 _NAMED = {
     "real": Support(declared=True),
@@ -105,7 +105,7 @@ def _is_plainly_positive(y: np.ndarray, weights: np.ndarray) -> bool:
 def hold_to(support: Support, recorded: Recorded, least: float) -> Recorded:
     """Refuse rows outside a declared support. Move others into it, to `least` if it is open."""
     lower, upper = recorded
-    outside = elementwise(support.grid.excludes, lower, upper)
+    outside = in_float64(support.grid.excludes, lower, upper)
     outside |= support.whole & (np.ceil(lower) > np.floor(upper))
     rows = np.flatnonzero(outside.any(1))
     if not len(rows):

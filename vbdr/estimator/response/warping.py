@@ -10,7 +10,7 @@ from vbdr.estimator.features.training import Training
 from vbdr.estimator.response import tobit
 from vbdr.estimator.response.scale import Response, recorded_in
 from vbdr.predictive.maps.warp import Warp
-from vbdr.predictive.wrappers.host import elementwise, mapped
+from vbdr.predictive.wrappers.host import in_float64, mapped
 
 _MOST_ROWS, _MOST_FEATURES = 2000, 30  # a dozen warps are tried, and must cost little
 _OFFSETS = (0.03, 0.1, 0.3, 1, 3)  # of the logarithm's origin, in median distances from the end
@@ -33,7 +33,7 @@ def propose_warp(response: Response, training: Training, seed: int) -> Response 
     part, exact = training.take(rows), recorded.exact[rows] & (not support.whole)
     tamed = (np.where(recorded.exact[rows], y, end[rows, 0]) for end in recorded)
     ends = np.where(
-        exact[:, None], y[:, None], np.column_stack(elementwise(support.grid.cell, *tamed))
+        exact[:, None], y[:, None], np.column_stack(in_float64(support.grid.cell, *tamed))
     )
     weights = part.weights / part.weights.mean()
     regression = tobit.least_squares(_terms(part.z, part.y[:, 0], weights))

@@ -3,14 +3,16 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree
+from vbdr._base.tiles import elementwise
 from vbdr.predictive.stacking import over_stack_at
 
 
@@ -90,13 +92,40 @@ def flat_at_infinity(function: Callable[[Array], Array], values: Array) -> Array
     return jnp.where(infinite, limits, function(jnp.where(infinite, 1, values)))
 
 
+Results = TypeVar("Results")
 Method = Literal["forward", "inverse", "log_slope"]
 
 
-@functools.partial(jax.jit, static_argnames=("method", "batch_shape"))
 def apply(
     map: MonotoneMap, method: Method, values: Array | np.ndarray, batch_shape: tuple[int, ...] = ()
 ) -> Array:
     """A method of `map`, at values that broadcast against a batch."""
-    one = lambda map, values: flat_at_infinity(getattr(map, method), values)
-    return over_stack_at(one, map, jnp.asarray(values), depth_of(map), batch_shape)
+    return _METHODS[method](map, batch_shape, values)
+
+
+def with_map(function: Callable[..., Results]) -> Callable[..., Results]:
+    """`function(map, batch_shape, *arrays)` compiled, where it acts on each of their elements."""
+
+    @functools.wraps(function)
+    def batch_first(batch_shape: tuple[int, ...], map: MonotoneMap, *arrays: Array) -> Results:
+        return function(map, batch_shape, *arrays)
+
+    for_each_row, for_all_rows = jit(1)(batch_first), elementwise(1, 1)(batch_first)
+
+    def call(map: MonotoneMap, batch_shape: tuple[int, ...], *arrays: Array) -> Results:
+        if depth_of(map):
+            return for_each_row(batch_shape, map, *arrays)
+        return for_all_rows((), map, *arrays)
+
+    return call
+
+
+def _compiled(method: Method) -> Callable[..., Array]:
+    def mapped(map: MonotoneMap, batch_shape: tuple[int, ...], values: Array) -> Array:
+        one = lambda map, values: flat_at_infinity(getattr(map, method), values)
+        return over_stack_at(one, map, jnp.asarray(values), depth_of(map), batch_shape)
+
+    return with_map(mapped)
+
+
+_METHODS = {method: _compiled(method) for method in get_args(Method)}

@@ -1,6 +1,5 @@
 """A distribution whose CDF has been passed through a smooth increasing map."""
 
-import functools
 from typing import ClassVar
 
 import jax
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, Values
+from vbdr._base.tiles import elementwise
 from vbdr.predictive.base import (
     ScalarDistribution,
     Shape,
@@ -19,7 +19,7 @@ from vbdr.predictive.base import (
     sample_shape,
 )
 from vbdr.predictive.censoring import is_censored
-from vbdr.predictive.maps.base import MonotoneMap, apply, depth_of
+from vbdr.predictive.maps.base import MonotoneMap, apply, depth_of, with_map
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.base import Wrapper
@@ -50,7 +50,7 @@ class Calibrated(Wrapper[ScalarDistribution], ScalarDistribution):
         return _reweighted(self.map, self.batch_shape, old, self.base.log_prob(y))
 
     def log_prob_between(self, lower: Values, upper: Values) -> Array:
-        ends = jnp.broadcast_arrays(*(normal_score(self.base, end) for end in (lower, upper)))
+        ends = (normal_score(self.base, end) for end in (lower, upper))
         return _log_mass(
             self.map, self.batch_shape, *ends, self.base.log_prob_between(lower, upper)
         )
@@ -76,7 +76,7 @@ class Calibrated(Wrapper[ScalarDistribution], ScalarDistribution):
     def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
         """The variance is split in the proportions that `base` has."""
         mean, parts = super().moments(maps, support)
-        return Moments(mean, _scaled_to(self.base.moments(maps, support).parts, parts.noise))
+        return Moments(mean, _scaled_to(parts.noise, *self.base.moments(maps, support).parts))
 
 
 def normal_score(dist: ScalarDistribution, y: ArrayLike) -> Array:
@@ -84,7 +84,7 @@ def normal_score(dist: ScalarDistribution, y: ArrayLike) -> Array:
     return _score_of_log(dist.log_nearer_tail(checks.argument("y", y, dist.batch_shape)))
 
 
-@jax.jit
+@elementwise()
 def _score_of_log(signed: Array) -> Array:
     lower, log_tail = signed < 0, -jnp.abs(signed).astype(float)  # the widest type in use
     far, empty = log_tail < _FAR, log_tail == -jnp.inf
@@ -98,20 +98,20 @@ def _score_of_log(signed: Array) -> Array:
     return jnp.where(lower, score, -score)
 
 
-@jax.jit
+@elementwise()
 def _score_of_tail(mass: Values, upper: Values | bool) -> Array:
     mass, upper = jnp.broadcast_arrays(mass, upper)
     return jnp.where(upper, -1, 1) * special.ndtri(mass)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@with_map
 def _base_tail(map: MonotoneMap, batch: tuple[int, ...], score: Array) -> tuple[Array, Array]:
     old = apply(map, "forward", score, batch)
     tail = jnp.maximum(special.ndtr(-jnp.where(old > 0, old, -old)), 1e-36)
     return jnp.where(jnp.isinf(old), 0, tail), old > 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@with_map
 def _level(map: MonotoneMap, batch: tuple[int, ...], old: Array, side: int) -> Array:
     return special.ndtr(side * apply(map, "inverse", _finite(old), batch))
 
@@ -120,7 +120,7 @@ def _finite(score: Array) -> Array:
     return jnp.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@with_map
 def _reweighted(map: MonotoneMap, batch: tuple[int, ...], old: Array, log_density: Array) -> Array:
     """A log density of the base, at the base's normal score `old`, as a calibrated one."""
     old = _finite(old)
@@ -128,11 +128,11 @@ def _reweighted(map: MonotoneMap, batch: tuple[int, ...], old: Array, log_densit
     return log_density + (old - new) * (old + new) / 2 + log_slope
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@with_map
 def _log_mass(
     map: MonotoneMap, batch: tuple[int, ...], first: Array, last: Array, base_mass: Array
 ) -> Array:
-    first, last = _finite(first), _finite(last)
+    first, last = jnp.broadcast_arrays(_finite(first), _finite(last))
     # Across a narrow interval the scores' difference is lost, but the ratio of densities holds.
     narrow = last - first < _NARROW
     ends = jnp.where(narrow, 0, first), jnp.where(narrow, 1, last)
@@ -151,9 +151,9 @@ def _log_ndtr(score: Array) -> Array:
     return jnp.where(score < -10, far, special.log_ndtr(jnp.clip(score, -10, 30)))
 
 
-@jax.jit
-def _scaled_to(parts: VarianceParts, total: Array) -> VarianceParts:
-    own = parts.total
+@elementwise()
+def _scaled_to(total: Array, *parts: Array) -> VarianceParts:
+    own = VarianceParts(*parts).total
     known = (own > 0) & (own < jnp.inf)
     shares = (jnp.where(known, part, 1) / jnp.where(known, own, 3) for part in parts)
     return VarianceParts(*(share * total for share in shares))

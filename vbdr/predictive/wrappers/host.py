@@ -20,8 +20,6 @@ from vbdr.predictive.wrappers.base import Wrapper
 
 Results = TypeVar("Results")
 
-_CHUNK = 2048
-
 
 def in_float64(function: Callable[..., Results], *arguments: object) -> Results:
     """Call `function` with JAX's float64 on. Arrays that are float32 already stay so inside it."""
@@ -34,17 +32,11 @@ def in_float64(function: Callable[..., Results], *arguments: object) -> Results:
         )
 
 
-def elementwise(function: Callable[..., Results], *arrays: np.ndarray) -> Results:
-    """`in_float64` for a function of each element, in chunks of one size that compile only once."""
-    shape, size = arrays[0].shape, arrays[0].size
-    chunks = (np.resize(np.asarray(a, float), (max(1, -(-size // _CHUNK)), _CHUNK)) for a in arrays)
-    found = [in_float64(function, *chunk) for chunk in zip(*chunks, strict=True)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:size].reshape(shape), *found)
-
-
 def mapped(map: MonotoneMap, method: Method, values: np.ndarray) -> np.ndarray:
     """A method of `map`, for work on the host."""
-    return elementwise(functools.partial(apply, jax.tree.map(np.array, map), method), values)
+    return np.asarray(
+        in_float64(apply, jax.tree.map(np.array, map), method, np.asarray(values, float))
+    )
 
 
 class _Forwarded(Generic[Results]):

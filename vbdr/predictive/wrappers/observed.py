@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values
+from vbdr._base.tiles import elementwise
 from vbdr.predictive import gradients
 from vbdr.predictive.base import ScalarDistribution, Shape, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
@@ -59,7 +59,7 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
     def log_prob_between(self, lower: Values, upper: Values) -> Array:
         grid = self.support.grid
         mass = self.base.log_prob_between(*grid.cell(lower, upper))
-        return _unless(grid.excludes(*jnp.broadcast_arrays(lower, upper)), -np.inf, mass)
+        return _unless(grid.excludes(lower, upper), -np.inf, mass)
 
     def cdf(self, y: ArrayLike) -> Array:
         return self.base.cdf(self.support.grid.threshold(self._argument(y)))
@@ -105,20 +105,20 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
         return peaks.highest_density(self, self._unbounded(), level)
 
 
-@jax.jit
+@elementwise()
 def _unless(condition: Values, value: Array | float, otherwise: Array) -> Array:
     condition, value, otherwise = jnp.broadcast_arrays(condition, value, otherwise)
     return jnp.where(condition, value, otherwise)
 
 
-@jax.jit
+@elementwise(num_shared=1)
 def _ends(grid: Grid, y: Values) -> tuple[Array, Array]:
     """Of the latent interval behind y. A y outside the support has none."""
     outside, (first, last) = grid.excludes(y, y), grid.cell(y, y)
     return jnp.where(outside, grid.threshold(y), first), jnp.where(outside, grid.threshold(y), last)
 
 
-@jax.jit
+@elementwise(num_shared=1)
 def _widened(grid: Grid, lower: Array, upper: Array) -> tuple[Array, Array]:
     half, low = grid.step / 2 * (not grid.whole), 0 if grid.positive else grid.low
     return jnp.maximum(lower - half, low), jnp.minimum(upper + half, grid.high)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values
+from vbdr._base.tiles import elementwise
 from vbdr.predictive.base import ScalarDistribution, Shape, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.maps.base import Affine, Method, MonotoneMap, apply, depth_of
@@ -71,17 +72,17 @@ class Transformed(Wrapper[ScalarDistribution], ScalarDistribution):
         if maps or support.bounds or support.whole or not self.map.affine:
             return self.base.moments((self.map, *maps), support)
         mean, parts = self.base.moments()
-        return Moments(self._map("forward", mean), _stretched(parts, self._map("log_slope", mean)))
+        return Moments(self._map("forward", mean), _stretched(self._map("log_slope", mean), *parts))
 
 
-@jax.jit
+@elementwise()
 def _with_slope(log_density: Array, log_slope: Array) -> Array:
     log_slope = jnp.broadcast_to(log_slope, log_density.shape)
     return jnp.where(log_density == -jnp.inf, -jnp.inf, log_density + log_slope)
 
 
-@jax.jit
-def _stretched(parts: VarianceParts, log_slope: Array) -> VarianceParts:
+@elementwise()
+def _stretched(log_slope: Array, *parts: Array) -> VarianceParts:
     return VarianceParts(*(part * jnp.exp(-2 * log_slope) for part in parts))
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from vbdr._base import pool
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.trees import boosters
@@ -48,13 +49,13 @@ def learn(task: Task, rough: bool = False) -> Learned[Boosted]:
         mean = float(np.average(y, weights=weights))
         return boosters.available()(x[~held], y - mean, weights, growth), x[held], mean
 
-    folds = task.map(begin, held_out)
+    folds = pool.map(begin, held_out)
     # All folds stop together, so that one number is tuned on the held-out rows, and not four.
     seen, history = np.any(held_out, 0), []
     best = (np.inf, 0, task.y)
     for rounds in range(_STRETCH, _MOST_ROUNDS + 1, _STRETCH):
         guesses = np.full(len(task.y), np.nan)
-        grown = task.map(lambda fold: fold[2] + fold[0].grow(_STRETCH, fold[1]), folds)
+        grown = pool.map(lambda fold: fold[2] + fold[0].grow(_STRETCH, fold[1]), folds)
         for held, values in zip(held_out, grown, strict=True):
             guesses[held] = values
         history.append(task.weights[seen] @ (task.y - guesses)[seen] ** 2)
@@ -62,7 +63,7 @@ def learn(task: Task, rough: bool = False) -> Learned[Boosted]:
         if len(history) > 2 and history[-1] > (1 - _LEAST_GAIN) * history[-3]:
             break
 
-    trees, gains = zip(*task.map(lambda fold: fold[0].trees(best[1]), folds), strict=True)
+    trees, gains = zip(*pool.map(lambda fold: fold[0].trees(best[1]), folds), strict=True)
     guide = Boosted(
         Trees.of([tree for fold in trees for tree in fold], 1 / len(folds)),
         np.array(np.mean([fold[2] for fold in folds])),

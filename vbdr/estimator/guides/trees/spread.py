@@ -5,6 +5,7 @@ import sklearn
 from jaxtyping import Float, Int
 from sklearn.tree import ExtraTreeRegressor
 
+from vbdr._base import pool
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Task
@@ -49,7 +50,7 @@ def learn(
 
     jobs = zip(held_out, task.generator("spread").spawn(len(held_out)), strict=True)
     guesses, trees = np.empty(len(x)), []
-    for held, (grown, values) in zip(held_out, task.map(grow, jobs), strict=True):
+    for held, (grown, values) in zip(held_out, pool.map(grow, jobs), strict=True):
         guesses[held] = values
         trees += grown
     return Spread(Trees.of(trees, 1 / len(trees)), columns), guesses

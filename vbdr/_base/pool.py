@@ -1,0 +1,106 @@
+"""The one pool of threads. Its tasks keep the caller's settings, and stop when the caller does."""
+
+import contextlib
+import contextvars
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import jax
+
+from vbdr._base import platform
+
+Item = TypeVar("Item")
+Returned = TypeVar("Returned")
+
+# A thread that makes short compiled calls leaves its core idle between them.
+_CALLS_PER_CORE = 2
+
+# One for each `map` that this thread is helping with, the outermost first.
+_CANCELLED = contextvars.ContextVar[tuple[threading.Event, ...]]("cancelled", default=())
+
+
+@functools.cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and so needs a pool of its own."""
+    return ThreadPoolExecutor(size, "vbdr")
+
+
+def submit(task: Callable[[], Returned]) -> Future[Returned]:
+    """For work that nobody waits for. A task that waited for another could hold up the pool."""
+    return _pool(_CALLS_PER_CORE * platform.num_cores(), os.getpid()).submit(_in_this_context(task))
+
+
+def map(
+    function: Callable[[Item], Returned], items: Iterable[Item], short_calls: bool = False
+) -> list[Returned]:
+    """The results in order. The caller works too, so that a map inside a map never lacks a thread.
+
+    Leaving it, by Ctrl-C too, drops the waiting items and stops any `fit` under way.
+    """
+    waiting = deque(enumerate(items))
+    if len(waiting) < 2:
+        return [function(item) for _, item in waiting]
+    results: list[Any] = [None] * len(waiting)
+    cancelled = threading.Event()
+
+    def work() -> None:
+        while True:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            stop_if_cancelled()
+            results[index] = function(item)
+
+    def assist() -> None:
+        _CANCELLED.set((*_CANCELLED.get(), cancelled))
+        try:
+            work()
+        finally:
+            waiting.clear()
+
+    cores = platform.num_cores()
+    threads = cores * _CALLS_PER_CORE if short_calls and cores > 1 else cores
+    helpers = [submit(assist) for _ in range(min(len(waiting), threads) - 1)]
+    try:
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    finally:
+        cancelled.set()
+        wait([helper for helper in helpers if not helper.cancel()])
+    return results
+
+
+def stop_if_cancelled() -> None:
+    """Python delivers Ctrl-C to the main thread only, so long work on another must ask."""
+    if any(cancelled.is_set() for cancelled in _CANCELLED.get()):
+        raise KeyboardInterrupt
+
+
+@functools.cache
+def _settings() -> list[Any]:
+    """Every setting that JAX offers as a context manager, such as `jax.debug_nans`."""
+    return [value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans))]
+
+
+def _in_this_context(task: Callable[[], Returned]) -> Callable[[], Returned]:
+    """`task`, for another thread. JAX's and NumPy's settings would otherwise stay behind."""
+    values = [(setting, setting.value) for setting in _settings()]
+    eager, variables = jax.config.jax_disable_jit, contextvars.copy_context()  # type: ignore[attr-defined]
+
+    def run() -> Returned:
+        with contextlib.ExitStack() as stack:
+            for setting, value in values:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(jax.disable_jit(eager))
+            return variables.run(task)
+
+    return run

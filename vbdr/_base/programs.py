@@ -1,0 +1,127 @@
+"""`jax.jit`, with a limit on the programs that are kept and a choice of how hard XLA tries.
+
+JAX keeps a function's programs for as long as the function lives. So each set of shapes gets a
+function of its own here, and those that have gone longest without use are dropped.
+"""
+
+import ctypes
+import functools
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from vbdr._base import pool
+
+Returned = TypeVar("Returned")
+
+_MOST_KEPT = 128
+
+_kept: OrderedDict[Hashable, "Program"] = OrderedDict()
+_keeping = threading.Lock()
+
+
+class Program:
+    """A function under `jit`, for arguments of one shape. Only one thread ever compiles it."""
+
+    def __init__(self, function: Callable[..., Any], quick: bool) -> None:
+        self._jitted = jax.jit(function, compiler_options=_quick_options() if quick else None)
+        self._compiling, self._tracing = threading.RLock(), threading.Lock()
+        self._used = False
+        self._results: object = None
+
+    def __call__(self, *arguments: object) -> Any:
+        if self._used:
+            return self._jitted(*arguments)
+        with self._compiling:
+            results, self._used = self._jitted(*arguments), True
+        return results
+
+    def compile_ahead(self, *arguments: object) -> Any:
+        """The shapes of the results. XLA then compiles on the pool, while Python traces on."""
+        with self._tracing, jax.disable_jit(False):
+            if self._results is None:
+                traced = self._jitted.trace(*arguments)
+                self._results = (jax.tree.map(_shape_of, traced.out_info),)
+                if not self._used:
+                    pool.submit(functools.partial(self._compile, traced.lower()))
+        return self._results[0]  # type: ignore[index]
+
+    def _compile(self, lowered: jax.stages.Lowered) -> None:
+        with self._compiling:
+            if not self._used:
+                lowered.compile()  # the first call finds it in JAX's cache
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
+
+
+def program(
+    function: Callable[..., Any], *static: Hashable, like: tuple[object, ...], quick: bool = False
+) -> Program:
+    """`function(*static, *arguments)`, for arguments with the shapes of `like`.
+
+    A `quick` one compiles four times sooner, and its loops over elements run a few times slower.
+    It is for a CPU alone, and cannot be traced.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    shapes = ((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    key: Any = (function, static, quick, jax.enable_x64.value, structure, *shapes)  # type: ignore[attr-defined]
+    with _keeping:
+        found = _kept.get(key)
+        if found is not None:
+            _kept.move_to_end(key)
+            return found
+        own = functools.partial(function, *static)
+        own.__name__ = function.__name__  # type: ignore[attr-defined]
+        found = _kept[key] = Program(own, quick)
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return found
+
+
+def jit(num_static: int = 0) -> Callable[[Callable[..., Returned]], Callable[..., Returned]]:
+    """As `jax.jit`, for a function whose first few arguments are static. Pass all by position."""
+
+    def decorate(function: Callable[..., Returned]) -> Callable[..., Returned]:
+        @functools.wraps(function)
+        def call(*given: Any) -> Returned:
+            static, arguments = given[:num_static], given[num_static:]
+            return program(function, *static, like=arguments)(*arguments)
+
+        return call
+
+    return decorate
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of XLA's options that this version has."""
+    wanted: dict[str, Any] = {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    }
+    on_cpu = jax.device_put(np.int32(0), jax.local_devices(backend="cpu")[0])
+    probe = jax.jit(lambda value: value).lower(on_cpu)
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return wanted if known(wanted) else {n: v for n, v in wanted.items() if known({n: v})}
+
+
+def release_freed_memory() -> None:
+    """glibc would keep what the compiler's threads have freed, about 0.3 GB, from all others."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
