@@ -106,7 +106,6 @@ def _quick_options() -> dict[str, Any]:
         "xla_backend_optimization_level": 0,
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 1,
-        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     }
     on_cpu = jax.device_put(np.int32(0), jax.local_devices(backend="cpu")[0])
     probe = jax.jit(lambda value: value).lower(on_cpu)

@@ -268,7 +268,7 @@ def predict(
         and model.predicts_by_row()
         and tiles.suits(model, posterior, arrays)
     ):
-        size = max(tiles.rows_per_tile(2 * model.row_cost(rows)), _LEAST_TILE)
+        size = max(tiles.rows_per_tile(model.row_cost(rows)), _LEAST_TILE)
         with on_host(anchor):
             return _predict_in_tiles(model, posterior, arrays, size, home_of(anchor))
     if anchor is posterior:
