@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 WORKERS ?= 2
 
-.PHONY: check demo test test-quick test-slow lint notebooks docs device-report dist bench-env clean
+.PHONY: check demo test test-quick test-slow lint notebooks docs device-report gpu-counts dist bench-env clean
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
@@ -48,6 +48,12 @@ docs: notebooks
 
 device-report: $(VENV)/.plot
 	$(BIN)/python benchmarks/device_report.py
+
+# The plugin compiles for a GPU that is not there. JAX 0.12 needs PYTHON to be 3.12 or later.
+gpu-counts:
+	$(PYTHON) -m venv build/cuda
+	build/cuda/bin/pip install --quiet --editable . jax==0.12.1 jax-cuda13-plugin==0.12.1 jax-cuda13-pjrt==0.12.1
+	build/cuda/bin/python benchmarks/gpu_counts.py
 
 dist: $(VENV)/.dev
 	$(BIN)/python -m build

@@ -1,24 +1,28 @@
 """Settings for the whole suite, and the names that docstring examples use."""
 
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import jaxtyping
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-import tests.shapes  # noqa: F401
+import tests.shapes
 
-# The hook stays in place, since the estimator and the plots are imported on first use.
-jaxtyping.install_import_hook("vbdr", "tests.shapes.check")
+tests.shapes.install()
 import vbdr  # noqa: E402
+from vbdr._base import tiles  # noqa: E402
+from vbdr.engine import verbs  # noqa: E402
+from vbdr.engine.rows import chunks  # noqa: E402
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests compile far more than they compute. `make test-slow` runs with optimisations on.
 if not os.environ.get("VBDR_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
+    # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
+    chunks._BLOCK, tiles._NUMBERS, tiles._ELEMENTS, verbs._LEAST_TILE = 256, 2**15, 2**12, 128
 if jax.__version_info__ < (0, 11):  # the older code generator compiles a third faster
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
@@ -49,5 +53,7 @@ def _share_compiled_code(tmp_path_factory):
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     yield
-    # Each program holds memory maps, and Linux allows a process only 65,530 by default.
-    jax.clear_caches()
+    # The tests' own programs hold memory maps, of which Linux allows a process 65,530 by default.
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

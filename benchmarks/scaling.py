@@ -5,6 +5,7 @@ import resource
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -148,9 +149,27 @@ def columns():
     table(["columns, of 5,000 rows", "NLL", "warm, s", "peak so far, GB"], rows[1:])
 
 
+def many_shapes():
+    """Memory over 200 fits and intervals, of which no two have the same shape."""
+    generator, rows = np.random.default_rng(0), []
+    maps = Path("/proc/self/maps")
+    for index in range(200):
+        X = generator.normal(size=(150 + 7 * index, 1 + index // 5 % 10))
+        y = X[:, 0] + generator.binomial(1, 0.5, len(X)) + 0.3 * generator.normal(size=len(X))
+        # Without guides nothing is padded, so every fifth fit needs programs of its own.
+        options = {"n_init": 1, "learn_features": False, "target_transform": "identity"}
+        regressor = vbdr.DensityRegressor(2 + index // 50, random_state=0, **options)
+        with warnings.catch_warnings(action="ignore"):
+            regressor.fit(X, y).predict_dist(X).interval(0.9)
+        if index + 1 in (1, 50, 100, 150, 200):
+            count = len(maps.read_text().splitlines()) if maps.exists() else ""
+            rows.append([index + 1, f"{peak_gigabytes():.2f}", count])
+    table(["fits", "peak so far, GB", "memory maps"], rows)
+
+
 if __name__ == "__main__":
     announce()
-    parts = [rows_and_memory, prediction, minibatches, cpu_devices, flights, columns]
+    parts = [rows_and_memory, prediction, minibatches, cpu_devices, flights, columns, many_shapes]
     # A process each, so that every part has its own peak memory.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

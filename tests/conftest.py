@@ -28,3 +28,19 @@ def float64():
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def compiled():
+    """`compiled(function)` calls it, and counts the programs that any thread compiled meanwhile."""
+    events = []
+    note = lambda event, *_, **__: events.append(event.endswith("backend_compile_duration"))
+
+    def count(function):
+        events.clear()
+        jax.block_until_ready(function())
+        return sum(events)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield count
+    jax.monitoring.unregister_event_duration_listener(note)

@@ -1,5 +1,7 @@
 """Checks the shapes in vbdr's annotations while the tests run. Users never load this."""
 
+import functools
+import inspect
 import types
 import typing
 
@@ -26,7 +28,26 @@ def _shape_part(hint):
     return tuple[parts] if origin is tuple else typing.Union[parts]  # noqa: UP007
 
 
-def check(function):
+def _shapes_of(function):
     hints = {name: _shape_part(hint) for name, hint in function.__annotations__.items()}
-    function.__annotations__ = {name: hint for name, hint in hints.items() if hint is not object}
+    return {name: hint for name, hint in hints.items() if hint is not object}
+
+
+def check(function):
+    function.__annotations__ = _shapes_of(function)
     return beartype.beartype(function) if function.__annotations__ else function
+
+
+def install():
+    """The hook stays in place, since the estimator and the plots are imported on first use."""
+    jaxtyped = jaxtyping.jaxtyped
+
+    # Wrapping takes a millisecond, which an inner function would pay on each call of its outer one.
+    def where_there_are_shapes(function=None, **options):
+        if function is None:
+            return functools.partial(where_there_are_shapes, **options)
+        ours = inspect.isfunction(function) and function.__module__.startswith("vbdr.")
+        return function if ours and not _shapes_of(function) else jaxtyped(function, **options)
+
+    jaxtyping.jaxtyped = where_there_are_shapes
+    jaxtyping.install_import_hook("vbdr", "tests.shapes.check")

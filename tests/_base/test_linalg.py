@@ -49,3 +49,12 @@ def test_vmap_never_hands_lapack_a_large_batch():
     calls = [line for line in text.splitlines() if "potrf" in line]
     assert calls
     assert all("(tensor<4x4xf32>)" in line for line in calls)
+
+
+def test_only_a_matrix_that_fails_is_lifted_and_no_condition_is_asked():
+    batch = np.float32([[[4, 2], [2, 2]], [[1, 1], [1, 1 - 1e-6]], [[1, 2], [2, 1]]])
+    sound, rounded, indefinite = np.asarray(linalg.cholesky(batch))
+    np.testing.assert_array_equal(sound, [[2, 0], [1, 1]])
+    np.testing.assert_allclose(rounded @ rounded.T, batch[1], atol=2e-3)
+    assert np.isnan(np.diag(indefinite)).all()
+    assert "stablehlo.case" not in jax.jit(linalg.cholesky).lower(batch).as_text()

@@ -148,3 +148,70 @@ def test_fit_its_gradient_and_the_distribution_lower(name, target, key):
     ).mlir_module()
     assert not re.search("lapack|callback", text)
     assert re.search(r"tensor<\d+x20000xf32>", text)  # one wide block, where a CPU has three
+
+
+def test_an_accelerators_gradient_through_fit_is_the_cpus(as_accelerator, key):
+    data, model = lines_data(), vbdr.MixtureOfExperts(2)
+    fit = lambda y: vbdr.fit(model, data.replace(y=y), key, restarts=1, accelerate=False)
+    score = lambda y: vbdr.predict(model, fit(y).posterior, data.x[:5]).mean().sum()
+    on_cpu, elsewhere = as_accelerator(lambda: jax.grad(score)(data.y))
+    np.testing.assert_allclose(elsewhere, on_cpu, atol=0.01 * np.abs(on_cpu).max())
+
+
+def test_an_accelerator_batches_the_estimators_restarts(as_accelerator, monkeypatch):
+    (x, y), calls = two_lines(), []
+    noted = lambda *args, **options: calls.append(options["restarts"]) or vbdr.fit(*args, **options)
+    monkeypatch.setattr("vbdr.estimator.ensemble.restarts.fit", noted)
+    options = {"n_init": 3, "learn_features": False, "target_transform": "identity"}
+    regressor = vbdr.DensityRegressor(2, random_state=0, **options)
+    on_cpu, elsewhere = as_accelerator(lambda: regressor.fit(x[:, 1:], y).predict(x[:, 1:]))
+    assert [len(numbers) for numbers in calls] == [1, 1, 1, 3]
+    np.testing.assert_allclose(elsewhere, on_cpu, atol=0.02)
+
+
+def test_on_an_accelerator_fit_many_compiles_nothing_for_a_length(monkeypatch, key, compiled):
+    monkeypatch.setattr(platform, "CPU_PLATFORMS", set())
+    sets = lambda lengths: [lines_data(n, n).replace(weights=np.ones(n)) for n in lengths]
+    first, others = sets(range(60, 68)), sets(range(90, 98))
+    fit = lambda datasets: vbdr.fit_many(vbdr.LinearRegression(), datasets, key)
+    try:
+        assert compiled(lambda: fit(first)) > 0
+        assert compiled(lambda: fit(others)) == 0
+    finally:
+        jax.clear_caches()
+
+
+# The second device stands for an accelerator, and the first for the host's memory.
+CROSSINGS = """
+from vbdr._base import platform
+host, card = jax.devices()
+jax.config.update("jax_default_device", card)
+platform.on_cpu = lambda tree: platform.device_of(tree) == host
+put, arrivals = jax.device_put, []
+def noted(tree, *rest):
+    placed = put(tree, *rest)
+    long = [a for a in jax.tree.leaves(placed) if a.ndim == 2 and len(a) >= 120]
+    arrivals.extend(a.sharding for a in long if a.devices() != {host})
+    return placed
+jax.device_put = noted
+
+class Batches:
+    passes = 0
+    def __iter__(self):
+        self.passes += 1
+        yield vbdr.Data(x, y)
+
+stream = Batches()
+vbdr.fit(model, stream, key, restarts=1, max_steps=3, tol=0)
+print(stream.passes - len(arrivals))  # the first two passes stay on the host
+
+np.save(sys.argv[1], x[:119].repeat(2, 0)[1:])
+mapped = vbdr.Data(np.load(sys.argv[1], mmap_mode="r"), y[:119].repeat(2)[1:])
+arrivals.clear()
+vbdr.fit(model, mapped, key, restarts=1, max_steps=3, tol=0, mesh=jax.make_mesh((2,), ("rows",)))
+print(*(sharding.num_devices for sharding in arrivals))
+"""
+
+
+def test_rows_from_the_host_cross_to_their_devices_once(tmp_path):
+    assert output_of(start_python(SETUP + CROSSINGS, tmp_path / "x.npy"))[0].split() == ["2", "2"]

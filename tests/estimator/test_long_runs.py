@@ -52,3 +52,21 @@ def test_large_tables_use_minibatches():
     small = vbdr.DensityRegressor(random_state=0).fit(x[10_000:13_000, 1:], y[10_000:13_000])
     scores = [np.mean(f.predict_dist(x[:10_000, 1:]).log_prob(y[:10_000])) for f in (fitted, small)]
     assert scores[0] > scores[1] - 0.005
+
+
+@pytest.mark.parametrize("kind", ["real", "count", "calibrated"])
+def test_no_batch_size_compiles_again(kind, compiled):
+    x, y = two_lines(rows=3000)
+    x, y = x[:, 1:], np.round(np.exp(y / 2)) if kind == "count" else y
+    regressor = vbdr.DensityRegressor(2, n_init=1, learn_features=False, random_state=0)
+    regressor.fit(x[:120], y[:120])
+    if kind == "calibrated":
+        regressor.calibrate(x[120:400], y[120:400])
+
+    def answers(rows):
+        dist = regressor.predict_dist(x[:rows])
+        means = None if kind == "calibrated" else dist.mean()
+        return dist.interval(0.9), dist.log_prob(y[:rows]), dist.cdf(y[:rows]), means
+
+    answers(1)
+    assert compiled(lambda: [answers(rows) for rows in (2, 77, 3000)]) == 0

@@ -10,7 +10,7 @@ from tests.support import assert_matches_monte_carlo
 from vbdr import metrics
 from vbdr.extend import Affine, Observed, StudentMixture, Support, Transformed
 from vbdr.predictive.maps.warp import Warp
-from vbdr.predictive.wrappers.host import NumpyDistribution, elementwise, mapped
+from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64, mapped
 
 WEIGHTS, DF = np.array([0.4, 0.6]), np.array([9.0, 200.0])
 LOC, SCALE = np.array([[-1.0, 1.0], [0.5, 2.5], [-4.0, -3.0]]), np.array([0.7, 0.15])
@@ -34,7 +34,7 @@ def observed(name):
 
 
 def in_support(dist, y):
-    return not elementwise(dist.support.grid.excludes, y, y).any()
+    return not in_float64(dist.support.grid.excludes, y, y).any()
 
 
 @pytest.fixture(scope="module", params=CASES)

@@ -17,8 +17,8 @@ from vbdr.storage import registry
 
 pytestmark = pytest.mark.quick
 
-NEVER_STORED = {"Rows", "PaddedRows", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
-NEVER_STORED |= {"Grid", "PilotSearch"}
+NEVER_STORED = {"Rows", "Chunk", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
+NEVER_STORED |= {"Grid", "PilotSearch", "Packed", "Proposal"}
 
 
 def pytree_classes():

@@ -28,7 +28,7 @@ class _Layout:
     places: tuple[tuple[int, slice, tuple[int, ...]], ...]  # each leaf's vector, span and shape
 
 
-@functools.cache
+@functools.lru_cache(4096)
 def _layout(structure: Any, leaves: tuple[tuple[np.dtype, tuple[int, ...]], ...]) -> _Layout:
     dtypes = tuple(dict.fromkeys(dtype for dtype, _ in leaves))
     ends, places = [0] * len(dtypes), []

@@ -31,7 +31,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], quick: bool) -> None:
         self._jitted = jax.jit(function, compiler_options=_quick_options() if quick else None)
         self._compiling, self._tracing = threading.RLock(), threading.Lock()
-        self._used = False
+        self._quick, self._used = quick, False
         self._results: object = None
 
     def __call__(self, *arguments: object) -> Any:
@@ -55,6 +55,8 @@ class Program:
         with self._compiling:
             if not self._used:
                 lowered.compile()  # the first call finds it in JAX's cache
+        if not self._quick:
+            _release_freed_memory()
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -120,7 +122,7 @@ def _quick_options() -> dict[str, Any]:
     return wanted if known(wanted) else {n: v for n, v in wanted.items() if known({n: v})}
 
 
-def release_freed_memory() -> None:
+def _release_freed_memory() -> None:
     """glibc would keep what the compiler's threads have freed, about 0.3 GB, from all others."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

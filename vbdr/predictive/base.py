@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from vbdr._base import checks
 from vbdr._base.numerics import Values, epsilon
 from vbdr._base.pytree import Pytree, assemble, is_traced
+from vbdr._base.tiles import elementwise
 from vbdr.predictive import moments, regions
 from vbdr.predictive.censoring import read_ends
 from vbdr.predictive.maps.base import MonotoneMap
@@ -25,6 +26,11 @@ from vbdr.predictive.support import Support
 _Index = ArrayLike | slice | EllipsisType | None
 Index = _Index | tuple[_Index, ...]
 Shape = int | Sequence[int]
+
+# JAX's own operators would compile for each batch size.
+_exp, _sqrt = elementwise()(lambda a: jnp.exp(a)), elementwise()(lambda a: jnp.sqrt(a))
+_total = elementwise()(lambda *parts: VarianceParts(*parts).total)
+difference = elementwise()(lambda a, b: a - b)
 
 
 class Distribution(Pytree, abc.ABC):
@@ -61,12 +67,13 @@ class Distribution(Pytree, abc.ABC):
     def variance(self) -> Values: ...
 
     def std(self) -> Values:
-        return self.variance() ** 0.5
+        variance = self.variance()
+        return _sqrt(variance) if isinstance(variance, jax.Array) else variance**0.5
 
     def prob(self, y: ArrayLike) -> Values:
         """The density at y."""
         log_prob = self.log_prob(y)
-        return jnp.exp(log_prob) if isinstance(log_prob, jax.Array) else np.exp(log_prob)
+        return _exp(log_prob) if isinstance(log_prob, jax.Array) else np.exp(log_prob)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -186,7 +193,7 @@ class ScalarDistribution(Distribution):
         return self.moments().mean
 
     def variance(self) -> Array:
-        return self.variance_parts().total
+        return _total(*self.variance_parts())
 
     def variance_parts(self) -> VarianceParts:
         """The variance split into noise, between-expert and parameter parts."""

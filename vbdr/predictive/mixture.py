@@ -19,6 +19,7 @@ from vbdr.predictive import gradients, moments, student
 from vbdr.predictive.base import (
     ScalarDistribution,
     Shape,
+    difference,
     log_prob_of_censored,
     quantile_by_tails,
     sample_shape,
@@ -80,8 +81,10 @@ class StudentMixture(ScalarDistribution):
 
     def log_prob_between(self, lower: Values, upper: Values) -> Array:
         lower, upper = _of_one_rank(lower, upper)
+        # The width is taken before the ends are rounded to the mixture's floating type.
+        on_device = isinstance(lower, Array) or isinstance(upper, Array)
         with np.errstate(invalid="ignore"):
-            width = upper - lower  # before the ends are rounded to the mixture's floating type
+            width = difference(upper, lower) if on_device else upper - lower
         return _evaluate(Components.log_mass, 40, self, lower, upper, width)
 
     def cdf(self, y: ArrayLike) -> Array:

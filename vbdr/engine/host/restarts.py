@@ -45,10 +45,9 @@ class OnThreads:
     def __init__(
         self, plan: loop.Plan, model: Model, rows: Rows, start: Start, block_size: int | None
     ) -> None:
-        model, self._start, data = jax.tree.map(np.asarray, (model, start, rows.data))
-        self._model, self._sample = jax.device_put(
-            (model, sample_on_host(data, model.sample_size()))
-        )
+        model, self._start, data = jax.tree.map(_released, (model, start, rows.data))
+        sample = sample_on_host(data, model.sample_size())
+        self._model, self._sample = jax.device_put((model, sample))
         self._plan, self._rows = plan, rows.replace(data=jax.device_put(data))
         state, trial = self._first_state(0, ahead=True)
         self._stepper = self._choose_stepper(data, block_size, state, trial)
@@ -101,6 +100,12 @@ class OnThreads:
             audited = program(loop.audited, self._plan, like=arguments, quick=quick)
             run = jax.tree.map(np.asarray, audited(*arguments))
         return loop.result_of(run)
+
+
+def _released(leaf: Any) -> Any:
+    """From its device, so that no program depends on that. NumPy cannot hold a model's own key."""
+    is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else np.asarray(leaf)
 
 
 def _by_restart(run: loop.Run) -> dict[str, object]:

@@ -52,7 +52,9 @@ def sample_positions(size: int) -> Float[np.ndarray, " size"]:
 def sample_on_host(data: Data, size: int) -> Data:
     """`Source.sample`, for rows in NumPy arrays."""
     weight = data.num_rows if data.weights is None else data.weights.sum(dtype=float)
-    return sample_of_batches([data], weight, size, data.y.dtype)
+    # In slices, so that the running total needs no array as long as the data.
+    slices = (take(data, slice(at, at + 2**18)) for at in range(0, data.num_rows, 2**18))
+    return sample_of_batches(slices, weight, size, data.y.dtype)
 
 
 def sample_of_batches(batches: Iterable[Data], weight: float, size: int, dtype: np.dtype) -> Data:

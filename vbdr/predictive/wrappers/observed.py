@@ -11,7 +11,7 @@ from vbdr._base import checks
 from vbdr._base.numerics import Values
 from vbdr._base.tiles import elementwise
 from vbdr.predictive import gradients
-from vbdr.predictive.base import ScalarDistribution, Shape, log_prob_of_censored
+from vbdr.predictive.base import ScalarDistribution, Shape, difference, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.moments import Maps, Moments
 from vbdr.predictive.support import Grid, Support
@@ -49,7 +49,7 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
         y, support = self._argument(y), self.support
         if support.step:
             y = y.round() if support.whole else y
-            return self.log_prob_between(y, y) - float(np.log(support.step))
+            return difference(self.log_prob_between(y, y), float(np.log(support.step)))
         density = _unless(support.grid.excludes(y, y), -np.inf, self.base.log_prob(y))
         for bound in support.bounds:
             mass = self.log_prob_between(np.array(bound, float), np.array(bound, float))

@@ -1,0 +1,126 @@
+"""What vbdr's programs compile to on an A100. It needs no GPU, and so it times nothing.
+
+JAX's CUDA plugin compiles for a described card. Run it with `make gpu-counts`, which installs that
+plugin into an environment of its own.
+"""
+
+import os
+import re
+
+os.environ.setdefault("JAX_PLATFORMS", "cpu")  # the plugin only compiles
+
+import jax
+import numpy as np
+from common import table
+from jax.experimental import topologies
+
+import vbdr
+from vbdr.engine import arguments, beginning, loop
+
+# From NVIDIA's data sheet for the 80 GB card, as XLA's `GpuTargetConfigProto`.
+A100 = """
+gpu_device_info {
+  cuda_compute_capability { major: 8 minor: 0 }
+  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936 l2_cache_size: 41943040
+  device_memory_size: 85899345920 memory_bandwidth: 2039000000000
+}
+platform_name: "CUDA"
+dnn_version_info { major: 9 minor: 0 patch: 0 }
+device_description_str: "A100"
+"""
+LAUNCHED = {"fusion", "custom-call", "copy", "sort"}
+
+
+def compiled_for_a100(function, *shapes):
+    topology = topologies.get_topology_desc("a100", "cuda", topology="1x1x1", target_config=A100)
+    card = jax.sharding.NamedSharding(
+        jax.sharding.Mesh(np.array(topology.devices), ("card",)), jax.sharding.PartitionSpec()
+    )
+    placed = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=card), shapes)
+    return jax.jit(function).lower(*placed).compile({"xla_gpu_autotune_level": 0})
+
+
+def computations(text):
+    """The lines of each computation in a compiled program, by name."""
+    found = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
+    return {"entry" if entry else name: body.splitlines() for entry, name, body in found}
+
+
+def count(program, name="entry"):
+    """Kernels and waits in one pass. Each condition, and each turn of an open loop, is a wait.
+
+    A loop of unknown length counts for one turn, and a condition for its dearest branch.
+    """
+    total = np.zeros(2, int)
+    for line in program[name]:
+        operation = re.search(r"[\]})] ([a-z-]+)\(", line)[1]
+        if operation == "while":
+            turn = sum(
+                count(program, n) for n in re.findall(r"(?:body|condition)=%([\w.-]+)", line)
+            )
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            total += turn * int(known[1]) if known else turn + np.array([0, 1])
+        elif operation == "conditional":
+            branches = re.findall(r"%([\w.-]+)", line[line.index("_computation") :])
+            each = [count(program, branch) for branch in branches if branch in program]
+            total += np.max(each, 0) + np.array([0, 1])
+        elif operation == "call":
+            total += count(program, re.search(r"to_apply=%([\w.-]+)", line)[1])
+        else:
+            total[0] += operation in LAUNCHED
+    return total
+
+
+def rows_of(num_rows, width):
+    small = vbdr.Data(np.ones((1, width)), np.ones(1))
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((num_rows, *a.shape[1:]), a.dtype), small)
+
+
+def steps(model, data, restarts):
+    """The loop of steps between two reviews of merges."""
+    plan = loop.Plan(loop.choose_rule(model), restarts, 500)
+    rows = lambda data: arguments.checked_rows(model, data, restarts=restarts)
+    start = beginning.Start(np.zeros(2, np.uint32))
+    run = jax.eval_shape(lambda data: beginning.begin(plan, model, rows(data), start), data)
+    return lambda data, run: loop.advance(plan, model, rows(data), run, 1e-6, 500, 500), data, run
+
+
+def prediction(model, data):
+    posterior = jax.eval_shape(lambda d: vbdr.init(model, d, jax.random.key(0)).posterior, data)
+    return lambda posterior, x: vbdr.predict(model, posterior, x), posterior, data.x
+
+
+def gradient(model, data):
+    fit = lambda data: vbdr.fit(model, data, jax.random.key(0), restarts=1)
+    return jax.grad(lambda data: fit(data).posterior.experts.mean.sum()), data
+
+
+def main():
+    large, usual = vbdr.MixtureOfExperts(16), vbdr.MixtureOfExperts(8)
+    programs = {
+        "A step: 2²⁰ rows, D = 8, K = 16": steps(large, rows_of(2**20, 8), 1),
+        "The same, with four restarts": steps(large, rows_of(2**20, 8), 4),
+        "A step of the estimator's size: 16,384 rows, D = 12, K = 8": steps(
+            usual, rows_of(16_384, 12), 1
+        ),
+        "The same, with three restarts": steps(usual, rows_of(16_384, 12), 3),
+        "`predict`: 100,000 rows, D = 5, K = 8": prediction(usual, rows_of(100_000, 5)),
+    }
+    print(f"vbdr {vbdr.__version__}, JAX {jax.__version__}, compiled for an A100 and not run\n")
+    lines = []
+    for name, (function, *shapes) in programs.items():
+        compiled = compiled_for_a100(function, *shapes)
+        memory = compiled.memory_analysis().temp_size_in_bytes / 1e6
+        lines.append([name, *count(computations(compiled.as_text())), f"{memory:,.0f}"])
+    table(["Program", "Kernels", "Waits for the host", "Temporary memory, MB"], lines)
+    compiled_for_a100(*gradient(usual, rows_of(10_000, 5)))
+    print("The gradient through a fit compiles too.")
+
+
+if __name__ == "__main__":
+    main()
