@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from vbdr._base import pool
 from vbdr._base.pytree import Pytree
 from vbdr.engine.verbs import predict
 from vbdr.estimator.ensemble.designs import Designs
@@ -33,7 +34,7 @@ class Ensemble(Pytree):
             dist = jax.tree.map(np.asarray, dist)
             return dist if beyond is None else beyond.apply(dist, inputs.z)
 
-        return [of_member(member) for member in self.members]
+        return pool.map(of_member, self.members)
 
 
 def average(ensembles: Sequence[Ensemble], inputs: Inputs) -> Distribution:
