@@ -45,6 +45,19 @@ def test_chunks_on_threads_take_the_steps_of_the_compiled_loop(key):
     assert_trees_close(fit(data).restarts, jax.jit(fit)(data).restarts, 2e-3)
 
 
+def test_chunks_that_overflow_end_in_a_status(key):
+    x, y = two_lines(rows=1000)
+    data = vbdr.Data(x, y, weights=np.full(1000, 1e36))
+    assert vbdr.fit(MODEL, data, key, block_size=16, warn=False).status == vbdr.Status.NOT_FINITE
+
+
+def test_a_fit_runs_with_jit_disabled(key):
+    fit = lambda: vbdr.fit(vbdr.LinearRegression(), lines_data(), key, max_steps=2, tol=0).elbo
+    with jax.disable_jit():
+        eager = fit()
+    assert_trees_close(eager, fit(), 1e-4)
+
+
 def test_a_restart_is_the_same_in_any_company(key):
     model, data = vbdr.GaussianMixture(3), vbdr.Data(y=two_lines()[0][:, 1:])
     histories = lambda numbers: (

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from vbdr._base import pool
+from vbdr._base import platform, pool
 from vbdr._base.packing import Packed, pack
 from vbdr._base.programs import program
 from vbdr._base.pytree import cast_floats
@@ -27,7 +27,7 @@ from vbdr.engine.state import RUNNING, State, Totals
 
 _QUICK_STATE = 2**15  # numbers in a posterior; beyond, the update's own loops begin to count
 _QUICK_REVIEW = 2**20  # numbers in a sweep of the sample
-_CHUNKS_AT_ONCE = 256  # since a wide model's sums are large
+_CHUNKS_PER_CORE = 16  # at a time, since a wide model's sums are large
 
 Carry = Packed[tuple[State, Proposal]]
 
@@ -95,14 +95,15 @@ class Stepper:
         if len(self._chunks) == 1:
             return self._sweep(self._model, prepared, self._chunks[0])
         of_chunk = lambda chunk: jax.tree.map(np.asarray, self._sweep(self._model, prepared, chunk))
-        total = None
-        for first in range(0, len(self._chunks), _CHUNKS_AT_ONCE):
-            some = self._chunks[first : first + _CHUNKS_AT_ONCE]
-            for part in pool.map(of_chunk, some, short_calls=True):
-                # Over thousands of blocks, float32 rounding would hide the ELBO's gains.
-                wide = jax.tree.map(lambda vector: vector.astype(np.float64), part)
-                total = wide if total is None else jax.tree.map(np.add, total, wide)
-        return jax.tree.map(lambda whole, like: whole.astype(like.dtype), total, part)
+        total, count = None, _CHUNKS_PER_CORE * platform.num_cores()
+        with np.errstate(over="ignore", invalid="ignore"):  # the status reports those
+            for first in range(0, len(self._chunks), count):
+                some = self._chunks[first : first + count]
+                for part in pool.map(of_chunk, some, short_calls=True):
+                    # Over thousands of blocks, float32 rounding would hide the ELBO's gains.
+                    wide = jax.tree.map(lambda vector: vector.astype(np.float64), part)
+                    total = wide if total is None else jax.tree.map(np.add, total, wide)
+            return jax.tree.map(lambda whole, like: whole.astype(like.dtype), total, part)
 
 
 def _sweep(model: Model, prepared: Packed, chunk: Chunk) -> Packed[Totals]:
@@ -129,11 +130,8 @@ def _update(
     It also gives that one prepared for its sweep, and the ELBO, the status and whether a review of
     merges is due.
     """
-    model, (state, proposal), trial = (
-        cast_floats(model, tol.dtype),
-        carry.unpack(),
-        under_way.unpack(),
-    )
+    model, trial = cast_floats(model, tol.dtype), under_way.unpack()
+    state, proposal = carry.unpack()
     settled = lambda: rule.settle(model, state, proposal, totals.unpack())
     state = lax.cond(swept, settled, lambda: state)
     due = False if trial is None else trials.is_due(state, trial, tol)
