@@ -26,6 +26,7 @@ from vbdr.inference.draws import credible_band, sample_posterior
 from vbdr.models.linear_regression import LinearRegression
 from vbdr.models.logistic_regression import LogisticRegression
 from vbdr.models.mixture import MixtureOfExperts
+from vbdr.models.neural.mixture import NeuralMixture
 from vbdr.models.plain_mixtures import GaussianMixture, ScaleMixture
 from vbdr.models.ppca import PPCAMixture
 from vbdr.models.sparse_gp import SparseGP
@@ -48,6 +49,7 @@ __all__ = [
     "LinearRegression",
     "LogisticRegression",
     "MixtureOfExperts",
+    "NeuralMixture",
     "NormalGammaExperts",
     "NormalWishartExperts",
     "PPCAMixture",

@@ -1,5 +1,6 @@
 """A block of rows in the form that a sweep computes on: rows on the last axis."""
 
+import math
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
@@ -88,7 +89,8 @@ class Block:
     While a mixture starts, `responsibilities` holds those that it is to start from.
 
     `extras` holds the data's other further arrays by name, rows last. In a row of weight 0 they
-    may be zero, whatever values they have elsewhere.
+    may be zero, whatever values they have elsewhere. `x_shape` is that of a row of x, which the
+    design holds flattened.
     """
 
     x: Design
@@ -98,6 +100,7 @@ class Block:
     ends: tuple[Float[Array, " N"], Float[Array, " N"]] | None = None
     responsibilities: Float[Array, "K N"] | None = None
     extras: dict[str, Array] = field(default_factory=dict)
+    x_shape: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, data: Data) -> "Block":
@@ -113,7 +116,7 @@ class Block:
             removed = (weights == 0).reshape((1,) * (array.ndim - 1) + (-1,))
             return jnp.where(removed & ~(jnp.abs(array) < _PADDING_LIMIT), 0, array)
 
-        x = Design(ones[None] if data.x is None else rows_last(data.x))
+        x = Design(ones[None] if data.x is None else rows_last(data.x.reshape(len(data.x), -1)))
         gate_x = x if data.gate_x is None else Design(rows_last(data.gate_x))
         # Under jit a negative weight cannot raise, so it spoils the ELBO and shows in the status.
         sound, ends = weights >= 0, None
@@ -124,7 +127,8 @@ class Block:
             y = rows_last(data.y)
         extras = {name: rows_last(array) for name, array in data.extras.items() if name != UPPER}
         given = extras.pop(ASSIGNED, None)
-        return cls(x, gate_x, y, jnp.where(sound, weights, jnp.nan), ends, given, extras)
+        weights, x_shape = jnp.where(sound, weights, jnp.nan), np.shape(data.x)[1:]
+        return cls(x, gate_x, y, weights, ends, given, extras, x_shape)
 
 
 def _interval(
@@ -142,5 +146,5 @@ def _interval(
 
 def design_widths(data: Data) -> tuple[int, int]:
     """The widths D and G of the designs that a block of `data` will have."""
-    width = 1 if data.x is None else data.x.shape[1]
+    width = 1 if data.x is None else math.prod(data.x.shape[1:])
     return width, width if data.gate_x is None else data.gate_x.shape[1]

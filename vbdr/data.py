@@ -32,7 +32,8 @@ class Data(Pytree):
     """Rows (x, y), used as given: no intercept is added and nothing is scaled.
 
     Args:
-        x: The experts' design, `[N, D]`. Models without covariates leave it out.
+        x: The experts' design, `[N, D]`. Models without covariates leave it out. A
+            `NeuralMixture` takes further axes, as for a series or an image in each row.
         y: The response, `[N]`, or `[N, P]` for a vector.
         gate_x: The gate's design g, `[N, G]`. The default is `x`.
         weights: The counts w, `[N]`. Weight 2 repeats a row and weight 0 removes it.
@@ -103,11 +104,12 @@ def prediction_rows(
     gate_x: ArrayLike | None,
     extras: Mapping[str, ArrayLike | None],
     event_shape: tuple[int, ...],
+    any_shape_of_x: bool = False,
 ) -> Data:
     """The checked rows of a prediction. Its y has one row, which only shows the event's shape."""
     if extras.get(UPPER) is not None:
         raise ValueError(f"predict takes no {UPPER}. Pass vbdr.censored(...) to log_prob.")
-    designs = {"x": design_rows("x", x), "gate_x": design_rows("gate_x", gate_x)}
+    designs = {"x": design_rows("x", x, any_shape_of_x), "gate_x": design_rows("gate_x", gate_x)}
     arrays = {name: _numeric(name, v) for name, v in extras.items() if v is not None}
     rows = {name: a.shape[:1] for name, a in (designs | arrays).items() if a is not None}
     first = next(iter(rows), "")
@@ -122,27 +124,29 @@ def prediction_rows(
 
 
 @overload
-def design_rows(name: str, value: ArrayLike) -> Array: ...
+def design_rows(name: str, value: ArrayLike, any_shape: bool = False) -> Array: ...
 @overload
-def design_rows(name: str, value: None) -> None: ...
-def design_rows(name: str, value: ArrayLike | None) -> Array | None:
+def design_rows(name: str, value: None, any_shape: bool = False) -> None: ...
+def design_rows(name: str, value: ArrayLike | None, any_shape: bool = False) -> Array | None:
     """Check the `x` or `gate_x` of a prediction."""
     if value is None:
         return None
     array = _numeric(name, value)
-    if array.ndim != 2:
+    if array.ndim < 2 or (array.ndim > 2 and not any_shape):
         raise ValueError(f"{name} must have shape [rows, columns], got {array.shape}.")
     return _checked(name, array, working_dtype(array))
 
 
-def check_unbatched(data: Data) -> None:
-    for name, most in {"x": 2, "gate_x": 2, "y": 2, "weights": 1, UPPER: 1}.items():
+def check_unbatched(data: Data, any_shape_of_x: bool = False) -> None:
+    limits = {"x": np.inf if any_shape_of_x else 2, "gate_x": 2, "y": 2, "weights": 1, UPPER: 1}
+    for name, most in limits.items():
         array = getattr(data, name)
         if array is not None and array.ndim > most:
             raise ValueError(
                 f"{name} has too many axes: {array.shape}. For a batch of data sets use jax.vmap."
+                + " For series or images, use NeuralMixture." * (name == "x")
             )
-    _check_shapes({"y": data.y, **data.extras})
+    _check_shapes({"y": data.y, **({} if data.x is None else {"x": data.x}), **data.extras})
 
 
 def layout(data: Data) -> tuple[object, ...]:
@@ -211,7 +215,8 @@ def _check_shapes(arrays: dict[str, Values]) -> None:
         if is_design and (array.ndim < 2 or array.shape[-1] == 0):
             raise ValueError(f"{name} must have shape [rows, columns], got {array.shape}.")
         rows = array.shape[:-1] if is_design else array.shape
-        rows = rows[: max(y.ndim - 1, 1)] if name not in _ALWAYS_FLOATING else rows
+        if name == "x" or name not in _ALWAYS_FLOATING:  # a row of these may have any shape
+            rows = rows[: max(y.ndim - 1, 1)]
         if not rows or rows not in (y.shape, y.shape[:-1]):
             raise ValueError(
                 f"{name} and y must have the same rows, got shapes {array.shape} and {y.shape}."

@@ -7,9 +7,12 @@ True
 """
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
+import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
 __all__ = [
     "coverage",
     "crps",
+    "energy_score",
+    "joint_coverage",
     "log_likelihood_scorer",
     "log_score",
     "permutation_importance",
@@ -35,6 +40,8 @@ __all__ = [
 
 _TAIL = np.array([1e-5, 1e-3, 0.01, 0.04])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 9), 1 - _TAIL[::-1]])
+_DRAWS_AT_ONCE = 2**16
+_PARTNERS = 4  # of each draw, in the mean distance between two draws
 
 
 def _observed(dist: Distribution, y: ArrayLike, score: str) -> np.ndarray:
@@ -46,11 +53,17 @@ def _observed(dist: Distribution, y: ArrayLike, score: str) -> np.ndarray:
     return np.asarray(checks.argument("y", y, dist.batch_shape, dist.event_shape))
 
 
-def _cdf_across(dist: Scalar, y: np.ndarray) -> np.ndarray:
+def _cdf_across(dist: Any, y: np.ndarray) -> np.ndarray:
     """A plain `Distribution` with a `cdf` of its own is taken to be continuous."""
+    if dist.event_shape:
+        return _by_column(_cdf_across, dist, y)
     return np.asarray(
         dist.cdf_across(y) if hasattr(dist, "cdf_across") else [dist.cdf(y)] * 2, float
     )
+
+
+def _by_column(score: Callable[[Scalar, np.ndarray], Any], dist: Any, y: np.ndarray) -> np.ndarray:
+    return np.stack([score(dist.marginal(i), y[..., i]) for i in range(y.shape[-1])], -1)
 
 
 def log_score(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
@@ -63,11 +76,12 @@ def log_score(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
 
 
 def pit(
-    dist: Scalar, y: ArrayLike, random_state: int | np.random.Generator | None = 0
+    dist: Distribution, y: ArrayLike, random_state: int | np.random.Generator | None = 0
 ) -> Float[np.ndarray, " *rows"]:
     """The probability integral transform F(y), uniform on (0, 1) if `dist` is calibrated.
 
-    For a count, a rounded y or a point mass, it is drawn evenly from F's rise across y.
+    For a count, a rounded y or a point mass, it is drawn evenly from F's rise across y. For a
+    vector, it is that of each column.
     """
     first, last = _cdf_across(dist, _observed(dist, y, "pit"))
     # A stream of its own, since a simulation may have drawn y with the same seed.
@@ -75,22 +89,94 @@ def pit(
     return first + generator.random(first.shape) * (last - first)
 
 
-def coverage(dist: Scalar, y: ArrayLike, level: float = 0.9) -> float:
+def coverage(dist: Distribution, y: ArrayLike, level: float = 0.9) -> Any:
     """The share of all observations inside their central interval at `level`, ends included.
 
-    For a count, a rounded y or a point mass, it exceeds `level`, and `pit` is the finer test.
+    For a count, a rounded y or a point mass, it exceeds `level`, and `pit` is the finer test. For a
+    vector it is an array, with the share of each column.
     """
     checks.probability("level", level)
     below, at_most = _cdf_across(dist, _observed(dist, y, "coverage"))
-    return float(((at_most >= (1 - level) / 2) & (below <= (1 + level) / 2)).mean())
+    inside = (at_most >= (1 - level) / 2) & (below <= (1 + level) / 2)
+    return (
+        inside.reshape(-1, *dist.event_shape).mean(0) if dist.event_shape else float(inside.mean())
+    )
 
 
-def crps(dist: Scalar, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
+def joint_coverage(
+    dist: Distribution,
+    y: ArrayLike,
+    key: Array,
+    levels: ArrayLike = (0.5, 0.9),
+    num_draws: int = 1000,
+) -> Float[np.ndarray, " *levels"]:
+    """For each level, the share of observations inside the densest region that holds that mass.
+
+    An observation is inside if less than `level` of its row's draws are denser than it is. Unlike
+    `coverage`, this sees a wrong dependence between the columns. It is the expected coverage of
+    Hermans and others (2022).
+    """
+    checks.probability("levels", levels)
+
+    def denser(rows: Distribution, y: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        drawn, seen = np.split(np.asarray(rows.log_prob(np.concatenate([draws, y[None]]))), [-1])
+        return (drawn > seen).mean(0) + (drawn == seen).mean(0) / 2
+
+    shares = _with_draws(denser, dist, _observed(dist, y, "joint_coverage"), key, num_draws)
+    return np.asarray((shares.ravel() < np.asarray(levels, float)[..., None]).mean(-1))
+
+
+def energy_score(
+    dist: Distribution, y: ArrayLike, key: Array, num_draws: int = 1000
+) -> Float[np.ndarray, " *rows"]:
+    """E‖Y − y‖ − ½ E‖Y − Y′‖, estimated from draws Y and Y′. Lower is better.
+
+    It is `crps` for vectors (Gneiting and Raftery, 2007). Distances add up the columns in their own
+    units, so put those on one scale first.
+    """
+
+    def score(rows: Distribution, y: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        offsets = (draws - y[None]).reshape(*draws.shape[:2], -1)
+        length = lambda vectors: np.sqrt(np.einsum("snp,snp->sn", vectors, vectors)).mean(0)
+        shifts = range(1, min(_PARTNERS + 1, len(draws)))
+        apart = np.mean([length(offsets - np.roll(offsets, by, 0)) for by in shifts], 0)
+        return length(offsets) - apart / 2
+
+    return _with_draws(score, dist, _observed(dist, y, "energy_score"), key, num_draws)
+
+
+def _with_draws(
+    score: Callable[[Distribution, np.ndarray, np.ndarray], np.ndarray],
+    dist: Distribution,
+    y: np.ndarray,
+    key: Array,
+    num_draws: int,
+) -> np.ndarray:
+    """`score(rows, y, draws)`, for so few rows at a time that memory stays bounded."""
+    num_draws, batch = checks.count("num_draws", num_draws, 2), dist.batch_shape
+    shape = y.shape[: y.ndim - len(dist.event_shape)]
+    y, found = y.reshape(-1, *dist.event_shape), []
+    size = max(1, min(len(y), _DRAWS_AT_ONCE // num_draws))
+    for first in range(0, len(y), size):
+        index = np.arange(first, first + size).clip(max=len(y) - 1)  # all share one program
+        rows = dist[np.unravel_index(index, batch)] if batch else dist
+        count = (num_draws,) if batch else (num_draws, size)
+        draws = np.asarray(rows.sample(jax.random.fold_in(key, first), count))
+        found.append(score(rows, y[index], draws))
+    return np.concatenate([np.zeros(0), *found])[: len(y)].reshape(shape)
+
+
+def crps(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
     """The continuous ranked probability score, ∫ (F(t) − [t ≥ y])² dt. Lower is better.
 
-    It is integrated between quantiles, so that the nodes follow the mass.
+    For a vector, it is that of each column.
     """
     y = _observed(dist, y, "crps")
+    return _by_column(_crps, dist, y) if dist.event_shape else _crps(cast(Scalar, dist), y)
+
+
+def _crps(dist: Scalar, y: np.ndarray) -> np.ndarray:
+    """It is integrated between quantiles, so that the nodes follow the mass."""
     knots = np.asarray(dist.quantile(_LEVELS.reshape(-1, *[1] * y.ndim)), float)
     knots = np.broadcast_to(knots, (len(knots), *y.shape))
     inside = np.clip(y, knots[0], knots[-1])

@@ -13,7 +13,9 @@ or a pipeline or a fitted search that ends in one.
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
+import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr import metrics
@@ -38,6 +40,8 @@ except ImportError as error:
 
 __all__ = [
     "band",
+    "corner",
+    "coverage",
     "density",
     "elbo_history",
     "gate_weights",
@@ -268,6 +272,94 @@ def pit(dist: Scalar, y: ArrayLike, bins: int = 10, *, ax: Axes | None = None) -
     ax.axhline(1, color="black", linewidth=1)
     ax.set(xlabel="F(y | x)", ylabel="density", xlim=(0, 1))
     return ax
+
+
+def coverage(
+    dist: Distribution,
+    y: ArrayLike,
+    key: Array | None = None,
+    *,
+    num_draws: int = 500,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of observations that a region holds, against the share that it claims.
+
+    Thin lines are the central intervals of each column. For a vector, the thick one is
+    `metrics.joint_coverage`, which uses `key` and `num_draws`. A curve below the diagonal is
+    overconfident. If `dist` is calibrated, a curve is in the shaded range at 95% of the levels.
+    """
+    levels, ax = np.linspace(0, 1, 51), _axes(ax)
+    central = np.abs(2 * metrics.pit(dist, y) - 1).reshape(-1, int(np.prod(dist.event_shape)))
+    noise = 1.96 * np.sqrt(levels * (1 - levels) / len(central))
+    ax.fill_between(levels, levels - noise, levels + noise, color="black", alpha=0.15, linewidth=0)
+    ax.plot([0, 1], [0, 1], color="black", linewidth=0.8)
+    lines = ax.plot(levels, (central[:, None] <= levels[None, :, None]).mean(0), "C0", linewidth=1)
+    if dist.event_shape:
+        key = jax.random.key(0) if key is None else key
+        joint = metrics.joint_coverage(dist, y, key, levels, num_draws)
+        (line,) = ax.plot(levels, joint, color="#d95f02", linewidth=2.5)
+        ax.legend([lines[0], line], ["each column", "joint"], frameon=False)
+    ax.set(xlabel="level", ylabel="share covered", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    return ax
+
+
+def corner(
+    dist: Distribution,
+    truth: ArrayLike | None = None,
+    labels: Sequence[str] | None = None,
+    *,
+    levels: Sequence[float] = (0.5, 0.9),
+) -> Figure:
+    """One row's vector distribution, as the density of each coordinate and of each pair.
+
+    Pass one row, such as `dist[0]`. Each contour encloses the densest region that holds one of
+    `levels` of a pair's mass. `truth` is a point to mark. It returns a new figure.
+    """
+    if not dist.event_shape or np.prod(dist.batch_shape) != 1:
+        raise ValueError(
+            "corner needs one row of a vector distribution, such as dist[0]. Got batch_shape "
+            f"{dist.batch_shape} and event_shape {dist.event_shape}."
+        )
+    row: Any = dist[(0,) * len(dist.batch_shape)]
+    size = row.event_shape[0]
+    names = [f"y{i}" for i in range(size)] if labels is None else list(labels)
+    point = None if truth is None else np.asarray(truth, float).ravel()
+    checks.shape("labels", names, (size,))
+    checks.shape("truth", point, (size,))
+    checks.probability("levels", levels)
+    inches = min(1 + 1.6 * size, 14)
+    figure, axes = plt.subplots(
+        size, size, figsize=(inches, inches), sharex="col", squeeze=False, layout="constrained"
+    )
+    grids = []
+    for i, name in enumerate(names):
+        marginal = row.marginal(i)
+        ends = np.r_[np.asarray(marginal.interval(0.998)), [] if point is None else point[i]]
+        margin = 0.08 * np.ptp(ends)
+        grids.append(_grid(marginal, ends.min() - margin, ends.max() + margin, 160))
+        axes[i, i].plot(grids[i], marginal.prob(grids[i]))
+        axes[i, i].set(yticks=[], ylim=(0, None), xlim=grids[i][[0, -1]])
+        axes[-1, i].set_xlabel(name)
+        for j in range(i):
+            _draw_pair(axes[i, j], row.marginal([j, i]), grids[j], grids[i], levels)
+            axes[i, j].set(ylabel=name if j == 0 else None)
+            axes[i, j].tick_params(labelleft=j == 0)
+            axes[j, i].set_visible(False)
+        if point is not None:
+            axes[i, i].axvline(point[i], color="#d95f02")
+            for j in range(i):
+                axes[i, j].plot(point[j], point[i], "+", color="#d95f02", markersize=10, mew=2)
+    return figure
+
+
+def _draw_pair(
+    ax: Axes, pair: Distribution, across: np.ndarray, up: np.ndarray, levels: Sequence[float]
+) -> None:
+    height = np.asarray(pair.prob(np.stack(np.meshgrid(across, up), -1)), float)
+    ordered = np.sort(height.ravel())[::-1]
+    cuts = np.interp(levels, np.cumsum(ordered) / ordered.sum(), ordered)
+    ax.pcolormesh(across, up, height, cmap="Blues", norm=PowerNorm(0.6, 0), rasterized=True)
+    ax.contour(across, up, height, np.unique(cuts), colors="#08306b", linewidths=0.6)
 
 
 def elbo_history(fit: Result | DensityRegressor, *, ax: Axes | None = None) -> Axes:

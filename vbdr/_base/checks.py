@@ -42,12 +42,14 @@ def finite(name: str, value: ArrayLike | None) -> Values | None:
         raise TypeError(f"{name} must be a number or an array, got {value!r}.") from None
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got {value!r}.")
-    return array
+    # JAX 0.10 remembers an array's type even if float64 is switched on later, and all models share
+    # their default values. It does not remember a scalar's.
+    return array[()]
 
 
 def positive(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Values | None:
     array = finite(name, value)
-    if isinstance(array, np.ndarray) and (array < 0 if or_zero else array <= 0).any():
+    if isinstance(array, np.ndarray | np.generic) and (array < 0 if or_zero else array <= 0).any():
         raise ValueError(f"{name} must be positive{' or zero' * or_zero}, got {value!r}.")
     return array
 

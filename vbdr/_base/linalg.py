@@ -105,6 +105,19 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return inverse, -einsum("...ij,...jk,...kl->...il", inverse, jnp.tril(tangents[0]), inverse)
 
 
+def lower_root(matrices: Float[Array, "*batch Q P"]) -> Float[Array, "*batch Q Q"]:
+    """The lower factor of A Aᵀ, by Gram-Schmidt. Forming that product would square A's rounding."""
+
+    def column(rest: Array, index: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(rest, index, rest.ndim - 2)
+        unit = row * lax.rsqrt((row**2).sum(-1, keepdims=True))
+        along = (rest * unit).sum(-1)
+        return rest - along[..., None] * unit, along
+
+    columns = lax.scan(column, matrices, jnp.arange(matrices.shape[-2]))[1]
+    return jnp.tril(jnp.moveaxis(columns, 0, -1))
+
+
 @jax.custom_jvp
 def eigh(
     matrices: Float[Array, "*batch D D"],

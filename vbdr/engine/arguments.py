@@ -65,9 +65,10 @@ def checked_rows(
 
 
 def check_rows(model: Model, data: Data, posterior: object) -> None:
-    check_unbatched(data)
+    check_unbatched(data, model.any_shape_of_x)
     check_extras(model, data)
     model.check(data, posterior)
+    model.check_y(data)
 
 
 def check_extras(model: Model, data: Data) -> None:

@@ -77,7 +77,7 @@ def fit(
             every step.
         posterior: An earlier posterior to start from.
         batch_size: Use stochastic variational inference with this many rows per step. It always
-            takes `max_steps` steps.
+            takes `max_steps` steps. For a `NeuralMixture` it is the rows per gradient step.
         schedule: An optax schedule for the minibatch rate ρ. The default decays as a cosine.
         mesh: Split the rows over this mesh's devices. Each process passes its own rows.
         checkpoint: A file to save progress to, and to resume from if it exists.
@@ -104,8 +104,8 @@ def fit(
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
     max_steps = checks.count("max_steps", max_steps)
-    rule = loop.choose_rule(model, accelerate, max_steps, batch_size is not None, schedule)
-    plan = loop.Plan(rule, restarts, max_steps, batch_size)
+    rule = loop.choose_rule(model, accelerate, max_steps, batch_size, schedule)
+    plan = loop.Plan(rule, restarts, max_steps, batch_size if rule.wants_minibatches() else None)
     tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, fresh)
     if not merge_margin >= 0:
         raise ValueError(f"merge_margin must be zero or more, got {merge_margin!r}.")

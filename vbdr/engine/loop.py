@@ -16,13 +16,14 @@ from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.block import Block
 from vbdr.data import Data
-from vbdr.engine.model import GradientModel, Model
+from vbdr.engine.model import GradientModel, Model, NetworkModel
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source, Summable
 from vbdr.engine.rows.sweep import measure
 from vbdr.engine.rules import trials
 from vbdr.engine.rules.ascent import Ascent
 from vbdr.engine.rules.base import Rule
+from vbdr.engine.rules.networks import TrainAndAscend
 from vbdr.engine.rules.stochastic import Blend, Gradient, Schedule
 from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, Outcome, Posterior, Result, State, Status, Totals
@@ -39,16 +40,19 @@ def choose_rule(
     model: Model,
     accelerate: bool = True,
     num_steps: int | None = None,
-    minibatch: bool = False,
+    batch_size: int | None = None,
     schedule: Schedule | None = None,
 ) -> Rule:
-    """The one place that tells the two kinds of model apart."""
-    if isinstance(model, GradientModel):
+    """The one place that tells the kinds of model apart."""
+    minibatch = batch_size is not None
+    if isinstance(model, NetworkModel):
+        rule: Rule = TrainAndAscend(accelerate, batch_size)
+    elif isinstance(model, GradientModel):
         if minibatch and not model.additive:
             raise ValueError(
                 f"{type(model).__name__} cannot use minibatches: its objective is not a sum."
             )
-        rule: Rule = Gradient(num_steps, minibatch, model.noisy)
+        rule = Gradient(num_steps, minibatch, model.noisy)
     elif minibatch:
         return Blend(num_steps, True, schedule)
     else:

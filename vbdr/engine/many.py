@@ -93,6 +93,7 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
             kind = (length, layout(data))
             if kind in examples:
                 model.check(data)
+                model.check_y(data)
             else:
                 arguments.checked_rows(model, given[index])
                 padded = jax.device_put(pad_on_host(data, length), home_of(given[index]))

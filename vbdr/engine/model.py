@@ -75,10 +75,15 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
     #: True if the sums do not depend on what `update` changes, so one sweep serves every step.
     single_pass: ClassVar[bool] = False
     default_restarts: ClassVar[int] = 1
+    #: True if a row of x may be an array of any shape, which `Block.x_shape` then gives.
+    any_shape_of_x: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw_if_overridden(cls, Model.predicts_by_row, "predict")
+
+    def check_y(self, data: Data) -> None:
+        """Raise if y holds values that the model cannot have made. Under `jit` they are unknown."""
 
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         """For a mixture, the search for its first responsibilities, if they take one.
@@ -198,6 +203,36 @@ class GradientModel(Model[Posterior, Sums, Prepared, Predictive]):
     ) -> Posterior:
         """Store in the posterior whatever prediction needs of the sums."""
         return posterior
+
+
+class NetworkModel(Model[Posterior, Sums, Prepared, Predictive]):
+    """A conjugate model on top of networks, which an optimiser trains until it stops early.
+
+    Its posterior is a `Pytree` whose `parameters` are stacked, with a first axis of members. They
+    are fixed as far as `update` is concerned.
+    """
+
+    @abc.abstractmethod
+    def make_optimizer(self) -> optax.GradientTransformation:
+        """The optax optimiser for one member."""
+
+    def decayed(self, parameters: Any, share: Float[Array, ""]) -> Any:
+        """One member's parameters, with this share taken off those that weight decay applies to."""
+        return parameters
+
+    def most_steps(self) -> int | None:
+        """Of the optimiser, by which its steps shrink to nothing. None goes by the rows."""
+        return None
+
+    @abc.abstractmethod
+    def losses(self, posterior: Posterior, parameters: Any, x: Array, y: Array) -> Array:
+        """Each row's loss in nats, under one member's `parameters`. The rows come first."""
+
+    @abc.abstractmethod
+    def with_parameters(
+        self, posterior: Posterior, parameters: Any, weight: Float[Array, ""]
+    ) -> Posterior:
+        """A posterior to go on from with these networks, for rows of this total weight."""
 
 
 def decaying_rate(peak: float, num_steps: int | None) -> optax.Schedule:

@@ -26,6 +26,7 @@ from vbdr.engine.rows.padding import shareable
 from vbdr.engine.rows.sweep import measure, weights_of, with_weights
 from vbdr.engine.rules.ascent import Ascent
 from vbdr.engine.rules.base import Rule, remeasured
+from vbdr.engine.rules.networks import TrainAndAscend
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Posterior, Predictive, State, Status
 from vbdr.predictive.base import row_leaves, with_row_leaves
@@ -68,7 +69,7 @@ def init(
         )
     rule, start = choose_rule(model), Start(jax.random.key_data(key), posterior)
     traced = is_traced(model, rows, start) or under_trace()
-    if not traced and isinstance(rule, Ascent) and on_one_cpu(rows):
+    if not traced and isinstance(rule, Ascent | TrainAndAscend) and on_one_cpu(rows):
         return first_measured(with_merges(Plan(rule, 1, 1), model), model, rows, start, block_size)
     model, start = on_device_of(rows, (model, start))
     return _init(rule, model, shareable(rows), start)
@@ -168,7 +169,7 @@ def minibatch_step(
     """
     checks.instance("state", state, State)
     rows = arguments.checked_rows(model, batch, state.posterior)
-    rule = choose_rule(model, minibatch=True)
+    rule = choose_rule(model, batch_size=1)  # of whatever size, since the rows are given
     share = rate(state.num_steps) if callable(rate) else rate
     checks.probability("rate", share)
     weight = checks.positive("total_weight", total_weight)
@@ -256,7 +257,7 @@ def predict(
     (100, 5)
     """
     checks.instance("model", model, Model)
-    rows = prediction_rows(x, gate_x, extras, model.event_shape(posterior))
+    rows = prediction_rows(x, gate_x, extras, model.event_shape(posterior), model.any_shape_of_x)
     arguments.check_extras(model, rows)
     model.check(rows, posterior)
     arrays = rows.x, rows.gate_x, rows.extras
@@ -298,7 +299,7 @@ def _predict_in_tiles(
 def _predict(
     model: Model[Posterior, Any, Any, Predictive],
     posterior: Posterior,
-    x: Float[Array, "N D"] | None,
+    x: Float[Array, " N *D"] | None,
     gate_x: Float[Array, "N G"] | None,
     extras: dict[str, Array],
 ) -> Predictive:

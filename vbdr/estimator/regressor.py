@@ -58,7 +58,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         verbose: Show a progress bar.
         support: The values that y can take: "real", "positive", "count", or a pair such as (0, 1).
             Rows at a bound make a point mass there. "auto" finds counts, piles of rows at the
-            lowest or highest value, and a y that is plainly positive.
+            lowest or highest value, and a y that is plainly positive. For a vector y, each end of
+            the pair is a number or has one for each column, and no mass lies on a bound.
         weight_type: "frequency" weights count rows. The scale of "relative" ones, such as a
             survey's, does not matter. "auto" takes whole numbers for counts.
 
@@ -95,7 +96,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         resolution: ArrayLike | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: bool = False,
-        support: str | tuple[float, float] = "auto",
+        support: str | tuple[ArrayLike | None, ArrayLike | None] = "auto",
         weight_type: str = "auto",
     ) -> None:
         self.n_components = n_components
@@ -204,7 +205,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
         resolution = fitted.response.resolution
         self.resolution_ = float(resolution[0]) if len(resolution) == 1 else resolution
-        self.support_ = fitted.response.support.name
+        self.support_ = fitted.response.support_name
         self.atoms_ = fitted.response.atoms
         if fitted.inclusion is not None and fitted.gate_inclusion is not None:
             self.inclusion_probabilities_ = fitted.by_column(fitted.inclusion)

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from vbdr.bounds import Bound
 from vbdr.estimator.features.encoding import ColumnChoice
+from vbdr.predictive.maps.box import End
 from vbdr.predictive.support import Support
 
 
@@ -25,7 +26,7 @@ class Settings:
     log: bool
     may_warp: bool
     resolution: ArrayLike | None
-    support: Support | None
+    support: Support | tuple[End, End] | None
     weight_type: str
     seed: int
     verbose: bool

@@ -151,9 +151,15 @@ class NormalWishartExperts(
         return _Prepared(q, gaussian.covariance(q.precision_factor), whitener, offset)
 
     def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+        square, leverage = self._distances(prepared, block)
+        return prepared.offset[:, None] - 0.5 * (square + len(block.y) * leverage)
+
+    def _distances(
+        self, prepared: _Prepared, block: Block
+    ) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
+        """Each residual's squared length under E[Ω], and each row's leverage."""
         white = einsum("kij,kjn->kin", prepared.whitener, _residual(prepared.posterior.mean, block))
-        leverage = block.x.quadratic(prepared.inverse_precision)
-        return prepared.offset[:, None] - 0.5 * ((white**2).sum(1) + len(block.y) * leverage)
+        return (white**2).sum(1), block.x.quadratic(prepared.inverse_precision)
 
     def statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]

@@ -75,6 +75,16 @@ class Distribution(Pytree, abc.ABC):
         log_prob = self.log_prob(y)
         return _exp(log_prob) if isinstance(log_prob, jax.Array) else np.exp(log_prob)
 
+    def to_numpyro(self) -> Any:
+        """The same distribution as one of NumPyro, for use as a prior or with `obs=`."""
+        from vbdr.predictive.numpyro_adapter import Adapter
+
+        return Adapter(self)
+
+    def _range(self) -> tuple[Values | float, Values | float, bool]:
+        """The least and the greatest y, and whether y is a whole number."""
+        return -np.inf, np.inf, False
+
     def __len__(self) -> int:
         if not self.batch_shape:
             raise TypeError("This distribution has no rows.")
@@ -138,6 +148,10 @@ class ScalarDistribution(Distribution):
     def support(self) -> Support:
         """The values that y can take."""
         return Support()
+
+    def _range(self) -> tuple[Values | float, Values | float, bool]:
+        support = self.support
+        return 0.0 if support.positive else support.low, support.high, support.whole
 
     @abc.abstractmethod
     def log_prob(self, y: ArrayLike) -> Array:

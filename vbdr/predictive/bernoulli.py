@@ -19,6 +19,9 @@ class Bernoulli(Distribution):
     def batch_shape(self) -> tuple[int, ...]:
         return self.logits.shape
 
+    def _range(self) -> tuple[float, float, bool]:
+        return 0, 1, True
+
     def log_prob(self, y: ArrayLike) -> Array:
         y = jnp.asarray(checks.argument("y", y, self.batch_shape))
         y, logits = jnp.broadcast_arrays(y, self.logits)

@@ -4,23 +4,25 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks, linalg
-from vbdr._base.numerics import LOG_2PI, einsum, identity, log_sum_exp
+from vbdr._base.numerics import LOG_2PI, Values, einsum, identity, log_sum_exp
 from vbdr._base.programs import jit
 from vbdr._base.pytree import float_type, widened
 from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gaussian
 from vbdr.predictive import gradients, multivariate
-from vbdr.predictive.base import Distribution, Shape, sample_shape
-from vbdr.predictive.stacking import over_stack, over_stack_at
+from vbdr.predictive.base import ScalarDistribution, Shape, sample_shape
+from vbdr.predictive.stacking import over_stack, over_stack_at, sample_over_stack
 from vbdr.predictive.student import NORMAL_DF
+from vbdr.predictive.vector import Indices, VectorDistribution
 
 
-class FactorMixture(Distribution):
+class FactorMixture(VectorDistribution):
     """Σ_k weights_k N(means_k, W_k W_kᵀ + σ_k² I).
 
     The shapes are `[K]`, `[K, P]`, `[K, P, L]` for the `loadings` W, and `[K]` for σ².
@@ -64,10 +66,20 @@ class FactorMixture(Distribution):
         return over_stack(_covariance, self, self.shared_depth)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        shape, depth = sample_shape(shape), self.shared_depth
-        keys = jax.random.split(key, self.batch_shape) if depth else key
-        draw = lambda own: _sample(shape, *own)
-        return over_stack(draw, (widened(self), keys), depth, len(shape))
+        return sample_over_stack(_sample, widened(self), key, sample_shape(shape), self.batch_shape)
+
+    def _dense(self) -> VectorDistribution:
+        return over_stack(_dense, widened(self), self.shared_depth)
+
+    def _coordinate(self, index: int) -> ScalarDistribution:
+        return self._coordinates((index,))._dense()._coordinate(0)
+
+    def _coordinates(self, indices: Indices) -> "FactorMixture":
+        chosen = np.array(indices)
+        return self.replace(means=self.means[..., chosen], loadings=self.loadings[..., chosen, :])
+
+    def _given(self, given: Indices, rest: Indices, values: Values) -> VectorDistribution:
+        return self._dense()._given(given, rest, values)
 
 
 def _covariance(mixture: FactorMixture) -> Array:
@@ -77,14 +89,18 @@ def _covariance(mixture: FactorMixture) -> Array:
     return einsum("k,kpl,kql->pq", mixture.weights, roots, roots) + noise
 
 
-def _ranks(mixture: FactorMixture, y: Array) -> tuple[Array, Array]:
-    noise = mixture.noise_variance[:, None, None] * identity(y.shape[-1], y)[None]
+def _dense(mixture: FactorMixture) -> multivariate.MultivariateStudentMixture:
+    """The same distribution, with a full factor of each covariance."""
+    means, ones = mixture.means, jnp.ones_like(mixture.weights)
+    noise = mixture.noise_variance[:, None, None] * identity(means.shape[1], means)[None]
     factor = linalg.cholesky(einsum("kpl,kql->kpq", mixture.loadings, mixture.loadings) + noise)
-    ones = jnp.ones_like(mixture.weights)
-    normal = multivariate.MultivariateStudentMixture(
-        jnp.log(mixture.weights), mixture.means, ones, NORMAL_DF * ones, factor
+    return multivariate.MultivariateStudentMixture(
+        jnp.log(mixture.weights), means, ones, NORMAL_DF * ones, factor
     )
-    return multivariate.ranks(normal, y)
+
+
+def _ranks(mixture: FactorMixture, y: Array) -> tuple[Array, Array]:
+    return multivariate.ranks(_dense(mixture), y)
 
 
 @jit(1)

@@ -1,6 +1,6 @@
 """A mixture of Student t distributions: the predictive distribution of a scalar response."""
 
-from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from vbdr.predictive.components import Components
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.support import Support
 
-Method = Callable[[Components, Array], Array]
+Fields = TypeVar("Fields")
 
 _NORMALISER_COST = 4  # in evaluations of a density, for which `_evaluate` takes a cost of 4
 
@@ -77,7 +77,7 @@ class StudentMixture(ScalarDistribution):
     def log_prob(self, y: ArrayLike) -> Array:
         if is_censored(y):
             return log_prob_of_censored(self, y)
-        return _evaluate(Components.log_prob, 4, self, self._argument(y))
+        return _evaluate("log_prob", 4, self, self._argument(y))
 
     def log_prob_between(self, lower: Values, upper: Values) -> Array:
         lower, upper = _of_one_rank(lower, upper)
@@ -85,22 +85,25 @@ class StudentMixture(ScalarDistribution):
         on_device = isinstance(lower, Array) or isinstance(upper, Array)
         with np.errstate(invalid="ignore"):
             width = difference(upper, lower) if on_device else upper - lower
-        return _evaluate(Components.log_mass, 40, self, lower, upper, width)
+        return _evaluate("log_mass", 40, self, lower, upper, width)
 
     def cdf(self, y: ArrayLike) -> Array:
-        return _evaluate(Components.cdf, 16, self, self._argument(y))
+        return _evaluate("cdf", 16, self, self._argument(y))
 
     def sf(self, y: ArrayLike) -> Array:
-        return _evaluate(Components.sf, 16, self, self._argument(y))
+        return _evaluate("sf", 16, self, self._argument(y))
 
     def log_nearer_tail(self, y: Values) -> Array:
-        return _evaluate(Components.log_nearer_tail, 16, self, y)
+        return _evaluate("log_nearer_tail", 16, self, y)
 
     def quantile(self, q: ArrayLike) -> Array:
         return quantile_by_tails(self, q)
 
     def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
-        return _evaluate(Components.tail_quantile, 64, self, mass, 1.0 - 2 * upper)
+        return _evaluate("tail_quantile", 64, self, mass, 1.0 - 2 * upper)
+
+    def _components(self) -> Components:
+        return Components(*widened((self.log_weights, self.loc, self.scale, self.df)), None)
 
     def _argument(self, y: ArrayLike) -> Values:
         return checks.argument("y", y, self.batch_shape)
@@ -124,8 +127,8 @@ def _of_one_rank(*arrays: Values) -> list[Values]:
     return [a[(None,) * (rank - a.ndim)] if np.ndim(a) else a for a in arrays]
 
 
-def _evaluate(method: Method, cost: int, dist: StudentMixture, *values: Values | float) -> Array:
-    """`method` at each value, or at each tuple of several. It costs `cost` numbers a component."""
+def _evaluate(method: str, cost: int, dist: StudentMixture, *values: Values | float) -> Array:
+    """A method of `Components` at each value, or tuple of values. `cost` is per component."""
     whole = lambda dist, values: _evaluated(method, cost, dist, on_device_of(dist, values))
     each = lambda count: (_NORMALISER_COST + count * cost // 4) * dist.loc.shape[-1]
     run = lambda dist, values: tiles.at_values(whole, dist, dist.batch_shape, values, each)
@@ -133,21 +136,22 @@ def _evaluate(method: Method, cost: int, dist: StudentMixture, *values: Values |
 
 
 @jit(2)
-def _evaluated(method: Method, cost: int, dist: StudentMixture, given: tuple[Array, ...]) -> Array:
-    fields = widened((dist.log_weights, dist.loc, dist.scale, dist.df))
-    arrays = jnp.broadcast_arrays(*(values.astype(fields[1].dtype) for values in given))
+def _evaluated(method: str, cost: int, dist: StudentMixture, given: tuple[Array, ...]) -> Array:
+    parts = dist._components()
+    arrays = jnp.broadcast_arrays(*(values.astype(parts.loc.dtype) for values in given))
     # Many values per row share a table of normalisers. One value per row needs no such memory.
     shared = jnp.broadcast_shapes(arrays[0].shape, dist.batch_shape) != dist.batch_shape
-    table = student.log_normaliser(fields[3]) if shared else None
+    normalised = lambda parts: parts.replace(normaliser=student.log_normaliser(parts.df))
 
-    def apply(rows: tuple[tuple[Array, ...], Array | None], values: Array) -> Array:
-        (log_weights, loc, scale, df), normaliser = jax.tree.map(jnp.transpose, rows)
-        normaliser = normaliser if shared else student.log_normaliser(df)
-        return method(Components(log_weights, loc, scale, df, normaliser), values)
+    def apply(rows: Components, values: Array) -> Array:
+        rows = jax.tree.map(jnp.transpose, rows)
+        return getattr(rows if shared else normalised(rows), method)(values)
 
     several = len(arrays) > 1
     values, cost = jnp.stack(arrays, -1) if several else arrays[0], cost * dist.loc.shape[-1]
-    return map_broadcast(apply, (fields, table), dist.batch_shape, values, cost, int(several))
+    return map_broadcast(
+        apply, normalised(parts) if shared else parts, dist.batch_shape, values, cost, int(several)
+    )
 
 
 @jit()
@@ -169,28 +173,26 @@ def _moments(dist: StudentMixture) -> Moments:
 
 def ranks(dist: StudentMixture, y: Array) -> tuple[Array, Array]:
     """As `gradients.reparameterised` takes them."""
-    return _evaluated(Components.rank, 16, dist, (y,)), _evaluated(
-        Components.log_prob, 4, dist, (y,)
-    )
+    return _evaluated("rank", 16, dist, (y,)), _evaluated("log_prob", 4, dist, (y,))
 
 
 @jit(1)
 def _sample(shape: tuple[int, ...], dist: StudentMixture, key: Array) -> Array:
     def draw(dist: StudentMixture, key: Array) -> Array:
-        choice_key, noise_key = jax.random.split(key)
-        fields = (dist.loc, dist.scale, dist.df)
-        loc, scale, df = pick_components(dist.log_weights, fields, choice_key, shape)
-        return loc + scale * jax.random.t(noise_key, df, df.shape, df.dtype)
+        keys = jax.random.split(key, 3)
+        chosen = pick_components(dist.log_weights, dist._components(), keys[0], shape)
+        normal = jax.random.normal(keys[1], chosen.df.shape, chosen.df.dtype)
+        return chosen.point(normal * student.draw_scale(chosen.df, keys[2]))
 
     return gradients.reparameterised(draw, ranks, widened(dist), key, vector=False)
 
 
 def pick_components(
     log_weights: Float[Array, "*batch K"],
-    fields: tuple[Array, ...],
+    fields: Fields,
     key: Array,
     shape: tuple[int, ...],
-) -> tuple[Array, ...]:
+) -> Fields:
     """Draw a component per sample and row, and look it up in `fields`, `[*batch, K, ...]` each."""
     batch = log_weights.shape[:-1]
     uniform = jax.random.uniform(key, (*shape, *batch, 1), log_weights.dtype)

@@ -1,27 +1,28 @@
-"""Predictive distributions of a vector response."""
+"""A mixture of multivariate Student t distributions, which linear experts predict for a vector."""
 
-import operator
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks
-from vbdr._base.numerics import LOG_2PI, diagonal, einsum, log_sum_exp
+from vbdr._base import checks, linalg
+from vbdr._base.numerics import LOG_2PI, Values, diagonal, einsum, log_sum_exp
 from vbdr._base.programs import jit
 from vbdr._base.pytree import float_type, widened
-from vbdr._base.rowwise import map_broadcast
+from vbdr._base.rowwise import map_broadcast, map_rows
 from vbdr.families import gamma, gaussian
 from vbdr.predictive import gradients, mixture, student
-from vbdr.predictive.base import Distribution, Shape, sample_shape
+from vbdr.predictive.base import Shape, sample_shape
 from vbdr.predictive.mixture import StudentMixture, pick_components
-from vbdr.predictive.stacking import for_each_row, over_stack, over_stack_at
+from vbdr.predictive.stacking import for_each_row, over_stack, over_stack_at, sample_over_stack
+from vbdr.predictive.vector import Indices, VectorDistribution, with_a_row_for_each
 
 
-class MultivariateStudentMixture(Distribution):
+class MultivariateStudentMixture(VectorDistribution):
     """Σ_k weights_k t(df_k, loc_k, inflation_k · F_k F_kᵀ), where F is `scale_factor`.
 
     `log_weights` and `inflation` are `batch_shape + (K,)`, and `loc` has a further axis P. All
@@ -65,22 +66,61 @@ class MultivariateStudentMixture(Distribution):
         """`batch_shape + (P, P)`. It is infinite if a component has df ≤ 2."""
         return over_stack(_covariance, widened(self), self.shared_depth)
 
-    def variance(self) -> Array:
-        return diagonal(self.covariance())
-
-    def marginal(self, index: int) -> StudentMixture:
-        """The distribution of one coordinate, with `cdf`, `quantile` and the rest."""
-        index = range(self.event_shape[0])[operator.index(index)]
-        shared = self.df, (jnp.tril(self.scale_factor)[..., index, :] ** 2).sum(-1)
-        df, square = for_each_row(shared, self.shared_depth, self.batch_shape)
-        scale, loc = jnp.sqrt(self.inflation * square), self.loc[..., index]
-        return StudentMixture(self.log_weights, loc, scale, df, 1 / self.inflation)
-
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        shape, depth = sample_shape(shape), self.shared_depth
-        keys = jax.random.split(key, self.batch_shape[:depth]) if depth else key
-        draw = lambda own: _sample(shape, *own)
-        return over_stack(draw, (widened(self), keys), depth, len(shape))
+        stack = self.batch_shape[: self.shared_depth]
+        return sample_over_stack(_sample, widened(self), key, sample_shape(shape), stack)
+
+    def _coordinate(self, index: int) -> StudentMixture:
+        return _coordinate(self, np.int32(index))
+
+    def _coordinates(self, indices: Indices) -> "MultivariateStudentMixture":
+        return reordered(widened(self), np.array(indices, np.int32))
+
+    def _given(self, given: Indices, rest: Indices, values: Values) -> "MultivariateStudentMixture":
+        dist = with_a_row_for_each(self._coordinates(given + rest), values)
+        return _normalised(given_first(dist, jnp.asarray(values, float_type(dist))))
+
+
+@jit()
+def _coordinate(dist: MultivariateStudentMixture, index: Array) -> StudentMixture:
+    shared = dist.df, (jnp.tril(dist.scale_factor)[..., index, :] ** 2).sum(-1)
+    df, square = for_each_row(shared, dist.shared_depth, dist.batch_shape)
+    scale, share = jnp.sqrt(dist.inflation * square), 1 / jnp.maximum(dist.inflation, 1)
+    return StudentMixture(dist.log_weights, dist.loc[..., index], scale, df, share)
+
+
+@jit()
+def reordered(
+    dist: MultivariateStudentMixture, indices: Int[Array, " Q"]
+) -> MultivariateStudentMixture:
+    """The marginal of these coordinates."""
+    factor = linalg.lower_root(jnp.tril(dist.scale_factor)[..., indices, :])
+    return dist.replace(loc=dist.loc[..., indices], scale_factor=factor)
+
+
+@jit()
+def given_first(dist: MultivariateStudentMixture, values: Array) -> MultivariateStudentMixture:
+    """The later coordinates, given the first few. Each weight gains the density of those values."""
+    size, batch = values.shape[-1], dist.batch_shape
+    head = dist.scale_factor[..., :size, :size]
+    shared = dist.df, gaussian.root(head), dist.scale_factor[..., size:, :size]
+    df, whitener, slopes = for_each_row(shared, dist.shared_depth, batch)
+    normaliser = for_each_row(_log_normaliser(dist.df, head), dist.shared_depth, batch)
+    offset = jnp.broadcast_to(values, (*batch, size))[..., None, :] - dist.loc[..., :size]
+    white = (whitener * offset[..., None, :]).sum(-1)
+    square = (white**2).sum(-1)
+    return MultivariateStudentMixture(
+        log_weights=dist.log_weights + normaliser + log_kernel(df, square, dist.inflation, size),
+        loc=dist.loc[..., size:] + (slopes * white[..., None, :]).sum(-1),
+        inflation=(df * dist.inflation + square) / (df + size),
+        df=dist.df + size,
+        scale_factor=dist.scale_factor[..., size:, size:],
+    )
+
+
+@jit()
+def _normalised(dist: MultivariateStudentMixture) -> MultivariateStudentMixture:
+    return dist.replace(log_weights=jax.nn.log_softmax(dist.log_weights))
 
 
 def _covariance(dist: MultivariateStudentMixture) -> Array:
@@ -93,55 +133,94 @@ def _covariance(dist: MultivariateStudentMixture) -> Array:
     return jnp.where(heavy.any(), jnp.inf, total)
 
 
-@jit()
-def _log_prob(dist: MultivariateStudentMixture, y: Array) -> Array:
-    count, size = dist.loc.shape[-2:]
-    df, whitener = dist.df[None], gaussian.root(dist.scale_factor)
+def log_constant(df: Array, size: int) -> Array:
+    """The log density of a standard t at its centre."""
     # ln Γ((ν+P)/2) − ln Γ(ν/2) − (P/2) ln(ν/2), by Stirling's remainders: ν grows with N.
     log_ratio = (df + size - 1) / 2 * jnp.log1p(size / df) - size / 2
     log_ratio += gamma.stirling_remainder((df + size) / 2) - gamma.stirling_remainder(df / 2)
-    normaliser = log_ratio - (size * LOG_2PI + gaussian.log_det(dist.scale_factor)[None]) / 2
+    return log_ratio - size * LOG_2PI / 2
 
+
+def _log_normaliser(df: Array, factor: Array) -> Array:
+    return log_constant(df, factor.shape[-1]) - gaussian.log_det(factor) / 2
+
+
+def log_kernel(df: Array, square: Array, inflation: Array, size: int) -> Array:
+    return -((df + size) * jnp.log1p(square / (inflation * df)) + size * jnp.log(inflation)) / 2
+
+
+def log_densities(
+    df: Float[Array, " K"],
+    factor: Float[Array, "K P P"],
+    offset: Float[Array, "N K P"],
+    inflation: Float[Array, "N K"],
+) -> Float[Array, "N K"]:
+    """Of each component, at these offsets from its centre."""
+    square = (einsum("kij,nkj->nki", gaussian.root(factor), offset) ** 2).sum(2)
+    kernel = log_kernel(df[None], square, inflation, offset.shape[2])
+    return _log_normaliser(df, factor)[None] + kernel
+
+
+@jit()
+def _log_prob(dist: MultivariateStudentMixture, y: Array) -> Array:
     def evaluate(rows: tuple[Array, ...], y: Array) -> Array:
         log_weights, loc, inflation = rows
-        distance = (einsum("kij,nkj->nki", whitener, y[:, None] - loc) ** 2).sum(2) / inflation
-        kernel = (df + size) * jnp.log1p(distance / df) + size * jnp.log(inflation)
-        return log_sum_exp((log_weights + normaliser - kernel / 2).T)
+        each = log_densities(dist.df, dist.scale_factor, y[:, None] - loc, inflation)
+        return log_sum_exp((log_weights + each).T)
 
-    rows = (dist.log_weights, dist.loc, dist.inflation)
-    return map_broadcast(evaluate, rows, dist.batch_shape, y, 3 * count * size, event_axes=1)
+    rows, cost = (dist.log_weights, dist.loc, dist.inflation), 3 * dist.df.size * y.shape[-1]
+    return map_broadcast(evaluate, rows, dist.batch_shape, y, cost, event_axes=1)
 
 
 def ranks(dist: MultivariateStudentMixture, y: Array) -> tuple[Array, Array]:
-    """Each coordinate's, given those before it. It is then a mixture of t's again."""
-    full = lambda field, *own: jnp.broadcast_to(field, (*y.shape[:-1], len(dist.df), *own))
-    size, factor = y.shape[-1], dist.scale_factor
-    spread = jnp.sqrt(full(dist.inflation))[..., None] * full(diagonal(factor), size)
-    white = einsum(
-        "kpq,...kq->...kp", gaussian.root(factor), y[..., None, :] - full(dist.loc, size)
-    )
-    white /= jnp.sqrt(full(dist.inflation))[..., None]
+    """Each coordinate's, given those before it."""
+    offset = y[..., None, :] - jnp.broadcast_to(dist.loc, y.shape[:-1] + dist.loc.shape[-2:])
+    return ranks_at(dist, offset, jnp.ones_like(offset))
+
+
+def ranks_at(dist: MultivariateStudentMixture, offset: Array, slope: Array) -> tuple[Array, Array]:
+    """The same from each component's `offset` `[..., K, P]`, and its `slope` in y's coordinate.
+
+    Given those before it, a coordinate is a mixture of t's again.
+    """
+    full = lambda field: jnp.broadcast_to(field, offset.shape)
+    size, inflated = offset.shape[-1], full(jnp.sqrt(dist.inflation)[..., None])
+    white = einsum("kpq,...kq->...kp", gaussian.root(dist.scale_factor), offset) / inflated
+    spread = inflated * full(diagonal(dist.scale_factor)) / slope
     before = lambda terms: jnp.cumsum(jnp.insert(terms[..., :-1], 0, 0, -1), -1)
-    first_df = full(dist.df[:, None], size)
-    df = first_df + full(jnp.arange(size, dtype=y.dtype), size)
+    first_df = full(dist.df[:, None])
+    df = first_df + full(jnp.arange(size, dtype=offset.dtype))
     stretch = jnp.sqrt((first_df + before(white**2)) / df)
-    loc, scale = y[..., None, :] - spread * white, spread * stretch
+    scale = spread * stretch
     each = student.log_normaliser(df) + student.log_kernel(white / stretch, df) - jnp.log(scale)
-    log_weights = jax.nn.log_softmax(full(dist.log_weights)[..., None] + before(each), -2)
-    fields = (log_weights, loc, scale, df, jnp.ones_like(loc))
-    return mixture.ranks(StudentMixture(*(field.swapaxes(-1, -2) for field in fields)), y)
+    log_weights = jax.nn.log_softmax(full(dist.log_weights[..., None]) + before(each), -2)
+    fields = (log_weights, -spread * white, scale, df, jnp.ones_like(scale))
+    about_y = StudentMixture(*(field.swapaxes(-1, -2) for field in fields))
+    return mixture.ranks(about_y, jnp.zeros_like(offset[..., 0, :]))
+
+
+def times_chosen(matrices: Float[Array, "C P P"], chosen: Array, vectors: Array) -> Array:
+    """`matrices[chosen] @ vectors`, with no matrix in memory for each vector."""
+    size = vectors.shape[-1]
+    product = lambda rows: (matrices[rows[0]] * rows[1][:, None]).sum(2)
+    flat = chosen.ravel(), vectors.reshape(-1, size)
+    return map_rows(product, flat, size * size).reshape(vectors.shape)
+
+
+def draw(
+    dist: MultivariateStudentMixture, key: Array, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Draws without a gradient, and the component that each came from."""
+    keys = jax.random.split(key, 3)
+    index = jnp.broadcast_to(jnp.arange(len(dist.df)), dist.inflation.shape)
+    fields = (dist.loc, dist.inflation, index)
+    loc, inflation, index = pick_components(dist.log_weights, fields, keys[0], shape)
+    scale = jnp.sqrt(inflation) * student.draw_scale(dist.df[index], keys[1])
+    white = jax.random.normal(keys[2], loc.shape, loc.dtype) * scale[..., None]
+    return loc + times_chosen(jnp.tril(dist.scale_factor), index, white), index
 
 
 @jit(1)
 def _sample(shape: tuple[int, ...], dist: MultivariateStudentMixture, key: Array) -> Array:
-    def draw(dist: MultivariateStudentMixture, key: Array) -> Array:
-        keys = jax.random.split(key, 3)
-        index = jnp.broadcast_to(jnp.arange(len(dist.df)), dist.inflation.shape)
-        fields = (dist.loc, dist.inflation, index)
-        loc, inflation, index = pick_components(dist.log_weights, fields, keys[0], shape)
-        half = dist.df[index] / 2
-        scale = jnp.sqrt(inflation / gamma.draw(half, half, keys[1]))
-        white = jax.random.normal(keys[2], loc.shape, loc.dtype) * scale[..., None]
-        return loc + einsum("...pq,...q->...p", dist.scale_factor[index], white)
-
-    return gradients.reparameterised(draw, ranks, dist, key, vector=True)
+    values = lambda dist, key: draw(dist, key, shape)[0]
+    return gradients.reparameterised(values, ranks, dist, key, vector=True)

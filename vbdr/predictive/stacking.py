@@ -40,6 +40,18 @@ def over_stack_at(
     return function(tree, values)
 
 
+def sample_over_stack(
+    sample: Callable[[tuple[int, ...], Tree, Array], Array],
+    tree: Tree,
+    key: Array,
+    shape: tuple[int, ...],
+    stack: tuple[int, ...],
+) -> Array:
+    """`sample(shape, tree, key)`, with a key of its own for each tree of the `stack`."""
+    keys = jax.random.split(key, stack) if stack else key
+    return over_stack(lambda own: sample(shape, *own), (tree, keys), len(stack), len(shape))
+
+
 def for_each_row(tree: Tree, depth: int, batch_shape: tuple[int, ...]) -> Tree:
     """`tree` with a copy of each shared value for every row."""
 

@@ -8,6 +8,7 @@ which a short Gauss-Legendre rule integrates to full precision. Unlike the conti
 the incomplete beta function, it does not cancel at large ν, and has a slope in ν.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from vbdr._base.numerics import LOG_2PI, epsilon
 from vbdr.families.gamma import stirling_remainder
 
 NORMAL_DF = 1e15  # beyond this a t is a normal to rounding error, and the formulas stay finite
+_TRIES = 4
 
 
 def log_normaliser(df: Array) -> Array:
@@ -88,6 +90,23 @@ def tail_point(probability: Array, df: Array) -> Array:
     """A t with P(T > t) ≤ `probability`, from P(T > t) ≤ ½ (1 + t²/ν)^(−ν/2)."""
     exponent = jnp.maximum(-jnp.log(2 * probability), 0) / df
     return jnp.sqrt(-df * jnp.expm1(-2 * exponent)) * jnp.exp(exponent)
+
+
+def draw_scale(df: Array, key: Array) -> Array:
+    """sqrt(ν / χ²), which turns a normal draw into a t, by Marsaglia and Tsang's (2000) method.
+
+    A fixed number of tries replaces their loop. All of them fail once in 10⁷ draws if ν ≥ 4, and
+    in 10⁵ at worst. The first then stands, which is itself close to right.
+    """
+    keys, raised = jax.random.split(key), df < 2
+    d = (df / 2 + raised - 1 / 3)[None]
+    normal = jax.random.normal(keys[0], (_TRIES, *df.shape), df.dtype)
+    logs = jnp.log1p(-jax.random.uniform(keys[1], (_TRIES + 1, *df.shape), df.dtype))
+    e = jnp.maximum(normal * lax.rsqrt(9 * d), -0.999)
+    accepted = logs[1:] < normal**2 / 6 + d * (3 * (jnp.log1p(e) - e) - e**3)
+    e = jnp.take_along_axis(e, accepted.argmax(0)[None], 0)[0]
+    log_gamma = jnp.log(2 * d[0] / df) + 3 * jnp.log1p(e) + raised * logs[0] * 2 / df
+    return jnp.exp(-log_gamma / 2)
 
 
 def rough_cdf(t: Array, df: Array) -> Array:

@@ -44,6 +44,19 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "log_weights loc inflation df scale_factor",
         )
     },
+    "predictive.bounded": {
+        "distribution.bounded": (
+            "BoundedMixture",
+            "log_weights loc scale df noise_share centre width low high",
+        )
+    },
+    "predictive.framed": {
+        "distribution.framed": (
+            "FramedMixture",
+            "centre width whitener log_weights loc inflation df scale_factor low high",
+        )
+    },
+    "predictive.maps.box": {"map.box": ("Box", "centre width low high")},
     "predictive.support": {
         "response.support": ("Support", "low high step whole positive declared")
     },
@@ -75,6 +88,26 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "engine.rules.stochastic": {
         "fit.noisy_memory": ("NoisyMemory", "trend=progress failures optimizer_state key")
+    },
+    "engine.rules.networks": {"fit.network_memory": ("NetworkMemory", "ascent members schedule")},
+    "engine.rules.training": {
+        "fit.member": ("Member", "parameters average optimizer_state"),
+        "fit.schedule": ("Schedule", "count running decay last best mark waited key"),
+    },
+    "models.neural.calibration": {
+        "model.neural.calibration_sums": ("CalibrationSums", "score information")
+    },
+    "models.neural.scaling": {"model.neural.scaling": ("Scaling", "centre scale")},
+    "models.neural.mixture": {
+        "model.neural": (
+            "NeuralMixture",
+            "num_experts support num_members network optimizer width depth scale_x training_steps",
+        ),
+        "model.neural.posterior": (
+            "NeuralPosterior",
+            "x_scaling y_scaling parameters mixture calibration",
+        ),
+        "model.neural.sums": ("NeuralSums", "mixture calibration"),
     },
     "engine.rules.progress": {
         "fit.trend": ("Progress", "count mean scatter last_mean last_variance gain")
@@ -196,7 +229,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "estimator.features.reading.tables": {"table.rows": ("Table", "columns named labels")},
     "estimator.response.scale": {
-        "table.response": ("Response", "scaler resolution atoms log support warp")
+        "table.response": ("Response", "scaler resolution atoms log support warp box")
     },
     "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
     "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},

@@ -19,6 +19,7 @@ from vbdr.data import Data
 from vbdr.engine import beginning, loop
 from vbdr.engine.beginning import Start
 from vbdr.engine.host.ascent import Stepper
+from vbdr.engine.host.networks import NetworkStepper
 from vbdr.engine.host.whole_loop import WholeLoop
 from vbdr.engine.model import Model
 from vbdr.engine.rows.chunks import in_chunks
@@ -26,6 +27,7 @@ from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import shareable
 from vbdr.engine.rows.source import sample_on_host
 from vbdr.engine.rules.ascent import Ascent
+from vbdr.engine.rules.networks import TrainAndAscend
 from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, Result, State
 
@@ -54,12 +56,20 @@ class OnThreads:
 
     def _choose_stepper(
         self, data: Data, block_size: int | None, state: State, trial: Trial | None
-    ) -> Stepper | WholeLoop:
+    ) -> Stepper | NetworkStepper | WholeLoop:
         plan, model, sample = self._plan, self._model, self._sample
-        if not isinstance(plan.rule, Ascent):  # it draws minibatches, or differentiates the sweep
-            rows = self._rows if plan.batch_size else shareable(self._rows)
-            return WholeLoop(plan, model, rows, sample, state, work(model, data) <= _QUICK_LOOP)
-        return Stepper(plan.rule, model, in_chunks(model, data, block_size), sample, state, trial)
+
+        def ascent(rule: Ascent, data: Data, state: State) -> Stepper:
+            return Stepper(rule, model, in_chunks(model, data, block_size), sample, state, trial)
+
+        if isinstance(plan.rule, Ascent):
+            return ascent(plan.rule, data, state)
+        if isinstance(plan.rule, TrainAndAscend):
+            on_rows = functools.partial(ascent, Ascent(plan.rule.accelerate))
+            return NetworkStepper(plan.rule, model, data, state, on_rows)
+        # The other rules draw minibatches, or differentiate the sweep.
+        rows = self._rows if plan.batch_size else shareable(self._rows)
+        return WholeLoop(plan, model, rows, sample, state, work(model, data) <= _QUICK_LOOP)
 
     def _first_state(self, index: int, ahead: bool = False) -> Any:
         once = work(self._model, self._sample) <= _QUICK_ONCE
@@ -105,7 +115,9 @@ class OnThreads:
 def _released(leaf: Any) -> Any:
     """From its device, so that no program depends on that. NumPy cannot hold a model's own key."""
     is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key else np.asarray(leaf)
+    # JAX 0.10 remembers the type that it gave a NumPy array, even if float64 is switched on
+    # later. A view is new.
+    return leaf if is_key else np.asarray(leaf).view()
 
 
 def _by_restart(run: loop.Run) -> dict[str, object]:

@@ -53,17 +53,17 @@ class Rows(Pytree):
 
         return self._on_shards(local, (model, argument), PartitionSpec())
 
-    def sample(self, size: int) -> Data:
+    def sample(self, size: int, shift: Array | None = None) -> Data:
         """Padding, sharding and weights for repeats leave this, and so the whole fit, unchanged."""
 
-        def local(data: Data, _: None) -> Data:
+        def local(data: Data, shift: Array | None) -> Data:
             weights = weights_of(data)
             running = _running_total(weights)
             edges, shard = running[-1:], jnp.int32(0)
             if self.mesh is not None:
                 edges = _running_total(lax.all_gather(running[-1], self.mesh.axis_names))
                 shard = lax.axis_index(self.mesh.axis_names)
-            targets = sample_positions(size).astype(weights.dtype) * edges[-1]
+            targets = sample_positions(size, shift).astype(weights.dtype) * edges[-1]
             before = jnp.where(shard > 0, edges[shard - 1], 0)
             mine = (targets >= before) & (targets < edges[shard])
             # Rounding can put a target just past this shard's last row of any weight.
@@ -76,7 +76,7 @@ class Rows(Pytree):
 
             return with_weights(jax.tree.map(pick, data), jnp.full(size, edges[-1] / size))
 
-        return self._on_shards(local, None, PartitionSpec())
+        return self._on_shards(local, shift, PartitionSpec())
 
     def checksum(self) -> Array:
         return _checksum(self.data)

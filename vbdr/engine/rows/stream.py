@@ -109,8 +109,9 @@ class Stream:
                 total, lost = _add(jax.block_until_ready(total), lost, sums)
         return cast(Sums, total)  # there was a batch, or the stream would not have opened
 
-    def sample(self, size: int) -> Data:
-        return sample_of_batches(self._pass_on_host(), self.weight, size, self.dtype)
+    def sample(self, size: int, shift: Array | None = None) -> Data:
+        batches, shift = self._pass_on_host(), jax.device_get(shift)
+        return sample_of_batches(batches, self.weight, size, self.dtype, shift)
 
     def checksum(self) -> list[int]:
         sums: dict[int, int] = {}

@@ -29,6 +29,10 @@ class Rule(abc.ABC):
         """Whether it can take rows that are read a batch at a time."""
         return True
 
+    def wants_minibatches(self) -> bool:
+        """Whether the loop should draw them for a `batch_size`. If not, the rule draws its own."""
+        return True
+
     def measured(self, model: Model, source: Summable, blank: State) -> State:
         """A blank state at step 0, with its sums and its ELBO."""
         return remeasured(model, source, blank).replace(num_steps=jnp.int32(0))

@@ -121,7 +121,7 @@ class Gradient(_Unguarded):
         return self.minibatch or self.monte_carlo
 
     def memory(self, model: Any, posterior: Any, like: Array, key: Array) -> NoisyMemory:
-        optimizer_state = _without_keys(
+        optimizer_state = without_keys(
             model.make_optimizer(self.num_steps).init(posterior.parameters)
         )
         gradient = jax.tree.map(jnp.zeros_like, posterior.parameters)
@@ -165,13 +165,13 @@ def _move(
     descent, blank = jax.tree.map(jnp.negative, gradient), state.num_steps < 0
     change, advanced = optimizer.update(
         descent,
-        _with_keys(stored, optimizer.init(parameters)),
+        with_keys(stored, optimizer.init(parameters)),
         parameters,
         value=jnp.where(blank, 0, -state.elbo),
         grad=descent,
         value_fn=_loss(model, rows, state.posterior, key),
     )
-    moved = optax.apply_updates(parameters, change), _without_keys(advanced)
+    moved = optax.apply_updates(parameters, change), without_keys(advanced)
     moved = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, (parameters, stored))
     parameters, stored = select(blank, (parameters, stored), moved)
     return state.posterior.replace(parameters=parameters), stored, key
@@ -200,12 +200,12 @@ def _is_key(leaf: Array) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _without_keys(tree: optax.OptState) -> optax.OptState:
+def without_keys(tree: optax.OptState) -> optax.OptState:
     """Keys as plain integers, which NumPy can hold between steps and in a checkpoint."""
     return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else jnp.asarray(a), tree)
 
 
-def _with_keys(tree: optax.OptState, like: optax.OptState) -> optax.OptState:
+def with_keys(tree: optax.OptState, like: optax.OptState) -> optax.OptState:
     wrap = lambda bits, key: jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
     return jax.tree.map(lambda a, b: wrap(a, b) if _is_key(b) else a, tree, like)
 

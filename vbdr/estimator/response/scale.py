@@ -13,12 +13,13 @@ from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import listed, warn
-from vbdr.estimator.response import tobit
+from vbdr.estimator.response import boxing, tobit
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution, find_atoms
 from vbdr.estimator.response.support import hold_to, learn_support
 from vbdr.predictive.base import Distribution, ScalarDistribution
 from vbdr.predictive.maps.base import Affine, Exponential
+from vbdr.predictive.maps.box import Box, End
 from vbdr.predictive.maps.warp import Warp
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.support import Support
@@ -43,7 +44,7 @@ class Response(Pytree):
     """`resolution` `[P]` is in the user's units, and `atoms` lists heavily repeated values.
 
     `scaler` acts on y after its `warp`, or its `log`. Every support but the whole line has a warp,
-    which may be straight.
+    which may be straight. A vector with bounds has a `box` instead.
     """
 
     scaler: Scaler
@@ -52,6 +53,7 @@ class Response(Pytree):
     log: bool = static()
     support: Support = Support()
     warp: Warp | None = None
+    box: Box | None = None
 
     @classmethod
     def learn(
@@ -60,20 +62,19 @@ class Response(Pytree):
         weights: Float[np.ndarray, " N"],
         log: bool,
         resolution: ArrayLike | None,
-        declared: Support | None,
+        declared: Support | tuple[End, End] | None,
     ) -> "Response":
         y, exact = recorded.points, recorded.exact
         support, steps = _support_and_steps(recorded, weights, log, resolution, declared)
-        scaler = _scaler(
-            mapped(Exponential(), "inverse", y) if log else y,
-            weights,
-            np.isin(y[:, 0], support.bounds),
-        )
+        box = boxing.learn_box(y, weights, declared) if y.shape[1] > 1 else None
+        free = mapped(Exponential(), "inverse", y) if log else y
+        free = free if box is None else boxing.unboxed(box, y, steps)
+        scaler = _scaler(free, weights, np.isin(y[:, 0], support.bounds))
         if not scaler.varying.all():
             warn("y is constant, so its density is a narrow peak whose width means nothing.")
             width = np.where(steps > 0, steps, _CONSTANT_WIDTH * np.where(y[0] == 0, 1, abs(y[0])))
             steps = np.where(scaler.varying, steps, width)
-            unit = width / y[0] if log else width
+            unit = width / y[0] if log else width if box is None else width / box.width
             scaler = scaler.replace(scale=np.where(scaler.varying, scaler.scale, unit))
         atoms = np.concatenate([find_atoms(column[exact], weights[exact]) for column in y.T])
         inner = atoms[~np.isin(atoms, support.bounds)]
@@ -82,7 +83,7 @@ class Response(Pytree):
                 f"y has an atom: many rows are exactly {listed(inner.tolist())}. It becomes a "
                 "narrow peak. Read its probability from cdf, or widen it with resolution=."
             )
-        response = cls(scaler, steps, atoms, log, support)
+        response = cls(scaler, steps, atoms, log, support, box=box)
         if log or not (support.bounds or support.positive):
             return response
         # The rows' own extremes, since a bound among them must be met exactly.
@@ -91,6 +92,11 @@ class Response(Pytree):
         first, last = tame.min(), tame.max()
         last = last if last > first else first + scaler.scale[0]
         return response.replace(warp=Warp.over(first, last, np.inf, np.inf, support.positive))
+
+    @property
+    def support_name(self) -> str | tuple[End, End]:
+        """As `DensityRegressor` takes it."""
+        return self.support.name if self.box is None else boxing.bounds_of(self.box)
 
     @property
     def extent(self) -> tuple[float, float]:
@@ -115,6 +121,8 @@ class Response(Pytree):
         """Further rows, held to the support of the first."""
         if self.log:
             _refuse_nonpositive(recorded)
+        if self.box is not None:
+            boxing.refuse_outside(self.box, recorded.points)
         scalar = len(self.resolution) == 1
         return hold_to(self.support, recorded, self.extent[0]) if scalar else recorded
 
@@ -123,6 +131,7 @@ class Response(Pytree):
         return Exponential() if self.log else self.warp
 
     def _standardise(self, y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
+        y = y if self.box is None else boxing.unboxed(self.box, y, self.resolution)
         return self.scaler.apply(y if self._map is None else mapped(self._map, "inverse", y))
 
     def cells(self, recorded: Recorded) -> Float[np.ndarray, "N 2"]:
@@ -167,6 +176,8 @@ class Response(Pytree):
         step = self.resolution / self.scaler.scale * (rows.ends is None)
         if self.log:
             step = step / self.extent[1]
+        elif self.box is not None:
+            step = step / np.asarray(self.box.width)
         elif self.warp is not None:
             step = step * np.exp(mapped(self.warp, "log_slope", np.linspace(*self.extent, 9)).min())
         return np.maximum(step, _FLOOR)
@@ -175,6 +186,8 @@ class Response(Pytree):
         """That of y, from that of the standardised latent value."""
         centre, scale = self.scaler.centre, self.scaler.scale
         if isinstance(base, MultivariateStudentMixture):
+            if self.box is not None:
+                return NumpyDistribution(boxing.boxed(self.box, self.scaler, base))
             return NumpyDistribution(TransformedVector(base, Affine(centre, scale)))
         assert isinstance(base, ScalarDistribution)
         dist: ScalarDistribution = Transformed(base, Affine(centre[0], scale[0]))
@@ -203,7 +216,7 @@ def _support_and_steps(
     weights: np.ndarray,
     log: bool,
     resolution: ArrayLike | None,
-    declared: Support | None,
+    declared: Support | tuple[End, End] | None,
 ) -> tuple[Support, np.ndarray]:
     width, steps = recorded.lower.shape[1], None
     if resolution is not None:
@@ -211,11 +224,12 @@ def _support_and_steps(
         checks.shape("resolution", given, (), (width,))
         steps = np.broadcast_to(given, width)
     if width > 1:
-        if log or (declared and declared.name != "real"):
-            culprit = "target_transform='log'" if log else "A support other than 'real'"
-            raise ValueError(f"{culprit} needs a y with one column.")
+        if log:
+            raise ValueError("target_transform='log' needs a y with one column.")
         found = (detect_resolution(column, weights) for column in recorded.lower.T)
         return Support(), np.array(list(found)) if steps is None else steps
+    if isinstance(declared, tuple):
+        raise ValueError("support has bounds for several coordinates, but y has one column.")
     if np.isinf(recorded.upper).all() or np.isinf(recorded.lower).all():
         raise ValueError("Every row of y is censored on the same side, so nothing bounds it.")
     if log:

@@ -1,6 +1,6 @@
 """Finding the values that y can take, or holding y to those that the user declared."""
 
-from typing import cast
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from vbdr._base.durations import in_days
 from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution
+from vbdr.predictive.maps.box import End, read_bounds
 from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import in_float64
 
@@ -23,22 +24,20 @@ _PILE_ROWS, _PILE_RATIO = 8, 4  # beyond what ties by chance or by rounding give
 _EXPECTED_NEGATIVES = 5  # none of so many turns up by chance under 1% of the time
 
 
-def read_support(given: object) -> Support | None:
-    """The estimator's `support` argument. None stands for "auto"."""
+def read_support(given: Any) -> Support | tuple[End, End] | None:
+    """The estimator's `support` argument. None stands for "auto", and a pair for a vector's box."""
     if isinstance(given, str) and given in ("auto", *_NAMED):
         return _NAMED.get(given)
     try:
-        low, high = cast(tuple[float | None, float | None], given)
-        low = -np.inf if low is None else float(np.asarray(in_days(low)))
-        high = np.inf if high is None else float(np.asarray(in_days(high)))
+        low, high = read_bounds(tuple(map(in_days, given)))
     except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < high:
         raise ValueError(
             "support must be 'auto', 'real', 'positive', 'count' or a pair (low, high) with "
             f"low < high, got {given!r}."
-        )
-    return Support(low, high, declared=True)
+        ) from None
+    if np.size(low) > 1 or np.size(high) > 1:
+        return low, high
+    return Support(np.asarray(low).item(), np.asarray(high).item(), declared=True)
 
 
 def learn_support(

@@ -21,6 +21,9 @@ class Wrapper(Distribution, Generic[Base]):
     def event_shape(self) -> tuple[int, ...]:
         return self.base.event_shape
 
+    def _range(self) -> tuple[Values | float, Values | float, bool]:
+        return self.base._range()
+
     @property
     def weights(self) -> Values:
         """Those of the components, if `base` is a mixture."""

@@ -1,7 +1,8 @@
 """Answers as float64 NumPy arrays, in which an offset of 10⁹ costs no precision."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import jax
@@ -14,21 +15,30 @@ from vbdr.predictive import regions
 from vbdr.predictive.base import Distribution, ScalarDistribution, Shape
 from vbdr.predictive.maps.base import Method, MonotoneMap, apply
 from vbdr.predictive.moments import Moments, VarianceParts
-from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.support import Support
+from vbdr.predictive.vector import VectorDistribution
 from vbdr.predictive.wrappers.base import Wrapper
 
 Results = TypeVar("Results")
 
 
+@contextlib.contextmanager
+def _float64() -> Iterator[None]:
+    with jax.enable_x64(True), jax.transfer_guard("allow"):
+        yield
+
+
+def _fresh(tree: Results) -> Results:
+    """JAX 0.10 remembers the type that it gave a NumPy array, in either mode. A view is new."""
+    return jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, tree)
+
+
 def in_float64(function: Callable[..., Results], *arguments: object) -> Results:
     """Call `function` with JAX's float64 on. Arrays that are float32 already stay so inside it."""
-    # JAX 0.10 remembers the type that it gave a NumPy array, in either mode. A view is new.
-    fresh = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, arguments)
     to_numpy = lambda a: np.array(a, float if a.dtype.kind == "f" else None)[()]
-    with jax.enable_x64(True), jax.transfer_guard("allow"):
+    with _float64():
         return jax.tree.map(
-            lambda a: to_numpy(a) if isinstance(a, jax.Array) else a, function(*fresh)
+            lambda a: to_numpy(a) if isinstance(a, jax.Array) else a, function(*_fresh(arguments))
         )
 
 
@@ -91,11 +101,26 @@ class NumpyDistribution(Wrapper[Distribution]):
     def variance(self) -> np.ndarray:
         return self._call("variance")
 
-    def marginal(self, index: int) -> Self:
-        """The distribution of one coordinate of a vector, with `cdf`, `quantile` and the rest."""
-        return self.replace(base=self.base.marginal(index))  # type: ignore[attr-defined]
+    def marginal(self, index: int | Sequence[int]) -> Self:
+        """The distribution of one coordinate of a vector, or the joint one of a list of them."""
+        return self._derived("marginal", index)
 
-    covariance = _Forwarded[np.ndarray](MultivariateStudentMixture.covariance)
+    def condition(self, indices: int | Sequence[int], values: ArrayLike) -> Self:
+        """The distribution of a vector's other coordinates, given these ones' values."""
+        return self._derived("condition", indices, values)
+
+    def _derived(self, name: str, *args: object) -> Self:
+        traced = is_traced(self, args) or under_trace()
+        with contextlib.nullcontext() if traced else _float64():
+            base = getattr(self.base if traced else _fresh(self.base), name)(*args)
+        # Outside that mode, only NumPy can hold a float64 array.
+        wide = lambda leaf: not traced and getattr(leaf, "dtype", None) == np.float64
+        return self.replace(base=jax.tree.map(lambda a: np.array(a) if wide(a) else a, base))
+
+    def to_numpyro(self) -> Any:
+        return self.base.to_numpyro()
+
+    covariance = _Forwarded[np.ndarray](VectorDistribution.covariance)
     cdf = _Forwarded[np.ndarray](ScalarDistribution.cdf)
     sf = _Forwarded[np.ndarray](ScalarDistribution.sf)
     quantile = _Forwarded[np.ndarray](ScalarDistribution.quantile)

@@ -40,6 +40,10 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
     def support(self) -> Support:
         return self.values
 
+    def _range(self) -> tuple[Values | float, Values | float, bool]:
+        declared = self.support.bounds or self.support.positive
+        return ScalarDistribution._range(self) if declared else self.base._range()
+
     def _argument(self, y: ArrayLike) -> Values:
         return checks.argument("y", y, self.batch_shape)
 

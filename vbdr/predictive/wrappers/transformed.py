@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values
+from vbdr._base.pytree import is_traced
 from vbdr._base.tiles import elementwise
 from vbdr.predictive.base import ScalarDistribution, Shape, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.maps.base import Affine, Method, MonotoneMap, apply, depth_of
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
-from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.stacking import for_each_row
 from vbdr.predictive.support import Support
+from vbdr.predictive.vector import Indices, VectorDistribution, with_a_row_for_each
 from vbdr.predictive.wrappers.base import Wrapper
 
 
@@ -40,6 +41,9 @@ class Transformed(Wrapper[ScalarDistribution], ScalarDistribution):
 
     def _map(self, method: Method, values: Values) -> Array:
         return apply(self.map, method, values, self.batch_shape)
+
+    def _range(self) -> tuple[Values | float, Values | float, bool]:
+        return _mapped_range(self)
 
     def _inverse(self, y: ArrayLike) -> Array:
         return self._map("inverse", checks.argument("y", y, self.batch_shape))
@@ -75,6 +79,16 @@ class Transformed(Wrapper[ScalarDistribution], ScalarDistribution):
         return Moments(self._map("forward", mean), _stretched(self._map("log_slope", mean), *parts))
 
 
+def _mapped_range(
+    dist: "Transformed | TransformedVector",
+) -> tuple[Values | float, Values | float, bool]:
+    *ends, _ = dist.base._range()
+    if dist.map.affine and not is_traced(ends) and np.isinf(np.array(ends)).all():
+        return -np.inf, np.inf, False
+    low, high = (dist._map("forward", jnp.asarray(end, float)) for end in ends)
+    return low, high, False
+
+
 @elementwise()
 def _with_slope(log_density: Array, log_slope: Array) -> Array:
     log_slope = jnp.broadcast_to(log_slope, log_density.shape)
@@ -86,7 +100,7 @@ def _stretched(log_slope: Array, *parts: Array) -> VarianceParts:
     return VarianceParts(*(part * jnp.exp(-2 * log_slope) for part in parts))
 
 
-class TransformedVector(Wrapper[MultivariateStudentMixture]):
+class TransformedVector(Wrapper[VectorDistribution], VectorDistribution):
     """The same for a vector Z and a straight map, whose fields have a last axis of coordinates."""
 
     shared_fields: ClassVar[tuple[str, ...]] = ("map",)
@@ -122,7 +136,19 @@ class TransformedVector(Wrapper[MultivariateStudentMixture]):
         scale = self._scale()
         return scale[..., None] * scale[..., None, :] * self.base.covariance()
 
-    def marginal(self, index: int) -> Transformed:
-        """The distribution of one coordinate, with `cdf`, `quantile` and the rest."""
-        base = self.base.marginal(index)
-        return Transformed(base, jax.tree.map(lambda field: field[..., np.intp(index)], self.map))
+    def _range(self) -> tuple[Values | float, Values | float, bool]:
+        return _mapped_range(self)
+
+    def _map_of(self, indices: int | Indices) -> Affine:
+        return jax.tree.map(lambda field: field[..., np.array(indices)], self.map)
+
+    def _coordinate(self, index: int) -> Transformed:
+        return Transformed(self.base._coordinate(index), self._map_of(index))
+
+    def _coordinates(self, indices: Indices) -> "TransformedVector":
+        return TransformedVector(self.base._coordinates(indices), self._map_of(indices))
+
+    def _given(self, given: Indices, rest: Indices, values: Values) -> "TransformedVector":
+        dist = with_a_row_for_each(self, values)
+        latent = dist.replace(map=dist._map_of(given))._map("inverse", values)
+        return TransformedVector(dist.base._given(given, rest, latent), dist._map_of(rest))

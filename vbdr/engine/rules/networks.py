@@ -1,0 +1,151 @@
+"""The rule for a model on top of networks: training while that lasts, and coordinate ascent."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from vbdr._base.programs import jit
+from vbdr._base.pytree import Pytree, select
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import Model, NetworkModel
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.source import Source, Summable
+from vbdr.engine.rules import training
+from vbdr.engine.rules.ascent import Ascent, AscentMemory, restarted
+from vbdr.engine.rules.base import Rule, remeasured
+from vbdr.engine.rules.training import Member, Schedule, Sizes
+from vbdr.engine.state import RUNNING, Posterior, State
+
+#: With more rows than this, a sample of them stands for all until training has ended.
+MOST_SWEPT = 2**16
+#: Nats per row and step of CAVI, which held-out rows would not notice.
+NEGLIGIBLE = 3e-3
+
+
+class NetworkMemory(Pytree):
+    ascent: AscentMemory
+    members: Member
+    schedule: Schedule
+
+
+@dataclass(frozen=True)
+class TrainAndAscend(Rule):
+    """A step is a round of training, while that lasts, and then a step of `Ascent`.
+
+    A round that improves the held-out loss gives the posterior new networks. Its step of ascent
+    then only measures the ELBO, which may have fallen.
+    """
+
+    accelerate: bool = True
+    batch_size: int | None = None
+
+    def memory(self, model: Any, posterior: Any, like: Array, key: Array) -> NetworkMemory:
+        members = jax.vmap(lambda own: Member.first(model, own, like.dtype))(posterior.parameters)
+        ascent = Ascent().memory(model, posterior, like, key)
+        return NetworkMemory(ascent, members, Schedule.first(like, key))
+
+    def step(self, model: Any, source: Summable, state: State) -> State:
+        rows = cast(Source, source)
+        sizes = Sizes.of(model, state.posterior, rows.num_rows, self.batch_size)
+
+        def trained(state: State) -> State:
+            pool = rows.sample(sizes.pool, state.memory.schedule.shift())
+            return _round(
+                sizes, rows.num_rows > MOST_SWEPT, model, state, (pool, rows.sample(sizes.judged))
+            )
+
+        def ascended(source: Summable, state: State) -> State:
+            return on_ascent(functools.partial(Ascent(self.accelerate).step, model, source), state)
+
+        def branch(if_training: Callable, otherwise: Callable, state: State) -> State:
+            if isinstance(source, Rows):
+                return lax.cond(is_training(state), if_training, otherwise, state)
+            return (if_training if is_training(state) else otherwise)(state)
+
+        state = branch(trained, lambda state: state, state)
+        if rows.num_rows <= MOST_SWEPT:
+            return ascended(source, state)
+        on_sample = lambda state: ascended(Rows(rows.sample(sizes.judged), 2048), state)
+        return branch(on_sample, functools.partial(ascended, source), state)
+
+    def status(self, state: State, tol: Array | np.ndarray) -> Array:
+        status = Ascent().status(state.replace(memory=state.memory.ascent), tol + NEGLIGIBLE)
+        return jnp.where(is_training(state), RUNNING, status)
+
+    def wants_minibatches(self) -> bool:
+        return False
+
+    def measured(self, model: Model, source: Summable, blank: State) -> State:
+        return self.step(model, source, blank)
+
+    def minibatch_step(self, model: Any, batch: Any, state: State, rate: Array) -> State:
+        """One gradient step on all of the batch, with no early stopping."""
+        memory, before = state.memory, remeasured(model, batch, state)
+        block, schedule = Block.of(batch.data), memory.schedule
+        x = block.x.values.T.reshape(batch.data.x.shape)
+        rows = x, block.y.T, block.weights / block.weights.sum()
+        step = lambda member: training.gradient_step(
+            model, state.posterior, member, rows, schedule, 1.0
+        )
+        members = jax.vmap(step)(memory.members)
+        posterior = model.with_parameters(state.posterior, members.average, before.totals.weight)
+        memory = memory.replace(
+            members=members, schedule=schedule.replace(count=schedule.count + 1)
+        )
+        state = before.replace(memory=memory, num_steps=state.num_steps + 1)
+        return on_ascent(lambda own: restarted(own, posterior), state)
+
+    def fixed_point(
+        self, model: Model[Posterior], source: Summable, posterior: Posterior
+    ) -> tuple[Posterior, Array]:
+        raise TypeError(
+            f"A fit of {type(model).__name__} has no gradient: it stops early, and not at an "
+            "optimum. Differentiate predict or elbo, or wrap the fit in jax.lax.stop_gradient."
+        )
+
+
+def is_training(state: State) -> Array:
+    return state.memory.schedule.running
+
+
+def on_ascent(function: Callable[[State], State], state: State) -> State:
+    """`function` of the state as `Ascent` knows it."""
+    moved = function(state.replace(memory=state.memory.ascent))
+    return moved.replace(memory=state.memory.replace(ascent=moved.memory))
+
+
+def after_round(
+    sizes: Sizes,
+    sampled: bool,
+    model: NetworkModel,
+    state: State,
+    members: Member,
+    losses: Float[Array, "M 2 N"],
+) -> State:
+    """If the sums were `sampled` during training, its end has them measured afresh."""
+    schedule, better = state.memory.schedule.after_round(sizes, losses)
+    moved = model.with_parameters(state.posterior, members.average, state.totals.weight)
+    afresh = better | (sampled & ~schedule.running)
+    posterior = select(better, moved, state.posterior)
+    state = on_ascent(lambda own: select(afresh, restarted(own, posterior), own), state)
+    return state.replace(memory=state.memory.replace(members=members, schedule=schedule))
+
+
+@jit(2)
+def _round(
+    sizes: Sizes, sampled: bool, model: NetworkModel, state: State, rows: tuple[Data, Data]
+) -> State:
+    members = state.memory.members
+    one = functools.partial(
+        training.train, sizes, model, state.posterior, state.memory.schedule, rows
+    )
+    numbers = jnp.arange(len(jax.tree.leaves(members)[0]), dtype=jnp.int32)
+    return after_round(sizes, sampled, model, state, *jax.vmap(one)(members, numbers))

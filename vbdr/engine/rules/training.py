@@ -1,0 +1,213 @@
+"""Rounds of gradient steps for a model's networks, judged on rows that are held out."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from vbdr._base.numerics import Values, as_key
+from vbdr._base.pytree import Pytree, cast_floats
+from vbdr.data import Data
+from vbdr.engine.model import NetworkModel
+from vbdr.engine.rules.stochastic import with_keys, without_keys
+
+_FOLDS = 10  # one row in so many is held out
+_MOST_POOLED = 2**17  # rows that a round draws its batches from
+_MOST_JUDGED = 2**15  # rows, of which the held-out ones judge a round
+_GAIN = 0.003  # nats per held-out row, which count as progress
+_PATIENCE = 6  # rounds without any
+_AVERAGED = 8  # the weights are averaged over about one part in so many of the steps so far
+_WIDEST_GAP = 0.2  # nats for each coordinate of y, between held-out rows and the others
+# The share of each weight that a step takes off. No one value serves both a noisy y and a nearly
+# exact one, so it follows the held-out rows. Few rows are overfitted within the first round.
+_LEAST_DECAY, _MOST_DECAY = 1e-5, 3e-2
+_FIRST_DECAY, _FIRST_DECAY_TIMES_ROWS = 2e-3, 8
+
+
+class Sizes(NamedTuple):
+    """Rows in the pool and in a batch, gradient steps in a round and in all, and y's length."""
+
+    pool: int
+    batch: int
+    round: int
+    total: int
+    event: int
+
+    @classmethod
+    def of(
+        cls, model: NetworkModel, posterior: object, num_rows: int, batch_size: int | None
+    ) -> "Sizes":
+        """By powers of two, so that padding leaves them as they are."""
+        rows = 1 << (max(num_rows, 256) - 1).bit_length()
+        batch = batch_size or int(np.clip(1 << rows.bit_length() // 2 + 1, 64, 512))
+        pool, total = min(rows, _MOST_POOLED), model.most_steps() or max(int(32 * rows**0.5), 2048)
+        steps = int(np.clip(2 * pool // batch, 16, max(total // 16, 16)))
+        return cls(pool, batch, steps, total, math.prod(model.event_shape(posterior)))
+
+    @property
+    def judged(self) -> int:
+        return min(self.pool, _MOST_JUDGED)
+
+    @property
+    def first_decay(self) -> float:
+        return min(max(_FIRST_DECAY, _FIRST_DECAY_TIMES_ROWS / self.pool), _MOST_DECAY)
+
+
+class Member(Pytree):
+    """Where one member's optimiser is. The posterior has the best `average` so far."""
+
+    parameters: Any
+    average: Any
+    optimizer_state: optax.OptState
+
+    @classmethod
+    def first(cls, model: NetworkModel, parameters: Any, dtype: np.dtype) -> "Member":
+        state = without_keys(model.make_optimizer().init(parameters))
+        return cls(parameters, parameters, cast_floats(state, dtype))
+
+
+class Schedule(Pytree):
+    """What all members share. Losses are those of their average, in nats per row."""
+
+    count: Int[Array, " *batch"]  # gradient steps taken
+    running: Bool[Array, " *batch"]
+    decay: Float[Array, " *batch"]
+    last: Float[Array, "*batch 2"]  # the last round's held-out and training losses
+    best: Float[Array, " *batch"]  # held-out loss
+    mark: Float[Array, " *batch"]  # the same, when there was last progress
+    waited: Int[Array, " *batch"]  # rounds since then, or −1 before the first
+    key: Array
+
+    @classmethod
+    def first(cls, like: Array, key: Array) -> "Schedule":
+        unknown = jnp.full_like(like, jnp.inf)
+        return cls(
+            count=jnp.int32(0),
+            running=jnp.asarray(True),
+            decay=jnp.full_like(like, _FIRST_DECAY),
+            last=jnp.stack([unknown, unknown]),
+            best=unknown,
+            mark=unknown,
+            waited=jnp.int32(-1),
+            key=jax.random.key_data(key),
+        )
+
+    def shift(self) -> Values:
+        """Of the next pool's rows. Multiples of the golden ratio never come back."""
+        return (self.count % 2**15 * 40503 % 2**16).astype(np.float32) / 2**16
+
+    def next_steps(self, sizes: Sizes) -> Int[Array, ""]:
+        """Rounds grow with the training. The first takes no steps: it finds the loss to beat."""
+        steps = jnp.clip(jnp.maximum(sizes.round, self.count // 12), 0, sizes.total - self.count)
+        return jnp.where(self.waited < 0, 0, steps)
+
+    def after_round(self, sizes: Sizes, losses: Float[Array, "M 2 N"]) -> tuple["Schedule", Array]:
+        """Also whether the members' average is the best yet. Rows that do not count are NaN."""
+        both = jnp.nanmean(np.log(len(losses)).item() - jax.nn.logsumexp(-losses, 0), 1)
+        loss, (held_gain, own_gain), first = both[0], self.last - both, self.waited < 0
+        # They overfit if the rows that they train on gain over twice as much as the others, or
+        # are far ahead of them.
+        overfit = own_gain - held_gain > jnp.maximum(held_gain, _GAIN)
+        overfit |= loss - both[1] > _WIDEST_GAP * sizes.event
+        decay = jnp.clip(self.decay * jnp.where(overfit, 2, 0.5), _LEAST_DECAY, _MOST_DECAY)
+        gained, count = loss < self.mark - _GAIN, self.count + self.next_steps(sizes)
+        # A round that recovers from overfitting is no sign of the end.
+        waited = jnp.where(gained | first, 0, self.waited + ~(held_gain > _GAIN))
+        moved = self.replace(
+            count=count,
+            running=(waited < _PATIENCE) & (count < sizes.total),
+            decay=jnp.where(first, sizes.first_decay, decay).astype(loss.dtype),
+            last=both,
+            best=jnp.fmin(loss, self.best),
+            mark=jnp.where(gained, loss, self.mark),
+            waited=waited,
+        )
+        return moved, (loss < self.best) & ~first
+
+
+def held_out(x: Array, y: Array) -> Bool[Array, " N"]:
+    """By a hash of a row's values, so that its copies go with it, however the rows are stored."""
+
+    def mixed(bits: Array) -> Array:
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        return bits ^ (bits >> 16)
+
+    values = jnp.concatenate([a.reshape(len(a), -1) for a in (x, y)], 1)
+    bits = lax.bitcast_convert_type(jnp.where(values == 0, 0, values).astype("float32"), "uint32")
+    places = np.arange(1, bits.shape[1] + 1, dtype=np.uint32)[None] * np.uint32(0x9E3779B9)
+    return mixed(mixed(bits + places).sum(1, dtype=jnp.uint32)) % _FOLDS == 0
+
+
+def _those_first(wanted: Bool[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, ""]]:
+    """The row numbers, beginning with the wanted ones, and how many those are."""
+    count = len(wanted)
+    numbers = jnp.arange(count, dtype=jnp.int32) + jnp.where(wanted, 0, count).astype(jnp.int32)
+    return lax.sort(numbers, is_stable=False) % count, wanted.sum()
+
+
+def gradient_step(
+    model: NetworkModel,
+    posterior: object,
+    member: Member,
+    batch: tuple[Array, Array, Array],
+    schedule: Schedule,
+    pace: Array | float,
+) -> Member:
+    """On x, y and each row's share of the loss. `pace` multiplies the optimiser's step."""
+    (x, y, shares), optimizer = batch, optax.with_extra_args_support(model.make_optimizer())
+    loss = lambda parameters: (shares * model.losses(posterior, parameters, x, y)).sum()
+    value, gradient = jax.value_and_grad(loss)(member.parameters)
+    gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), gradient)
+    state = with_keys(member.optimizer_state, optimizer.init(member.parameters))
+    change, state = optimizer.update(
+        gradient, state, member.parameters, value=value, grad=gradient, value_fn=loss
+    )
+    shrunk = model.decayed(member.parameters, pace * schedule.decay)
+    moved = jax.tree.map(lambda at, by: at + pace * by, shrunk, change)
+    average = optax.incremental_update(
+        moved, member.average, _AVERAGED / (_AVERAGED + schedule.count)
+    )
+    like = lambda new, old: jnp.asarray(new, old.dtype)
+    return jax.tree.map(like, Member(moved, average, without_keys(state)), member)
+
+
+def train(
+    sizes: Sizes,
+    model: NetworkModel,
+    posterior: object,
+    schedule: Schedule,
+    rows: tuple[Data, Data],
+    member: Member,
+    number: Int[Array, ""],
+) -> tuple[Member, Float[Array, "2 N"]]:
+    """One member's round on the first `rows`, and then its losses on some of the second.
+
+    The losses are of held-out rows, and then of as many others. NaN marks a place with no row.
+    """
+    (pool, judged), dtype = rows, rows[0].y.dtype
+    order, available = _those_first(~held_out(pool.x, pool.y))
+    key = jax.random.fold_in(as_key(schedule.key), number)
+    shares = jnp.full(sizes.batch, 1 / sizes.batch, dtype)
+
+    def step(count: Array, member: Member) -> Member:
+        places = jax.random.uniform(jax.random.fold_in(key, count), (sizes.batch,), jnp.float32)
+        picks = order[(places * available).astype(jnp.int32)]
+        pace = jnp.minimum(1, 1.5 * (1 - count / sizes.total))
+        batch = pool.x[picks], pool.y[picks], shares
+        return gradient_step(model, posterior, member, batch, schedule.replace(count=count), pace)
+
+    last = schedule.count + schedule.next_steps(sizes)
+    member = lax.fori_loop(schedule.count, last, step, member)
+    order, available = _those_first(held_out(judged.x, judged.y))
+    places = np.arange(min(sizes.judged // _FOLDS + int(sizes.judged**0.5), sizes.judged // 2))
+    picks = order[np.r_[places, sizes.judged - 1 - places]]
+    losses = model.losses(posterior, member.average, judged.x[picks], judged.y[picks])
+    counted = places[None] < jnp.stack([available, sizes.judged - available])[:, None]
+    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses).reshape(counted.shape)
+    return member, jnp.where(counted, losses, jnp.nan)

@@ -1,0 +1,1 @@
+"""`NeuralMixture`: a mixture of experts on the features of a network."""

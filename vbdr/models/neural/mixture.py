@@ -1,0 +1,341 @@
+"""The model: each member's network gives features and a frame for y, and CAVI fits its mixture."""
+
+import functools
+from typing import Any, ClassVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, einsum
+from vbdr._base.pytree import Pytree, static
+from vbdr._base.rowwise import map_rows
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import Data, is_readable
+from vbdr.engine.model import NetworkModel
+from vbdr.engine.rules.training import held_out
+from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior, MixtureSums
+from vbdr.models.neural import calibration, frames, head, networks
+from vbdr.models.neural.calibration import CalibrationSums, Confidence
+from vbdr.models.neural.frames import Frame
+from vbdr.models.neural.scaling import Scaling, compressed
+from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
+from vbdr.predictive.framed import FramedMixture
+from vbdr.predictive.maps.box import Ends, read_bounds
+from vbdr.predictive.multivariate import MultivariateStudentMixture
+
+_FEATURES = 16
+_RATE = 3e-3
+# Adam moves every number at one rate. With these gains the straight path to the frame learns
+# first, and the network is left with what that cannot do.
+_STRAIGHT_GAIN, _NETWORK_GAIN = 3.0, 0.1
+
+
+class NeuralPosterior(Pytree):
+    """The scalings of x and y, and each member's parts, stacked on a first axis.
+
+    `parameters` holds the point estimates. `mixture` is the variational posterior of a
+    `MixtureOfExperts` with `NormalWishartExperts`, on the member's features and in its frame.
+    """
+
+    x_scaling: Scaling
+    y_scaling: Scaling
+    parameters: dict[str, Any]
+    mixture: MixturePosterior
+    calibration: Array
+
+
+class NeuralSums(Pytree):
+    mixture: MixtureSums
+    calibration: CalibrationSums
+
+
+class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, Distribution]):
+    """p(y | x) = mean over members of |∂u/∂y| Σ_k π_k(f) t_k(u | f), where a network gives f and u.
+
+    Each member's network maps x to features f, and to a *frame*: the coordinates u in which its
+    mixture describes y. It is trained by gradient steps until held-out rows stop improving. CAVI
+    fits the mixture's posterior on top, as in `MixtureOfExperts`. x and y need no scaling and no
+    intercept, and y may be a scalar or a vector.
+
+    The networks are point estimates that have seen the rows. So `elbo`, the members' average bound
+    given their networks, is not a bound on the evidence. Compare fits by held-out `log_prob`.
+
+    Args:
+        num_experts: K, in each member.
+        support: `(low, high)`, which y never leaves. Each is a number, or has one for each
+            coordinate. None or an infinity leaves that side open.
+        num_members: How many networks, each with its mixture, are averaged.
+        network: Your own first layers, as a function that builds them from a random key. What it
+            builds must be a callable pytree, such as an Equinox or Flax NNX module, that maps one
+            row of x to an array. Its floating arrays are trained. It must keep no state and draw no
+            random numbers. x may have any shape after its first axis, with or without one.
+        optimizer: An optax optimiser for the networks. The default is AdamW with clipping.
+        width: The hidden units of the built-in residual blocks, which follow any `network`.
+        depth: The number of those blocks.
+        scale_x: Centre and scale each entry of x. Turn it off if `network` wants x as it is.
+        training_steps: The most gradient steps for each member. The default grows with the rows,
+            and is about 4,000 for 10,000. More can help where y has very little noise.
+
+    >>> model = vbdr.NeuralMixture(support=(-1, 1))
+    """
+
+    num_experts: int = static(default=16)
+    support: Any = static(default=None)
+    num_members: int = static(default=4)
+    network: Any = static(default=None)
+    optimizer: Any = static(default=None)
+    width: int = static(default=64)
+    depth: int = static(default=3)
+    scale_x: bool = static(default=True)
+    training_steps: int | None = static(default=None)
+
+    any_shape_of_x: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name, least in {"num_experts": 1, "num_members": 1, "width": 1, "depth": 0}.items():
+            self._set(**{name: checks.count(name, getattr(self, name), least)})
+        if self.support is not None:
+            self._set(support=read_bounds(self.support))
+        if self.network is not None:
+            networks.check_builder(self.network)
+        if self.training_steps is not None:
+            self._set(training_steps=checks.count("training_steps", self.training_steps))
+        checks.optimizer(self.optimizer)
+        checks.choice("scale_x", self.scale_x, (True, False))
+
+    @property
+    def _mixture(self) -> MixtureOfExperts[MultivariateStudentMixture]:
+        return MixtureOfExperts(
+            self.num_experts, SoftmaxGate(prior_scale=None), NormalWishartExperts()
+        )
+
+    def _bounds(self, size: int) -> tuple[Ends, Ends]:
+        low, high = (np.broadcast_to(end, size) for end in self.support or (-np.inf, np.inf))
+        return tuple(low.tolist()), tuple(high.tolist())
+
+    def _outside(self, y: Any, weights: Any) -> Any:
+        """For a y `[N, P]` of either library. The bounds are rounded as y was."""
+        low, high = (np.array([ends], y.dtype) for ends in self._bounds(y.shape[1]))
+        return ((y < low) | (y > high)).any(1) & (weights > 0)
+
+    def event_shape(self, posterior: NeuralPosterior) -> tuple[int, ...]:
+        checks.instance("posterior", posterior, NeuralPosterior)
+        return posterior.y_scaling.centre.shape
+
+    def check(self, data: Data, posterior: NeuralPosterior | None = None) -> None:
+        if data.x is None or data.gate_x is not None:
+            raise ValueError("NeuralMixture needs x, and takes no gate_x.")
+        size = data.y.size // data.num_rows
+        for end in self.support or ():
+            checks.shape("Each end of support", end, (), (size,))
+        if posterior is None:
+            return
+        shapes = {"y": self.event_shape(posterior), "x": posterior.x_scaling.centre.shape}
+        for name, shape in shapes.items():
+            if (found := getattr(data, name).shape[1:]) != shape:
+                raise ValueError(f"A row of {name} has shape {found}, but had {shape} in the fit.")
+        fitted = posterior.mixture.gate.mean.shape[:2], posterior.parameters["layers"]["last"].shape
+        wanted = self.num_members, self.num_experts
+        if fitted != (wanted, (self.num_members, self.width, self._num_outputs(size))):
+            raise ValueError("posterior belongs to a NeuralMixture with other settings.")
+
+    def check_y(self, data: Data) -> None:
+        if self.support is None or not is_readable(*jax.tree.leaves((data.y, data.weights))):
+            return
+        y, weights = jax.device_get((data.y, 1 if data.weights is None else data.weights))
+        rows = np.flatnonzero(self._outside(y.reshape(len(y), -1), weights))
+        if len(rows):
+            raise ValueError(
+                f"y lies outside the support {self.support} in {len(rows)} of {len(y)} rows, the "
+                f"first at index {rows[0]}."
+            )
+
+    def sample_size(self) -> int:
+        return 2048
+
+    def row_cost(self, data: Data) -> int:
+        size = data.y.size // data.num_rows
+        mixture = _FEATURES**2 // 2 + self.num_experts * (3 + 2 * size)
+        return design_widths(data)[0] + self.num_members * (3 * self.width + size**2 + mixture)
+
+    def state_cost(self, data: Data) -> int:
+        return (
+            self.num_members
+            * self.num_experts
+            * (_FEATURES**2 + data.y.size // data.num_rows * _FEATURES)
+        )
+
+    def make_optimizer(self) -> optax.GradientTransformation:
+        if self.optimizer is not None:
+            return self.optimizer
+        return optax.flatten(
+            optax.chain(optax.clip_by_global_norm(2.0), optax.adam(_RATE, b2=0.99))
+        )
+
+    def decayed(self, parameters: dict[str, Any], share: Float[Array, ""]) -> dict[str, Any]:
+        """The straight path and the head are spared, so that the networks hand their work to them."""
+        if self.optimizer is not None:
+            return parameters
+        shrunk = lambda tree: jax.tree.map(lambda array: array * (1 - share), tree)
+        return parameters | {name: shrunk(parameters[name]) for name in ("own", "layers")}
+
+    def most_steps(self) -> int | None:
+        return self.training_steps
+
+    def _num_outputs(self, size: int) -> int:
+        return _FEATURES + frames.num_outputs(size, self.support is not None)
+
+    def start(self, sample: Block, key: Array) -> NeuralPosterior:
+        x, y = _rows_first(sample)
+        (size, dtype), unscaled = (y.shape[1], y.dtype), Scaling.none(x[0])
+
+        def member(key: Array) -> dict[str, Any]:
+            keys, own = jax.random.split(key, 3), []
+            inputs = x[0].size
+            if self.network is not None:
+                own = networks.own_parameters(self.network, keys[0], dtype)
+                inputs = networks.apply_own(self.network, own, x[:1]).size
+            sizes = inputs, self.width, self._num_outputs(size)
+            return {
+                "own": own,
+                "layers": networks.first_layers(keys[1], sizes, self.depth, dtype),
+                "slopes": jnp.zeros((inputs, size), dtype),
+                "offsets": jnp.zeros(sizes[2] - _FEATURES, dtype),
+                "head": head.first_head(keys[2], self.num_experts, _FEATURES + 1, size, dtype),
+            }
+
+        scalings = Scaling.of(x) if self.scale_x else unscaled, Scaling.of(sample.y.T)
+        blank = NeuralPosterior(
+            *scalings, {}, cast(MixturePosterior, None), calibration.first_calibration(dtype)
+        )
+        parameters = jax.vmap(member)(jax.random.split(key, self.num_members))
+        return self.with_parameters(blank, parameters, sample.weights.sum())
+
+    def with_parameters(
+        self, posterior: NeuralPosterior, parameters: dict[str, Any], weight: Float[Array, ""]
+    ) -> NeuralPosterior:
+        mixture = jax.vmap(head.as_posterior, (0, None))(parameters["head"], weight)
+        return posterior.replace(parameters=parameters, mixture=mixture)
+
+    def _read(
+        self, posterior: NeuralPosterior, parameters: dict[str, Any], x: Array
+    ) -> tuple[Float[Array, "D N"], Frame]:
+        """One member's design, which is ones and then its features, and its frame."""
+        scaled = posterior.x_scaling.apply(x)
+        inputs = compressed(scaled) if self.scale_x else scaled
+        if self.network is not None:
+            scaled = inputs = networks.apply_own(self.network, parameters["own"], inputs)
+        outputs = networks.apply_layers(parameters["layers"], inputs.reshape(len(x), -1)).T
+        design = jnp.concatenate([jnp.ones_like(outputs[:1]), outputs[:_FEATURES]])
+        rest = _NETWORK_GAIN * outputs[_FEATURES:] + _STRAIGHT_GAIN * parameters["offsets"][:, None]
+        line = einsum(
+            "nd,dp->pn", scaled.reshape(len(x), -1), _STRAIGHT_GAIN * parameters["slopes"]
+        )
+        return design, Frame.of(rest, line, posterior.y_scaling)
+
+    def losses(
+        self, posterior: NeuralPosterior, parameters: dict[str, Any], x: Array, y: Array
+    ) -> Float[Array, " N"]:
+        (design, frame), y = self._read(posterior, parameters, x), y.reshape(len(y), -1).T
+        u, log_slope = frame.apply(y, *self._bounds(len(y)))
+        return -head.log_density(parameters["head"], design, u) - log_slope
+
+    def prepare(self, posterior: NeuralPosterior) -> NeuralPosterior:
+        return posterior.replace(mixture=jax.vmap(self._mixture.prepare)(posterior.mixture))
+
+    def statistics(self, prepared: NeuralPosterior, block: Block) -> NeuralSums:
+        x, y = _rows_first(block)
+        # Under jit a y outside the support cannot raise, so it shows in the status.
+        weights = jnp.where(self._outside(y, block.weights), jnp.nan, block.weights)
+        held = held_out(x, y)
+        # A row of no weight may hold anything, such as zeros that are far from all other rows.
+        typical = lambda rows, scaling: jnp.where(
+            (weights == 0).reshape(-1, *[1] * (rows.ndim - 1)),
+            scaling.centre.reshape(1, *rows.shape[1:]),
+            rows,
+        )
+        x, y = typical(x, prepared.x_scaling), typical(y, prepared.y_scaling)
+
+        def member(parameters: dict[str, Any], mixture: MixturePosterior) -> tuple:
+            features, frame = self._read(prepared, parameters, x)
+            (u, log_slope), design = frame.apply(y.T, *self._bounds(y.shape[1])), Design(features)
+            rows = Block(design, design, u, weights * ~held)
+            sums = self._mixture.statistics(mixture, rows)
+            sums = sums.replace(data_term=sums.data_term + (rows.weights * log_slope).sum())
+            return sums, self._predictive_terms(mixture, rows, log_slope)
+
+        sums, terms = jax.vmap(member, out_axes=(0, 1))(prepared.parameters, prepared.mixture)
+        judged = calibration.statistics(prepared.calibration, *terms, y.shape[1], weights * held)
+        return NeuralSums(sums, judged)
+
+    def _predictive_terms(
+        self, prepared: MixturePosterior, rows: Block, log_slope: Float[Array, " N"]
+    ) -> tuple[Confidence, Float[Array, "K N"], Float[Array, "K N"]]:
+        """As `calibration.statistics` takes them. The gate is taken at its mean."""
+        square, leverage = NormalWishartExperts()._distances(prepared.experts, rows)
+        size, wishart_df = len(rows.y), prepared.experts.posterior.df[:, None]
+        df, logits = wishart_df - size + 1, self._mixture.gate.logits(prepared.gate, rows)
+        log_det = jnp.log(diagonal(prepared.experts.whitener) * jnp.sqrt(df / wishart_df)).sum(1)
+        confidence = Confidence(logits, df, 1 + leverage)
+        return confidence, log_slope[None] + log_det[:, None], square * df / wishart_df
+
+    def objective(self, posterior: NeuralPosterior, statistics: NeuralSums) -> Float[Array, ""]:
+        return jax.vmap(self._mixture.objective)(posterior.mixture, statistics.mixture).mean()
+
+    def update(
+        self, posterior: NeuralPosterior, statistics: NeuralSums, step_size: Float[Array, ""]
+    ) -> NeuralPosterior:
+        update = jax.vmap(self._mixture.update, (0, 0, None))
+        return posterior.replace(
+            mixture=update(posterior.mixture, statistics.mixture, step_size),
+            calibration=calibration.update(posterior.calibration, statistics.calibration),
+        )
+
+    def extrapolate(
+        self, new: NeuralPosterior, old: NeuralPosterior, momentum: Float[Array, ""]
+    ) -> NeuralPosterior:
+        return new.replace(mixture=self._mixture.extrapolate(new.mixture, old.mixture, momentum))
+
+    def predicts_by_row(self) -> bool:
+        return True
+
+    def predict(
+        self, posterior: NeuralPosterior, x: Array | None, gate_x: Array | None
+    ) -> Distribution:
+        x, predict_rows = cast(Array, x), functools.partial(self._predict_rows, posterior)
+        cost = x[0].size + self.num_members * (4 * self.width + 24 * self.num_experts)
+        leaves = map_rows(lambda x: row_leaves(predict_rows(x)), x, cost)
+        # A one-row prediction supplies the fields that rows share.
+        return with_row_leaves(predict_rows(x[:1]), leaves)
+
+    def _predict_rows(self, posterior: NeuralPosterior, x: Array) -> Distribution:
+        def member(parameters: dict[str, Any], mixture: MixturePosterior) -> tuple[dict, dict]:
+            design, frame = self._read(posterior, parameters, x)
+            dist = self._mixture.predict(mixture, design.T, None)
+            raw = Confidence(dist.log_weights.T, dist.df, dist.inflation.T)
+            log_weights, df, inflation = raw.calibrated(posterior.calibration)
+            own = {
+                "centre": frame.centre.T,
+                "width": frame.width.T,
+                "whitener": jnp.moveaxis(frame.whitener(), 2, 0),
+                "log_weights": log_weights.T - float(np.log(self.num_members)),
+                "loc": dist.loc + frame.shift.T[:, None],
+                "inflation": inflation.T,
+            }
+            return own, {"df": df, "scale_factor": dist.scale_factor}
+
+        own, shared = jax.vmap(member, out_axes=(1, 0))(posterior.parameters, posterior.mixture)
+        low, high = self._bounds(own["centre"].shape[2])
+        dist = FramedMixture(**own, **shared, low=low, high=high)
+        return dist if self.event_shape(posterior) else dist.marginal(0)
+
+
+def _rows_first(block: Block) -> tuple[Array, Float[Array, "N P"]]:
+    return block.x.values.T.reshape(-1, *block.x_shape), jnp.atleast_2d(block.y).T
