@@ -1,4 +1,4 @@
-"""A mixture density network, and the same trunk with a Bayesian mixture head."""
+"""A mixture density network for a scalar y."""
 
 import equinox as eqx
 import jax
@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import vbdr
 from vbdr.extend import StudentMixture
 
 WIDTH, FEATURES, EXPERTS, BATCH, ROUNDS = 64, 16, 4, 256, 40
@@ -71,28 +70,4 @@ def density_network(x, y, key, num_steps=8000):
         return eqx.apply_updates(network, change), state
 
     carry = network, optimizer.init(eqx.filter(network, eqx.is_array))
-    return _train(carry, step, predict, x, y, keys[2], num_steps)
-
-
-def bayesian_head(x, y, key, num_steps=8000):
-    """The same, with CAVI steps for the head and optax steps on the ELBO for the trunk."""
-    keys, optimizer = jax.random.split(key, 3), _optimizer(num_steps)
-    trunk, model, total = _trunk(x.shape[1], keys[0]), vbdr.MixtureOfExperts(EXPERTS), 0.9 * len(y)
-    rate = optax.cosine_decay_schedule(0.3, num_steps, 0.03)
-
-    def step(carry, x, y):
-        trunk, state, head = carry
-        loss = lambda trunk: (
-            -vbdr.elbo(model, vbdr.Data(_design(trunk, x), y), head.posterior) / len(y)
-        )
-        change, state = optimizer.update(
-            eqx.filter_grad(loss)(trunk), state, eqx.filter(trunk, eqx.is_array)
-        )
-        trunk = eqx.apply_updates(trunk, change)
-        batch = vbdr.Data(_design(trunk, x), y)
-        return trunk, state, vbdr.minibatch_step(model, batch, head, total_weight=total, rate=rate)
-
-    head = vbdr.init(model, vbdr.Data(_design(trunk, jnp.asarray(x)), y), keys[1])
-    predict = lambda carry, x: vbdr.predict(model, carry[2].posterior, _design(carry[0], x))
-    carry = trunk, optimizer.init(eqx.filter(trunk, eqx.is_array)), head
     return _train(carry, step, predict, x, y, keys[2], num_steps)

@@ -1,4 +1,4 @@
-"""Held-out accuracy on the UCI regression sets: vbdr's defaults, NGBoost and two networks."""
+"""Held-out accuracy on the UCI regression sets: vbdr's defaults, NGBoost and a network."""
 
 import argparse
 import time
@@ -39,21 +39,24 @@ def fit_ngboost(x, y, seed):
     return predict
 
 
-def network(name):
-    def fit(x, y, seed):
-        import networks
+def fit_neural(x, y, seed):
+    model = vbdr.NeuralMixture()
+    posterior = vbdr.fit(model, vbdr.Data(x, y), jax.random.key(seed)).posterior
+    return lambda x: vbdr.predict(model, posterior, x)
 
-        return getattr(networks, name)(x, y, jax.random.key(seed), 8000 if len(y) > 5000 else 2000)
 
-    return fit
+def fit_mdn(x, y, seed):
+    import networks
+
+    return networks.density_network(x, y, jax.random.key(seed), 8000 if len(y) > 5000 else 2000)
 
 
 # A fitting function, the package that it needs, and whether it wants standardised rows.
 METHODS = {
     "vbdr": (fit_vbdr, "vbdr", False),
     "ngboost": (fit_ngboost, "ngboost", True),
-    "mdn": (network("density_network"), "equinox", True),
-    "head": (network("bayesian_head"), "equinox", True),
+    "mdn": (fit_mdn, "equinox", True),
+    "neural": (fit_neural, "vbdr", False),
 }
 
 
@@ -98,7 +101,7 @@ def main():
         large = len(uci_data.split(options.data, name, 0)[1]) > 5000
         peer_splits = max(1, options.peer_splits // (3 if large else 1))
         for method in methods:
-            count = options.splits if method == "vbdr" else peer_splits
+            count = options.splits if METHODS[method][1] == "vbdr" else peer_splits
             count = min(count, uci_data.num_splits(options.data, name))
             runs = np.array([evaluate(method, options.data, name, i) for i in range(count)])
             nll, crps, rmse, covers, _ = runs.mean(0)

@@ -7,81 +7,22 @@ import pytest
 from scipy import integrate, special, stats
 
 import vbdr
+from tests.distributions import (
+    COUNT,
+    KINDS,
+    calibrated,
+    mixture,
+)
 from tests.support import assert_trees_close
 from vbdr.extend import (
     Affine,
-    MultivariateStudentMixture,
     Observed,
     ScalarDistribution,
     StudentMixture,
-    Support,
     Transformed,
 )
-from vbdr.predictive.bernoulli import Bernoulli
-from vbdr.predictive.factor_mixture import FactorMixture
-from vbdr.predictive.maps.base import Exponential
-from vbdr.predictive.maps.spline import Spline
-from vbdr.predictive.maps.warp import Warp
-from vbdr.predictive.wrappers.calibrated import Calibrated, normal_score
-from vbdr.predictive.wrappers.host import NumpyDistribution
-from vbdr.predictive.wrappers.transformed import TransformedVector
+from vbdr.predictive.wrappers.calibrated import normal_score
 
-
-def log_weights(t):
-    """Two rows of two components. t moves the weights far more than anything else."""
-    return jax.nn.log_softmax(jnp.array([[2 * t, 0], [0.5, -2 * t]]))
-
-
-def mixture(t, apart=1.0):
-    loc = jnp.array([[apart + 0.1 * t, -apart], [0.5, -0.8]])
-    return StudentMixture.from_experts(log_weights(t).T, loc.T, 0.3 + 0.05 * t, 0.02, 12 + t)
-
-
-def rescaled(t):
-    return Transformed(mixture(t), Affine(2 + 0.1 * t, 1.2 + 0.05 * t))
-
-
-def calibrated(t, apart=1.0):
-    slopes = jnp.array([1.2, 0.8 + 0.05 * t, 1.1])
-    values = jnp.array([-(slopes[0] + slopes[1]) / 2, 0, (slopes[1] + slopes[2]) / 2]) + 0.1
-    return Calibrated(mixture(t, apart), Spline(jnp.array([-1.0, 0, 1]), slopes, values))
-
-
-def vector(t):
-    loc = jnp.array([[1.0, -0.5, 0.3], [-0.6, 0.7, 0.1 * t]])
-    factor = jnp.array([[0.8, 0, 0], [0.3 + 0.2 * t, 0.7, 0], [-0.2, 0.4, 0.6]])
-    return MultivariateStudentMixture(
-        log_weights(t),
-        jnp.stack([loc, -loc]),
-        jnp.full((2, 2), 1.1 + 0.1 * t),
-        jnp.array([9 + t, 30]),
-        jnp.stack([factor, 1.1 * factor]),
-    )
-
-
-def factors(t):
-    parts = vector(t)
-    weights, noise = jnp.exp(parts.log_weights[0]), jnp.array([0.4, 0.5 + 0.1 * t])
-    return FactorMixture(weights, parts.loc[0], parts.scale_factor[..., :1], noise)
-
-
-POSITIVE, COUNT = Warp.over(0.2, 20, 0.2, np.inf, True), Support(0.0, step=1.0, whole=True)
-KINDS = {
-    "mixture": mixture,
-    "log": lambda t: Transformed(mixture(t), Exponential()),
-    "positive": lambda t: NumpyDistribution(
-        Observed(Transformed(rescaled(t), POSITIVE), Support(positive=True))
-    ),
-    "bounded": lambda t: Observed(rescaled(t), Support(1.0, 3.5)),
-    "count": lambda t: Observed(rescaled(t), COUNT),
-    "calibrated": calibrated,
-    "vector": vector,
-    "rescaled vector": lambda t: TransformedVector(
-        vector(t), Affine(jnp.array([1, 2, t]), jnp.array([1, 2 + 0.1 * t, 0.5]))
-    ),
-    "factors": factors,
-    "binary": lambda t: Bernoulli(jnp.array([t, 1 - t])),
-}
 DISCRETE = ["count", "binary"]
 
 
@@ -93,7 +34,6 @@ def answers(dist):
         found["censored"] = dist.log_prob(vbdr.censored(1.0, np.inf))
     if dist.event_shape:
         found["covariance"] = dist.covariance()
-    if hasattr(dist, "base" if isinstance(dist, TransformedVector) else "inflation"):
         found["marginal"] = dist.marginal(1).cdf(1.3)
     return found
 

@@ -18,7 +18,7 @@ from vbdr.storage import registry
 pytestmark = pytest.mark.quick
 
 NEVER_STORED = {"Rows", "Chunk", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
-NEVER_STORED |= {"Grid", "PilotSearch", "Packed", "Proposal"}
+NEVER_STORED |= {"Grid", "PilotSearch", "Packed", "Proposal", "Components", "BoundedComponents"}
 
 
 def pytree_classes():

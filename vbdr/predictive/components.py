@@ -61,7 +61,7 @@ class Components(Pytree):
         return jnp.where(jnp.isinf(y), (y > 0).astype(y.dtype), mass / weights.sum(0))
 
     def rough_cdf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
-        weights = jnp.exp(self.log_weights)
+        y, weights = self._mark_outside(y, True), jnp.exp(self.log_weights)
         return (weights * student.rough_cdf(self._standard(y), self.df)).sum(0) / weights.sum(0)
 
     def log_mass(self, cells: Float[Array, "N 3"]) -> Float[Array, " N"]:

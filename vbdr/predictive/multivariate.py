@@ -34,8 +34,8 @@ class MultivariateStudentMixture(VectorDistribution):
     log_weights: Float[Array, "*batch K"]
     loc: Float[Array, "*batch K P"]
     inflation: Float[Array, "*batch K"]
-    df: Float[Array, " K"]
-    scale_factor: Float[Array, "K P P"]
+    df: Float[Array, "*stack K"]
+    scale_factor: Float[Array, "*stack K P P"]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

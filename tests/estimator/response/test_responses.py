@@ -187,3 +187,30 @@ def test_durations_are_days_everywhere():
     ):
         np.testing.assert_allclose(dist.cdf(half_hour), dist.cdf(1 / 48))
     assert vbdr.censored(y[:1], y[:1].where([False]))["upper"] == np.inf
+
+
+def test_a_vector_stays_in_its_box(key, tmp_path):
+    generator, low, high = np.random.default_rng(0), [1e9, 0], [1e9 + 2, None]
+    y = np.c_[generator.uniform(0, 2, 900), generator.exponential(size=900)]
+    X, y = y + 0.5 * generator.normal(size=y.shape), y + np.array([1e9, 0])
+    options = {"n_components": 2, "n_init": 1, "learn_features": False, "random_state": 0}
+    boxed = vbdr.DensityRegressor(support=(low, high), **options).fit(X[:600], y[:600])
+    free = vbdr.DensityRegressor(**options).fit(X[:600], y[:600])
+    assert boxed.support_ == ((1e9, 0), (1e9 + 2, np.inf))
+    score = lambda regressor: vbdr.metrics.log_likelihood_scorer(regressor, X[600:], y[600:])
+    assert score(boxed) > score(free) + 0.05
+    dist = boxed.predict_dist(X[600:])
+    draws = dist.sample(key, 20)
+    assert (draws >= low).all() and (draws[..., 0] <= high[0]).all()
+    np.testing.assert_allclose(vbdr.metrics.coverage(dist, y[600:]), 0.9, atol=0.05)
+    for own in (dist, free.predict_dist(X[600:])):
+        first = own.marginal([0]).log_prob(y[600:, :1])
+        second = own.condition([0], y[600:, :1]).log_prob(y[600:, 1:])
+        np.testing.assert_allclose(first + second, own.log_prob(y[600:]), atol=1e-3)
+
+    vbdr.save(boxed, tmp_path / "fit")
+    np.testing.assert_allclose(vbdr.load(tmp_path / "fit").predict(X[:3]), boxed.predict(X[:3]))
+    with pytest.raises(ValueError, match=r"outside the support .* in 1 of 1 rows"):
+        boxed.partial_fit(X[:1], [[1e9 + 3, 1]])
+    with pytest.raises(ValueError, match="y has one column"):
+        boxed.fit(X, y[:, 0])

@@ -19,7 +19,8 @@ from vbdr.families import gaussian
 from vbdr.predictive import multivariate
 
 # They are the logarithms of a factor on the experts' scales, of a heaviness that is added to their
-# tails, and of a factor on the gate's logits.
+# tails, and of a factor on the gate's logits. The held-out rows have chosen the networks, which
+# flatters those a little, so the prior leans towards wider scales.
 _PRIOR_MEAN, _PRIOR_SCALE = np.array([0.08, -3.5, 0.0]), np.array([0.2, 1.5, 0.2])
 _LEAST, _MOST = np.array([-0.7, -7.0, -1.5]), np.array([1.5, 0.0, 0.7])
 _LONGEST_STEP, _DAMPING = np.array([0.2, 1.0, 0.2]), 0.8
@@ -51,13 +52,12 @@ def first_calibration(dtype: np.dtype) -> Float[Array, " 3"]:
 
 def statistics(
     calibration: Float[Array, " 3"],
-    confidence: Confidence,
-    log_slope: Float[Array, "K M N"],
-    square: Float[Array, "K M N"],
+    terms: tuple[Confidence, Float[Array, "K M N"], Float[Array, "K M N"]],
     size: int,
     weights: Float[Array, " N"],
 ) -> CalibrationSums:
-    """From the Jacobian that makes each expert's t a standard one, and y's squared length there."""
+    """`terms` ends with the log Jacobian that makes each t a standard one, and y's square there."""
+    confidence, log_slope, square = terms
 
     def log_density(calibration: Array) -> Array:
         log_weights, df, inflation = confidence.calibrated(calibration)

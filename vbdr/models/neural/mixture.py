@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal, einsum
+from vbdr._base.numerics import diagonal
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths
@@ -21,32 +21,30 @@ from vbdr.engine.rules.training import held_out
 from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior, MixtureSums
-from vbdr.models.neural import calibration, frames, head, networks
+from vbdr.models.neural import calibration, head, member, networks
 from vbdr.models.neural.calibration import CalibrationSums, Confidence
 from vbdr.models.neural.frames import Frame
-from vbdr.models.neural.scaling import Scaling, compressed
+from vbdr.models.neural.member import NUM_FEATURES, Architecture, Parameters
+from vbdr.models.neural.scaling import Scaling
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.framed import FramedMixture
 from vbdr.predictive.maps.box import Ends, read_bounds
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 
-_FEATURES = 16
-_RATE = 3e-3
-# Adam moves every number at one rate. With these gains the straight path to the frame learns
-# first, and the network is left with what that cannot do.
-_STRAIGHT_GAIN, _NETWORK_GAIN = 3.0, 0.1
+_RATE, _LONGEST_GRADIENT = 3e-3, 2.0
 
 
 class NeuralPosterior(Pytree):
     """The scalings of x and y, and each member's parts, stacked on a first axis.
 
     `parameters` holds the point estimates. `mixture` is the variational posterior of a
-    `MixtureOfExperts` with `NormalWishartExperts`, on the member's features and in its frame.
+    `MixtureOfExperts` with `NormalWishartExperts`, on the member's features and in its frame. All
+    members share `calibration`, the three numbers by which held-out rows correct its predictions.
     """
 
     x_scaling: Scaling
     y_scaling: Scaling
-    parameters: dict[str, Any]
+    parameters: Parameters
     mixture: MixturePosterior
     calibration: Array
 
@@ -60,12 +58,14 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     """p(y | x) = mean over members of |∂u/∂y| Σ_k π_k(f) t_k(u | f), where a network gives f and u.
 
     Each member's network maps x to features f, and to a *frame*: the coordinates u in which its
-    mixture describes y. It is trained by gradient steps until held-out rows stop improving. CAVI
-    fits the mixture's posterior on top, as in `MixtureOfExperts`. x and y need no scaling and no
+    mixture describes y. The networks are trained by gradient steps, and CAVI fits each mixture's
+    posterior on top, as in `MixtureOfExperts`. A tenth of the rows is held out. Those set the
+    weight decay, end the training, and calibrate the predictions. x and y need no scaling and no
     intercept, and y may be a scalar or a vector.
 
-    The networks are point estimates that have seen the rows. So `elbo`, the members' average bound
-    given their networks, is not a bound on the evidence. Compare fits by held-out `log_prob`.
+    `elbo` is the members' mean bound on the rows that are not held out, given their networks. Those
+    are point estimates that have seen the rows, so it is no bound on the evidence, and it rewards
+    overfitting. Compare fits by `log_prob` on new rows.
 
     Args:
         num_experts: K, in each member.
@@ -76,7 +76,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             builds must be a callable pytree, such as an Equinox or Flax NNX module, that maps one
             row of x to an array. Its floating arrays are trained. It must keep no state and draw no
             random numbers. x may have any shape after its first axis, with or without one.
-        optimizer: An optax optimiser for the networks. The default is AdamW with clipping.
+        optimizer: An optax optimiser for the networks. The default is Adam, with clipping and
+            a weight decay that adapts. Yours gets no decay but its own.
         width: The hidden units of the built-in residual blocks, which follow any `network`.
         depth: The number of those blocks.
         scale_x: Centre and scale each entry of x. Turn it off if `network` wants x as it is.
@@ -116,6 +117,10 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             self.num_experts, SoftmaxGate(prior_scale=None), NormalWishartExperts()
         )
 
+    def _architecture(self, size: int) -> Architecture:
+        layers = self.network, self.width, self.depth
+        return Architecture(*layers, self.num_experts, self.scale_x, self.support is not None, size)
+
     def _bounds(self, size: int) -> tuple[Ends, Ends]:
         low, high = (np.broadcast_to(end, size) for end in self.support or (-np.inf, np.inf))
         return tuple(low.tolist()), tuple(high.tolist())
@@ -141,9 +146,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         for name, shape in shapes.items():
             if (found := getattr(data, name).shape[1:]) != shape:
                 raise ValueError(f"A row of {name} has shape {found}, but had {shape} in the fit.")
-        fitted = posterior.mixture.gate.mean.shape[:2], posterior.parameters["layers"]["last"].shape
-        wanted = self.num_members, self.num_experts
-        if fitted != (wanted, (self.num_members, self.width, self._num_outputs(size))):
+        members, fitted = len(posterior.mixture.gate.mean), self._architecture(size)
+        if members != self.num_members or not fitted.describes(posterior.parameters):
             raise ValueError("posterior belongs to a NeuralMixture with other settings.")
 
     def check_y(self, data: Data) -> None:
@@ -162,86 +166,51 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
 
     def row_cost(self, data: Data) -> int:
         size = data.y.size // data.num_rows
-        mixture = _FEATURES**2 // 2 + self.num_experts * (3 + 2 * size)
+        mixture = NUM_FEATURES**2 // 2 + self.num_experts * (3 + 2 * size)
         return design_widths(data)[0] + self.num_members * (3 * self.width + size**2 + mixture)
 
     def state_cost(self, data: Data) -> int:
-        return (
-            self.num_members
-            * self.num_experts
-            * (_FEATURES**2 + data.y.size // data.num_rows * _FEATURES)
-        )
+        each = NUM_FEATURES * (NUM_FEATURES + data.y.size // data.num_rows)
+        return self.num_members * self.num_experts * each
 
     def make_optimizer(self) -> optax.GradientTransformation:
         if self.optimizer is not None:
             return self.optimizer
-        return optax.flatten(
-            optax.chain(optax.clip_by_global_norm(2.0), optax.adam(_RATE, b2=0.99))
-        )
+        clip = optax.clip_by_global_norm(_LONGEST_GRADIENT)
+        return optax.flatten(optax.chain(clip, optax.adam(_RATE, b2=0.99)))
 
-    def decayed(self, parameters: dict[str, Any], share: Float[Array, ""]) -> dict[str, Any]:
-        """The straight path and the head are spared, so that the networks hand their work to them."""
-        if self.optimizer is not None:
-            return parameters
-        shrunk = lambda tree: jax.tree.map(lambda array: array * (1 - share), tree)
-        return parameters | {name: shrunk(parameters[name]) for name in ("own", "layers")}
+    def decayed(self, parameters: Parameters, share: Float[Array, ""]) -> Parameters:
+        return member.decayed(parameters, share) if self.optimizer is None else parameters
 
     def most_steps(self) -> int | None:
         return self.training_steps
 
-    def _num_outputs(self, size: int) -> int:
-        return _FEATURES + frames.num_outputs(size, self.support is not None)
-
     def start(self, sample: Block, key: Array) -> NeuralPosterior:
         x, y = _rows_first(sample)
-        (size, dtype), unscaled = (y.shape[1], y.dtype), Scaling.none(x[0])
-
-        def member(key: Array) -> dict[str, Any]:
-            keys, own = jax.random.split(key, 3), []
-            inputs = x[0].size
-            if self.network is not None:
-                own = networks.own_parameters(self.network, keys[0], dtype)
-                inputs = networks.apply_own(self.network, own, x[:1]).size
-            sizes = inputs, self.width, self._num_outputs(size)
-            return {
-                "own": own,
-                "layers": networks.first_layers(keys[1], sizes, self.depth, dtype),
-                "slopes": jnp.zeros((inputs, size), dtype),
-                "offsets": jnp.zeros(sizes[2] - _FEATURES, dtype),
-                "head": head.first_head(keys[2], self.num_experts, _FEATURES + 1, size, dtype),
-            }
-
-        scalings = Scaling.of(x) if self.scale_x else unscaled, Scaling.of(sample.y.T)
-        blank = NeuralPosterior(
-            *scalings, {}, cast(MixturePosterior, None), calibration.first_calibration(dtype)
+        first = functools.partial(self._architecture(y.shape[1]).first_parameters, x)
+        parameters = jax.vmap(first)(jax.random.split(key, self.num_members))
+        return NeuralPosterior(
+            x_scaling=Scaling.of(x) if self.scale_x else Scaling.none(x[0]),
+            y_scaling=Scaling.of(sample.y.T),
+            parameters=parameters,
+            mixture=_at_point_estimates(parameters, sample.weights.sum()),
+            calibration=calibration.first_calibration(y.dtype),
         )
-        parameters = jax.vmap(member)(jax.random.split(key, self.num_members))
-        return self.with_parameters(blank, parameters, sample.weights.sum())
 
     def with_parameters(
-        self, posterior: NeuralPosterior, parameters: dict[str, Any], weight: Float[Array, ""]
+        self, posterior: NeuralPosterior, parameters: Parameters, weight: Float[Array, ""]
     ) -> NeuralPosterior:
-        mixture = jax.vmap(head.as_posterior, (0, None))(parameters["head"], weight)
+        mixture = _at_point_estimates(parameters, weight)
         return posterior.replace(parameters=parameters, mixture=mixture)
 
     def _read(
-        self, posterior: NeuralPosterior, parameters: dict[str, Any], x: Array
+        self, posterior: NeuralPosterior, parameters: Parameters, x: Array
     ) -> tuple[Float[Array, "D N"], Frame]:
-        """One member's design, which is ones and then its features, and its frame."""
-        scaled = posterior.x_scaling.apply(x)
-        inputs = compressed(scaled) if self.scale_x else scaled
-        if self.network is not None:
-            scaled = inputs = networks.apply_own(self.network, parameters["own"], inputs)
-        outputs = networks.apply_layers(parameters["layers"], inputs.reshape(len(x), -1)).T
-        design = jnp.concatenate([jnp.ones_like(outputs[:1]), outputs[:_FEATURES]])
-        rest = _NETWORK_GAIN * outputs[_FEATURES:] + _STRAIGHT_GAIN * parameters["offsets"][:, None]
-        line = einsum(
-            "nd,dp->pn", scaled.reshape(len(x), -1), _STRAIGHT_GAIN * parameters["slopes"]
-        )
-        return design, Frame.of(rest, line, posterior.y_scaling)
+        architecture = self._architecture(posterior.y_scaling.centre.size)
+        return architecture.read(parameters, posterior.x_scaling, posterior.y_scaling, x)
 
     def losses(
-        self, posterior: NeuralPosterior, parameters: dict[str, Any], x: Array, y: Array
+        self, posterior: NeuralPosterior, parameters: Parameters, x: Array, y: Array
     ) -> Float[Array, " N"]:
         (design, frame), y = self._read(posterior, parameters, x), y.reshape(len(y), -1).T
         u, log_slope = frame.apply(y, *self._bounds(len(y)))
@@ -263,7 +232,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         )
         x, y = typical(x, prepared.x_scaling), typical(y, prepared.y_scaling)
 
-        def member(parameters: dict[str, Any], mixture: MixturePosterior) -> tuple:
+        def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple:
             features, frame = self._read(prepared, parameters, x)
             (u, log_slope), design = frame.apply(y.T, *self._bounds(y.shape[1])), Design(features)
             rows = Block(design, design, u, weights * ~held)
@@ -271,8 +240,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             sums = sums.replace(data_term=sums.data_term + (rows.weights * log_slope).sum())
             return sums, self._predictive_terms(mixture, rows, log_slope)
 
-        sums, terms = jax.vmap(member, out_axes=(0, 1))(prepared.parameters, prepared.mixture)
-        judged = calibration.statistics(prepared.calibration, *terms, y.shape[1], weights * held)
+        sums, terms = jax.vmap(of_member, out_axes=(0, 1))(prepared.parameters, prepared.mixture)
+        judged = calibration.statistics(prepared.calibration, terms, y.shape[1], weights * held)
         return NeuralSums(sums, judged)
 
     def _predictive_terms(
@@ -301,7 +270,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def extrapolate(
         self, new: NeuralPosterior, old: NeuralPosterior, momentum: Float[Array, ""]
     ) -> NeuralPosterior:
-        return new.replace(mixture=self._mixture.extrapolate(new.mixture, old.mixture, momentum))
+        extrapolate = jax.vmap(self._mixture.extrapolate, (0, 0, None))
+        return new.replace(mixture=extrapolate(new.mixture, old.mixture, momentum))
 
     def predicts_by_row(self) -> bool:
         return True
@@ -316,7 +286,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         return with_row_leaves(predict_rows(x[:1]), leaves)
 
     def _predict_rows(self, posterior: NeuralPosterior, x: Array) -> Distribution:
-        def member(parameters: dict[str, Any], mixture: MixturePosterior) -> tuple[dict, dict]:
+        def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple[dict, dict]:
             design, frame = self._read(posterior, parameters, x)
             dist = self._mixture.predict(mixture, design.T, None)
             raw = Confidence(dist.log_weights.T, dist.df, dist.inflation.T)
@@ -331,10 +301,14 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             }
             return own, {"df": df, "scale_factor": dist.scale_factor}
 
-        own, shared = jax.vmap(member, out_axes=(1, 0))(posterior.parameters, posterior.mixture)
+        own, shared = jax.vmap(of_member, out_axes=(1, 0))(posterior.parameters, posterior.mixture)
         low, high = self._bounds(own["centre"].shape[2])
         dist = FramedMixture(**own, **shared, low=low, high=high)
         return dist if self.event_shape(posterior) else dist.marginal(0)
+
+
+def _at_point_estimates(parameters: Parameters, weight: Float[Array, ""]) -> MixturePosterior:
+    return jax.vmap(head.as_posterior, (0, None))(parameters["head"], weight)
 
 
 def _rows_first(block: Block) -> tuple[Array, Float[Array, "N P"]]:

@@ -18,7 +18,9 @@ Ends = tuple[float, ...]
 # logit Φ(t) is within about 1% of t·sqrt(α + t²/4), which has an inverse in closed form.
 _ALPHA = 8 / np.pi
 _FAR = 1e30  # stands for an infinite bound, on the logit scale
-_ON_BOUND = 1e-6  # widths from a bound, at which a value that was rounded onto it counts
+# A value on a bound has been rounded onto it, and counts as so many widths inside. Much closer in,
+# a heavy latent tail makes a spike of density that holds little mass.
+_ON_BOUND = 1e-3
 _NODES, _TERMS = 16, 7  # of the Hermite expansion
 
 
