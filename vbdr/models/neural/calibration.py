@@ -30,7 +30,7 @@ _LEAST_DF = 2.5  # so that every variance stays finite
 class Confidence(NamedTuple):
     """What is corrected in each expert's prediction. The experts are on the first axis."""
 
-    log_weights: Array
+    log_weights: Array  # up to a constant
     df: Array
     inflation: Array
 

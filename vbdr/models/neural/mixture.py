@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal
+from vbdr._base.numerics import diagonal, einsum
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths
@@ -247,7 +247,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def _predictive_terms(
         self, prepared: MixturePosterior, rows: Block, log_slope: Float[Array, " N"]
     ) -> tuple[Confidence, Float[Array, "K N"], Float[Array, "K N"]]:
-        """As `calibration.statistics` takes them. The gate is taken at its mean."""
+        """As `calibration.statistics` takes them."""
         square, leverage = NormalWishartExperts()._distances(prepared.experts, rows)
         size, wishart_df = len(rows.y), prepared.experts.posterior.df[:, None]
         df, logits = wishart_df - size + 1, self._mixture.gate.logits(prepared.gate, rows)
@@ -280,7 +280,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         self, posterior: NeuralPosterior, x: Array | None, gate_x: Array | None
     ) -> Distribution:
         x, predict_rows = cast(Array, x), functools.partial(self._predict_rows, posterior)
-        cost = x[0].size + self.num_members * (4 * self.width + 24 * self.num_experts)
+        cost = x[0].size + self.num_members * (4 * self.width + 8 * self.num_experts)
         leaves = map_rows(lambda x: row_leaves(predict_rows(x)), x, cost)
         # A one-row prediction supplies the fields that rows share.
         return with_row_leaves(predict_rows(x[:1]), leaves)
@@ -288,8 +288,10 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def _predict_rows(self, posterior: NeuralPosterior, x: Array) -> Distribution:
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple[dict, dict]:
             design, frame = self._read(posterior, parameters, x)
-            dist = self._mixture.predict(mixture, design.T, None)
-            raw = Confidence(dist.log_weights.T, dist.df, dist.inflation.T)
+            # The gate is taken at its mean. Calibration and the other members allow for its doubt.
+            logits, experts = einsum("kd,dn->kn", mixture.gate.mean, design), self._mixture.experts
+            dist = experts.predict(experts.prepare(mixture.experts), Design(design), logits)
+            raw = Confidence(logits, dist.df, dist.inflation.T)
             log_weights, df, inflation = raw.calibrated(posterior.calibration)
             own = {
                 "centre": frame.centre.T,
