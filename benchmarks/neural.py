@@ -1,7 +1,8 @@
 """`NeuralMixture` with its defaults: against peers, with parts taken out, and on few and many rows.
 
-Name parts to run only those. `posteriors` and `likelihood` compare draws with exact ones, which
-they read from the sbibm 1.1.0 wheel. pip downloads it into `build/`.
+Name parts, and simulators, to run only those.
+`posteriors` and `likelihood` compare draws with exact ones, which they read from the sbibm 1.1.0
+wheel. pip downloads it into `build/`.
 """
 
 import functools
@@ -25,6 +26,7 @@ import vbdr
 from vbdr.models.neural import calibration, frames
 
 KEY, ROWS, OBSERVATIONS = jax.random.key(0), 10_000, range(1, 11)
+NAMES = [name for name in SIMULATORS if name in sys.argv] or list(SIMULATORS)
 WHEELS = Path(__file__).resolve().parents[1] / "build" / "wheels"
 
 
@@ -48,14 +50,12 @@ def peers():
     fits = {f"MDN, {k}": functools.partial(neural_peers.density_network, count=k) for k in (16, 64)}
     fits |= {"spline flow": neural_peers.spline_flow} if installed("flowjax") else {}
     scores, times = [], []
-    for name in SIMULATORS:
+    for name in NAMES:
         x, y, new_x, new_y, support = rows_of(name)
         model = vbdr.NeuralMixture(support=support)
         fit = functools.partial(fitted, model, x, y)
         (posterior, seconds), warm = cold(fit), timed(fit)[1]
-        dist = vbdr.predict(model, posterior, new_x)
-        covered = vbdr.metrics.joint_coverage(dist, new_y, KEY, num_draws=200)
-        losses = [-dist.log_prob(new_y).mean()]
+        losses = [-vbdr.predict(model, posterior, new_x).log_prob(new_y).mean()]
         for peer in fits.values():
             each = (
                 functools.partial(neural_peers.prepared, peer, x, y, support, p) for p in (0, 1)
@@ -64,10 +64,10 @@ def peers():
                 (-log_prob(new_x, new_y).mean(), own) for log_prob, own in map(cold, each)
             )
             losses.append(loss)
-        scores.append([name, *(f"{v:.2f}" for v in losses), *(f"{v:.1%}" for v in covered)])
+        scores.append([name, *(f"{v:.2f}" for v in losses)])
         times.append([name, f"{seconds:.0f}", f"{warm:.0f}", f"{own:.0f}", f"{own / seconds:.2f}"])
         print(*scores[-1], *times[-1][1:], flush=True)
-    table(["NLL", "NeuralMixture", *fits, "50% covers", "90% covers"], scores)
+    table(["NLL", "NeuralMixture", *fits], scores)
     table(["A fit", "Cold, s", "Warm, s", f"{list(fits)[-1]}, cold, s", "Times faster"], times)
 
 
@@ -78,8 +78,8 @@ def without_frame():
 
 
 def ablation():
-    lines = []
-    for name in SIMULATORS:
+    lines, coverages = [], []
+    for name in NAMES:
         x, y, new_x, new_y, support = rows_of(name)
         model = vbdr.NeuralMixture(support=support)
         loss = lambda model, q, x=new_x, y=new_y: -vbdr.predict(model, q, x).log_prob(y).mean()
@@ -89,6 +89,11 @@ def ablation():
         points = model.with_parameters(q, q.parameters, jnp.float32(1e8))
         plain = q.replace(calibration=np.float32([0, calibration._LEAST[1], 0]))
         losses = [loss(model, own) for own in (q, points.replace(calibration=as_trained), plain)]
+        dists = (vbdr.predict(model, own, new_x) for own in (q, plain))
+        covered = np.ravel(
+            [vbdr.metrics.joint_coverage(d, new_y, KEY, num_draws=99) for d in dists]
+        )
+        coverages.append([name, *(f"{share:.1%}" for share in covered)])
         single = model.replace(num_members=1)
         losses.append(loss(single, fitted(single, x, y)))
         with without_frame():
@@ -96,8 +101,9 @@ def ablation():
             losses.append(loss(model, fitted(model, x, y)))
         jax.clear_caches()
         lines.append([name, f"{losses[0]:.2f}", *(f"{v - losses[0]:+.2f}" for v in losses[1:])])
-        print(*lines[-1], flush=True)
-    table(["", "NLL", "No CAVI", "CAVI, not calibrated", "One member", "No frame"], lines)
+        print(*lines[-1], *coverages[-1][1:], flush=True)
+    table(["", "NLL", "No CAVI", "Not calibrated", "One member", "No frame"], lines)
+    table(["Joint regions", "50%", "90%", "50%, not calibrated", "90%, not calibrated"], coverages)
 
 
 def exact_posterior(name, number):
@@ -137,7 +143,7 @@ def report(name, what, draw):
 
 
 def posteriors():
-    for name in list(SIMULATORS)[:3]:
+    for name in (name for name in NAMES if name != "predator_prey"):
         x, y, *_, support = rows_of(name)
         model = vbdr.NeuralMixture(support=support)
         predict = functools.partial(vbdr.predict, model, fitted(model, x, y))

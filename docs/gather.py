@@ -14,11 +14,12 @@ from pathlib import Path
 import vbdr
 from vbdr.estimator.report.summary import Summary
 from vbdr.extend import ScalarDistribution
+from vbdr.predictive.vector import VectorDistribution
 
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = ROOT / "build" / "manual"
 ORDER = """
-guide responses trust gallery core models extending scaling mathematics api reference
+guide responses trust gallery core models neural extending scaling mathematics api reference
 benchmarks saving changelog contributing
 """
 LINKS = {
@@ -48,7 +49,7 @@ def entry(path, value):
         ScalarDistribution: ":members:\n   :inherited-members: Pytree\n   :undoc-members:",
         vbdr.PPCAMixture: ":members: transform, reconstruct",
     }
-    whole = value in (Summary, vbdr.Status) or (
+    whole = value in (Summary, vbdr.Status, VectorDistribution) or (
         ".extend." in path and value is not vbdr.extend.Pytree
     )
     return f".. autoclass:: {path}\n   {members.get(value, ':members:' * whole)}\n"
@@ -62,6 +63,7 @@ def reference():
     estimator = {"vbdr.DensityRegressor": own.pop("vbdr.DensityRegressor")}
     sections = {
         "The estimator": estimator | by_place(Summary),
+        "Distributions of a vector": by_place(VectorDistribution),
         "Functions": {path: value for path, value in own.items() if not inspect.isclass(value)},
         "Data, models and results": {p: v for p, v in own.items() if inspect.isclass(v)},
     }

@@ -120,7 +120,8 @@ def joint_coverage(
 
     def denser(rows: Distribution, y: np.ndarray, draws: np.ndarray) -> np.ndarray:
         drawn, seen = np.split(np.asarray(rows.log_prob(np.concatenate([draws, y[None]]))), [-1])
-        return (drawn > seen).mean(0) + (drawn == seen).mean(0) / 2
+        # y counts as one more draw, and ties as a half, which makes the ranks uniform.
+        return ((drawn > seen).sum(0) + ((drawn == seen).sum(0) + 1) / 2) / (len(drawn) + 1)
 
     shares = _with_draws(denser, dist, _observed(dist, y, "joint_coverage"), key, num_draws)
     return np.asarray((shares.ravel() < np.asarray(levels, float)[..., None]).mean(-1))

@@ -24,6 +24,7 @@ from vbdr.engine.implicit import differentiable
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.stream import Stream
+from vbdr.engine.rules.base import Rule
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Outcome, Posterior, Result, Status
 
@@ -128,7 +129,7 @@ def fit(
     if checkpoint is not None:
         saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, start, tol)
     result = drive(plan, model, source, start, tol, block_size, progress, saver)
-    if warn and (advice := advice_for(Status(int(jax.device_get(result.status))), tol)):
+    if warn and (advice := advice_for(rule, Status(int(jax.device_get(result.status))), tol)):
         warnings.warn(f"The fit {advice}", RuntimeWarning, stacklevel=3)
     return result
 
@@ -151,8 +152,9 @@ def _numbered(restarts: int | range) -> tuple[int, int]:
     return restarts.start, len(restarts)
 
 
-def advice_for(status: Status, tol: float | Values) -> str | None:
-    return None if status == Status.STEP_LIMIT and tol == 0 else _ADVICE.get(status)
+def advice_for(rule: Rule, status: Status, tol: float | Values) -> str | None:
+    asked_for = status == Status.STEP_LIMIT and tol == 0
+    return None if asked_for else rule.advice(status) or _ADVICE.get(status)
 
 
 def _open_source(

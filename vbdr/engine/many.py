@@ -71,7 +71,7 @@ def fit_many(
     ordered = [results[index] for index in range(len(datasets))]
     statuses = [int(result.status) for result in ordered]
     for status, count in Counter(statuses).items():
-        if advice := advice_for(Status(status), tol):
+        if advice := advice_for(plan.rule, Status(status), tol):
             where = (
                 f"{count} of {len(ordered)} fits, the first at position {statuses.index(status)}"
             )

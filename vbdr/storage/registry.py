@@ -92,7 +92,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "engine.rules.networks": {"fit.network_memory": ("NetworkMemory", "ascent members schedule")},
     "engine.rules.training": {
         "fit.member": ("Member", "parameters average optimizer_state"),
-        "fit.schedule": ("Schedule", "count running decay last best mark waited key"),
+        "fit.schedule": (
+            "Schedule",
+            "count doubled running decay last initial best mark waited key",
+        ),
     },
     "models.neural.calibration": {
         "model.neural.calibration_sums": ("CalibrationSums", "score information")

@@ -131,6 +131,12 @@ def test_a_short_fit_warns_and_still_predicts():
     assert scores(result.posterior).mean() > np.log(1 / 4)  # the prior's
 
 
+def test_an_optimiser_that_diverges_is_reported():
+    with pytest.warns(RuntimeWarning, match="Lower the optimizer's rate"):
+        result = vbdr.fit(MODEL.replace(optimizer=optax.sgd(30.0)), DATA, KEY)
+    assert result.status == vbdr.Status.STALLED and np.isfinite(scores(result.posterior)).all()
+
+
 def test_a_loop_of_minibatch_steps_learns():
     state, generator = vbdr.init(MODEL, DATA, KEY), np.random.default_rng(0)
     x, y = in_a_box()

@@ -16,7 +16,7 @@ from vbdr.engine.model import NetworkModel
 from vbdr.engine.rows.source import sample_on_host
 from vbdr.engine.rules import networks, training
 from vbdr.engine.rules.networks import TrainAndAscend
-from vbdr.engine.state import RUNNING, State, Status
+from vbdr.engine.state import RUNNING, State
 
 
 class NetworkStepper:
@@ -84,8 +84,8 @@ class NetworkStepper:
             run = stepper.advance(run, tol, int(last))
             memory = states.memory.replace(ascent=run.states.memory)
             run = run.replace(states=run.states.replace(memory=memory))
-            if going and np.isfinite(run.states.elbo[0]):
-                run = run.replace(status=np.array([Status.RUNNING], np.int32))
+            if np.isfinite(run.states.elbo[0]):
+                run = run.replace(status=networks.with_training(run.status, memory.schedule))
         return run
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Summable
 from vbdr.engine.rows.sweep import measure
-from vbdr.engine.state import Posterior, State
+from vbdr.engine.state import Posterior, State, Status
 
 
 class Rule(abc.ABC):
@@ -24,6 +24,10 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def status(self, state: State, tol: Array | np.ndarray) -> Array: ...
+
+    def advice(self, status: Status) -> str | None:
+        """How a warning of this status goes on after "The fit", if not as usual."""
+        return None
 
     def can_stream(self) -> bool:
         """Whether it can take rows that are read a batch at a time."""

@@ -22,7 +22,7 @@ from vbdr.engine.rules import training
 from vbdr.engine.rules.ascent import Ascent, AscentMemory, restarted
 from vbdr.engine.rules.base import Rule, remeasured
 from vbdr.engine.rules.training import Member, Schedule, Sizes
-from vbdr.engine.state import RUNNING, Posterior, State
+from vbdr.engine.state import RUNNING, Posterior, State, Status
 
 #: With more rows than this, a sample of them stands for all until training has ended.
 MOST_SWEPT = 2**16
@@ -78,7 +78,15 @@ class TrainAndAscend(Rule):
 
     def status(self, state: State, tol: Array | np.ndarray) -> Array:
         status = Ascent().status(state.replace(memory=state.memory.ascent), tol + NEGLIGIBLE)
-        return jnp.where(is_training(state), RUNNING, status)
+        return with_training(status, state.memory.schedule)
+
+    def advice(self, status: Status) -> str | None:
+        if status != Status.STALLED:
+            return None
+        return (
+            "stalled: its networks did not learn. Lower the optimizer's rate, or give it more "
+            "distinct rows, since it holds out one in ten."
+        )
 
     def wants_minibatches(self) -> bool:
         return False
@@ -114,6 +122,13 @@ class TrainAndAscend(Rule):
 
 def is_training(state: State) -> Array:
     return state.memory.schedule.running
+
+
+def with_training(status: Array, schedule: Schedule) -> Array:
+    """The status of the whole, from that of the ascent. It may be held in NumPy."""
+    xp, ended = status.__array_namespace__(), status != RUNNING
+    status = xp.where(ended & schedule.failed(), int(Status.STALLED), status)
+    return xp.where(schedule.running, RUNNING, status).astype(np.int32)
 
 
 def on_ascent(function: Callable[[State], State], state: State) -> State:

@@ -22,6 +22,9 @@ _MOST_JUDGED = 2**15  # rows, of which the held-out ones judge a round
 _GAIN = 0.003  # nats per held-out row, which count as progress
 _PATIENCE = 6  # rounds without any
 _AVERAGED = 8  # the weights are averaged over about one part in so many of the steps so far
+_STEADY = 1 / 3  # of the steps, after which they shrink to nothing
+_WORTH_DOUBLING = 1.5  # nats, which that many steps again would gain at the last round's rate
+_DIVERGED = 1.0  # nats per row, above the loss that training began with
 _WIDEST_GAP = 0.2  # nats for each coordinate of y, between held-out rows and the others
 # The share of each weight that a step takes off. No one value serves both a noisy y and a nearly
 # exact one, so it follows the held-out rows. Few rows are overfitted within the first round.
@@ -37,6 +40,7 @@ class Sizes(NamedTuple):
     round: int
     total: int
     event: int
+    may_double: bool
 
     @classmethod
     def of(
@@ -47,7 +51,14 @@ class Sizes(NamedTuple):
         batch = batch_size or int(np.clip(1 << rows.bit_length() // 2 + 1, 64, 512))
         pool, total = min(rows, _MOST_POOLED), model.most_steps() or max(int(32 * rows**0.5), 2048)
         steps = int(np.clip(2 * pool // batch, 16, max(total // 16, 16)))
-        return cls(pool, batch, steps, total, math.prod(model.event_shape(posterior)))
+        return cls(
+            pool,
+            batch,
+            steps,
+            total,
+            math.prod(model.event_shape(posterior)),
+            not model.most_steps(),
+        )
 
     @property
     def judged(self) -> int:
@@ -75,9 +86,11 @@ class Schedule(Pytree):
     """What all members share. Losses are those of their average, in nats per row."""
 
     count: Int[Array, " *batch"]  # gradient steps taken
+    doubled: Bool[Array, " *batch"]  # their total
     running: Bool[Array, " *batch"]
     decay: Float[Array, " *batch"]
     last: Float[Array, "*batch 2"]  # the last round's held-out and training losses
+    initial: Float[Array, " *batch"]  # training loss
     best: Float[Array, " *batch"]  # held-out loss
     mark: Float[Array, " *batch"]  # the same, when there was last progress
     waited: Int[Array, " *batch"]  # rounds since then, or −1 before the first
@@ -88,22 +101,33 @@ class Schedule(Pytree):
         unknown = jnp.full_like(like, jnp.inf)
         return cls(
             count=jnp.int32(0),
+            doubled=jnp.asarray(False),
             running=jnp.asarray(True),
             decay=jnp.full_like(like, _FIRST_DECAY),
             last=jnp.stack([unknown, unknown]),
+            initial=unknown,
             best=unknown,
             mark=unknown,
             waited=jnp.int32(-1),
             key=jax.random.key_data(key),
         )
 
+    def failed(self) -> Values:
+        """Whether the optimiser has diverged, or no held-out row has ever had a finite loss."""
+        return ~(self.last[..., 1] < self.initial + _DIVERGED) | (self.best == np.inf)
+
     def shift(self) -> Values:
         """Of the next pool's rows. Multiples of the golden ratio never come back."""
         return (self.count % 2**15 * 40503 % 2**16).astype(np.float32) / 2**16
 
+    def total(self, sizes: Sizes) -> Int[Array, ""]:
+        return jnp.where(self.doubled, 2 * sizes.total, sizes.total).astype(jnp.int32)
+
     def next_steps(self, sizes: Sizes) -> Int[Array, ""]:
         """Rounds grow with the training. The first takes no steps: it finds the loss to beat."""
-        steps = jnp.clip(jnp.maximum(sizes.round, self.count // 12), 0, sizes.total - self.count)
+        steps = jnp.clip(
+            jnp.maximum(sizes.round, self.count // 12), 0, self.total(sizes) - self.count
+        )
         return jnp.where(self.waited < 0, 0, steps)
 
     def after_round(self, sizes: Sizes, losses: Float[Array, "M 2 N"]) -> tuple["Schedule", Array]:
@@ -118,11 +142,16 @@ class Schedule(Pytree):
         gained, count = loss < self.mark - _GAIN, self.count + self.next_steps(sizes)
         # A round that recovers from overfitting is no sign of the end.
         waited = jnp.where(gained | first, 0, self.waited + ~(held_gain > _GAIN))
+        # A y with little noise is still gaining fast when the steps are due to begin shrinking.
+        due = (self.count < _STEADY * sizes.total) & (count >= _STEADY * sizes.total)
+        fast = (self.best - loss) * sizes.total > _WORTH_DOUBLING * (count - self.count)
         moved = self.replace(
             count=count,
-            running=(waited < _PATIENCE) & (count < sizes.total),
+            doubled=self.doubled | (due & fast & sizes.may_double),
+            running=(waited < _PATIENCE) & (count < self.total(sizes)),
             decay=jnp.where(first, sizes.first_decay, decay).astype(loss.dtype),
             last=both,
+            initial=jnp.where(first, both[1], self.initial),
             best=jnp.fmin(loss, self.best),
             mark=jnp.where(gained, loss, self.mark),
             waited=waited,
@@ -198,7 +227,7 @@ def train(
     def step(count: Array, member: Member) -> Member:
         places = jax.random.uniform(jax.random.fold_in(key, count), (sizes.batch,), jnp.float32)
         picks = order[(places * available).astype(jnp.int32)]
-        pace = jnp.minimum(1, 1.5 * (1 - count / sizes.total))
+        pace = jnp.minimum(1, (1 - count / schedule.total(sizes)) / (1 - _STEADY))
         batch = pool.x[picks], pool.y[picks], shares
         return gradient_step(model, posterior, member, batch, schedule.replace(count=count), pace)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jaxtyping import Float
 
@@ -18,6 +19,7 @@ NUM_FEATURES = 16
 # Adam moves every number at one rate. With these gains the straight path from x to the frame learns
 # first, and the network is left with what that cannot do.
 _STRAIGHT_GAIN, _NETWORK_GAIN = 3.0, 0.1
+_RATE, _LONGEST_GRADIENT = 3e-3, 2.0
 _FEW_INPUTS = 16  # with more, the slopes share that gain, or together they would overshoot
 
 
@@ -77,6 +79,11 @@ class Architecture(NamedTuple):
         slopes = parameters["slopes"] * _STRAIGHT_GAIN * min(1, _FEW_INPUTS / straight[0].size)
         line = einsum("nd,dp->pn", straight.reshape(len(x), -1), slopes)
         return design, Frame.of(rest, line, y_scaling)
+
+
+def default_optimizer() -> optax.GradientTransformation:
+    adam = optax.chain(optax.clip_by_global_norm(_LONGEST_GRADIENT), optax.adam(_RATE, b2=0.99))
+    return optax.flatten(adam)  # one vector takes far fewer kernels than its parts
 
 
 def decayed(parameters: Parameters, share: Float[Array, ""]) -> Parameters:

@@ -31,8 +31,6 @@ from vbdr.predictive.framed import FramedMixture
 from vbdr.predictive.maps.box import Ends, read_bounds
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 
-_RATE, _LONGEST_GRADIENT = 3e-3, 2.0
-
 
 class NeuralPosterior(Pytree):
     """The scalings of x and y, and each member's parts, stacked on a first axis.
@@ -82,7 +80,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         depth: The number of those blocks.
         scale_x: Centre and scale each entry of x. Turn it off if `network` wants x as it is.
         training_steps: The most gradient steps for each member. The default grows with the rows,
-            and is about 4,000 for 10,000. More can help where y has very little noise.
+            and is about 4,000 for 10,000, or twice that while a fit is still gaining fast.
 
     >>> model = vbdr.NeuralMixture(support=(-1, 1))
     """
@@ -176,8 +174,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def make_optimizer(self) -> optax.GradientTransformation:
         if self.optimizer is not None:
             return self.optimizer
-        clip = optax.clip_by_global_norm(_LONGEST_GRADIENT)
-        return optax.flatten(optax.chain(clip, optax.adam(_RATE, b2=0.99)))
+        return member.default_optimizer()
 
     def decayed(self, parameters: Parameters, share: Float[Array, ""]) -> Parameters:
         return member.decayed(parameters, share) if self.optimizer is None else parameters
@@ -221,9 +218,9 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
 
     def statistics(self, prepared: NeuralPosterior, block: Block) -> NeuralSums:
         x, y = _rows_first(block)
+        weights, held = block.weights, held_out(x, y)
         # Under jit a y outside the support cannot raise, so it shows in the status.
-        weights = jnp.where(self._outside(y, block.weights), jnp.nan, block.weights)
-        held = held_out(x, y)
+        trained = jnp.where(self._outside(y, weights), jnp.nan, jnp.where(held, 0, weights))
         # A row of no weight may hold anything, such as zeros that are far from all other rows.
         typical = lambda rows, scaling: jnp.where(
             (weights == 0).reshape(-1, *[1] * (rows.ndim - 1)),
@@ -235,9 +232,9 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple:
             features, frame = self._read(prepared, parameters, x)
             (u, log_slope), design = frame.apply(y.T, *self._bounds(y.shape[1])), Design(features)
-            rows = Block(design, design, u, weights * ~held)
+            rows = Block(design, design, u, trained)
             sums = self._mixture.statistics(mixture, rows)
-            sums = sums.replace(data_term=sums.data_term + (rows.weights * log_slope).sum())
+            sums = sums.replace(data_term=sums.data_term + (trained * log_slope).sum())
             return sums, self._predictive_terms(mixture, rows, log_slope)
 
         sums, terms = jax.vmap(of_member, out_axes=(0, 1))(prepared.parameters, prepared.mixture)
