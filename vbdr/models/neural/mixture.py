@@ -53,7 +53,7 @@ class NeuralSums(Pytree):
 
 
 class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, Distribution]):
-    """p(y | x) = mean over members of |∂u/∂y| Σ_k π_k(f) t_k(u | f), where a network gives f and u.
+    """Networks under mixtures: an average of members p(y | x) = det(∂u/∂y) Σ_k π_k(f) t_k(u | f).
 
     Each member's network maps x to features f, and to a *frame*: the coordinates u in which its
     mixture describes y. The networks are trained by gradient steps, and CAVI fits each mixture's
