@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 
@@ -71,7 +72,7 @@ def is_traced(*trees: object) -> bool:
 
 def under_trace() -> bool:
     """Whether a program is being built, as under `jit`, even if no argument is a tracer."""
-    return is_traced(jax.device_put(0))
+    return is_traced(checkpoint_name(np.int32(0), "probe"))  # the cheapest operation that JAX has
 
 
 def cast_floats(tree: T, dtype: np.dtype) -> T:

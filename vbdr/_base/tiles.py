@@ -91,6 +91,14 @@ def by_rows(
     return from_host(shaped, home_of((rows, shared)))
 
 
+def unstacked(array: Any) -> list[Array]:
+    """`list(array)`, which JAX would compile for each shape."""
+    if not isinstance(array, Array) or not suits(array):
+        return list(array)
+    with on_host(array):
+        return from_host(list(np.asarray(array)), home_of(array))
+
+
 def elementwise(
     num_static: int = 0, num_shared: int = 0
 ) -> Callable[[Callable[..., Results]], Callable[..., Results]]:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from vbdr._base import checks
 from vbdr._base.numerics import Values, epsilon
 from vbdr._base.pytree import Pytree, assemble, is_traced
-from vbdr._base.tiles import elementwise
+from vbdr._base.tiles import elementwise, unstacked
 from vbdr.predictive import moments, regions
 from vbdr.predictive.censoring import read_ends
 from vbdr.predictive.maps.base import MonotoneMap
@@ -197,7 +197,11 @@ class ScalarDistribution(Distribution):
         """The lower and upper ends of the central interval that holds `level` of the mass."""
         checks.probability("level", level)
         tail = (1 - checks.argument("level", level, self.batch_shape)) / 2
-        return self.tail_quantile(tail, False), self.tail_quantile(tail, True)
+        # One search finds both ends, which halves a small batch's time and a traced one's code.
+        rank = max(np.ndim(tail), len(self.batch_shape))
+        upper = np.array([False, True]).reshape(2, *[1] * rank)
+        ends = unstacked(self.tail_quantile(tail[(None,) * (1 + rank - np.ndim(tail))], upper))
+        return ends[0], ends[1]
 
     def moments(self, maps: tuple[MonotoneMap, ...] = (), support: Support = Support()) -> Moments:  # noqa: B008
         """The mean and the variance's parts, after Y has gone through `maps` and then `support`."""
