@@ -28,7 +28,7 @@ _DIVERGED = 1.0  # nats per row, above the loss that training began with
 _WIDEST_GAP = 0.2  # nats for each coordinate of y, between held-out rows and the others
 # The share of each weight that a step takes off. No one value serves both a noisy y and a nearly
 # exact one, so it follows the held-out rows. Few rows are overfitted within the first round.
-_LEAST_DECAY, _MOST_DECAY = 1e-5, 3e-2
+_LEAST_DECAY, _MOST_DECAY = 1e-5, 6e-2
 _FIRST_DECAY, _FIRST_DECAY_TIMES_ROWS = 2e-3, 8
 
 
@@ -91,8 +91,8 @@ class Schedule(Pytree):
     decay: Float[Array, " *batch"]
     last: Float[Array, "*batch 2"]  # the last round's held-out and training losses
     initial: Float[Array, " *batch"]  # training loss
-    best: Float[Array, " *batch"]  # held-out loss
-    mark: Float[Array, " *batch"]  # the same, when there was last progress
+    best: Float[Array, "*batch 2"]  # those of the round with the least held-out loss
+    mark: Float[Array, " *batch"]  # the held-out loss when there was last progress
     waited: Int[Array, " *batch"]  # rounds since then, or −1 before the first
     key: Array
 
@@ -106,7 +106,7 @@ class Schedule(Pytree):
             decay=jnp.full_like(like, _FIRST_DECAY),
             last=jnp.stack([unknown, unknown]),
             initial=unknown,
-            best=unknown,
+            best=jnp.stack([unknown, unknown]),
             mark=unknown,
             waited=jnp.int32(-1),
             key=jax.random.key_data(key),
@@ -114,7 +114,7 @@ class Schedule(Pytree):
 
     def failed(self) -> Values:
         """Whether the optimiser has diverged, or no held-out row has ever had a finite loss."""
-        return ~(self.last[..., 1] < self.initial + _DIVERGED) | (self.best == np.inf)
+        return ~(self.last[..., 1] < self.initial + _DIVERGED) | (self.best[..., 0] == np.inf)
 
     def shift(self) -> Values:
         """Of the next pool's rows. Multiples of the golden ratio never come back."""
@@ -132,19 +132,22 @@ class Schedule(Pytree):
 
     def after_round(self, sizes: Sizes, losses: Float[Array, "M 2 N"]) -> tuple["Schedule", Array]:
         """Also whether the members' average is the best yet. Rows that do not count are NaN."""
-        both = jnp.nanmean(np.log(len(losses)).item() - jax.nn.logsumexp(-losses, 0), 1)
-        loss, (held_gain, own_gain), first = both[0], self.last - both, self.waited < 0
-        # They overfit if the rows that they train on gain over twice as much as the others, or
-        # are far ahead of them.
+        each = np.log(len(losses)).item() - jax.nn.logsumexp(-losses, 0)
+        both = jnp.nanmean(each, 1)
+        error = jnp.nanstd(each[0]) / jnp.sqrt(jnp.isfinite(each[0]).sum().astype(each.dtype))
+        loss, (held_gain, own_gain), first = both[0], self.best - both, self.waited < 0
+        # They overfit if the rows that they train on have gained over twice as much as the others,
+        # or are far ahead of them, beyond chance. Gains count from the best round: counted from the
+        # last, any slight recovery would ease the decay.
         overfit = own_gain - held_gain > jnp.maximum(held_gain, _GAIN)
-        overfit |= loss - both[1] > _WIDEST_GAP * sizes.event
+        overfit |= loss - both[1] > _WIDEST_GAP * sizes.event + 2 * error
         decay = jnp.clip(self.decay * jnp.where(overfit, 2, 0.5), _LEAST_DECAY, _MOST_DECAY)
         gained, count = loss < self.mark - _GAIN, self.count + self.next_steps(sizes)
         # A round that recovers from overfitting is no sign of the end.
-        waited = jnp.where(gained | first, 0, self.waited + ~(held_gain > _GAIN))
+        waited = jnp.where(gained | first, 0, self.waited + ~(self.last[0] - loss > _GAIN))
         # A y with little noise is still gaining fast when the steps are due to begin shrinking.
         due = (self.count < _STEADY * sizes.total) & (count >= _STEADY * sizes.total)
-        fast = (self.best - loss) * sizes.total > _WORTH_DOUBLING * (count - self.count)
+        fast = (self.best[0] - loss) * sizes.total > _WORTH_DOUBLING * (count - self.count)
         moved = self.replace(
             count=count,
             doubled=self.doubled | (due & fast & sizes.may_double),
@@ -152,11 +155,11 @@ class Schedule(Pytree):
             decay=jnp.where(first, sizes.first_decay, decay).astype(loss.dtype),
             last=both,
             initial=jnp.where(first, both[1], self.initial),
-            best=jnp.fmin(loss, self.best),
+            best=jnp.where(loss < self.best[0], both, self.best),
             mark=jnp.where(gained, loss, self.mark),
             waited=waited,
         )
-        return moved, (loss < self.best) & ~first
+        return moved, (loss < self.best[0]) & ~first
 
 
 def held_out(x: Array, y: Array) -> Bool[Array, " N"]:
