@@ -24,12 +24,12 @@ _PATIENCE = 6  # rounds without any
 _AVERAGED = 8  # the weights are averaged over about one part in so many of the steps so far
 _STEADY = 1 / 3  # of the steps, after which they shrink to nothing
 _WORTH_DOUBLING = 1.5  # nats, which that many steps again would gain at the last round's rate
-_DIVERGED = 1.0  # nats per row, above the loss that training began with
-_WIDEST_GAP = 0.2  # nats for each coordinate of y, between held-out rows and the others
+_DIVERGED = 1.0  # nats per row, from the loss that training began with
+_WIDEST_GAP = 0.5  # nats for each coordinate of y, between held-out rows and the others
 # The share of each weight that a step takes off. No one value serves both a noisy y and a nearly
 # exact one, so it follows the held-out rows. Few rows are overfitted within the first round.
-_LEAST_DECAY, _MOST_DECAY = 1e-5, 6e-2
-_FIRST_DECAY, _FIRST_DECAY_TIMES_ROWS = 2e-3, 8
+_LEAST_DECAY, _MOST_DECAY = 1e-5, 3e-2
+_FIRST_DECAY, _FIRST_DECAY_TIMES_ROWS = 2e-3, 4
 
 
 class Sizes(NamedTuple):
@@ -113,8 +113,13 @@ class Schedule(Pytree):
         )
 
     def failed(self) -> Values:
-        """Whether the optimiser has diverged, or no held-out row has ever had a finite loss."""
-        return ~(self.last[..., 1] < self.initial + _DIVERGED) | (self.best[..., 0] == np.inf)
+        """Whether the optimiser diverged before it had learned, or no held-out loss was finite.
+
+        A bad last round does no harm after a good one, whose networks are kept.
+        """
+        diverged = ~(self.last[..., 1] < self.initial + _DIVERGED)
+        learned = self.best[..., 1] < self.initial - _DIVERGED
+        return (diverged & ~learned) | (self.best[..., 0] == np.inf)
 
     def shift(self) -> Values:
         """Of the next pool's rows. Multiples of the golden ratio never come back."""
