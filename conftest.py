@@ -1,5 +1,6 @@
 """Settings for the whole suite, and the names that docstring examples use."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from vbdr._base import tiles  # noqa: E402
 from vbdr.engine import verbs  # noqa: E402
 from vbdr.engine.rows import chunks  # noqa: E402
 
+gc.set_threshold(100_000)  # tracing makes so many objects that collecting took a tenth of the time
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests compile far more than they compute. `make test-slow` runs with optimisations on.

@@ -10,6 +10,7 @@ import json
 import subprocess
 import sys
 import venv
+import warnings
 from collections import defaultdict
 from importlib import metadata
 from pathlib import Path
@@ -97,12 +98,15 @@ def estimator():
 
 
 def later_tables():
+    warnings.filterwarnings("ignore", "These columns are constant")  # the core's intercept
     fit = lambda rows: vbdr.DensityRegressor(random_state=0).fit(*rows[:2])
     fitted = fit(rows := curved(1000, 6))
     yield from warm("The estimator's warm fit of 1,000 × 6", functools.partial(fit, rows), 3)
     for count in (1, 100, 20_000):
         interval = lambda x=rows[2][:count]: fitted.predict_dist(x).interval(0.9)
-        yield from warm(f"Its warm interval, {count:,} rows", interval, 3 if count > 100 else 10)
+        yield from warm(
+            f"Its warm interval, batch of {count:,}", interval, 3 if count > 100 else 10
+        )
     for source in (curved, mixture):
         for shape in LATER_TABLES:
             fitted, seconds = timed(functools.partial(fit, rows := source(*shape)))
@@ -161,9 +165,9 @@ def compare(jobs, rounds):
     rows = []
     for what, pairs in found.items():
         (before, was), (after, now) = np.array(pairs, float).mean(0)
-        losses = "" if np.isnan(was) else f"{was:.3f} and {now:.3f}"
-        rows.append([what, f"{before:.3g}", f"{after:.3g}", f"{before / after:.2f}", losses])
-    table(["Job", "1.1.0, s", "This, s", "Times faster", "Held-out NLL of each"], rows)
+        losses = ("" if np.isnan(loss) else f"{loss:.3f}" for loss in (was, now))
+        rows.append([what, f"{before:.3g}", f"{after:.3g}", f"{before / after:.2f}", *losses])
+    table(["Job", "1.1.0, s", "This, s", "Times faster", "NLL of 1.1.0", "NLL of this"], rows)
 
 
 if __name__ == "__main__":

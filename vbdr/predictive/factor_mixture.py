@@ -30,10 +30,10 @@ class FactorMixture(VectorDistribution):
 
     shared_fields: ClassVar[tuple[str, ...]] = ("weights", "means", "loadings", "noise_variance")
 
-    weights: Float[Array, " K"]
-    means: Float[Array, "K P"]
-    loadings: Float[Array, "K P L"]
-    noise_variance: Float[Array, " K"]
+    weights: Float[Array, "*batch K"]
+    means: Float[Array, "*batch K P"]
+    loadings: Float[Array, "*batch K P L"]
+    noise_variance: Float[Array, "*batch K"]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -287,7 +287,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "legacy.float_category": ("FloatCategory", "name levels names table"),
         "legacy.jittered_response": (
             "JitteredResponse",
-            "scaler resolution atoms log support warp",
+            "scaler resolution atoms log support warp box",
         ),
     },
 }

@@ -128,7 +128,8 @@ def test_a_declared_range_holds_far_from_the_data(support):
         (np.r_[0.5, np.ones(999)], {"support": "count"}, "in 1 of 1000 rows.*0.5"),
         (U, {"support": (1, 0)}, "support must be"),
         (U, {"support": "unit"}, "support must be"),
-        (np.c_[U, U], {"support": "positive"}, "one column"),
+        (np.c_[U, U], {"support": "count"}, "one column"),
+        (np.c_[U, np.r_[-1, U[1:]]], {"support": "positive"}, "in 1 of 1000 rows"),
         (vbdr.censored(U, np.inf), {}, "censored on the same side"),
     ],
 )
