@@ -136,7 +136,7 @@ class Schedule(Pytree):
         return jnp.where(self.waited < 0, 0, steps)
 
     def after_round(self, sizes: Sizes, losses: Float[Array, "M 2 N"]) -> tuple["Schedule", Array]:
-        """Also whether the members' average is the best yet. Rows that do not count are NaN."""
+        """Also whether the members' average is to be kept. Rows that do not count are NaN."""
         each = np.log(len(losses)).item() - jax.nn.logsumexp(-losses, 0)
         both = jnp.nanmean(each, 1)
         error = jnp.nanstd(each[0]) / jnp.sqrt(jnp.isfinite(each[0]).sum().astype(each.dtype))
@@ -164,7 +164,8 @@ class Schedule(Pytree):
             mark=jnp.where(gained, loss, self.mark),
             waited=waited,
         )
-        return moved, (loss < self.best[0]) & ~first
+        # Of rounds that the held-out rows cannot tell apart, the latest has shed more of its start.
+        return moved, (loss < self.best[0] + _GAIN) & ~first
 
 
 def held_out(x: Array, y: Array) -> Bool[Array, " N"]:
