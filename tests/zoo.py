@@ -9,6 +9,10 @@ ZOO = {
     "tilted": vbdr.MixtureOfExperts(2),
     "bouchard": vbdr.MixtureOfExperts(2, vbdr.SoftmaxGate("bouchard")),
     "selection": vbdr.MixtureOfExperts(2, vbdr.SpikeSlabGate("jensen"), vbdr.SpikeSlabExperts()),
+    "student": vbdr.MixtureOfExperts(2, experts=vbdr.StudentExperts()),
+    "spread": vbdr.MixtureOfExperts(2, experts=vbdr.HeteroscedasticExperts()),
+    "poisson": vbdr.MixtureOfExperts(2, experts=vbdr.PoissonExperts()),
+    "mixed": vbdr.MixtureOfExperts(2, experts=vbdr.MixedEffectsExperts(6, (0, 1))),
     "vector": vbdr.MixtureOfExperts(2, experts=vbdr.NormalWishartExperts()),
     "gaussian": vbdr.GaussianMixture(2),
     "scale": vbdr.ScaleMixture(2),
@@ -26,6 +30,12 @@ def arrange(name, x, y, weights=None):
     vector = np.c_[y, 0.5 * y + x[:, 1], x[:, 2]]
     if name in ("gaussian", "eigen", "latent", "scale"):
         return vbdr.Data(y=y * x[:, 2] if name == "scale" else vector, weights=weights)
+    digit = (1e3 * np.abs(x[:, 1].astype(float))).astype(int) % 7  # the same for a row's copies
+    if name == "poisson":
+        counts = np.round(2 * np.abs(y.astype(float) + 3))
+        return vbdr.Data(x, counts, weights=weights, exposure=0.7 + digit / 10)
+    if name == "mixed":
+        return vbdr.Data(x, y, weights=weights, groups=digit - 1)
     y = {"vector": np.c_[y, y * x[:, 2]], "logistic": y > 0}.get(name, y)
     return vbdr.Data(x, y, weights=weights)
 

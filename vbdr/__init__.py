@@ -13,9 +13,13 @@ from vbdr.engine.fit import fit
 from vbdr.engine.many import fit_many
 from vbdr.engine.state import Result, State, Status
 from vbdr.engine.verbs import elbo, init, minibatch_step, predict, responsibilities, status, step
+from vbdr.experts.heteroscedastic import HeteroscedasticExperts
+from vbdr.experts.mixed_effects import MixedEffectsExperts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.experts.poisson import PoissonExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
+from vbdr.experts.student import StudentExperts
 from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.gates.softmax import SoftmaxGate
@@ -46,13 +50,16 @@ __all__ = [
     "DensityRegressor",
     "DirichletGate",
     "GaussianMixture",
+    "HeteroscedasticExperts",
     "LinearRegression",
     "LogisticRegression",
+    "MixedEffectsExperts",
     "MixtureOfExperts",
     "NeuralMixture",
     "NormalGammaExperts",
     "NormalWishartExperts",
     "PPCAMixture",
+    "PoissonExperts",
     "Result",
     "ScaleMixture",
     "SoftmaxGate",
@@ -61,6 +68,7 @@ __all__ = [
     "SpikeSlabGate",
     "State",
     "Status",
+    "StudentExperts",
     "ZeroMeanExperts",
     "bound_parameters",
     "bounds",

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, overload
@@ -240,6 +241,23 @@ def count_where(test: Callable[..., Values], *arrays: Values) -> tuple[int, list
     else:
         count, first = jax.device_get(_count_on_device(test, *on_device_of(arrays, arrays)))
     return int(count), list(map(int, np.unravel_index(first, arrays[0].shape))) if count else []
+
+
+def check_each_row(
+    problem: str, test: Callable[[Values], Values], values: Values, weights: Values | None
+) -> None:
+    """Raise if `test` holds in any row that has weight. Under `jit` the values are unknown."""
+    arrays = (values,) if weights is None else (values, weights)
+    count, first = count_where(_if_weighted(test), *arrays) if is_readable(*arrays) else (0, [])
+    if count:
+        raise ValueError(
+            f"{problem} in {count} of {len(values)} rows, the first at index {first[0]}."
+        )
+
+
+@functools.lru_cache(64)  # so that a device compiles each test once
+def _if_weighted(test: Callable[[Values], Values]) -> Callable[..., Values]:
+    return lambda values, weights=1: test(values) & (weights > 0)
 
 
 @jit(1)

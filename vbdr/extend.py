@@ -11,6 +11,7 @@ from vbdr.engine.state import Totals
 from vbdr.experts.base import Experts
 from vbdr.gates.base import Gate
 from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.counts import NegativeBinomialMixture
 from vbdr.predictive.maps.base import Affine, MonotoneMap
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
@@ -31,6 +32,7 @@ __all__ = [
     "Model",
     "MonotoneMap",
     "MultivariateStudentMixture",
+    "NegativeBinomialMixture",
     "Observed",
     "Pytree",
     "ScalarDistribution",

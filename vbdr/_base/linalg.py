@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, nonnegative
 from vbdr._base.platform import by_platform
 
 Factors = TypeVar("Factors")
@@ -103,6 +103,24 @@ def inverse_lower(factor: Float[Array, "*batch D D"]) -> Float[Array, "*batch D 
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = inverse_lower(*primals)
     return inverse, -einsum("...ij,...jk,...kl->...il", inverse, jnp.tril(tangents[0]), inverse)
+
+
+def whitener_of_small(matrices: Float[Array, "*batch Q Q"]) -> Float[Array, "*batch Q Q"]:
+    """L⁻¹, where L Lᵀ = I + `matrices`, which are positive semidefinite.
+
+    The elimination is written out, since LAPACK would be called once for each of a long batch.
+    """
+    size = matrices.shape[-1]
+    inverse, lead = _eye(matrices), (None,) * (matrices.ndim - 2)
+    for i in range(size):
+        scale = lax.rsqrt(1 + nonnegative(matrices[..., i, i : i + 1]))
+        below = matrices[..., i] * scale * (jnp.arange(size) > i)[lead]
+        row = (inverse[..., i, :] * scale)[..., None, :]
+        matrices -= below[..., None] * below[..., None, :]
+        inverse = jnp.where(
+            (jnp.arange(size) == i)[lead][..., None], row, inverse - below[..., None] * row
+        )
+    return inverse
 
 
 def lower_root(matrices: Float[Array, "*batch Q P"]) -> Float[Array, "*batch Q Q"]:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 Values = Array | np.ndarray
 
 LOG_2PI = float(np.log(2 * np.pi))
+_LARGEST_EXPONENT = 60.0
 
 
 def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
@@ -45,6 +46,11 @@ def log_sum_exp(values: Float[Array, " K *rows"]) -> Float[Array, " *rows"]:
     # The gradient of `max` divides by the number of terms that equal it, and XLA may round them all
     # away from it by computing them twice.
     return jnp.where(jnp.isfinite(total), total, lax.stop_gradient(values).max(0))
+
+
+def bounded_exp(values: Array) -> Array:
+    """exp, kept so far from overflow and underflow that float32 can still multiply and sum it."""
+    return jnp.exp(jnp.clip(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 def nonnegative(values: Array) -> Array:

@@ -76,8 +76,8 @@ def check_extras(model: Model, data: Data) -> None:
     if UPPER in unread:
         raise ValueError(
             f"This {type(model).__name__} cannot take {UPPER}. Intervals need a MixtureOfExperts "
-            "with NormalGammaExperts or SpikeSlabExperts, or experts that name it in extra_names. "
-            "With one expert, that is Tobit's model."
+            "with NormalGammaExperts, SpikeSlabExperts or HeteroscedasticExperts, or experts that "
+            "name it in extra_names. With one expert, that is Tobit's model."
         )
     if unread:
         raise TypeError(

@@ -45,6 +45,8 @@ def choose_rule(
 ) -> Rule:
     """The one place that tells the kinds of model apart."""
     minibatch = batch_size is not None
+    if minibatch:
+        model.check_minibatches()
     if isinstance(model, NetworkModel):
         rule: Rule = TrainAndAscend(accelerate, batch_size)
     elif isinstance(model, GradientModel):

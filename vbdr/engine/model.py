@@ -21,6 +21,12 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
     def check(self, data: Data, posterior: Posterior | None = None) -> None:
         """Raise if the shapes of `data`, the prior and `posterior` do not go together."""
 
+    def check_y(self, data: Data) -> None:
+        """Raise if y holds values that the model cannot have made. Under `jit` they are unknown."""
+
+    def check_minibatches(self) -> None:
+        """Raise if the sums over a minibatch, scaled up, cannot stand for those over all rows."""
+
     def extra_names(self) -> tuple[str, ...]:
         """The further arrays of a `Data` that it reads. Passing any other one is an error.
 
@@ -81,9 +87,6 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw_if_overridden(cls, Model.predicts_by_row, "predict")
-
-    def check_y(self, data: Data) -> None:
-        """Raise if y holds values that the model cannot have made. Under `jit` they are unknown."""
 
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         """For a mixture, the search for its first responsibilities, if they take one.

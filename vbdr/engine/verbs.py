@@ -23,7 +23,7 @@ from vbdr.engine.loop import Plan, choose_rule, with_merges
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import shareable
-from vbdr.engine.rows.sweep import measure, weights_of, with_weights
+from vbdr.engine.rows.sweep import least_block_size, measure, weights_of, with_weights
 from vbdr.engine.rules.ascent import Ascent
 from vbdr.engine.rules.base import Rule, remeasured
 from vbdr.engine.rules.networks import TrainAndAscend
@@ -269,7 +269,8 @@ def predict(
         and model.predicts_by_row()
         and tiles.suits(model, posterior, arrays)
     ):
-        size = max(tiles.rows_per_tile(model.row_cost(rows)), _LEAST_TILE)
+        size = tiles.rows_per_tile(model.row_cost(rows))
+        size = max(size, _LEAST_TILE, least_block_size(model, rows))
         with on_host(anchor):
             return _predict_in_tiles(model, posterior, arrays, size, home_of(anchor))
     if anchor is posterior:

@@ -1,12 +1,17 @@
 """What a mixture asks of its experts."""
 
 import abc
+from collections.abc import Callable
 from typing import Generic
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from vbdr._base import checks
+from vbdr._base.numerics import Values
 from vbdr.block import Block, Design
+from vbdr.data import Data, check_each_row
 from vbdr.engine.model import Updatable, withdraw_if_overridden
 from vbdr.engine.state import Posterior, Predictive, Prepared, Sums
 
@@ -20,6 +25,18 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw_if_overridden(cls, Updatable.extra_names, "log_likelihood", "statistics")
+
+    def working_response(self, sample: Block) -> Float[Array, "*P N"]:
+        """y on a scale where each expert is roughly a line with noise, for the starts' search."""
+        return sample.y
+
+    def row_cost(self, data: Data, count: int) -> int:
+        """The numbers that `count` experts hold per row, beyond what linear Gaussian ones do."""
+        return 0
+
+    def state_cost(self, data: Data, count: int) -> int:
+        """The numbers in their posterior, beyond a D × D matrix for each expert."""
+        return 0
 
     @abc.abstractmethod
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> Posterior:
@@ -46,3 +63,28 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
     def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} does not define `draw`.")
+
+
+def own_counts(sample: Block, counts: Float[Array, "K N"]) -> Float[Array, "K N"]:
+    """For a start: the sample knows no more than its own rows, however many it stands for."""
+    return counts / jnp.maximum(sample.weights[0], 1)
+
+
+def check_scalar_y(experts: Experts, data: Data) -> None:
+    if data.y.ndim != 1:
+        raise ValueError(
+            f"y must have shape [N] for {type(experts).__name__}, got {data.y.shape}. "
+            "For a vector response use NormalWishartExperts."
+        )
+
+
+def check_extra(data: Data, name: str, problem: str, is_bad: Callable[[Values], Values]) -> None:
+    """Check an array that has one number for each row, if it was given."""
+    if (values := data.extras.get(name)) is not None:
+        checks.shape(name, values, values.shape[:1])
+        check_each_row(f"{name} {problem}", is_bad, values, data.weights)
+
+
+def spoiled(values: Float[Array, "K N"], bad: Values, block: Block) -> Float[Array, "K N"]:
+    """Under `jit` a bad row cannot raise, so it spoils the ELBO and shows in the status."""
+    return jnp.where((bad & (block.weights != 0))[None], jnp.nan, values)

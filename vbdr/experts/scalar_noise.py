@@ -12,7 +12,7 @@ from vbdr._base.numerics import LOG_2PI
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.state import Posterior, Prepared, Sums
-from vbdr.experts.base import Experts
+from vbdr.experts.base import Experts, check_scalar_y
 from vbdr.experts.residuals import ResidualSums, added_variance
 from vbdr.families import gamma
 from vbdr.families.truncated_normal import truncate
@@ -62,11 +62,7 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
         )
 
     def check(self, data: Data, posterior: Posterior | None = None) -> None:
-        if data.y.ndim != 1:
-            raise ValueError(
-                f"y must have shape [N] for {type(self).__name__}, got {data.y.shape}. "
-                "For a vector response use NormalWishartExperts."
-            )
+        check_scalar_y(self, data)
         for name in ("prior_concentration", "prior_rate", "resolution"):
             checks.shape(name, getattr(self, name), ())
 

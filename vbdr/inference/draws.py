@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr._base.numerics import einsum
+from vbdr._base.numerics import Values, bounded_exp, einsum
 from vbdr._base.placement import any_sharding, on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type
@@ -20,10 +20,10 @@ from vbdr.data import Data, design_rows, in_memory
 from vbdr.engine import arguments
 from vbdr.engine.model import Model
 from vbdr.engine.state import Posterior
-from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.inference import linear_response
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
-from vbdr.predictive.base import Distribution
+from vbdr.predictive.base import Distribution, ScalarDistribution
+from vbdr.predictive.counts import NegativeBinomialMixture
 from vbdr.predictive.mixture import StudentMixture
 
 _FUNCTIONALS = {"mean": "mean", "density": "prob", "cdf": "cdf", "quantile": "quantile"}
@@ -48,9 +48,9 @@ def sample_posterior(
 ) -> dict[str, Array]:
     """Draws of the parameters by name, each with a leading axis of `num_draws`.
 
-    Mean-field draws of a mixture vary too little. Given the `data` of the fit, the draws of a
-    `MixtureOfExperts` get a corrected covariance instead, and hold only the experts in use,
-    largest first. That correction runs on the host, so not under `jit`.
+    Mean-field draws vary too little, for a mixture, for heavy tails or for few groups. Given the
+    `data` of the fit, the draws of a `MixtureOfExperts` get a corrected covariance instead, and
+    hold only the experts in use, largest first. That runs on the host, so not under `jit`.
 
     >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
     >>> {name: value.shape for name, value in sorted(draws.items())}
@@ -63,18 +63,15 @@ def sample_posterior(
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
     mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
-    summary = linear_response.corrected(mixture, data, q)
-    if not summary.identified:
+    draws, identified = linear_response.corrected_draws(mixture, data, q, key, num_draws)
+    if not identified:
         warnings.warn(
             "Some parameters are barely identified, so their spread is a guess. Use fewer experts.",
             RuntimeWarning,
             stacklevel=2,
         )
-    white = np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape)))
-    draws = {name: jnp.asarray(values) for name, values in summary.draws(white).items()}
-    if isinstance(q.gate, DirichletPosterior):
-        draws["weights"] = jax.nn.softmax(draws.pop("gate_coefficients")[..., 0])
-    return cast_floats(draws, float_type(posterior))
+    with np.errstate(over="ignore"):
+        return cast_floats(draws, float_type(posterior))
 
 
 @jit(1)
@@ -94,6 +91,7 @@ def credible_band(
     *,
     level: float = 0.9,
     gate_x: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
 ) -> Band:
     """How sure the posterior is about a feature of p(y | x), at each row of `x`.
 
@@ -104,34 +102,53 @@ def credible_band(
         at: It broadcasts against the rows, like the argument of a distribution's method.
         level: The posterior probability between the band's ends.
         gate_x: The gate's design, if it has its own.
+        exposure: For Poisson experts, a scalar or `[N]`. The default is 1, which gives rates.
 
     >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
     >>> vbdr.credible_band(draws, data.x[:7], of="cdf", at=0.0).upper.shape
     (7,)
     """
+    if "group_effects" in draws and of != "mean":
+        raise ValueError(
+            "With random effects, only the mean has a band. It is that of an average group."
+        )
+    if exposure is not None and "rate_ratios" not in draws:
+        raise ValueError("exposure applies only to draws from PoissonExperts.")
     x = design_rows("x", x)
     gate_x = x if gate_x is None else design_rows("gate_x", gate_x)
-    return band_of(conditionals(draws, x, gate_x), of, at, level)
+    exposure = checks.positive("exposure", exposure)
+    checks.shape("exposure", exposure, (), x.shape[:1])
+    return band_of(conditionals(draws, x, gate_x, exposure), of, at, level)
 
 
 @jit()
 def conditionals(
-    draws: Mapping[str, Array | np.ndarray], x: Float[Array, "N D"], gate_x: Float[Array, "N G"]
-) -> StudentMixture:
-    """Each draw's p(y | x), with batch shape `[draws, N]`."""
-    if "noise_scale" not in draws or np.ndim(draws.get("coefficients", 0)) != 3:
+    draws: Mapping[str, Array | np.ndarray],
+    x: Float[Array, "N D"],
+    gate_x: Float[Array, "N G"],
+    exposure: Values | None = None,
+) -> ScalarDistribution:
+    """Each draw's p(y | x), with batch shape `[draws, N]`. The names tell the kind of expert."""
+    known = {"noise_scale", "log_variance_coefficients", "rate_ratios"} & set(draws)
+    if not known or np.ndim(draws.get("coefficients", 0)) != 3:
         raise ValueError("draws must come from a MixtureOfExperts with a scalar response.")
     checks.columns("x", x.shape[1], draws["coefficients"].shape[2])
-    loc = einsum("skd,nd->kns", draws["coefficients"], x)
+    linear = lambda name, design: einsum("skd,nd->kns", draws[name], design)
+    loc = linear("coefficients", x)
     if "weights" in draws:
         log_weights = jnp.log(draws["weights"]).T[:, None]
     else:
         checks.columns("gate_x", gate_x.shape[1], draws["gate_coefficients"].shape[2])
-        log_weights = jax.nn.log_softmax(
-            einsum("skg,ng->kns", draws["gate_coefficients"], gate_x), 0
-        )
-    noise = jnp.asarray(draws["noise_scale"].T[:, None] ** 2, loc.dtype)
-    return StudentMixture.from_experts(log_weights, loc, noise, 0.0, jnp.inf)
+        log_weights = jax.nn.log_softmax(linear("gate_coefficients", gate_x), 0)
+    if "rate_ratios" in draws:
+        offset = 0 if exposure is None else jnp.log(exposure.astype(loc.dtype)).reshape(1, -1, 1)
+        return NegativeBinomialMixture.from_log_rates(log_weights, loc + offset, 0.0)
+    if "noise_scale" in draws:
+        noise = jnp.asarray(draws["noise_scale"].T[:, None] ** 2, loc.dtype)
+    else:
+        noise = bounded_exp(linear("log_variance_coefficients", x))
+    df = draws["df"].T[:, None] if "df" in draws else jnp.inf
+    return StudentMixture.from_experts(log_weights, loc, noise, 0.0, df)
 
 
 def band_of(dist: Distribution, of: str, at: ArrayLike | None, level: float) -> Band:

@@ -6,21 +6,33 @@ identity it is the complete-data information less the variance of the complete-d
 computed once, on the host, in float64.
 """
 
-from typing import Any, NamedTuple, cast
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 
 from vbdr._base.pytree import Pytree
 from vbdr.data import Data
+from vbdr.engine.rows.sweep import weights_of
+from vbdr.engine.verbs import responsibilities
 from vbdr.experts.normal_gamma import NormalGammaPosterior
 from vbdr.experts.scalar_noise import ScalarNoiseExperts
-from vbdr.experts.spike_slab import SpikeSlabPosterior
-from vbdr.families.truncated_normal import quadrature
 from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.gates.softmax import SoftmaxPosterior
+from vbdr.inference.grouped import GroupInformation
+from vbdr.inference.likelihoods import (
+    NEEDS_BUILT_IN,
+    Draws,
+    Likelihood,
+    MixedEffects,
+    Terms,
+    likelihood_of,
+)
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 _BLOCK = 2048
@@ -28,8 +40,9 @@ _MOST_MISSING = 0.99  # of the information in any direction: intervals widen ten
 
 
 class GaussianSummary(Pytree):
-    """A Gaussian over the experts in use. Each has a row [γ (G), β (D), ln τ] in `mean`.
+    """A Gaussian over the experts in use. Each has a row in `mean`.
 
+    A row is γ (G) and then the expert's own parameters, which for a Gaussian are β (D) and ln τ.
     Its covariance is `root` rootᵀ, over the flattened rows, or block by block if `root` is
     `[K, width, width]`. `identified` is False if some direction had to be capped.
     """
@@ -41,12 +54,17 @@ class GaussianSummary(Pytree):
     gate_width: int
     identified: bool
 
-    def draws(self, white: Float[np.ndarray, "draws used width"]) -> dict[str, np.ndarray]:
-        """Parameters for standard normal `white`, `[draws, *mean.shape]`."""
+    def values(
+        self, white: Float[np.ndarray, "draws used width"]
+    ) -> Float[np.ndarray, "draws used width"]:
+        """The rows for standard normal `white`."""
         if self.root.ndim == 3:
-            flat = self.mean + np.einsum("kij,skj->ski", self.root, white)
-        else:
-            flat = self.mean + (white.reshape(len(white), -1) @ self.root.T).reshape(white.shape)
+            return self.mean + np.einsum("kij,skj->ski", self.root, white)
+        return self.mean + (white.reshape(len(white), -1) @ self.root.T).reshape(white.shape)
+
+    def draws(self, white: Float[np.ndarray, "draws used width"]) -> dict[str, np.ndarray]:
+        """The same by name, for Gaussian experts."""
+        flat = self.values(white)
         return {
             "gate_coefficients": flat[..., : self.gate_width],
             "coefficients": flat[..., self.gate_width : -1],
@@ -62,11 +80,19 @@ class GaussianSummary(Pytree):
 
 
 class _Start(NamedTuple):
-    used: Int[np.ndarray, " used"]
+    likelihood: Likelihood
     shares: Float[np.ndarray, " used"]
-    mean: Float[np.ndarray, "used width"]
-    gate_width: int
-    prior_information: np.ndarray
+    gate_mean: Float[np.ndarray, "used G"]
+    gate_prior: Float[np.ndarray, "G G"]
+    follows_x: bool
+
+    @property
+    def mean(self) -> Float[np.ndarray, "used width"]:
+        return np.c_[self.gate_mean, self.likelihood.mean()]
+
+    def summary(self, root: np.ndarray, identified: bool) -> GaussianSummary:
+        used, width = self.likelihood.used, len(self.gate_prior)
+        return GaussianSummary(used, self.shares, self.mean, root, width, identified)
 
 
 def experts_in_use(sizes: Float[np.ndarray, " K"]) -> Int[np.ndarray, " used"]:
@@ -74,48 +100,32 @@ def experts_in_use(sizes: Float[np.ndarray, " K"]) -> Int[np.ndarray, " used"]:
     return np.argsort(-sizes, kind="stable")[: max(1, (sizes >= 1).sum())]
 
 
-def _experts_of(model: MixtureOfExperts) -> ScalarNoiseExperts:
-    return cast(ScalarNoiseExperts, model.experts)  # `_start` refuses any others
-
-
 def rows_per_expert(
-    model: MixtureOfExperts, posterior: MixturePosterior
+    model: MixtureOfExperts, posterior: MixturePosterior, data: Data | None = None
 ) -> Float[np.ndarray, " K"]:
-    added = posterior.experts.concentration - _experts_of(model).prior_concentration
-    return 2 * np.asarray(added, float)
+    """Experts with a gamma prior on their noise keep the count, and need no `data`."""
+    if isinstance(model.experts, ScalarNoiseExperts):
+        added = posterior.experts.concentration - model.experts.prior_concentration
+        return 2 * np.asarray(added, float)
+    rows = cast(Data, data)
+    shares = np.asarray(responsibilities(model, rows, posterior), float)
+    return np.asarray(weights_of(rows), float) @ shares
 
 
-def _start(model: MixtureOfExperts, posterior: MixturePosterior) -> _Start:
-    gate, experts = jax.tree.map(
-        lambda a: np.asarray(a, float), (posterior.gate, posterior.experts)
-    )
-    if not isinstance(gate, SoftmaxPosterior | DirichletPosterior) or not isinstance(
-        experts, NormalGammaPosterior | SpikeSlabPosterior
-    ):
-        raise TypeError(
-            "Corrected uncertainty needs a MixtureOfExperts with a scalar y and built-in parts."
-        )
-    sizes = np.maximum(rows_per_expert(model, posterior), 0) + 1e-12
+def _start(
+    model: MixtureOfExperts, posterior: MixturePosterior, data: Data | None = None
+) -> _Start:
+    if not isinstance(model, MixtureOfExperts):
+        raise TypeError(NEEDS_BUILT_IN)
+    gate = jax.tree.map(lambda a: np.asarray(a, float), posterior.gate)
+    sizes = np.maximum(rows_per_expert(model, posterior, data), 0) + 1e-12
     used = experts_in_use(sizes)
-    tau = (experts.concentration / experts.rate)[used]
-    gate_mean: Any
-    priors: Any
+    experts = likelihood_of(model.experts, posterior.experts, used), sizes[used] / sizes.sum()
     if isinstance(gate, SoftmaxPosterior):
-        gate_mean, gate_prior = gate.mean[used], np.diag(gate.prior_scale**-2)
-    else:  # constant weights are a softmax over a column of ones
-        gate_mean, gate_prior = np.log(gate.concentration[used, None]), np.full((1, 1), 0.1)
-    if isinstance(experts, NormalGammaPosterior):
-        shared = experts.prior.precision
-        priors = tau[:, None, None] * (np.diag(shared) if shared.ndim == 1 else shared)
-    else:
-        # A feature that is mostly out keeps its mean-field variance, which its prior then sets.
-        out = 1 / (experts.variance[used] + 1e-30)
-        diagonals = np.where(experts.inclusion > 0.5, experts.prior.precision, out)
-        priors = np.stack([np.diag(row) for row in diagonals])
-    shape = float(_experts_of(model).prior_concentration)
-    blocks = np.stack([linalg.block_diag(gate_prior, prior, shape) for prior in priors])
-    mean = np.column_stack([gate_mean, experts.mean[used], np.log(tau)])
-    return _Start(used, sizes[used] / sizes.sum(), mean, gate_mean.shape[1], blocks)
+        return _Start(*experts, np.asarray(gate.mean[used]), np.diag(gate.prior_scale**-2), True)
+    if isinstance(gate, DirichletPosterior):  # constant weights are a softmax over a column of ones
+        return _Start(*experts, np.log(gate.concentration[used, None]), np.full((1, 1), 0.1), False)
+    raise TypeError(NEEDS_BUILT_IN)
 
 
 def num_parameters(model: MixtureOfExperts, posterior: MixturePosterior) -> int:
@@ -123,7 +133,7 @@ def num_parameters(model: MixtureOfExperts, posterior: MixturePosterior) -> int:
 
 
 def mean_field(model: MixtureOfExperts, posterior: MixturePosterior) -> GaussianSummary:
-    """The uncorrected posterior in the same form, for fits too large to correct."""
+    """The uncorrected posterior of Gaussian experts, for fits too large to correct."""
     start, experts = _start(model, posterior), posterior.experts
     gate_roots = np.linalg.inv(np.asarray(posterior.gate.precision_factor, float)).swapaxes(1, 2)
     if isinstance(experts, NormalGammaPosterior):
@@ -131,93 +141,119 @@ def mean_field(model: MixtureOfExperts, posterior: MixturePosterior) -> Gaussian
         roots *= np.sqrt(np.asarray(experts.rate / experts.concentration))[:, None, None]
     else:
         roots = np.stack([np.diag(row) for row in np.sqrt(np.asarray(experts.variance, float))])
-    spread = np.asarray(experts.concentration, float) ** -0.5
-    root = np.stack([linalg.block_diag(gate_roots[k], roots[k], spread[k]) for k in start.used])
-    return GaussianSummary(start.used, start.shares, start.mean, root, start.gate_width, False)
+    spread, used = np.asarray(experts.concentration, float) ** -0.5, start.likelihood.used
+    root = np.stack([linalg.block_diag(gate_roots[k], roots[k], spread[k]) for k in used])
+    return start.summary(root, False)
 
 
 def corrected(model: MixtureOfExperts, data: Data, posterior: MixturePosterior) -> GaussianSummary:
-    start = _start(model, posterior)
-    complete, missing = information(model, data, posterior)
-    complete += linalg.block_diag(*start.prior_information)
+    return _corrected(_start(model, posterior, data), data)
+
+
+def corrected_draws(
+    model: MixtureOfExperts, data: Data, posterior: MixturePosterior, key: Array, num_draws: int
+) -> tuple[Draws, bool]:
+    """Draws by name, and whether every direction was identified."""
+    start = _start(model, posterior, data)
+    summary = _corrected(start, data)
+    white = np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape)))
+    gate, experts = np.split(summary.values(white), [summary.gate_width], -1)
+    draws = start.likelihood.named(experts, jax.random.fold_in(key, 1))
+    if start.follows_x:
+        return draws | {"gate_coefficients": gate}, summary.identified
+    return draws | {"weights": special.softmax(gate[..., 0], -1)}, summary.identified
+
+
+def _corrected(start: _Start, data: Data) -> GaussianSummary:
+    count, width = start.mean.shape
+    complete, missing = _information(start, data)
+    of_gate = np.einsum("kl,gh->kglh", np.eye(count), start.gate_prior)
+    priors = [of_gate, *start.likelihood.prior_information()]
+    for block, prior in zip(_slices(prior.shape[1] for prior in priors), priors, strict=True):
+        complete[:, block, :, block] += prior
+    # A parameter that the experts share has a place in each one's row, and is one unknown.
+    places = np.arange(count * width).reshape(count, width)
+    places[:, width - start.likelihood.num_shared :] %= width
+    places = np.unique(places.ravel(), return_inverse=True)[1]
+    tie = sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
+    complete, missing = (tie @ (tie @ m.reshape(len(places), -1)).T for m in (complete, missing))
+
     unit = np.diag(complete) ** -0.5
     scaled = lambda matrix: matrix * unit[:, None] * unit[None]
     fractions, directions = linalg.eigh(
         scaled(missing), scaled(complete) + 1e-12 * np.eye(len(unit))
     )
     root = unit[:, None] * directions / np.sqrt(1 - np.minimum(fractions, _MOST_MISSING))
-    identified = bool(fractions.max() < _MOST_MISSING)
-    return GaussianSummary(start.used, start.shares, start.mean, root, start.gate_width, identified)
+    root = np.pad(root[places], ((0, 0), (0, len(places) - len(root))))
+    return start.summary(root, bool(fractions.max() < _MOST_MISSING))
 
 
-class _Latent(NamedTuple):
-    """Each row's standardised residual s under each expert, `[rows, used]`."""
-
-    log_likelihood: np.ndarray
-    mean: np.ndarray
-    square: np.ndarray
-    covariance: tuple[np.ndarray, ...] | None = None  # Var s, Cov(s, s²) and Var s²
-
-
-def _latent(rows: Data, mean: np.ndarray, scale: np.ndarray) -> _Latent:
-    lower = (rows.y[:, None] - mean) / scale
-    if (upper := rows.y_upper) is None:
-        return _Latent(-np.log(scale) - lower**2 / 2, lower, lower**2)
-    nodes, weights, log_mass = quadrature(lower, (np.asarray(upper)[:, None] - mean) / scale)
-    average = lambda values: (weights * values).sum(-1)
-    first, second = average(nodes), average(nodes**2)
-    linear, quadratic = nodes - first[..., None], nodes**2 - second[..., None]
-    covariance = tuple(map(average, (linear**2, linear * quadratic, quadratic**2)))
-    exact = (rows.y == upper)[:, None]
-    return _Latent(log_mass - exact * np.log(scale), first, second, covariance)
+def _slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]))]
 
 
 def information(
     model: MixtureOfExperts, data: Data, posterior: MixturePosterior
 ) -> tuple[np.ndarray, np.ndarray]:
     """Complete and missing information. Their difference is minus the log-likelihood's Hessian."""
-    start = _start(model, posterior)
-    count, width = start.mean.shape
-    gate, slopes = slice(0, start.gate_width), slice(start.gate_width, -1)
-    tau = np.exp(start.mean[:, -1])
-    complete, missing = np.zeros((2, count, width, count, width))
+    start = _start(model, posterior, data)
+    complete, missing = _information(start, data)
+    return complete.reshape(start.mean.size, -1), missing.reshape(start.mean.size, -1)
+
+
+def _weighted_rows(data: Data) -> Iterator[Data]:
+    """In blocks, without the rows of weight zero, which may hold anything."""
     data = jax.tree.map(np.asarray, data)
-    for first in range(0, data.num_rows, _BLOCK):
-        rows = jax.tree.map(lambda a, at=first: a[at : at + _BLOCK].astype(float), data)
+    kept = np.arange(data.num_rows) if data.weights is None else np.flatnonzero(data.weights)
+    for first in range(0, len(kept), _BLOCK):
+        yield jax.tree.map(lambda a, at=kept[first : first + _BLOCK]: a[at].astype(float), data)
+
+
+def _information(start: _Start, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Each has the shape `[used, width, used, width]`."""
+    likelihood, (count, width) = start.likelihood, start.mean.shape
+    complete, missing = np.zeros((2, count, width, count, width))
+    groups = None
+    if isinstance(likelihood, MixedEffects):
+        groups = GroupInformation(likelihood, count * width)
+    for rows in _weighted_rows(data):
         ones = np.ones((rows.num_rows, 1))
-        x = ones if rows.x is None else rows.x
-        g = x if rows.gate_x is None else rows.gate_x
-        g = ones if isinstance(posterior.gate, DirichletPosterior) else g
-        w = ones if rows.weights is None else rows.weights[:, None]
-
-        logits = g @ start.mean[:, gate].T
-        latent = _latent(rows, x @ start.mean[:, slopes].T, tau**-0.5)
-        rounding = tau * float(_experts_of(model).resolution) ** 2 / 24
-        half_square = latent.square / 2 + rounding
-        r = special.softmax(logits + latent.log_likelihood - rounding, axis=1)
-        p = special.softmax(logits, axis=1)
+        x, w = (ones if array is None else array for array in (rows.x, rows.weights))
+        g = (x if rows.gate_x is None else rows.gate_x) if start.follows_x else ones
+        terms, logits, w = likelihood.terms(rows, x), g @ start.gate_mean.T, w.reshape(-1, 1)
+        gate, *blocks = _slices(design.shape[1] for design in (g, *terms.designs))
+        r, p = special.softmax(logits + terms.log_likelihood, 1), special.softmax(logits, 1)
         score = np.empty((len(g), count, width))
-        score[..., gate], score[..., -1] = g[:, None], 0.5 - half_square
-        score[..., slopes] = (np.sqrt(tau) * latent.mean)[..., None] * x[:, None]
+        score[..., gate] = g[:, None]
+        for block, design, slope in zip(blocks, terms.designs, terms.scores, strict=True):
+            score[..., block] = slope[..., None] * design[:, None]
 
-        expected = (np.sqrt(w) * r)[..., None] * score
-        flat = expected.reshape(len(g), -1)
+        flat = ((np.sqrt(w) * r)[..., None] * score).reshape(len(g), -1)
         missing -= (flat.T @ flat).reshape(missing.shape)
         flat = ((np.sqrt(w) * p)[..., None] * g[:, None]).reshape(len(g), -1)
         complete[:, gate, :, gate] -= (flat.T @ flat).reshape(count, g.shape[1], count, -1)
         for k in range(count):
-            share = w * r[:, k : k + 1]
-            missing[k, :, k] += (share * score[:, k]).T @ score[:, k]
+            missing[k, :, k] += (w * r[:, k : k + 1] * score[:, k]).T @ score[:, k]
             complete[k, gate, k, gate] += (w * p[:, k : k + 1] * g).T @ g
-            complete[k, slopes, k, slopes] += tau[k] * (share * x).T @ x
-            complete[k, -1, k, -1] += share[:, 0] @ half_square[:, k]
-            # This cross term is near zero at the optimum. On this side, `complete` stays definite.
-            cross = share[:, 0] @ score[:, k, slopes]
-            if latent.covariance is not None:  # not knowing y within its interval loses more
-                first, both, second = (share * c[:, k : k + 1] for c in latent.covariance)
-                missing[k, slopes, k, slopes] += tau[k] * (first * x).T @ x
-                missing[k, -1, k, -1] += second.sum() / 4
-                cross -= np.sqrt(tau[k]) * both[:, 0] @ x / 2
-            missing[k, slopes, k, -1] += cross
-            missing[k, -1, k, slopes] += cross
-    return complete.reshape(count * width, -1), missing.reshape(count * width, -1)
+        _add_curvatures(terms, blocks, w * r, complete, missing)
+        if groups is not None:
+            groups.add(rows, x, terms, blocks, r, w, score)
+    if groups is not None:
+        groups.take_from(complete, missing)
+    return complete, missing
+
+
+def _add_curvatures(
+    terms: Terms, blocks: list[slice], counts: np.ndarray, complete: np.ndarray, missing: np.ndarray
+) -> None:
+    """Whatever the observed curvature lacks counts as missing, so `complete` stays definite."""
+    for (i, j), observed in terms.observed.items():
+        assumed = terms.complete[i] * (i == j)
+        for total, weights in (
+            (complete, counts * assumed),
+            (missing, counts * (assumed - observed)),
+        ):
+            for k in np.flatnonzero(weights.any(0)):
+                gram = (weights[:, k, None] * terms.designs[i]).T @ terms.designs[j]
+                total[k, blocks[i], k, blocks[j]] += gram
+                total[k, blocks[j], k, blocks[i]] += gram.T * (i != j)

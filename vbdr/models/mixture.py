@@ -63,6 +63,14 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         experts.check(data, posterior and posterior.experts)
         gate.check(data, posterior and posterior.gate)
 
+    def check_y(self, data: Data) -> None:
+        for part in self.parts()[1:]:
+            part.check_y(data)
+
+    def check_minibatches(self) -> None:
+        for part in self.parts()[1:]:
+            part.check_minibatches()
+
     def extra_names(self) -> tuple[str, ...]:
         _, gate, experts = self.parts()
         # The ends of y are the experts' to read.
@@ -76,14 +84,16 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return max(1024, 64 * self.parts()[0])
 
     def row_cost(self, data: Data) -> int:
-        count = self.parts()[0]
+        count, _, experts = self.parts()
         designs = [array.shape[1] for array in (data.x, data.gate_x) if array is not None]
         products = sum(d * (d + 1) // 2 if packs(d, count) else d * count for d in designs)
-        return products + count * (3 + 2 * data.y.size // data.num_rows)
+        responses = count * (3 + 2 * data.y.size // data.num_rows)
+        return products + responses + experts.row_cost(data, count)
 
     def state_cost(self, data: Data) -> int:
+        count, _, experts = self.parts()
         widths = (*design_widths(data), data.y.size // data.num_rows)
-        return self.parts()[0] * sum(width**2 for width in widths)
+        return count * sum(width**2 for width in widths) + experts.state_cost(data, count)
 
     def count_components(self) -> int:
         return self.parts()[0]
@@ -216,8 +226,9 @@ class MixtureOfExperts(Mixture[Predicted]):
     Args:
         num_experts: K. Spare experts empty themselves, so err on the large side.
         gate: The weights π: `SoftmaxGate` (the default), `SpikeSlabGate` or `DirichletGate`.
-        experts: The components: `NormalGammaExperts` (the default), `SpikeSlabExperts` or
-            `NormalWishartExperts`.
+        experts: The components: `NormalGammaExperts` (the default), `StudentExperts`,
+            `HeteroscedasticExperts`, `PoissonExperts`, `MixedEffectsExperts`, `SpikeSlabExperts`
+            or `NormalWishartExperts`.
 
     >>> model = vbdr.MixtureOfExperts(4, gate=vbdr.SoftmaxGate(bound="bouchard"))
     """
@@ -234,9 +245,15 @@ class MixtureOfExperts(Mixture[Predicted]):
     def parts(self) -> tuple[int, Gate, Experts]:
         return self.num_experts, self.gate, self.experts
 
+    @property
+    def default_restarts(self) -> int:  # type: ignore[override]
+        """One expert always starts from all the rows."""
+        return 1 if self.num_experts == 1 else Mixture.default_restarts
+
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         if self.num_experts == 1:
             return None
+        sample = dataclasses.replace(sample, y=self.experts.working_response(sample))
         return PilotSearch.of(sample, self.num_experts, self.gate.follows_x, key, restart)
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:

@@ -22,6 +22,9 @@ class Components(Pytree):
     df: Array
     normaliser: Any
 
+    def normalised(self) -> Self:
+        return self.replace(normaliser=student.log_normaliser(self.df))
+
     def _mark_outside(self, y: Float[Array, " N"], bounds_too: bool) -> Float[Array, " N"]:
         """y, but infinite where it lies beyond the support."""
         return y

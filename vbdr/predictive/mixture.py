@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks, tiles
 from vbdr._base.numerics import Values
-from vbdr._base.placement import any_sharding, on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import widened
-from vbdr._base.rowwise import map_broadcast
 from vbdr.predictive import gradients, moments, student
 from vbdr.predictive.base import (
     ScalarDistribution,
@@ -26,12 +24,11 @@ from vbdr.predictive.base import (
 )
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.components import Components
+from vbdr.predictive.evaluation import evaluate, evaluated, of_one_rank
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.support import Support
 
 Fields = TypeVar("Fields")
-
-_NORMALISER_COST = 4  # in evaluations of a density, for which `_evaluate` takes a cost of 4
 
 
 class StudentMixture(ScalarDistribution):
@@ -77,30 +74,30 @@ class StudentMixture(ScalarDistribution):
     def log_prob(self, y: ArrayLike) -> Array:
         if is_censored(y):
             return log_prob_of_censored(self, y)
-        return _evaluate("log_prob", 4, self, self._argument(y))
+        return evaluate("log_prob", 4, self, self._argument(y))
 
     def log_prob_between(self, lower: Values, upper: Values) -> Array:
-        lower, upper = _of_one_rank(lower, upper)
+        lower, upper = of_one_rank(lower, upper)
         # The width is taken before the ends are rounded to the mixture's floating type.
         on_device = isinstance(lower, Array) or isinstance(upper, Array)
         with np.errstate(invalid="ignore"):
             width = difference(upper, lower) if on_device else upper - lower
-        return _evaluate("log_mass", 40, self, lower, upper, width)
+        return evaluate("log_mass", 40, self, lower, upper, width)
 
     def cdf(self, y: ArrayLike) -> Array:
-        return _evaluate("cdf", 16, self, self._argument(y))
+        return evaluate("cdf", 16, self, self._argument(y))
 
     def sf(self, y: ArrayLike) -> Array:
-        return _evaluate("sf", 16, self, self._argument(y))
+        return evaluate("sf", 16, self, self._argument(y))
 
     def log_nearer_tail(self, y: Values) -> Array:
-        return _evaluate("log_nearer_tail", 16, self, y)
+        return evaluate("log_nearer_tail", 16, self, y)
 
     def quantile(self, q: ArrayLike) -> Array:
         return quantile_by_tails(self, q)
 
     def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
-        return _evaluate("tail_quantile", 64, self, mass, 1.0 - 2 * upper)
+        return evaluate("tail_quantile", 64, self, mass, 1.0 - 2 * upper)
 
     def _components(self) -> Components:
         return Components(*widened((self.log_weights, self.loc, self.scale, self.df)), None)
@@ -122,38 +119,6 @@ class StudentMixture(ScalarDistribution):
         return _sample(sample_shape(shape), self, key)
 
 
-def _of_one_rank(*arrays: Values) -> list[Values]:
-    rank = max(map(np.ndim, arrays))
-    return [a[(None,) * (rank - a.ndim)] if np.ndim(a) else a for a in arrays]
-
-
-def _evaluate(method: str, cost: int, dist: StudentMixture, *values: Values | float) -> Array:
-    """A method of `Components` at each value, or tuple of values. `cost` is per component."""
-    whole = lambda dist, values: _evaluated(method, cost, dist, on_device_of(dist, values))
-    each = lambda count: (_NORMALISER_COST + count * cost // 4) * dist.loc.shape[-1]
-    run = lambda dist, values: tiles.at_values(whole, dist, dist.batch_shape, values, each)
-    return any_sharding(run)(dist, tuple(np.asarray(v) if np.isscalar(v) else v for v in values))
-
-
-@jit(2)
-def _evaluated(method: str, cost: int, dist: StudentMixture, given: tuple[Array, ...]) -> Array:
-    parts = dist._components()
-    arrays = jnp.broadcast_arrays(*(values.astype(parts.loc.dtype) for values in given))
-    # Many values per row share a table of normalisers. One value per row needs no such memory.
-    shared = jnp.broadcast_shapes(arrays[0].shape, dist.batch_shape) != dist.batch_shape
-    normalised = lambda parts: parts.replace(normaliser=student.log_normaliser(parts.df))
-
-    def apply(rows: Components, values: Array) -> Array:
-        rows = jax.tree.map(jnp.transpose, rows)
-        return getattr(rows if shared else normalised(rows), method)(values)
-
-    several = len(arrays) > 1
-    values, cost = jnp.stack(arrays, -1) if several else arrays[0], cost * dist.loc.shape[-1]
-    return map_broadcast(
-        apply, normalised(parts) if shared else parts, dist.batch_shape, values, cost, int(several)
-    )
-
-
 @jit()
 def _moments(dist: StudentMixture) -> Moments:
     """The variance is infinite if a component has df ≤ 2."""
@@ -173,7 +138,7 @@ def _moments(dist: StudentMixture) -> Moments:
 
 def ranks(dist: StudentMixture, y: Array) -> tuple[Array, Array]:
     """As `gradients.reparameterised` takes them."""
-    return _evaluated("rank", 16, dist, (y,)), _evaluated("log_prob", 4, dist, (y,))
+    return evaluated("rank", 16, dist, (y,)), evaluated("log_prob", 4, dist, (y,))
 
 
 @jit(1)

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from vbdr._base.pytree import Pytree
 
 _NOISE = "prior_concentration prior_rate resolution"
+_COEFFICIENTS = "mean precision_factor prior"
 _WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
 _OUTCOME = "posterior elbo history num_steps status"
 _PROCESS = "coordinates points coefficients offset"
@@ -37,6 +38,9 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "predictive.mixture": {
         "distribution.student": ("StudentMixture", "log_weights loc scale df noise_share")
+    },
+    "predictive.counts": {
+        "distribution.negative_binomial": ("NegativeBinomialMixture", "log_weights loc dispersion")
     },
     "predictive.multivariate": {
         "distribution.student_vector": (
@@ -145,6 +149,58 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "NormalGammaPosterior",
             "mean precision_factor concentration rate prior",
         ),
+    },
+    "experts.student": {
+        "experts.student": (
+            "StudentExperts",
+            f"df prior_mean prior_precision {_NOISE} shared_precision",
+        ),
+        "experts.student.posterior": (
+            "StudentPosterior",
+            "mean precision_factor concentration rate prior df",
+        ),
+        "experts.student.sums": ("StudentSums", "count residuals slope curvature"),
+    },
+    "experts.coefficients": {
+        "experts.coefficients": ("Coefficients", _COEFFICIENTS),
+        "experts.coefficients.prior": (
+            "LearnedPrior",
+            "unit average_precision deviation_precision",
+        ),
+        "experts.coefficients.sums": ("NewtonSums", "gradient curvature mass"),
+    },
+    "experts.heteroscedastic": {
+        "experts.heteroscedastic": (
+            "HeteroscedasticExperts",
+            "prior_mean prior_precision log_variance_prior_mean log_variance_prior_precision "
+            "resolution",
+        ),
+        "experts.heteroscedastic.posterior": (
+            "HeteroscedasticPosterior",
+            f"{_COEFFICIENTS} log_variance noise_floor",
+        ),
+        "experts.heteroscedastic.sums": ("HeteroscedasticSums", "mean log_variance"),
+    },
+    "experts.poisson": {
+        "experts.poisson": ("PoissonExperts", "prior_mean prior_precision"),
+        "experts.poisson.posterior": ("PoissonPosterior", _COEFFICIENTS),
+    },
+    "experts.random_effects": {
+        "experts.effects": ("RandomEffects", "scale mean coupling root unit"),
+        "experts.effects.sums": ("GroupSums", "gram mixed cross"),
+        "experts.effects.scale_sums": ("ScaleSums", "gradient information"),
+    },
+    "experts.mixed_effects": {
+        "experts.mixed": (
+            "MixedEffectsExperts",
+            f"num_groups random_columns prior_mean prior_precision {_NOISE}",
+        ),
+        "experts.mixed.prior": ("MixedEffectsPrior", "coefficients rate noise_floor"),
+        "experts.mixed.posterior": (
+            "MixedEffectsPosterior",
+            "mean precision_factor concentration rate effects prior",
+        ),
+        "experts.mixed.sums": ("MixedEffectsSums", "count square gram cross groups lone"),
     },
     "experts.normal_wishart": {
         "experts.normal_wishart": ("NormalWishartExperts", _WISHART),

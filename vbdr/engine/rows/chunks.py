@@ -18,7 +18,7 @@ from vbdr.data import Data
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import bucket
-from vbdr.engine.rows.sweep import with_weights
+from vbdr.engine.rows.sweep import least_block_size, with_weights
 from vbdr.engine.state import Prepared, Sums
 
 _BLOCKS = 16  # in a chunk, so that a call costs a few percent of its work
@@ -57,6 +57,7 @@ def in_chunks(model: Model, data: Data, block_size: int | None) -> list[Chunk]:
     """`data` is in NumPy arrays, and full chunks share their memory."""
     if block_size is None:
         block_size = _COSTLY_BLOCK if model.row_cost(data) > _COSTLY else _BLOCK
+        block_size = max(block_size, least_block_size(model, data))
     block_size = min(block_size, max(bucket(data.num_rows), _BLOCK))
     room = _BLOCKS * block_size
     ones = aligned_zeros((min(room, data.num_rows),), data.y.dtype)

@@ -22,7 +22,13 @@ def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
     """Rows per block: what a CPU's cache holds, and enough to keep an accelerator busy."""
     cost = model.row_cost(data) * (1 + restarts) // 2
     size = lambda budget, most: min(most, max(512, 1 << (budget // cost).bit_length() >> 1))
-    return size(3 * 2**19, 2**13), size(2**26, 2**18)
+    least = least_block_size(model, data)
+    return max(size(3 * 2**19, 2**13), least), max(size(2**26, 2**18), least)
+
+
+def least_block_size(model: Model, data: Data) -> int:
+    """Each block adds up sums as large as the posterior, which its own rows should outweigh."""
+    return 1 << (model.state_cost(data) // model.row_cost(data)).bit_length()
 
 
 def with_weights(data: Data, weights: Array | np.ndarray) -> Data:

@@ -101,11 +101,15 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
     def _modes(self, min_height: float) -> list[np.ndarray]:
         if not self.support.bounds:
             return super()._modes(min_height)
+        if self.support.whole:
+            return peaks.modes_of_counts(self, min_height)
         return peaks.modes(self, self._unbounded(), min_height)
 
     def _highest_density(self, level: float) -> list[np.ndarray]:
         if not self.support.bounds:
             return super()._highest_density(level)
+        if self.support.whole:
+            return peaks.highest_density_of_counts(self, level)
         return peaks.highest_density(self, self._unbounded(), level)
 
 

@@ -1,5 +1,8 @@
 """Modes and highest-density regions of counts, and of a y with point masses at its bounds."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from vbdr.predictive import regions
@@ -46,27 +49,77 @@ class _Between:
         return np.asarray(self._grid.record(latent), float)
 
 
-def _listed(dist: ScalarDistribution) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each row's likely counts and their probabilities, `[rows, counts]`, unless too many."""
+class _Interpolated:
+    """Counts as a continuous distribution, whose density peaks at whole numbers."""
+
+    def __init__(self, counts: ScalarDistribution) -> None:
+        self._counts = counts
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def log_prob(self, y: np.ndarray) -> np.ndarray:
+        ends = np.asarray(self._counts.log_prob(np.floor([y, y + 1])), float)
+        return ends[0] + y % 1 * (ends[1] - ends[0])
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Each count's mass is spread over its cell, which for zero is [0, ½]."""
+        before, after = map(np.asarray, self._counts.cdf_across(np.round(y)))
+        return before + np.clip(y - np.round(y) + 0.5, 0, 2 * y) * (after - before)
+
+    def quantile(self, q: np.ndarray) -> np.ndarray:
+        return np.asarray(self._counts.quantile(q), float)
+
+
+def _of_counts(
+    dist: ScalarDistribution,
+    from_list: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    as_continuous: Callable[[np.ndarray], list[np.ndarray]],
+) -> list[np.ndarray]:
+    """`from_list` gets a row's likely counts and their probabilities, if they are few enough.
+
+    `as_continuous` gets the positions of the other rows.
+    """
     first, last = np.asarray(dist.quantile(np.array([[1e-4], [1 - 1e-4]])), float)
-    count = 1 << int((last - first).max() + 1).bit_length()
-    if count > _MOST_LISTED:
-        return None
-    values = first + np.arange(count)[:, None]
-    return values.T, np.asarray(dist.prob(values), float).T
+    wide = last - first + 1 >= _MOST_LISTED
+    values = (
+        first + np.arange(1 << int((last - first)[~wide].max(initial=0) + 1).bit_length())[:, None]
+    )
+    lists = zip(values.T, np.asarray(dist.prob(values), float).T, wide, strict=True)
+    others = iter(as_continuous(np.flatnonzero(wide)) if wide.any() else ())
+    return [next(others) if other else from_list(counts, mass) for counts, mass, other in lists]
+
+
+def _listed_modes(min_height: float, values: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    walled = np.pad(mass, 1)
+    peak = (mass > walled[:-2]) & (mass >= walled[2:]) & (mass >= min_height * mass.max())
+    return values[peak][np.argsort(-mass[peak], kind="stable")]
+
+
+def _listed_region(level: float, values: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    order = np.argsort(-mass, kind="stable")
+    kept = np.sort(values[order[: 1 + np.searchsorted(mass[order].cumsum(), level)]])
+    runs = np.split(kept, 1 + np.flatnonzero(np.diff(kept) > 1))
+    return np.array([run[[0, -1]] for run in runs])
+
+
+def modes_of_counts(dist: ScalarDistribution, min_height: float) -> list[np.ndarray]:
+    wide = lambda rows: list(map(np.round, regions.modes(_Interpolated(dist[rows]), min_height)))
+    return _of_counts(dist, partial(_listed_modes, min_height), wide)
+
+
+def highest_density_of_counts(dist: ScalarDistribution, level: float) -> list[np.ndarray]:
+    wide = lambda rows: list(
+        map(np.round, regions.highest_density(_Interpolated(dist[rows]), level))
+    )
+    return _of_counts(dist, partial(_listed_region, level), wide)
 
 
 def modes(
     dist: ScalarDistribution, unbounded: ScalarDistribution, min_height: float
 ) -> list[np.ndarray]:
-    """`unbounded` is `dist` before its bounds and its rounding to whole numbers."""
+    """`unbounded` is `dist` before its bounds."""
     found = []
-    if dist.support.whole and (listed := _listed(dist)):
-        for values, mass in zip(*listed, strict=True):
-            walled = np.pad(mass, 1)
-            peak = (mass > walled[:-2]) & (mass >= walled[2:]) & (mass >= min_height * mass.max())
-            found.append(values[peak][np.argsort(-mass[peak], kind="stable")])
-        return found
     between = _Between(unbounded, dist.support)
     ends = between.quantile(np.array([[1e-3], [1 - 1e-3]]))
     for row, inner in enumerate(regions.modes(between, min_height)):
@@ -83,13 +136,6 @@ def highest_density(
     dist: ScalarDistribution, unbounded: ScalarDistribution, level: float
 ) -> list[np.ndarray]:
     found = []
-    if dist.support.whole and (listed := _listed(dist)):
-        for values, mass in zip(*listed, strict=True):
-            order = np.argsort(-mass, kind="stable")
-            kept = np.sort(values[order[: 1 + np.searchsorted(mass[order].cumsum(), level)]])
-            runs = np.split(kept, 1 + np.flatnonzero(np.diff(kept) > 1))
-            found.append(np.array([run[[0, -1]] for run in runs]))
-        return found
     between = _Between(unbounded, dist.support)
     needed = 1 - (1 - level) / between.mass
     for row, inner in enumerate(regions.highest_density(between, np.clip(needed, 1e-3, 0.999))):

@@ -1,0 +1,210 @@
+"""Coefficients with a Gaussian prior that does not depend on the noise, and their Newton step.
+
+Unless a precision is given, each column has two normal priors: one on the experts' average
+coefficient, and one on their deviations from it. Both precisions are learned. Experts then share
+what the data do not tell apart, and an empty expert stays near the others.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from vbdr._base import checks
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
+from vbdr._base.pytree import Pytree
+from vbdr.block import Block, Design
+from vbdr.families import gaussian
+
+_BREADTH = 10.0  # of the average's hyperprior, in units; it then shrinks no more than a trace
+
+
+class LearnedPrior(Pytree):
+    """For each column: the size of a coefficient that matters, and the two learned precisions."""
+
+    unit: Float[Array, " D"]
+    average_precision: Float[Array, " D"]
+    deviation_precision: Float[Array, " D"]
+
+    @classmethod
+    def first(cls, x: Design, scale: Array | float) -> "LearnedPrior":
+        """For a linear predictor in which a change of `scale` is large."""
+        unit = rounded_unit(scale / column_sizes(x.values))
+        return cls(unit, *(1 / square for square in _usual_squares(unit)))
+
+
+def column_sizes(values: Float[Array, "D N"]) -> Float[Array, " D"]:
+    """The usual size of each column where it is not zero, so that a rare indicator's is 1."""
+    total = jnp.abs(values).sum(1)
+    return jnp.where(total > 0, (values**2).sum(1) / jnp.where(total > 0, total, 1), 1)
+
+
+def rounded_unit(size: Array) -> Array:
+    """The nearest power of 2, so that small changes to the rows leave the prior as it is."""
+    return jnp.exp2(jnp.round(jnp.log2(jnp.clip(lax.stop_gradient(size), 1e-15, 1e15))))
+
+
+def _usual_squares(unit: Float[Array, " D"]) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
+    """Each hyperprior is worth one value with this square: an average, and a deviation."""
+    return (_BREADTH * unit) ** 2, unit**2 / len(unit)
+
+
+class Coefficients(Pytree):
+    """q(β_k) = N(mean_k, covariance_k), with shapes `[K, D]` and `[K, D, D]`."""
+
+    mean: Float[Array, "K D"]
+    precision_factor: Float[Array, "K D D"]
+    prior: LearnedPrior
+
+    @property
+    def covariance(self) -> Array:
+        return gaussian.covariance(self.precision_factor)
+
+
+class Moments(NamedTuple):
+    mean: Float[Array, "K D"]
+    covariance: Float[Array, "K D D"]
+
+    def at(self, x: Design) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
+        """The mean and the variance of x·β_k."""
+        return x.linear(self.mean), x.quadratic(self.covariance)
+
+
+class NewtonSums(Pytree):
+    """Of Σ w r ℓ, where ℓ has the slope g and the curvature −h in x·β_k."""
+
+    gradient: Float[Array, "K D"]  # Σ w r g x
+    curvature: Float[Array, "K D D"]  # Σ w r h x xᵀ
+    mass: Float[Array, " K"]  # Σ w r h
+
+    @classmethod
+    def of(
+        cls, block: Block, counts: Float[Array, "K N"], slope: Array, curvature: Array
+    ) -> "NewtonSums":
+        # Responsibilities have a floor, which an exponential would turn into a large number.
+        counts = jnp.where(counts < epsilon(counts) ** 2 * block.weights[None], 0, counts)
+        weighted = counts * curvature
+        return cls(block.x.moment(counts * slope), block.x.gram(weighted), weighted.sum(1))
+
+    def moved(self, change: Float[Array, "K D"]) -> "NewtonSums":
+        return self.replace(gradient=self.gradient - einsum("kde,ke->kd", self.curvature, change))
+
+
+class Precisions(NamedTuple):
+    """The stacked prior's precision: along the direction that K experts share, and across it."""
+
+    along: Float[Array, "D D"]
+    across: Float[Array, "D D"]
+
+    def own(self, count: int) -> Float[Array, "D D"]:
+        """One expert's block on the diagonal."""
+        return self.along / count + self.across * (1 - 1 / count)
+
+    def stacked(self, count: int) -> Float[Array, "K D K D"]:
+        share = np.full((count, 1, count, 1), 1 / count, self.along.dtype)
+        rest = np.eye(count, dtype=share.dtype)[:, None, :, None] - share
+        return share * self.along[None, :, None] + rest * self.across[None, :, None]
+
+
+class CoefficientPrior(NamedTuple):
+    """The values that a model was given. They come from it, so that gradients reach them."""
+
+    mean: Any
+    precision: Any
+
+    @classmethod
+    def checked(cls, prefix: str, mean: Any, precision: Any) -> "CoefficientPrior":
+        if mean is None:
+            raise ValueError(f"{prefix}_mean cannot be learned: give a number, or leave it out.")
+        return cls(
+            checks.finite(f"{prefix}_mean", mean),
+            checks.precision(f"{prefix}_precision", precision),
+        )
+
+    def check(self, prefix: str, width: int) -> None:
+        checks.shape(f"{prefix}_mean", self.mean, (), (width,))
+        checks.shape(f"{prefix}_precision", self.precision, (), (width,), (width, width))
+
+    def precisions(self, learned: LearnedPrior, count: int) -> Precisions:
+        if self.precision is not None:
+            given = gaussian.as_matrix(self.precision, len(learned.unit))
+            return Precisions(given, given)
+        along = diagonal_matrix(learned.average_precision / count)
+        return Precisions(along, diagonal_matrix(learned.deviation_precision))
+
+    def _split(self, mean: Float[Array, "K D"]) -> tuple[Float[Array, "1 D"], Float[Array, "K D"]]:
+        average = mean.mean(0, keepdims=True)
+        return average - jnp.broadcast_to(self.mean, average.shape), mean - average
+
+    def pull(self, learned: LearnedPrior, mean: Float[Array, "K D"]) -> Float[Array, "K D"]:
+        """The gradient of minus the log prior."""
+        pairs = zip(self._split(mean), self.precisions(learned, len(mean)), strict=True)
+        along, across = (einsum("kd,de->ke", *pair) for pair in pairs)
+        return along + across
+
+    def _scatters(self, q: Moments, total: Array | None) -> tuple[Array, Array]:
+        """Along and across. `total` is the covariance of Σ_k β_k, if the experts are dependent."""
+        count, own = len(q.mean), q.covariance.sum(0)
+        shared = (own if total is None else total) / count
+        average, deviation = (einsum("kd,ke->de", part, part) for part in self._split(q.mean))
+        return count * average + shared, deviation + (own - shared) * (count > 1)
+
+    def learn(self, learned: LearnedPrior, q: Moments, total: Array | None = None) -> LearnedPrior:
+        """Maximise the ELBO in both precisions."""
+        count, unit = len(q.mean), lax.stop_gradient(learned.unit)
+        along, across = map(diagonal, self._scatters(q, total))
+        average, deviation = _usual_squares(unit)
+        return LearnedPrior(unit, 2 / (along / count + average), count / (across + deviation))
+
+    def divergence(
+        self, learned: LearnedPrior, q: Moments, log_det: Array, total: Array | None = None
+    ) -> Float[Array, ""]:
+        """KL(q ‖ prior), where `log_det` is that of q's precision over all experts."""
+        count, width = q.mean.shape
+        pairs = zip(self._scatters(q, total), self.precisions(learned, count), strict=True)
+        twice = sum((scatter * precision).sum() for scatter, precision in pairs)
+        twice += log_det - count * width
+        if self.precision is not None:
+            return (twice - count * gaussian.log_det_of(self.precision, width)) / 2
+        both = jnp.stack([learned.average_precision, learned.deviation_precision])
+        twice -= (jnp.log(both[0] / count) + (count - 1) * jnp.log(both[1])).sum()
+        # The hyperpriors are taken as zero at their modes, so that the ELBO stays a lower bound.
+        ratio = both * jnp.stack(_usual_squares(lax.stop_gradient(learned.unit)))
+        return (twice + (ratio - 1 - jnp.log(ratio)).sum()) / 2
+
+    def divergence_of(self, q: Coefficients) -> Float[Array, ""]:
+        log_det = gaussian.log_det(q.precision_factor).sum()
+        return self.divergence(q.prior, Moments(q.mean, q.covariance), log_det)
+
+    def solved(self, mean: Array, learned: LearnedPrior, sums: NewtonSums) -> Coefficients:
+        """One whole Newton step from `mean`, which never overshoots a quadratic ℓ."""
+        count = len(mean)
+        prior = self.precisions(learned, count)
+        # All experts move at once, so each must allow for the stiffer of the two directions.
+        stiffest = jnp.maximum(*prior) if count > 1 else prior.along
+        both = sums.curvature[None] + jnp.stack([prior.own(count), stiffest])[:, None]
+        factor, cautious = gaussian.factorize(both)
+        move = gaussian.solve(cautious, sums.gradient - self.pull(learned, mean))
+        return Coefficients(mean + move, factor, learned)
+
+    def update(self, q: Coefficients, sums: NewtonSums) -> Coefficients:
+        """For an ℓ that is quadratic in x·β_k."""
+        return self.solved(q.mean, self.learn(q.prior, Moments(q.mean, q.covariance)), sums)
+
+    def damped_update(
+        self, q: Coefficients, sums: NewtonSums, step_size: Float[Array, ""]
+    ) -> Coefficients:
+        """For an ℓ that holds exp(±x·β_k), where a whole step can overshoot."""
+        whole, mass = self.update(q, sums), sums.mass + 1e-6
+        move = whole.mean - q.mean
+        # The mean square of the move in x·β_k, which this keeps below 1.
+        reach = jnp.abs((einsum("kde,ke->kd", sums.curvature, move) * move).sum(1)) / mass
+        move *= (step_size * lax.rsqrt(1 + reach))[:, None]
+        # A larger variance v of x·β_k raises the curvature by exp(v/2), and so undoes itself.
+        variance = (q.covariance * sums.curvature).sum((1, 2)) / mass
+        rate = (step_size / (1 + variance / 2))[:, None, None]
+        old, target = map(gaussian.precision, (q.precision_factor, whole.precision_factor))
+        factor = gaussian.factorize((1 - rate) * old + rate * target)
+        return Coefficients(q.mean + move, factor, whole.prior)

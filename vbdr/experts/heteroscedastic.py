@@ -1,0 +1,242 @@
+"""Linear-Gaussian experts whose log variance is linear in x."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base import checks
+from vbdr._base.numerics import LOG_2PI, bounded_exp, push
+from vbdr._base.pytree import Pytree
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import UPPER, Data
+from vbdr.experts.base import Experts, check_scalar_y, own_counts
+from vbdr.experts.coefficients import (
+    CoefficientPrior,
+    Coefficients,
+    LearnedPrior,
+    Moments,
+    NewtonSums,
+)
+from vbdr.experts.residuals import added_variance, noise_floor
+from vbdr.families import gaussian
+from vbdr.families.truncated_normal import truncate
+from vbdr.predictive.mixture import StudentMixture
+
+_LOG_VARIANCE_UNIT = 0.5
+_MOST_DOUBT = 4.0  # the variance of a predicted log variance, beyond which a t cannot follow it
+
+
+class HeteroscedasticPosterior(Coefficients):
+    """q(β_k) = N(mean_k, covariance_k), with shapes `[K, D]` and `[K, D, D]`.
+
+    `log_variance` is q(δ_k), and has a `mean` and a `covariance` of the same shapes.
+    """
+
+    log_variance: Coefficients
+    noise_floor: Float[Array, ""]
+
+
+class HeteroscedasticSums(Pytree):
+    mean: NewtonSums
+    log_variance: NewtonSums
+
+
+class _Prepared(NamedTuple):
+    mean: Moments
+    log_variance: Moments
+    added_variance: Float[Array, ""]
+
+
+class _Terms(NamedTuple):
+    log_likelihood: Float[Array, "K N"]
+    precision: Float[Array, "K N"]  # t
+    residual: Float[Array, "K N"]
+    square: Float[Array, "K N"]  # t E
+
+
+class HeteroscedasticExperts(
+    Experts[HeteroscedasticPosterior, HeteroscedasticSums, _Prepared, StudentMixture]
+):
+    """Experts y ~ N(x·β_k, exp(x·δ_k)), whose spread grows or shrinks with x.
+
+    The model is that of Nott, Tan, Villani and Kohn (2012). x needs a column of ones, which sets
+    the level of the noise. It takes `y_upper`.
+
+    Args:
+        prior_mean: m0, a scalar or `[D]`.
+        prior_precision: Λ0 in β_k ~ N(m0, Λ0⁻¹): a scalar, a diagonal `[D]` or a matrix `[D, D]`.
+            None learns how far the experts' average lies from m0, and how much they differ.
+        log_variance_prior_mean: The same for δ_k.
+        log_variance_prior_precision: The same for δ_k.
+        resolution: The step h to which y was rounded. It adds h²/12 to each squared residual,
+            which stops an expert from collapsing onto tied values.
+
+    >>> widening = vbdr.MixtureOfExperts(2, experts=vbdr.HeteroscedasticExperts())
+    >>> vbdr.fit(widening, data, key).posterior.experts.log_variance.mean.shape
+    (2, 2)
+    """
+
+    prior_mean: Any = 0.0
+    prior_precision: Any = None
+    log_variance_prior_mean: Any = 0.0
+    log_variance_prior_precision: Any = None
+    resolution: Any = 0.0
+
+    def __post_init__(self) -> None:
+        mean = CoefficientPrior.checked("prior", *self.coefficient_prior)
+        spread = CoefficientPrior.checked("log_variance_prior", *self.log_variance_prior)
+        self._set(
+            prior_mean=mean.mean,
+            prior_precision=mean.precision,
+            log_variance_prior_mean=spread.mean,
+            log_variance_prior_precision=spread.precision,
+            resolution=checks.given("resolution", self.resolution, or_zero=True),
+        )
+
+    @property
+    def coefficient_prior(self) -> CoefficientPrior:
+        return CoefficientPrior(self.prior_mean, self.prior_precision)
+
+    @property
+    def log_variance_prior(self) -> CoefficientPrior:
+        return CoefficientPrior(self.log_variance_prior_mean, self.log_variance_prior_precision)
+
+    def extra_names(self) -> tuple[str, ...]:
+        return (UPPER,)
+
+    def check(self, data: Data, posterior: HeteroscedasticPosterior | None = None) -> None:
+        check_scalar_y(self, data)
+        width = design_widths(data)[0]
+        self.coefficient_prior.check("prior", width)
+        self.log_variance_prior.check("log_variance_prior", width)
+        checks.shape("resolution", self.resolution, ())
+        if posterior is not None:
+            checks.instance("posterior.experts", posterior, HeteroscedasticPosterior)
+            checks.columns("x", width, posterior.mean.shape[-1])
+
+    def row_cost(self, data: Data, count: int) -> int:
+        return 4 * count
+
+    def state_cost(self, data: Data, count: int) -> int:
+        return count * design_widths(data)[0] ** 2
+
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> HeteroscedasticPosterior:
+        """Each expert's own line, with a variance that does not yet follow x."""
+        x, floor = sample.x, noise_floor(sample.y)
+        added = added_variance(self.resolution, floor, True)
+        # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
+        counts = own_counts(sample, counts) + 1 / len(sample.weights)
+        pooled = gaussian.least_squares(x.values, sample.y[None])
+        mean = jnp.broadcast_to(pooled, (len(counts), x.width))
+        scale = jnp.sqrt(jnp.abs(sample.y[None] - x.linear(pooled)).mean() ** 2 + added)
+        learned, variance = LearnedPrior.first(x, scale), jnp.full_like(mean[:, :1], scale**2)
+        for _ in range(2):
+            slope = (sample.y[None] - x.linear(mean)) / variance
+            sums = NewtonSums.of(sample, counts, slope, 1 / variance)
+            line = self.coefficient_prior.solved(mean, learned, sums)
+            mean, doubt = line.mean, x.quadratic(line.covariance)
+            squares = counts * ((sample.y[None] - x.linear(mean)) ** 2 + doubt + added)
+            variance = squares.sum(1, keepdims=True) / counts.sum(1, keepdims=True)
+        level = jnp.log(variance) * gaussian.least_squares(x.values, jnp.ones_like(counts[:1]))
+        sums = NewtonSums.of(sample, counts, jnp.zeros_like(variance), jnp.full_like(variance, 0.5))
+        learned = LearnedPrior.first(x, _LOG_VARIANCE_UNIT)
+        spread = self.log_variance_prior.solved(level, learned, sums).replace(mean=level)
+        return HeteroscedasticPosterior(**vars(line), log_variance=spread, noise_floor=floor)
+
+    def prepare(self, posterior: HeteroscedasticPosterior) -> _Prepared:
+        floor = jax.lax.stop_gradient(posterior.noise_floor)
+        mean, spread = (Moments(q.mean, q.covariance) for q in (posterior, posterior.log_variance))
+        return _Prepared(mean, spread, added_variance(self.resolution, floor, True))
+
+    def _terms(self, prepared: _Prepared, block: Block) -> _Terms:
+        mean, variance = prepared.mean.at(block.x)
+        log_variance, doubt = prepared.log_variance.at(block.x)
+        log_precision = doubt / 2 - log_variance
+        precision = bounded_exp(log_precision)
+        rest = precision * (variance + prepared.added_variance)
+        if block.ends is None:
+            residual = block.y[None] - mean
+            square = precision * residual**2 + rest
+            return _Terms(-(LOG_2PI + log_variance + square) / 2, precision, residual, square)
+        (lower, upper), scale = block.ends, jax.lax.rsqrt(precision)
+        latent = truncate(lower[None], upper[None], mean, scale)
+        # A probability, unlike a density, has no factor 1/σ.
+        log_mass = latent.log_mass + jnp.where((lower < upper)[None], jnp.log(scale), 0)
+        log_likelihood = log_mass - (log_variance + rest) / 2
+        return _Terms(log_likelihood, precision, scale * latent.mean, latent.square + rest)
+
+    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+        return self._terms(prepared, block).log_likelihood
+
+    def statistics(
+        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> HeteroscedasticSums:
+        _, precision, residual, square = self._terms(prepared, block)
+        return HeteroscedasticSums(
+            NewtonSums.of(block, counts, precision * residual, precision),
+            NewtonSums.of(block, counts, (square - 1) / 2, square / 2),
+        )
+
+    def update(
+        self,
+        posterior: HeteroscedasticPosterior,
+        statistics: HeteroscedasticSums,
+        step_size: Float[Array, ""],
+    ) -> HeteroscedasticPosterior:
+        spread = self.log_variance_prior.damped_update(
+            posterior.log_variance, statistics.log_variance, step_size
+        )
+        return HeteroscedasticPosterior(
+            **vars(self.coefficient_prior.update(posterior, statistics.mean)),
+            log_variance=spread,
+            noise_floor=jax.lax.stop_gradient(posterior.noise_floor),
+        )
+
+    def extrapolate(
+        self,
+        new: HeteroscedasticPosterior,
+        old: HeteroscedasticPosterior,
+        momentum: Float[Array, ""],
+    ) -> HeteroscedasticPosterior:
+        spread = push(new.log_variance.mean, old.log_variance.mean, momentum)
+        return new.replace(
+            mean=push(new.mean, old.mean, momentum),
+            log_variance=new.log_variance.replace(mean=spread),
+        )
+
+    def recentre(
+        self,
+        statistics: HeteroscedasticSums,
+        old: HeteroscedasticPosterior,
+        new: HeteroscedasticPosterior,
+    ) -> HeteroscedasticSums:
+        return HeteroscedasticSums(
+            statistics.mean.moved(new.mean - old.mean),
+            statistics.log_variance.moved(new.log_variance.mean - old.log_variance.mean),
+        )
+
+    def divergence(self, posterior: HeteroscedasticPosterior) -> Float[Array, ""]:
+        of_spread = self.log_variance_prior.divergence_of(posterior.log_variance)
+        return self.coefficient_prior.divergence_of(posterior) + of_spread
+
+    def predict(
+        self, prepared: _Prepared, x: Design, log_weights: Float[Array, "K N"]
+    ) -> StudentMixture:
+        """A t with the exact variance, whose tails thicken with doubt about the noise's size."""
+        mean, parameter = prepared.mean.at(x)
+        log_variance, doubt = prepared.log_variance.at(x)
+        doubt = jnp.minimum(doubt, _MOST_DOUBT)
+        noise = bounded_exp(log_variance + doubt / 2)
+        excess = doubt * (noise / (noise + parameter)) ** 2 + 1e-12  # 2/(ν − 2)
+        noise, parameter = noise / (1 + excess), parameter / (1 + excess)
+        return StudentMixture.from_experts(log_weights, mean, noise, parameter, 2 + 2 / excess)
+
+    def draw(self, posterior: HeteroscedasticPosterior, key: Array) -> dict[str, Array]:
+        parts = {"coefficients": posterior, "log_variance_coefficients": posterior.log_variance}
+        return {
+            name: q.mean + gaussian.noise(q.precision_factor, own)
+            for (name, q), own in zip(parts.items(), jax.random.split(key), strict=True)
+        }

@@ -1,0 +1,373 @@
+"""Linear-Gaussian experts with random intercepts and slopes for one grouping factor."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from vbdr._base import checks
+from vbdr._base.numerics import Values, einsum, identity, push
+from vbdr._base.pytree import Pytree, static
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import Data
+from vbdr.experts import random_effects
+from vbdr.experts.base import check_extra, own_counts, spoiled
+from vbdr.experts.coefficients import (
+    CoefficientPrior,
+    LearnedPrior,
+    Moments,
+    column_sizes,
+    rounded_unit,
+)
+from vbdr.experts.random_effects import GroupSums, RandomEffects, ScaleSums
+from vbdr.experts.residuals import noise_floor
+from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.families import gamma, gaussian
+from vbdr.predictive.mixture import StudentMixture
+
+GROUPS = "groups"
+_FIRST_UPDATES = 4
+
+
+class MixedEffectsPrior(Pytree):
+    coefficients: LearnedPrior
+    rate: Float[Array, ""]
+    noise_floor: Float[Array, ""]
+
+
+class MixedEffectsPosterior(Pytree):
+    """One Gaussian over all coefficients and group effects, and a gamma for each τ_k.
+
+    Attributes:
+        mean: Of the coefficients β, `[K, D]`.
+        covariance: Of each β_k, `[K, D, D]`. It allows for not knowing the groups' effects.
+        group_effects: The mean of each group's effects u_j, `[num_groups, Q]`.
+        group_covariance: The estimate of Σ, `[Q, Q]`.
+    """
+
+    mean: Float[Array, "K D"]
+    precision_factor: Float[Array, "S S"]
+    concentration: Float[Array, " K"]
+    rate: Float[Array, " K"]
+    effects: RandomEffects
+    prior: MixedEffectsPrior
+
+    @property
+    def root(self) -> Array:
+        """R `[K D, K, D]`, for which the covariance of all the coefficients is Rᵀ R."""
+        root = gaussian.root(self.precision_factor)
+        return root.reshape(*root.shape[:-1], *self.mean.shape[-2:])
+
+    @property
+    def covariance(self) -> Array:
+        root = self.root
+        return einsum("...skd,...ske->...kde", root, root)
+
+    @property
+    def group_effects(self) -> Array:
+        return einsum("...pq,...jq->...jp", self.effects.scale, self.effects.mean)
+
+    @property
+    def group_covariance(self) -> Array:
+        return einsum("...pr,...qr->...pq", self.effects.scale, self.effects.scale)
+
+
+class MixedEffectsSums(Pytree):
+    count: Float[Array, " K"]  # Σ w r
+    square: Float[Array, " K"]  # Σ w r E ε²
+    gram: Float[Array, "K D D"]  # Σ w r d dᵀ, where d is what the group's effects leave of x
+    cross: Float[Array, "K D"]  # Σ w r e x
+    groups: GroupSums
+    lone: ScaleSums
+
+
+class _Prepared(NamedTuple):
+    posterior: MixedEffectsPosterior
+    root: Float[Array, "S K D"]
+
+
+class _Rows(NamedTuple):
+    """Each row's x·β_k + v·u. Its variance is `shared` through β, and `own` given β."""
+
+    codes: Int[Array, " N"]
+    known: Array
+    v: Float[Array, "Q N"]
+    absorbed: Float[Array, "K D N"]  # the part of x that the group's effects stand in for
+    mean: Float[Array, "K N"]
+    shared: Float[Array, "K N"]
+    own: Float[Array, " N"]
+
+
+class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffectsSums, _Prepared]):
+    """Experts y ~ N(x·β_k + v·u_j, 1/τ_k) for a row of group j, where u_j ~ N(0, Σ).
+
+    v is some of the columns of x. All experts share each group's effects u_j, and Σ is learned.
+    With one expert this is the linear mixed model of Laird and Ware (1982), fitted as by REML.
+
+    Pass each row's group as `groups=` to `Data` and to `predict`. The code −1 stands for a new
+    group, of which that row is the only one. Without `groups`, `predict` takes every row as new.
+
+    Args:
+        num_groups: The groups have the codes 0 to `num_groups` − 1. Some may have no rows.
+        random_columns: The positions in x of v's columns. If x begins with a column of ones, the
+            default gives each group its own intercept, and (0, 1) gives it its own slope too.
+        prior_mean: m0, a scalar or `[D]`.
+        prior_precision: Λ0 in β_k ~ N(m0, Λ0⁻¹): a scalar, a diagonal `[D]` or a matrix `[D, D]`.
+            None learns how far the experts' average lies from m0, and how much they differ.
+        prior_concentration: a0 in τ_k ~ Gamma(a0, b0).
+        prior_rate: b0. None learns it.
+        resolution: The step to which y was rounded, as in `NormalGammaExperts`.
+
+    >>> grouped = data.replace(groups=jnp.arange(200) % 10)
+    >>> mixed = vbdr.MixtureOfExperts(2, experts=vbdr.MixedEffectsExperts(10))
+    >>> vbdr.fit(mixed, grouped, key).posterior.experts.group_effects.shape
+    (10, 1)
+    """
+
+    num_groups: int = static()
+    random_columns: tuple[int, ...] = static(default=(0,))
+    prior_mean: Any = 0.0
+    prior_precision: Any = None
+    prior_concentration: Any = 2.0
+    prior_rate: Any = None
+    resolution: Any = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.ndim(self.random_columns) != 1 or not len(self.random_columns):
+            raise ValueError(
+                f"random_columns must list positions in x, as (0,) does: {self.random_columns!r}."
+            )
+        columns = tuple(checks.count("Each of random_columns", c, 0) for c in self.random_columns)
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"random_columns names a column twice: {columns}.")
+        mean, precision = CoefficientPrior.checked("prior", *self.coefficient_prior)
+        self._set(
+            num_groups=checks.count("num_groups", self.num_groups),
+            random_columns=columns,
+            prior_mean=mean,
+            prior_precision=precision,
+        )
+
+    @property
+    def coefficient_prior(self) -> CoefficientPrior:
+        return CoefficientPrior(self.prior_mean, self.prior_precision)
+
+    def extra_names(self) -> tuple[str, ...]:
+        return (GROUPS,)
+
+    def check(self, data: Data, posterior: MixedEffectsPosterior | None = None) -> None:
+        super().check(data, posterior)
+        width, last = design_widths(data)[0], self.num_groups - 1
+        self.coefficient_prior.check("prior", width)
+        if max(self.random_columns) >= width:
+            raise ValueError(
+                f"random_columns are {self.random_columns}, but x has {width} columns."
+            )
+        problem = f"is neither a code from 0 to {last} nor −1 for a new group"
+        check_extra(data, GROUPS, problem, _not_a_code(self.num_groups))
+        if posterior is not None:
+            checks.instance("posterior.experts", posterior, MixedEffectsPosterior)
+            checks.columns("x", width, posterior.mean.shape[-1])
+            shape = self.num_groups, len(self.random_columns)
+            checks.shape("The posterior's group_effects", posterior.effects.mean, shape)
+        elif GROUPS not in data.extras:
+            raise ValueError("To fit MixedEffectsExperts, give each row's group: Data(groups=...).")
+
+    def check_minibatches(self) -> None:
+        raise ValueError(
+            "MixedEffectsExperts cannot use minibatches, since a group's effects need all its "
+            "rows. Leave out batch_size. For rows that do not fit in memory, pass a stream."
+        )
+
+    def row_cost(self, data: Data, count: int) -> int:
+        return self._numbers_per_group(data, count) + count**2 * design_widths(data)[0]
+
+    def state_cost(self, data: Data, count: int) -> int:
+        joint = (count * design_widths(data)[0]) ** 2
+        return joint + self.num_groups * self._numbers_per_group(data, count)
+
+    def _numbers_per_group(self, data: Data, count: int) -> int:
+        size = len(self.random_columns)
+        return count * size * (design_widths(data)[0] + size + 1)
+
+    def working_response(self, sample: Block) -> Float[Array, " N"]:
+        """y less the groups' effects, as one expert finds them."""
+        q = self.start(sample, sample.weights[None])
+        rows = self._rows(self.prepare(q), sample.x, sample.extras.get(GROUPS))
+        return sample.y - (rows.mean - sample.x.linear(q.mean))[0]
+
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> MixedEffectsPosterior:
+        """A few updates on the sample, from an even split of the spread into groups and noise."""
+        x, floor, columns = sample.x, noise_floor(sample.y), np.array(self.random_columns)
+        pooled = gaussian.least_squares(x.values, sample.y[None])
+        scale = jnp.sqrt(jnp.abs(sample.y[None] - x.linear(pooled)).mean() ** 2 + floor)
+        mean = jnp.broadcast_to(pooled, (len(counts), x.width))
+        learned, unit = LearnedPrior.first(x, scale), scale / column_sizes(x.values)[columns]
+        # Coefficients that are as good as known keep the first update's residuals small.
+        sharp = jnp.tile(1e3 / learned.unit, len(counts))
+        q = MixedEffectsPosterior(
+            mean,
+            sharp[None] * identity(mean.size, mean),
+            jnp.full_like(mean[:, 0], self.prior_concentration),
+            jnp.full_like(mean[:, 0], self.prior_concentration * scale**2),
+            random_effects.from_prior(self.num_groups, mean.shape, rounded_unit(unit), unit),
+            MixedEffectsPrior(learned, self.prior_concentration * scale**2, floor),
+        )
+        counts = own_counts(sample, counts)
+
+        def update(_: Array, q: MixedEffectsPosterior) -> MixedEffectsPosterior:
+            sums = self.statistics(self.prepare(q), sample, counts)
+            return self.update(q, sums, jnp.ones_like(scale))
+
+        return lax.fori_loop(0, _FIRST_UPDATES, update, q)
+
+    def prepare(self, posterior: MixedEffectsPosterior) -> _Prepared:
+        return _Prepared(posterior, posterior.root)
+
+    def _rows(self, prepared: _Prepared, x: Design, groups: Array | None) -> _Rows:
+        q, root = prepared.posterior, prepared.root
+        groups = jnp.full(x.values.shape[1], -1, jnp.int32) if groups is None else groups
+        known = (groups >= 0) & (groups < self.num_groups)
+        codes = jnp.where(known, groups, 0).astype(jnp.int32)
+        of_group = lambda table: jnp.moveaxis(table.at[codes].get(mode="promise_in_bounds"), 0, -1)
+        columns = jnp.stack([x.values[column] for column in self.random_columns])
+        v = einsum("pq,pn->qn", q.effects.scale, columns)
+        seen = jnp.where(known[None], v, 0)
+        absorbed = (of_group(q.effects.coupling) * seen[None, None]).sum(2)
+        # As sums of squares, since the expanded quadratic forms cancel when groups are large.
+        white = einsum("skd,dn->ksn", root, x.values) - einsum("skd,kdn->sn", root, absorbed)[None]
+        left = jnp.where(known[None], (of_group(q.effects.root) * v[None]).sum(1), v)
+        mean = x.linear(q.mean) + (of_group(q.effects.mean) * seen).sum(0)[None]
+        return _Rows(codes, known, v, absorbed, mean, (white**2).sum(1), (left**2).sum(0))
+
+    def _errors(
+        self, q: MixedEffectsPosterior, rows: _Rows, y: Float[Array, " N"]
+    ) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
+        """The expected squared residual, and the ratio of a new group's variance to the noise's.
+
+        The effects of a row that is a group of its own are integrated out.
+        """
+        square = (y[None] - rows.mean) ** 2 + rows.shared + jnp.where(rows.known, rows.own, 0)[None]
+        return square, (q.concentration / q.rate)[:, None] * jnp.where(rows.known, 0, rows.own)[
+            None
+        ]
+
+    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+        q, groups = prepared.posterior, block.extras.get(GROUPS)
+        square, ratio = self._errors(q, self._rows(prepared, block.x, groups), block.y)
+        each = self._expected_log_density(q, square / (1 + ratio)) - jnp.log1p(ratio) / 2
+        return (
+            each if groups is None else spoiled(each, _not_a_code(self.num_groups)(groups), block)
+        )
+
+    def statistics(
+        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> MixedEffectsSums:
+        q, x = prepared.posterior, block.x.values
+        rows = self._rows(prepared, block.x, block.extras.get(GROUPS))
+        (square, ratio), residual = self._errors(q, rows, block.y), block.y[None] - rows.mean
+        tau, share = (q.concentration / q.rate)[:, None], 1 / (1 + ratio)
+        left = x[None] - rows.absorbed
+        lone = jnp.where(rows.known[None], 0, counts * tau * share)
+        outer = rows.v[:, None] * rows.v[None]
+        return MixedEffectsSums(
+            counts.sum(1),
+            (counts * share * (share * square + ratio / tau)).sum(1),
+            einsum("kdn,ken->kde", (counts * share)[:, None] * left, left),
+            block.x.moment(counts * share * residual),
+            self._group_sums(rows, x, residual, jnp.where(rows.known[None], counts, 0)),
+            ScaleSums(
+                einsum("pqn,n->pq", outer, (lone * (tau * share * square - 1)).sum(0)),
+                einsum("pqn,rsn->pqrs", outer * (lone * tau * share).sum(0)[None, None], outer),
+            ),
+        )
+
+    def _group_sums(
+        self, rows: _Rows, x: Float[Array, "D N"], residual: Array, counts: Float[Array, "K N"]
+    ) -> GroupSums:
+        size, shared = len(rows.v), jnp.concatenate([rows.v, x]).T
+        shared = jnp.broadcast_to(shared[:, None], (len(shared), len(counts), shared.shape[1]))
+        factors = jnp.concatenate([shared, residual.T[..., None]], 2)
+        terms = factors[..., None] * (counts.T[..., None] * rows.v.T[:, None])[:, :, None]
+        sums = jax.ops.segment_sum(terms, rows.codes, self.num_groups, mode="promise_in_bounds")
+        return GroupSums(sums[:, :, :size], sums[:, :, size:-1], sums[:, :, -1])
+
+    def update(
+        self,
+        posterior: MixedEffectsPosterior,
+        statistics: MixedEffectsSums,
+        step_size: Float[Array, ""],
+    ) -> MixedEffectsPosterior:
+        """τ and Σ move first, so that the coefficients and effects are the best for them."""
+        q, sums, root, prior = posterior, statistics, posterior.root, self.coefficient_prior
+        learned = prior.learn(q.prior.coefficients, *_moments(q.mean, root))
+        used = self._noise_prior(q.prior.replace(coefficients=learned, rate=self._best_rate(q)))
+        concentration, rate = self._noise(sums.count, sums.square, used)
+        tau, count = concentration / rate, len(q.mean)
+
+        turn = random_effects.scale_step(q.effects, root, sums.lone, step_size)
+        effects, precision, gradient = random_effects.eliminate(q.effects, sums.groups, tau, turn)
+        own = (tau[:, None, None] * sums.gram)[:, :, None] * identity(count, tau)[:, None, :, None]
+        precision += own + prior.precisions(learned, count).stacked(count)
+        gradient += tau[:, None] * sums.cross - prior.pull(learned, q.mean)
+        factor = gaussian.factorize(precision.reshape(q.mean.size, -1))
+        change = gaussian.solve(factor, gradient.ravel()).reshape(q.mean.shape)
+        effects = random_effects.given(effects, change)
+        return MixedEffectsPosterior(q.mean + change, factor, concentration, rate, effects, used)
+
+    def extrapolate(
+        self, new: MixedEffectsPosterior, old: MixedEffectsPosterior, momentum: Float[Array, ""]
+    ) -> MixedEffectsPosterior:
+        mean = push(new.mean, old.mean, momentum)
+        return new.replace(mean=mean, effects=random_effects.given(new.effects, mean - new.mean))
+
+    def divergence(self, posterior: MixedEffectsPosterior) -> Float[Array, ""]:
+        q, root = posterior, posterior.root
+        (moments, total), log_det = _moments(q.mean, root), gaussian.log_det(q.precision_factor)
+        fixed = self.coefficient_prior.divergence(q.prior.coefficients, moments, log_det, total)
+        return fixed + random_effects.divergence(q.effects, root) + self._noise_divergence(q)
+
+    def predict(
+        self,
+        prepared: _Prepared,
+        x: Design,
+        log_weights: Float[Array, "K N"],
+        groups: Array | None = None,
+    ) -> StudentMixture:
+        q, rows = prepared.posterior, self._rows(prepared, x, groups)
+        noise, parameter = (q.rate / q.concentration)[:, None], rows.shared + rows.own[None]
+        # Satterthwaite's degrees of freedom, for a variance that is a sum of two estimates.
+        of_groups = random_effects.degrees_of_freedom(q.effects, prepared.root)
+        doubt = (noise / (noise + parameter)) ** 2 / (2 * q.concentration[:, None])
+        doubt += (parameter / (noise + parameter)) ** 2 / of_groups
+        bad = False if groups is None else _not_a_code(self.num_groups)(groups)[None]
+        mean = jnp.where(bad, jnp.nan, rows.mean)
+        return StudentMixture.from_experts(log_weights, mean, noise, parameter, 1 / doubt)
+
+    def draw(self, posterior: MixedEffectsPosterior, key: Array) -> dict[str, Array]:
+        q, keys = posterior, jax.random.split(key, 3)
+        change = gaussian.noise(q.precision_factor, keys[0]).reshape(q.mean.shape)
+        return {
+            "coefficients": q.mean + change,
+            "noise_scale": gamma.draw(q.concentration, q.rate, keys[1]) ** -0.5,
+            "group_effects": random_effects.draw(q.effects, change, keys[2]),
+        }
+
+
+def _moments(
+    mean: Float[Array, "K D"], root: Float[Array, "S K D"]
+) -> tuple[Moments, Float[Array, "D D"]]:
+    """Each expert's, and the covariance of their sum."""
+    total = root.sum(1)
+    return Moments(mean, einsum("skd,ske->kde", root, root)), einsum("sd,se->de", total, total)
+
+
+@functools.lru_cache(64)
+def _not_a_code(num_groups: int) -> Callable[[Values], Values]:
+    return lambda codes: (codes < -1) | (codes >= num_groups) | (codes != codes.round())

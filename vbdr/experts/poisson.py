@@ -1,0 +1,179 @@
+"""Poisson regressions as experts, for counts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base import checks
+from vbdr._base.numerics import LOG_2PI, Values, bounded_exp, push
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import Data, check_each_row
+from vbdr.experts.base import Experts, check_extra, check_scalar_y, own_counts, spoiled
+from vbdr.experts.coefficients import (
+    CoefficientPrior,
+    Coefficients,
+    LearnedPrior,
+    Moments,
+    NewtonSums,
+)
+from vbdr.families import gamma, gaussian
+from vbdr.predictive.counts import NegativeBinomialMixture
+
+EXPOSURE = "exposure"
+
+
+class PoissonPosterior(Coefficients):
+    """q(β_k) = N(mean_k, covariance_k), with shapes `[K, D]` and `[K, D, D]`."""
+
+
+class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBinomialMixture]):
+    """Experts y ~ Poisson(s exp(x·β_k)), for a count y over an exposure s.
+
+    The exposure is the time, area or population that was counted over. Pass it as `exposure=` to
+    `Data` and to `predict`. It is 1 wherever it is left out. A mixture of these experts has more
+    spread and more zeros than one Poisson can (Wang, Puterman, Cockburn and Le, 1996).
+
+    Args:
+        prior_mean: m0, a scalar or `[D]`.
+        prior_precision: Λ0 in β_k ~ N(m0, Λ0⁻¹): a scalar, a diagonal `[D]` or a matrix `[D, D]`.
+            None learns how far the experts' average lies from m0, and how much they differ.
+
+    >>> counts = vbdr.Data([[1.0]] * 3, [9, 21, 30], exposure=[1.0, 2.0, 3.0])
+    >>> poisson = vbdr.MixtureOfExperts(1, experts=vbdr.PoissonExperts())
+    >>> posterior = vbdr.fit(poisson, counts, key).posterior
+    >>> round(float(vbdr.predict(poisson, posterior, [[1.0]], exposure=[5.0]).mean()[0]))
+    50
+    """
+
+    prior_mean: Any = 0.0
+    prior_precision: Any = None
+
+    def __post_init__(self) -> None:
+        mean, precision = CoefficientPrior.checked("prior", self.prior_mean, self.prior_precision)
+        self._set(prior_mean=mean, prior_precision=precision)
+
+    @property
+    def coefficient_prior(self) -> CoefficientPrior:
+        return CoefficientPrior(self.prior_mean, self.prior_precision)
+
+    def extra_names(self) -> tuple[str, ...]:
+        return (EXPOSURE,)
+
+    def check(self, data: Data, posterior: PoissonPosterior | None = None) -> None:
+        check_scalar_y(self, data)
+        check_extra(data, EXPOSURE, "is not positive", _not_positive)
+        width = design_widths(data)[0]
+        self.coefficient_prior.check("prior", width)
+        if posterior is not None:
+            checks.instance("posterior.experts", posterior, PoissonPosterior)
+            checks.columns("x", width, posterior.mean.shape[-1])
+
+    def check_y(self, data: Data) -> None:
+        check_each_row("y must be a count, but is negative", _negative, data.y, data.weights)
+        check_each_row(
+            "y must be a count (for a rate, pass the count and exposure=), but is not whole",
+            _fractional,
+            data.y,
+            data.weights,
+        )
+
+    def working_response(self, sample: Block) -> Float[Array, " N"]:
+        return jnp.log(_first_rates(sample) / _exposure(sample))
+
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> PoissonPosterior:
+        """The first step of iteratively reweighted least squares, from rates near the counts."""
+        rates, working = _first_rates(sample)[None], self.working_response(sample)[None]
+        pooled = gaussian.least_squares(sample.x.values, working)
+        slope = rates * (working - sample.x.linear(pooled)) + sample.y[None] - rates
+        # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
+        counts = own_counts(sample, counts) + 1 / len(sample.weights)
+        mean = jnp.broadcast_to(pooled, (len(counts), sample.x.width))
+        sums = NewtonSums.of(sample, counts, slope, rates)
+        learned = LearnedPrior.first(sample.x, 1.0)
+        return PoissonPosterior(**vars(self.coefficient_prior.solved(mean, learned, sums)))
+
+    def prepare(self, posterior: PoissonPosterior) -> Moments:
+        return Moments(posterior.mean, posterior.covariance)
+
+    def _rates(self, prepared: Moments, block: Block) -> tuple[Array, Array, Array]:
+        """E ln λ, ln E λ and E λ."""
+        mean, variance = prepared.at(block.x)
+        mean += jnp.log(_exposure(block))[None]
+        return mean, mean + variance / 2, bounded_exp(mean + variance / 2)
+
+    def log_likelihood(self, prepared: Moments, block: Block) -> Float[Array, "K N"]:
+        mean, log_rate, rate = self._rates(prepared, block)
+        # About a rate of y itself, since y ln λ, λ and ln y! are each far larger than their sum.
+        y = jnp.maximum(block.y, 1)[None]
+        excess = jnp.expm1(jnp.minimum(log_rate - jnp.log(y), 30))
+        peak = -(LOG_2PI + jnp.log(y)) / 2 - gamma.stirling_remainder(y)
+        each = jnp.where(block.y[None] > 0, peak + y * (mean - jnp.log(y) - excess), -rate)
+        bad = _negative(block.y) | _fractional(block.y) | ~(block.extras.get(EXPOSURE, 1) > 0)
+        return spoiled(each, bad, block)
+
+    def statistics(
+        self, prepared: Moments, block: Block, counts: Float[Array, "K N"]
+    ) -> NewtonSums:
+        rate = self._rates(prepared, block)[2]
+        return NewtonSums.of(block, counts, block.y[None] - rate, rate)
+
+    def update(
+        self, posterior: PoissonPosterior, statistics: NewtonSums, step_size: Float[Array, ""]
+    ) -> PoissonPosterior:
+        moved = self.coefficient_prior.damped_update(posterior, statistics, step_size)
+        return PoissonPosterior(**vars(moved))
+
+    def extrapolate(
+        self, new: PoissonPosterior, old: PoissonPosterior, momentum: Float[Array, ""]
+    ) -> PoissonPosterior:
+        return new.replace(mean=push(new.mean, old.mean, momentum))
+
+    def recentre(
+        self, statistics: NewtonSums, old: PoissonPosterior, new: PoissonPosterior
+    ) -> NewtonSums:
+        return statistics.moved(new.mean - old.mean)
+
+    def divergence(self, posterior: PoissonPosterior) -> Float[Array, ""]:
+        return self.coefficient_prior.divergence_of(posterior)
+
+    def predict(
+        self,
+        prepared: Moments,
+        x: Design,
+        log_weights: Float[Array, "K N"],
+        exposure: Array | None = None,
+    ) -> NegativeBinomialMixture:
+        mean, variance = prepared.at(x)
+        if exposure is not None:
+            mean += jnp.log(exposure.astype(mean.dtype))[None]
+        return NegativeBinomialMixture.from_log_rates(log_weights, mean, variance)
+
+    def draw(self, posterior: PoissonPosterior, key: Array) -> dict[str, Array]:
+        coefficients = posterior.mean + gaussian.noise(posterior.precision_factor, key)
+        return {"coefficients": coefficients, "rate_ratios": jnp.exp(coefficients)}
+
+
+def _not_positive(values: Values) -> Values:
+    return values <= 0
+
+
+def _negative(values: Values) -> Values:
+    return values < 0
+
+
+def _fractional(values: Values) -> Values:
+    return values != values.round()
+
+
+def _exposure(block: Block) -> Float[Array, " N"]:
+    given = block.extras.get(EXPOSURE, jnp.ones_like(block.y)).astype(block.y.dtype)
+    return jnp.where(given > 0, given, 1)
+
+
+def _first_rates(sample: Block) -> Float[Array, " N"]:
+    """The counts, raised a little so that a zero has a logarithm."""
+    exposure = _exposure(sample)
+    usual = (sample.y.sum() + 0.5) / exposure.sum() * exposure
+    return sample.y + jnp.minimum(usual, 0.5)

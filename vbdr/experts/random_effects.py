@@ -1,0 +1,161 @@
+"""The groups' effects in a mixed model: their posterior given the coefficients, and its update.
+
+Group j has the effects u_j = L b_j, where Σ = L Lᵀ. Everything is held in terms of b_j ~ N(0, I),
+which stays well conditioned as Σ nears a singular matrix (Bates, Mächler, Bolker and Walker, 2015).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from vbdr._base import linalg
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
+from vbdr._base.pytree import Pytree
+from vbdr.families import gaussian
+
+# The prior on Σ is worth this share of a group whose effects are a tenth of a unit. It only keeps Σ
+# from reaching zero.
+_PRIOR_GROUPS, _PRIOR_SIZE = 0.01, 0.1
+
+
+class RandomEffects(Pytree):
+    """q(b_j | β) = N(mean_j − Σ_k coupling_jkᵀ (β_k − m_k), root_jᵀ root_j), and L as `scale`."""
+
+    scale: Float[Array, "Q Q"]
+    mean: Float[Array, "J Q"]
+    coupling: Float[Array, "J K D Q"]
+    root: Float[Array, "J Q Q"]
+    unit: Float[Array, " Q"]
+
+
+class GroupSums(Pytree):
+    """Each expert's sums over each group's rows. v is Lᵀ times the random columns of x."""
+
+    gram: Float[Array, "J K Q Q"]  # Σ w r v vᵀ
+    mixed: Float[Array, "J K D Q"]  # Σ w r x vᵀ
+    cross: Float[Array, "J K Q"]  # Σ w r e v
+
+
+class ScaleSums(Pytree):
+    """Twice the gradient and the Fisher information, in the covariance of b."""
+
+    gradient: Float[Array, "Q Q"]
+    information: Float[Array, "Q Q Q Q"]
+
+
+class Eliminated(NamedTuple):
+    """The groups' effects solved for, and what that changes in the equations for β."""
+
+    effects: RandomEffects  # as long as β stays at its old mean
+    precision: Float[Array, "K D K D"]
+    gradient: Float[Array, "K D"]
+
+
+def from_prior(
+    num_groups: int, shape: tuple[int, ...], unit: Float[Array, " Q"], scale: Float[Array, " Q"]
+) -> RandomEffects:
+    """Groups about which nothing is known, beside coefficients of this `shape`."""
+    size, zeros = len(unit), lambda *shape: jnp.zeros((num_groups, *shape), unit.dtype)
+    root = zeros(size, size) + identity(size, unit)[None]
+    return RandomEffects(diagonal_matrix(scale), zeros(size), zeros(*shape, size), root, unit)
+
+
+def _resolved(q: RandomEffects, root: Float[Array, "S K D"]) -> Float[Array, "J Q Q"]:
+    """I − Cov b_j: the share of each group's effects that its rows have settled.
+
+    The covariance of β is `root`ᵀ `root`.
+    """
+    through = einsum("skd,jkdq->jsq", root, q.coupling)
+    both = jnp.concatenate([q.root, through], 1)
+    return identity(len(q.unit), q.root)[None] - einsum("jsp,jsq->jpq", both, both)
+
+
+def degrees_of_freedom(q: RandomEffects, root: Float[Array, "S K D"]) -> Float[Array, ""]:
+    """How many groups' worth of information Σ rests on. Under 3, a t would have no variance."""
+    return jnp.maximum((_resolved(q, root) ** 2).sum() / len(q.unit), 3)
+
+
+def _prior_scatter(q: RandomEffects) -> Float[Array, "Q Q"]:
+    white = linalg.inverse_lower(q.scale) * (_PRIOR_SIZE * lax.stop_gradient(q.unit))[None]
+    return einsum("pi,qi->pq", white, white)
+
+
+def divergence(q: RandomEffects, root: Float[Array, "S K D"]) -> Float[Array, ""]:
+    """The expected KL(q(b | β) ‖ prior), and the penalty on Σ, which is zero at its mode."""
+    each = q.mean**2 - diagonal(_resolved(q, root)) - 2 * jnp.log(diagonal(q.root))
+    ratio = diagonal(q.scale) / (_PRIOR_SIZE * lax.stop_gradient(q.unit))
+    penalty = (diagonal(_prior_scatter(q)) - 1 + 2 * jnp.log(ratio)).sum()
+    return (each.sum() + _PRIOR_GROUPS * penalty) / 2
+
+
+def scale_step(
+    q: RandomEffects, root: Float[Array, "S K D"], lone: ScaleSums, step_size: Float[Array, ""]
+) -> Float[Array, "Q Q"]:
+    """The lower triangular T for which L T is the next L, by Fisher scoring.
+
+    The update Σ = mean of E[u uᵀ] has the same fixed point, but crawls when the groups differ
+    little. `lone` is from the rows that are groups of their own.
+    """
+    size, known, prior = len(q.unit), _resolved(q, root), _prior_scatter(q)
+    eye = identity(size, prior)
+    gradient = lone.gradient + (q.mean[:, :, None] * q.mean[:, None] - known).sum(0)
+    gradient += _PRIOR_GROUPS * (prior - eye)
+    weak = _PRIOR_GROUPS * einsum("pr,qs->pqrs", prior + eye / 2, eye)
+    information = lone.information + einsum("jpr,jqs->pqrs", known, known)
+    information += weak + weak.transpose(1, 0, 3, 2)
+    factor = gaussian.factorize(information.reshape(size**2, size**2))
+    change = gaussian.solve(factor, gradient.ravel()).reshape(size, size)
+    change *= step_size * lax.rsqrt(jnp.maximum((change**2).sum(), 1))
+    return eye + jnp.tril(change) - diagonal_matrix(diagonal(change)) / 2
+
+
+def eliminate(
+    q: RandomEffects,
+    sums: GroupSums,
+    noise_precision: Float[Array, " K"],
+    turn: Float[Array, "Q Q"],
+) -> Eliminated:
+    """The best q(b | β) when L becomes L `turn`.
+
+    The precision is to be added to each expert's τ Σ w r d dᵀ, where d = x − coupling v is what the
+    group's effects leave of x. Starting from Σ w r x xᵀ, float32 would lose it to cancellation.
+    """
+    count, size, back = len(noise_precision), len(turn), linalg.inverse_lower(turn)
+    gram = einsum("k,jkrs,rp,sq->jkpq", noise_precision, sums.gram, turn, turn)
+    mixed = einsum("k,jkdr,rq->jkdq", noise_precision, sums.mixed, turn)
+    slope = einsum("k,jkr,rq->jq", noise_precision, sums.cross, turn)
+    mean, old = einsum("jr,qr->jq", q.mean, back), einsum("jkdr,qr->jkdq", q.coupling, back)
+    root = linalg.whitener_of_small(gram.sum(1))
+    white = einsum("jkdq,jpq->jkdp", mixed, root)
+    coupling = einsum("jkdp,jpq->jkdq", white, root)
+
+    eye = identity(size, turn)[None, None]
+    others = eye + einsum("kl,jlpq->jkpq", 1 - identity(count, turn), gram)
+    moved = coupling - old
+    own = einsum("jkdp,jkpq,jkeq->kde", old, others, old)
+    # Keeping a trace of this term covers its rounding, and it is zero at the optimum.
+    gained = einsum("jkdp,jpq,jkeq->kde", moved, eye[0] + gram.sum(1), moved)
+    own -= (1 - epsilon(turn) ** 0.5) * gained
+    same = identity(count, turn)[:, None, :, None] > 0
+    precision = jnp.where(same, own[:, :, None], -einsum("jkdp,jlep->kdle", white, white))
+
+    slope -= mean
+    mean += einsum("jpq,jp->jq", root, einsum("jpq,jq->jp", root, slope))
+    scale = einsum("pr,rq->pq", jnp.tril(q.scale), turn)
+    effects = RandomEffects(scale, mean, coupling, root, lax.stop_gradient(q.unit))
+    return Eliminated(effects, precision, -einsum("jkdq,jq->kd", coupling, slope))
+
+
+def given(q: RandomEffects, change: Float[Array, "K D"]) -> RandomEffects:
+    """The effects when β lies `change` away from its mean."""
+    return q.replace(mean=q.mean - einsum("jkdq,kd->jq", q.coupling, change))
+
+
+def draw(q: RandomEffects, change: Float[Array, "K D"], key: Array) -> Float[Array, "J Q"]:
+    """Of every u_j, given that β lies `change` away from its mean."""
+    white = jax.random.normal(key, q.mean.shape, q.mean.dtype)
+    standard = given(q, change).mean + einsum("jpq,jp->jq", q.root, white)
+    return einsum("pq,jq->jp", q.scale, standard)

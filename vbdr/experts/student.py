@@ -1,0 +1,158 @@
+"""Linear experts with Student t noise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base import checks
+from vbdr._base.pytree import Pytree, static
+from vbdr.block import Block, Design
+from vbdr.data import Data
+from vbdr.experts.normal_gamma import NormalGammaBase, NormalGammaPosterior, Prepared
+from vbdr.experts.residuals import ResidualSums, noise_floor
+from vbdr.families import gamma
+from vbdr.predictive import student
+from vbdr.predictive.mixture import StudentMixture
+
+_FIRST_DF = 4.0
+_LEAST_DF = 0.5
+# The mode of a weak gamma prior on ν. Gaussian rows would otherwise send ν to infinity.
+USUAL_DF = 30.0
+_WILD = 10  # interquartile ranges
+
+
+class StudentPosterior(NormalGammaPosterior):
+    """A `NormalGammaPosterior`, with the degrees of freedom `df` that the experts share."""
+
+    df: Float[Array, ""]
+
+
+class StudentSums(Pytree):
+    count: Float[Array, " K"]  # Σ w r
+    residuals: ResidualSums  # weighted by w r E u
+    slope: Float[Array, ""]  # of Σ w r ℓ in ln ν, but for the normaliser
+    curvature: Float[Array, ""]
+
+
+class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
+    """Experts y = x·β_k + ε/√τ_k, where ε is a Student t with ν degrees of freedom.
+
+    Their tails fall as a power of y, and outliers barely move their lines (Lange, Little and
+    Taylor, 1989). The other arguments are those of `NormalGammaExperts`.
+
+    Args:
+        df: ν, which all experts share. None learns it. The smaller it is, the heavier the tails.
+            At 2 or below, the predictive variance is infinite.
+
+    >>> robust = vbdr.MixtureOfExperts(2, experts=vbdr.StudentExperts())
+    >>> bool(vbdr.fit(robust, data, key).posterior.experts.df > 10)  # this noise is Gaussian
+    True
+    """
+
+    df: Any = None
+    prior_mean: Any = None
+    prior_precision: Any = None
+    prior_concentration: Any = 2.0
+    prior_rate: Any = None
+    resolution: Any = 0.0
+    shared_precision: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(df=checks.positive("df", self.df))
+
+    def check(self, data: Data, posterior: StudentPosterior | None = None) -> None:
+        checks.shape("df", self.df, ())
+        if posterior is not None:
+            checks.instance("posterior.experts", posterior, StudentPosterior)
+        super().check(data, posterior)
+
+    def _df(self, posterior: StudentPosterior) -> Float[Array, ""]:
+        return posterior.df if self.df is None else self.df
+
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> StudentPosterior:
+        # An outlier must not raise the floor above the other rows' noise.
+        low, high = jnp.quantile(sample.y, jnp.array([0.25, 0.75], sample.y.dtype))
+        tame = jnp.clip(sample.y, low - _WILD * (high - low), high + _WILD * (high - low))
+        gaussian = self._start(sample, counts, noise_floor(jnp.where(high > low, tame, sample.y)))
+        df = jnp.asarray(_FIRST_DF if self.df is None else self.df, sample.y.dtype)
+        return StudentPosterior(**vars(gaussian), df=df)
+
+    def _distances(
+        self, prepared: Prepared, block: Block
+    ) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
+        """The residuals, and their expected squares in units of the noise, over ν."""
+        q = prepared.posterior
+        residual = block.y[None] - block.x.linear(q.mean)
+        square = (q.concentration / q.rate)[:, None] * (residual**2 + self._added_variance(q.prior))
+        return residual, (square + block.x.quadratic(prepared.inverse_precision)) / self._df(q)
+
+    def log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
+        q, df = prepared.posterior, self._df(prepared.posterior)
+        peak = gamma.expected_log(q.concentration, q.rate) / 2 + student.log_normaliser(df)
+        return peak[:, None] - (df + 1) / 2 * jnp.log1p(self._distances(prepared, block)[1])
+
+    def statistics(
+        self, prepared: Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> StudentSums:
+        df, (residual, distance) = self._df(prepared.posterior), self._distances(prepared, block)
+        near = 1 / (1 + distance)
+        far = distance * near
+        slope = (far + df * (far - jnp.log1p(distance))) / 2
+        curvature = slope + far * ((df + 1) * far - 2) / 2
+        return StudentSums(
+            counts.sum(1),
+            ResidualSums.of(block.x, residual, counts * near * (1 + 1 / df)),
+            (counts * slope).sum(),
+            (counts * curvature).sum(),
+        )
+
+    def update(
+        self, posterior: StudentPosterior, statistics: StudentSums, step_size: Float[Array, ""]
+    ) -> StudentPosterior:
+        q = self._conjugate(posterior.mean, statistics.residuals, self._learn_prior(posterior))
+        q = q.replace(concentration=self.prior_concentration + statistics.count / 2)
+        df = _moved_df(posterior.df, statistics, step_size) if self.df is None else self.df
+        return StudentPosterior(**vars(q), df=df)
+
+    def recentre(
+        self, statistics: StudentSums, old: StudentPosterior, new: StudentPosterior
+    ) -> StudentSums:
+        return statistics.replace(
+            residuals=statistics.residuals.moved(new.mean - old.mean),
+            slope=statistics.slope + statistics.curvature * jnp.log(new.df / old.df),
+        )
+
+    def divergence(self, posterior: StudentPosterior) -> Float[Array, ""]:
+        return super().divergence(posterior) + (_df_penalty(posterior.df) if self.df is None else 0)
+
+    def predict(
+        self, prepared: Prepared, x: Design, log_weights: Float[Array, "K N"]
+    ) -> StudentMixture:
+        q, df = prepared.posterior, self._df(prepared.posterior)
+        # An uncertain scale thickens light tails, but cannot thicken a power law's by much.
+        thickened = 1 / (1 / df + jnp.maximum(1 - 2 / df, 0) / (2 * q.concentration))
+        return self._predictive(prepared, x, log_weights, thickened)
+
+    def draw(self, posterior: StudentPosterior, key: Array) -> dict[str, Array]:
+        df = jnp.full_like(posterior.rate, self._df(posterior))
+        return super().draw(posterior, key) | {"df": df}
+
+
+def _df_penalty(df: Array) -> Array:
+    """Minus the log prior, taken as zero at its mode so that the ELBO stays a lower bound."""
+    return df / USUAL_DF - 1 - jnp.log(df / USUAL_DF)
+
+
+def _moved_df(
+    df: Float[Array, ""], sums: StudentSums, step_size: Float[Array, ""]
+) -> Float[Array, ""]:
+    """A Newton step in ln ν, of at most 1. The usual update, through E ln u, crawls."""
+    rest = lambda t: sums.count.sum() * student.log_normaliser(jnp.exp(t)) - _df_penalty(jnp.exp(t))
+    slope, curvature = jax.value_and_grad(jax.grad(rest))(jnp.log(df))
+    slope, curvature = slope + sums.slope, curvature + sums.curvature
+    move = slope / jnp.maximum(-curvature, jnp.abs(slope) + df / USUAL_DF)
+    return jnp.maximum(df * jnp.exp(step_size * move), _LEAST_DF)
