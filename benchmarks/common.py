@@ -4,9 +4,12 @@ import importlib.util
 import os
 import shutil
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import jax
+import numpy as np
 
 import vbdr
 
@@ -39,12 +42,21 @@ def installed(package):
     return found
 
 
-def flexmix_installed():
-    probe = ["Rscript", "-e", "library(flexmix)"]
+def installed_in_r(package):
+    probe = ["Rscript", "-e", f"library({package})"]
     found = shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
     if not found:
-        print("Skipping flexmix: R or the package (Debian: r-cran-flexmix) is not installed.")
+        print(f"Skipping {package}: R or the package (Debian: r-cran-{package}) is not installed.")
     return found
+
+
+def run_r(script, columns, *arguments):
+    """The numbers that an R script prints, given a CSV file of `columns` and these arguments."""
+    with tempfile.TemporaryDirectory() as folder:
+        file, values = Path(folder, "rows.csv"), np.column_stack(list(columns.values()))
+        np.savetxt(file, values, "%.9g", ",", header=",".join(columns), comments="")
+        command = ["Rscript", Path(__file__).with_name(script), file, *map(str, arguments)]
+        return np.array(subprocess.check_output(command).split(), float)
 
 
 def table(header, rows):

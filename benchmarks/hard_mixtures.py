@@ -11,7 +11,7 @@ import hard_mixtures_data as problems
 import jax
 import numpy as np
 import pandas as pd
-from common import announce, flexmix_installed, table, timed
+from common import announce, installed_in_r, table, timed
 from tqdm import tqdm
 
 import vbdr
@@ -114,5 +114,5 @@ if __name__ == "__main__":
         [s for s in problems.settings(*limits) if s.columns in options.columns], options.seed
     )
     report(runs)
-    if options.flexmix and flexmix_installed():
+    if options.flexmix and installed_in_r("flexmix"):
         beside_flexmix(runs, options.flexmix, options.seed)

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import (
     announce,
-    flexmix_installed,
+    installed_in_r,
     held_out,
     installed,
     mixture_problem,
@@ -35,7 +35,7 @@ def run_vbdr(train, test):
 
 
 def run_flexmix(train, test):
-    if not flexmix_installed():
+    if not installed_in_r("flexmix"):
         return
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("train.csv", "test.csv")]

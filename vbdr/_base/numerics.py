@@ -1,5 +1,7 @@
 """Array helpers that keep float32 accurate on every device."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ Values = Array | np.ndarray
 
 LOG_2PI = float(np.log(2 * np.pi))
 _LARGEST_EXPONENT = 60.0
+_LONGEST_WRITTEN_OUT = 12
 
 
 def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
@@ -61,6 +64,13 @@ def nonnegative(values: Array) -> Array:
 def unfused(values: Array) -> Array:
     """The same values. On a CPU, XLA would fuse their sum into a later product, which is slow."""
     return jnp.where(jnp.isnan(values), jnp.nan, values)
+
+
+def short_sum(values: Array, axis: int) -> Array:
+    """A sum over an axis that is likely short. Written out, it is thirty times faster on a CPU."""
+    if values.shape[axis] > _LONGEST_WRITTEN_OUT:
+        return values.sum(axis)
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
 
 
 def identity(size: int, like: Array) -> np.ndarray:

@@ -30,6 +30,10 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
         """y on a scale where each expert is roughly a line with noise, for the starts' search."""
         return sample.y
 
+    def sample_size(self, count: int) -> int:
+        """The least number of rows that a start of `count` experts wants."""
+        return 64 * count
+
     def row_cost(self, data: Data, count: int) -> int:
         """The numbers that `count` experts hold per row, beyond what linear Gaussian ones do."""
         return 0

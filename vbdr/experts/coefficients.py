@@ -18,21 +18,25 @@ from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.families import gaussian
 
-_BREADTH = 10.0  # of the average's hyperprior, in units; it then shrinks no more than a trace
-
 
 class LearnedPrior(Pytree):
-    """For each column: the size of a coefficient that matters, and the two learned precisions."""
+    """Each column's learned precisions: of the experts' average, and of their deviations.
 
-    unit: Float[Array, " D"]
-    average_precision: Float[Array, " D"]
-    deviation_precision: Float[Array, " D"]
+    Each has a hyperprior that is worth one value, whose square is in `usual_squares`.
+    """
+
+    precisions: Float[Array, "2 D"]
+    usual_squares: Float[Array, "2 D"]
 
     @classmethod
-    def first(cls, x: Design, scale: Array | float) -> "LearnedPrior":
-        """For a linear predictor in which a change of `scale` is large."""
+    def first(cls, x: Design, scale: Array | float, breadth: float = 10.0) -> "LearnedPrior":
+        """For a linear predictor in which a change of `scale` is large.
+
+        The average may well be `breadth` times that. At the default it is hardly shrunk at all.
+        """
         unit = rounded_unit(scale / column_sizes(x.values))
-        return cls(unit, *(1 / square for square in _usual_squares(unit)))
+        squares = jnp.stack([(breadth * unit) ** 2, unit**2 / len(unit)])
+        return cls(1 / squares, squares)
 
 
 def column_sizes(values: Float[Array, "D N"]) -> Float[Array, " D"]:
@@ -44,11 +48,6 @@ def column_sizes(values: Float[Array, "D N"]) -> Float[Array, " D"]:
 def rounded_unit(size: Array) -> Array:
     """The nearest power of 2, so that small changes to the rows leave the prior as it is."""
     return jnp.exp2(jnp.round(jnp.log2(jnp.clip(lax.stop_gradient(size), 1e-15, 1e15))))
-
-
-def _usual_squares(unit: Float[Array, " D"]) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
-    """Each hyperprior is worth one value with this square: an average, and a deviation."""
-    return (_BREADTH * unit) ** 2, unit**2 / len(unit)
 
 
 class Coefficients(Pytree):
@@ -129,10 +128,10 @@ class CoefficientPrior(NamedTuple):
 
     def precisions(self, learned: LearnedPrior, count: int) -> Precisions:
         if self.precision is not None:
-            given = gaussian.as_matrix(self.precision, len(learned.unit))
+            given = gaussian.as_matrix(self.precision, learned.precisions.shape[1])
             return Precisions(given, given)
-        along = diagonal_matrix(learned.average_precision / count)
-        return Precisions(along, diagonal_matrix(learned.deviation_precision))
+        average, deviation = diagonal_matrix(jnp.asarray(learned.precisions))
+        return Precisions(average / count, deviation)
 
     def _split(self, mean: Float[Array, "K D"]) -> tuple[Float[Array, "1 D"], Float[Array, "K D"]]:
         average = mean.mean(0, keepdims=True)
@@ -153,10 +152,10 @@ class CoefficientPrior(NamedTuple):
 
     def learn(self, learned: LearnedPrior, q: Moments, total: Array | None = None) -> LearnedPrior:
         """Maximise the ELBO in both precisions."""
-        count, unit = len(q.mean), lax.stop_gradient(learned.unit)
+        count, usual = len(q.mean), lax.stop_gradient(learned.usual_squares)
         along, across = map(diagonal, self._scatters(q, total))
-        average, deviation = _usual_squares(unit)
-        return LearnedPrior(unit, 2 / (along / count + average), count / (across + deviation))
+        best = 2 / (along / count + usual[0]), count / (across + usual[1])
+        return LearnedPrior(jnp.stack(best), usual)
 
     def divergence(
         self, learned: LearnedPrior, q: Moments, log_det: Array, total: Array | None = None
@@ -168,10 +167,10 @@ class CoefficientPrior(NamedTuple):
         twice += log_det - count * width
         if self.precision is not None:
             return (twice - count * gaussian.log_det_of(self.precision, width)) / 2
-        both = jnp.stack([learned.average_precision, learned.deviation_precision])
+        both = learned.precisions
         twice -= (jnp.log(both[0] / count) + (count - 1) * jnp.log(both[1])).sum()
         # The hyperpriors are taken as zero at their modes, so that the ELBO stays a lower bound.
-        ratio = both * jnp.stack(_usual_squares(lax.stop_gradient(learned.unit)))
+        ratio = both * lax.stop_gradient(learned.usual_squares)
         return (twice + (ratio - 1 - jnp.log(ratio)).sum()) / 2
 
     def divergence_of(self, q: Coefficients) -> Float[Array, ""]:

@@ -20,12 +20,14 @@ from vbdr.experts.coefficients import (
     Moments,
     NewtonSums,
 )
-from vbdr.experts.residuals import added_variance, noise_floor
+from vbdr.experts.residuals import added_variance, robust_noise_floor
 from vbdr.families import gaussian
 from vbdr.families.truncated_normal import truncate
 from vbdr.predictive.mixture import StudentMixture
 
-_LOG_VARIANCE_UNIT = 0.5
+# With a broader prior on δ, few rows let the variance fall to nothing at the edge of the design.
+_LOG_VARIANCE_UNIT, _LOG_VARIANCE_BREADTH = 0.5, 2.0
+_LARGEST_SQUARE = 1e25  # of a standardised residual, so that an empty expert's stays finite
 _MOST_DOUBT = 4.0  # the variance of a predicted log variance, beyond which a t cannot follow it
 
 
@@ -125,7 +127,7 @@ class HeteroscedasticExperts(
 
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> HeteroscedasticPosterior:
         """Each expert's own line, with a variance that does not yet follow x."""
-        x, floor = sample.x, noise_floor(sample.y)
+        x, floor = sample.x, robust_noise_floor(sample.y)
         added = added_variance(self.resolution, floor, True)
         # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
         counts = own_counts(sample, counts) + 1 / len(sample.weights)
@@ -142,7 +144,7 @@ class HeteroscedasticExperts(
             variance = squares.sum(1, keepdims=True) / counts.sum(1, keepdims=True)
         level = jnp.log(variance) * gaussian.least_squares(x.values, jnp.ones_like(counts[:1]))
         sums = NewtonSums.of(sample, counts, jnp.zeros_like(variance), jnp.full_like(variance, 0.5))
-        learned = LearnedPrior.first(x, _LOG_VARIANCE_UNIT)
+        learned = LearnedPrior.first(x, _LOG_VARIANCE_UNIT, _LOG_VARIANCE_BREADTH)
         spread = self.log_variance_prior.solved(level, learned, sums).replace(mean=level)
         return HeteroscedasticPosterior(**vars(line), log_variance=spread, noise_floor=floor)
 
@@ -156,10 +158,10 @@ class HeteroscedasticExperts(
         log_variance, doubt = prepared.log_variance.at(block.x)
         log_precision = doubt / 2 - log_variance
         precision = bounded_exp(log_precision)
-        rest = precision * (variance + prepared.added_variance)
+        rest = jnp.minimum(precision * (variance + prepared.added_variance), _LARGEST_SQUARE)
         if block.ends is None:
             residual = block.y[None] - mean
-            square = precision * residual**2 + rest
+            square = jnp.minimum(precision * residual**2 + rest, _LARGEST_SQUARE)
             return _Terms(-(LOG_2PI + log_variance + square) / 2, precision, residual, square)
         (lower, upper), scale = block.ends, jax.lax.rsqrt(precision)
         latent = truncate(lower[None], upper[None], mean, scale)

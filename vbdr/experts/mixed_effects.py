@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from vbdr._base import checks
-from vbdr._base.numerics import Values, einsum, identity, push
+from vbdr._base.numerics import Values, einsum, identity, push, short_sum
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
@@ -31,7 +31,8 @@ from vbdr.families import gamma, gaussian
 from vbdr.predictive.mixture import StudentMixture
 
 GROUPS = "groups"
-_FIRST_UPDATES = 4
+_FIRST_UPDATES = 10
+_SAMPLED_PER_GROUP, _LARGEST_SAMPLE = 8, 2**14
 
 
 class MixedEffectsPrior(Pytree):
@@ -185,6 +186,11 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
             "rows. Leave out batch_size. For rows that do not fit in memory, pass a stream."
         )
 
+    def sample_size(self, count: int) -> int:
+        """Only several rows of a group can tell its effects from a difference between experts."""
+        wanted = min(_SAMPLED_PER_GROUP * self.num_groups, _LARGEST_SAMPLE) * (count > 1)
+        return max(wanted, super().sample_size(count))
+
     def row_cost(self, data: Data, count: int) -> int:
         return self._numbers_per_group(data, count) + count**2 * design_widths(data)[0]
 
@@ -210,7 +216,7 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         mean = jnp.broadcast_to(pooled, (len(counts), x.width))
         learned, unit = LearnedPrior.first(x, scale), scale / column_sizes(x.values)[columns]
         # Coefficients that are as good as known keep the first update's residuals small.
-        sharp = jnp.tile(1e3 / learned.unit, len(counts))
+        sharp = jnp.tile(1e3 * jnp.sqrt(learned.precisions[1]), len(counts))
         q = MixedEffectsPosterior(
             mean,
             sharp[None] * identity(mean.size, mean),
@@ -239,12 +245,12 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         columns = jnp.stack([x.values[column] for column in self.random_columns])
         v = einsum("pq,pn->qn", q.effects.scale, columns)
         seen = jnp.where(known[None], v, 0)
-        absorbed = (of_group(q.effects.coupling) * seen[None, None]).sum(2)
+        absorbed = short_sum(of_group(q.effects.coupling) * seen[None, None], 2)
         # As sums of squares, since the expanded quadratic forms cancel when groups are large.
         white = einsum("skd,dn->ksn", root, x.values) - einsum("skd,kdn->sn", root, absorbed)[None]
-        left = jnp.where(known[None], (of_group(q.effects.root) * v[None]).sum(1), v)
-        mean = x.linear(q.mean) + (of_group(q.effects.mean) * seen).sum(0)[None]
-        return _Rows(codes, known, v, absorbed, mean, (white**2).sum(1), (left**2).sum(0))
+        left = jnp.where(known[None], short_sum(of_group(q.effects.root) * v[None], 1), v)
+        mean = x.linear(q.mean) + short_sum(of_group(q.effects.mean) * seen, 0)[None]
+        return _Rows(codes, known, v, absorbed, mean, short_sum(white**2, 1), short_sum(left**2, 0))
 
     def _errors(
         self, q: MixedEffectsPosterior, rows: _Rows, y: Float[Array, " N"]
@@ -274,29 +280,16 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         (square, ratio), residual = self._errors(q, rows, block.y), block.y[None] - rows.mean
         tau, share = (q.concentration / q.rate)[:, None], 1 / (1 + ratio)
         left = x[None] - rows.absorbed
-        lone = jnp.where(rows.known[None], 0, counts * tau * share)
-        outer = rows.v[:, None] * rows.v[None]
         return MixedEffectsSums(
             counts.sum(1),
             (counts * share * (share * square + ratio / tau)).sum(1),
             einsum("kdn,ken->kde", (counts * share)[:, None] * left, left),
             block.x.moment(counts * share * residual),
-            self._group_sums(rows, x, residual, jnp.where(rows.known[None], counts, 0)),
-            ScaleSums(
-                einsum("pqn,n->pq", outer, (lone * (tau * share * square - 1)).sum(0)),
-                einsum("pqn,rsn->pqrs", outer * (lone * tau * share).sum(0)[None, None], outer),
+            GroupSums.of(
+                self.num_groups, rows.codes, rows.v, x, residual, counts * rows.known[None]
             ),
+            ScaleSums.of(rows.v, tau * share, square, jnp.where(rows.known[None], 0, counts)),
         )
-
-    def _group_sums(
-        self, rows: _Rows, x: Float[Array, "D N"], residual: Array, counts: Float[Array, "K N"]
-    ) -> GroupSums:
-        size, shared = len(rows.v), jnp.concatenate([rows.v, x]).T
-        shared = jnp.broadcast_to(shared[:, None], (len(shared), len(counts), shared.shape[1]))
-        factors = jnp.concatenate([shared, residual.T[..., None]], 2)
-        terms = factors[..., None] * (counts.T[..., None] * rows.v.T[:, None])[:, :, None]
-        sums = jax.ops.segment_sum(terms, rows.codes, self.num_groups, mode="promise_in_bounds")
-        return GroupSums(sums[:, :, :size], sums[:, :, size:-1], sums[:, :, -1])
 
     def update(
         self,

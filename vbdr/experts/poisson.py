@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -22,6 +23,7 @@ from vbdr.families import gamma, gaussian
 from vbdr.predictive.counts import NegativeBinomialMixture
 
 EXPOSURE = "exposure"
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class PoissonPosterior(Coefficients):
@@ -80,11 +82,15 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         )
 
     def working_response(self, sample: Block) -> Float[Array, " N"]:
-        return jnp.log(_first_rates(sample) / _exposure(sample))
+        """Log rates. Ties are spread out, or the search would give each small count an expert."""
+        even = 0.01 + 0.98 * (np.arange(len(sample.weights)) * _GOLDEN_RATIO % 1)
+        rates = sample.y + 2 * _nudge(sample) * even.astype(sample.y.dtype)
+        return jnp.log(rates / _exposure(sample))
 
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> PoissonPosterior:
         """The first step of iteratively reweighted least squares, from rates near the counts."""
-        rates, working = _first_rates(sample)[None], self.working_response(sample)[None]
+        rates = (sample.y + _nudge(sample))[None]
+        working = jnp.log(rates / _exposure(sample)[None])
         pooled = gaussian.least_squares(sample.x.values, working)
         slope = rates * (working - sample.x.linear(pooled)) + sample.y[None] - rates
         # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
@@ -172,8 +178,7 @@ def _exposure(block: Block) -> Float[Array, " N"]:
     return jnp.where(given > 0, given, 1)
 
 
-def _first_rates(sample: Block) -> Float[Array, " N"]:
-    """The counts, raised a little so that a zero has a logarithm."""
+def _nudge(sample: Block) -> Float[Array, " N"]:
+    """What to add to each count so that a zero has a logarithm: ½, or less if events are rare."""
     exposure = _exposure(sample)
-    usual = (sample.y.sum() + 0.5) / exposure.sum() * exposure
-    return sample.y + jnp.minimum(usual, 0.5)
+    return jnp.minimum((sample.y.sum() + 0.5) / exposure.sum() * exposure, 0.5)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import linalg
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, identity
@@ -38,12 +38,46 @@ class GroupSums(Pytree):
     mixed: Float[Array, "J K D Q"]  # Σ w r x vᵀ
     cross: Float[Array, "J K Q"]  # Σ w r e v
 
+    @classmethod
+    def of(
+        cls,
+        num_groups: int,
+        codes: Int[Array, " N"],
+        v: Float[Array, "Q N"],
+        x: Float[Array, "D N"],
+        residual: Float[Array, "K N"],
+        counts: Float[Array, "K N"],
+    ) -> "GroupSums":
+        """All three in one scatter, with the rows first."""
+        size, shared = len(v), jnp.concatenate([v, x]).T
+        shared = jnp.broadcast_to(shared[:, None], (len(shared), len(counts), shared.shape[1]))
+        factors = jnp.concatenate([shared, residual.T[..., None]], 2)
+        terms = factors[..., None] * (counts.T[..., None] * v.T[:, None])[:, :, None]
+        sums = jax.ops.segment_sum(terms, codes, num_groups, mode="promise_in_bounds")
+        return cls(sums[:, :, :size], sums[:, :, size:-1], sums[:, :, -1])
+
 
 class ScaleSums(Pytree):
     """Twice the gradient and the Fisher information, in the covariance of b."""
 
     gradient: Float[Array, "Q Q"]
     information: Float[Array, "Q Q Q Q"]
+
+    @classmethod
+    def of(
+        cls,
+        v: Float[Array, "Q N"],
+        precision: Float[Array, "K N"],
+        square: Float[Array, "K N"],
+        counts: Float[Array, "K N"],
+    ) -> "ScaleSums":
+        """For rows that are groups of their own, with this precision and squared residual."""
+        top = lax.stop_gradient(precision.max())  # since a precision's square can overflow
+        outer, relative = top * v[:, None] * v[None], precision / top
+        return cls(
+            einsum("pqn,n->pq", outer, (counts * relative * (precision * square - 1)).sum(0)),
+            einsum("pqn,rsn->pqrs", outer * (counts * relative**2).sum(0)[None, None], outer),
+        )
 
 
 class Eliminated(NamedTuple):
@@ -108,6 +142,8 @@ def scale_step(
     information += weak + weak.transpose(1, 0, 3, 2)
     factor = gaussian.factorize(information.reshape(size**2, size**2))
     change = gaussian.solve(factor, gradient.ravel()).reshape(size, size)
+    # Rounding can leave the information indefinite. The slow update needs none.
+    change = jnp.where(jnp.isfinite(change), change, gradient / len(known))
     change *= step_size * lax.rsqrt(jnp.maximum((change**2).sum(), 1))
     return eye + jnp.tril(change) - diagonal_matrix(diagonal(change)) / 2
 
@@ -128,7 +164,9 @@ def eliminate(
     mixed = einsum("k,jkdr,rq->jkdq", noise_precision, sums.mixed, turn)
     slope = einsum("k,jkr,rq->jq", noise_precision, sums.cross, turn)
     mean, old = einsum("jr,qr->jq", q.mean, back), einsum("jkdr,qr->jkdq", q.coupling, back)
-    root = linalg.whitener_of_small(gram.sum(1))
+    # As in `gaussian.factorize`, a lift covers the rounding in a sum of outer products.
+    total = gram.sum(1)
+    root = linalg.whitener_of_small(total + diagonal_matrix(16 * epsilon(total) * diagonal(total)))
     white = einsum("jkdq,jpq->jkdp", mixed, root)
     coupling = einsum("jkdp,jpq->jkdq", white, root)
 
@@ -136,9 +174,9 @@ def eliminate(
     others = eye + einsum("kl,jlpq->jkpq", 1 - identity(count, turn), gram)
     moved = coupling - old
     own = einsum("jkdp,jkpq,jkeq->kde", old, others, old)
-    # Keeping a trace of this term covers its rounding, and it is zero at the optimum.
-    gained = einsum("jkdp,jpq,jkeq->kde", moved, eye[0] + gram.sum(1), moved)
-    own -= (1 - epsilon(turn) ** 0.5) * gained
+    gained = einsum("jkdp,jpq,jkeq->kde", moved, eye[0] + total, moved)
+    # This covers the subtraction's rounding, and is zero at the optimum.
+    own += diagonal_matrix(epsilon(turn) ** 0.5 * diagonal(gained)) - gained
     same = identity(count, turn)[:, None, :, None] > 0
     precision = jnp.where(same, own[:, :, None], -einsum("jkdp,jlep->kdle", white, white))
 

@@ -12,6 +12,8 @@ from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, nonn
 from vbdr._base.pytree import Pytree
 from vbdr.block import Design
 
+_WILD = 10  # interquartile ranges
+
 
 class ResidualSums(Pytree):
     count: Float[Array, " K"]  # Σ w r
@@ -53,6 +55,13 @@ def noise_floor(y: Float[Array, "*P N"]) -> Float[Array, " *P"]:
     """
     spread = jnp.abs(y - y.mean(-1, keepdims=True)).mean(-1) + 1e-2 * jnp.abs(y).mean(-1)
     return jax.lax.stop_gradient((2e3 * epsilon(y) * jnp.where(spread > 0, spread, 1)) ** 2)
+
+
+def robust_noise_floor(y: Float[Array, " N"]) -> Float[Array, ""]:
+    """The same where noise differs between rows, so that the wildest do not set the others'."""
+    low, high = jnp.quantile(jax.lax.stop_gradient(y), jnp.array([0.25, 0.75], y.dtype))
+    tame = jnp.clip(y, low - _WILD * (high - low), high + _WILD * (high - low))
+    return noise_floor(jnp.where(high > low, tame, y))
 
 
 def added_variance(resolution: Array, floor: Array, learned: bool) -> Array:

@@ -12,7 +12,7 @@ from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.experts.normal_gamma import NormalGammaBase, NormalGammaPosterior, Prepared
-from vbdr.experts.residuals import ResidualSums, noise_floor
+from vbdr.experts.residuals import ResidualSums, robust_noise_floor
 from vbdr.families import gamma
 from vbdr.predictive import student
 from vbdr.predictive.mixture import StudentMixture
@@ -21,7 +21,6 @@ _FIRST_DF = 4.0
 _LEAST_DF = 0.5
 # The mode of a weak gamma prior on ν. Gaussian rows would otherwise send ν to infinity.
 USUAL_DF = 30.0
-_WILD = 10  # interquartile ranges
 
 
 class StudentPosterior(NormalGammaPosterior):
@@ -74,10 +73,7 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
         return posterior.df if self.df is None else self.df
 
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> StudentPosterior:
-        # An outlier must not raise the floor above the other rows' noise.
-        low, high = jnp.quantile(sample.y, jnp.array([0.25, 0.75], sample.y.dtype))
-        tame = jnp.clip(sample.y, low - _WILD * (high - low), high + _WILD * (high - low))
-        gaussian = self._start(sample, counts, noise_floor(jnp.where(high > low, tame, sample.y)))
+        gaussian = self._start(sample, counts, robust_noise_floor(sample.y))
         df = jnp.asarray(_FIRST_DF if self.df is None else self.df, sample.y.dtype)
         return StudentPosterior(**vars(gaussian), df=df)
 

@@ -81,7 +81,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return self.parts()[2].event_shape(posterior.experts)
 
     def sample_size(self) -> int:
-        return max(1024, 64 * self.parts()[0])
+        count, _, experts = self.parts()
+        return max(1024, experts.sample_size(count))
 
     def row_cost(self, data: Data) -> int:
         count, _, experts = self.parts()

@@ -165,7 +165,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "experts.coefficients": ("Coefficients", _COEFFICIENTS),
         "experts.coefficients.prior": (
             "LearnedPrior",
-            "unit average_precision deviation_precision",
+            "precisions usual_squares",
         ),
         "experts.coefficients.sums": ("NewtonSums", "gradient curvature mass"),
     },

@@ -1,0 +1,100 @@
+"""Student, heteroscedastic, Poisson and mixed-effects experts against NUTS and flexmix."""
+
+import argparse
+
+import jax
+import numpy as np
+from common import announce, installed, installed_in_r, run_r, table, timed, warm_times
+from experts_data import KINDS, coefficients, simulate
+from scipy import special, stats
+
+import vbdr
+
+KEY = jax.random.key(0)
+
+
+def against_nuts():
+    from experts_nuts import nuts
+
+    rows = []
+    for kind in KINDS:
+        for num_rows in (1000, 10_000):
+            model, drawn = simulate(kind, num_rows + 20_000, 0)
+            train, test = (
+                vbdr.Data(**{name: array[part] for name, array in drawn.items()})
+                for part in (slice(num_rows), slice(num_rows, None))
+            )
+            fit = lambda model=model, train=train: vbdr.fit(model, train, KEY)
+            result, first = timed(fit)
+            cold = first if num_rows == 1000 else None  # the larger fit reuses its programs
+            ours = vbdr.predict(model, result.posterior, test.x, **test.extras).log_prob(test.y)
+            theirs, seconds, their_cold = nuts(kind, train, test, 100)
+            warm = warm_times(fit)[0]
+            times = f"{warm:.3f}", f"{seconds:.1f}", f"{seconds / warm:.0f}"
+            colds = (f"{cold:.1f}", f"{their_cold:.1f}") if cold else ("", "")
+            rows.append([kind, f"{num_rows:,}", f"{(theirs - ours).mean():.4f}", *times, *colds])
+    header = ["warm (s)", "NUTS warm (s)", "ratio", "cold (s)", "NUTS cold (s)"]
+    table(["experts", "rows", "nats lost", *header], rows)
+
+
+def covered(kind, num_rows, num_experts, num_groups, seed):
+    """Whether each true coefficient is in its 90% interval: corrected, and mean-field."""
+    model, drawn = simulate(kind, num_rows, seed, num_experts, num_groups)
+    data, truth, key = vbdr.Data(**drawn), coefficients(kind)[:num_experts], jax.random.key(seed)
+    posterior = vbdr.fit(model, data, key).posterior
+    for given in (data, None):
+        draws = np.asarray(vbdr.sample_posterior(model, posterior, key, data=given)["coefficients"])
+        lower, upper = np.quantile(draws[:, np.argsort(-draws.mean(0)[:, 0])], [0.05, 0.95], 0)
+        yield (lower < truth) & (truth < upper)
+
+
+def coverage(repeats=400):
+    rows, designs = [], [(80, 1, 10), (500, 2, 50)]
+    for kind in KINDS:
+        rows.append([kind])
+        for design in designs:
+            found = np.array([list(covered(kind, *design, seed)) for seed in range(repeats)])
+            corrected, plain = found.mean(0)
+            span = f"{corrected.min():.0%} to {corrected.max():.0%}"
+            rows[-1] += [f"{corrected.mean():.1%} ({span})", f"{plain.mean():.1%}"]
+    header = [f"{n} rows, K = {k}: {how}" for n, k, _ in designs for how in ("corrected", "plain")]
+    table(["experts", *header], rows)
+
+
+def log_likelihood(weights, slopes, x, y):
+    each = np.log(weights)[:, None] + stats.poisson.logpmf(y, np.exp(slopes @ x.T))
+    return special.logsumexp(each, 0).sum()
+
+
+def against_flexmix():
+    """Both make four starts, and both are scored at their point estimates."""
+    rows, slopes = [], np.array([[2.2, 0.4, -0.2], [1.0, -0.5, 0.3], [0.0, 0.6, 0.6]])
+    model = vbdr.MixtureOfExperts(3, vbdr.DirichletGate(), vbdr.PoissonExperts())
+    for num_rows in (1000, 10_000, 100_000):
+        generator = np.random.default_rng(0)
+        x = np.c_[np.ones(num_rows), generator.normal(size=(num_rows, 2))]
+        made_by = generator.choice(3, num_rows, p=[0.45, 0.35, 0.2])
+        y = generator.poisson(np.exp((x * slopes[made_by]).sum(1)))
+        fit = lambda x=x, y=y: vbdr.fit(model, vbdr.Data(x, y), KEY)
+        jax.clear_caches()
+        result, cold = timed(fit)
+        q, warm = result.posterior, warm_times(fit)[0]
+        ours = log_likelihood(np.float64(q.gate.mean), np.float64(q.experts.mean), x, y)
+        seconds, theirs = run_r("flexmix_poisson.R", {"y": y, "a": x[:, 1], "b": x[:, 2]}, 3)
+        times = f"{cold:.1f}", f"{warm:.3f}", f"{seconds:.1f}", f"{seconds / warm:.0f}"
+        rows.append([f"{num_rows:,}", f"{ours:.1f}", f"{theirs:.1f}", *times])
+    header = ["log-likelihood", "flexmix's", "cold (s)", "warm (s)", "flexmix (s)", "ratio, warm"]
+    table(["rows", *header], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["nuts", "coverage", "flexmix"])
+    only = parser.parse_args().only
+    announce()
+    if only in (None, "nuts") and installed("numpyro"):
+        against_nuts()
+    if only in (None, "flexmix") and installed_in_r("flexmix"):
+        against_flexmix()
+    if only in (None, "coverage"):
+        coverage()
