@@ -46,8 +46,10 @@ def _example_names(request):
 
 @pytest.fixture(autouse=True, scope="session")
 def _share_compiled_code(tmp_path_factory):
-    """Modules fit many of the same models, so each worker keeps its programs on disk for a run."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    """Modules fit many of the same models, so the workers keep their programs on disk for a run."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     compilation_cache.reset_cache()
 

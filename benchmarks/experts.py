@@ -1,6 +1,7 @@
 """Student, heteroscedastic, Poisson and mixed-effects experts against NUTS and flexmix."""
 
 import argparse
+import subprocess
 
 import jax
 import numpy as np
@@ -29,11 +30,12 @@ def against_nuts():
             cold = first if num_rows == 1000 else None  # the larger fit reuses its programs
             ours = vbdr.predict(model, result.posterior, test.x, **test.extras).log_prob(test.y)
             theirs, seconds, their_cold = nuts(kind, train, test, 100)
-            warm = warm_times(fit)[0]
-            times = f"{warm:.3f}", f"{seconds:.1f}", f"{seconds / warm:.0f}"
+            once = jax.jit(lambda train, model=model: vbdr.fit(model, train, KEY, restarts=1))
+            warm = warm_times(fit, lambda once=once, train=train: once(train))
+            times = f"{seconds:.1f}", *(f"{own:.3f} ({seconds / own:.0f}×)" for own in warm)
             colds = (f"{cold:.1f}", f"{their_cold:.1f}") if cold else ("", "")
             rows.append([kind, f"{num_rows:,}", f"{(theirs - ours).mean():.4f}", *times, *colds])
-    header = ["warm (s)", "NUTS warm (s)", "ratio", "cold (s)", "NUTS cold (s)"]
+    header = ["NUTS (s)", "defaults (s)", "one start, jit (s)", "cold (s)", "NUTS cold (s)"]
     table(["experts", "rows", "nats lost", *header], rows)
 
 
@@ -66,23 +68,36 @@ def log_likelihood(weights, slopes, x, y):
     return special.logsumexp(each, 0).sum()
 
 
-def against_flexmix():
-    """Both make four starts, and both are scored at their point estimates."""
-    rows, slopes = [], np.array([[2.2, 0.4, -0.2], [1.0, -0.5, 0.3], [0.0, 0.6, 0.6]])
-    model = vbdr.MixtureOfExperts(3, vbdr.DirichletGate(), vbdr.PoissonExperts())
-    for num_rows in (1000, 10_000, 100_000):
+def count_problems():
+    """A name, the number of experts, the covariates and the counts."""
+    show = 'data(NPreg, package = "flexmix"); cat(NPreg$x, NPreg$yp)'
+    x, y = np.array(subprocess.check_output(["Rscript", "-e", show]).split(), float).reshape(2, -1)
+    yield "NPreg, 200", 2, x[:, None], y
+    slopes = np.array([[2.2, 0.4, -0.2], [1.0, -0.5, 0.3], [0.0, 0.6, 0.6]])
+    for num_rows in (1000, 10_000, 30_000):
         generator = np.random.default_rng(0)
         x = np.c_[np.ones(num_rows), generator.normal(size=(num_rows, 2))]
         made_by = generator.choice(3, num_rows, p=[0.45, 0.35, 0.2])
-        y = generator.poisson(np.exp((x * slopes[made_by]).sum(1)))
-        fit = lambda x=x, y=y: vbdr.fit(model, vbdr.Data(x, y), KEY)
+        yield f"{num_rows:,}", 3, x[:, 1:], generator.poisson(np.exp((x * slopes[made_by]).sum(1)))
+
+
+def against_flexmix():
+    """Both make four starts, and both are scored at their point estimates."""
+    rows = []
+    for name, count, columns, y in count_problems():
+        model = vbdr.MixtureOfExperts(count, vbdr.DirichletGate(), vbdr.PoissonExperts())
+        x = np.c_[np.ones(len(y)), columns]
+        fit = lambda model=model, x=x, y=y: vbdr.fit(model, vbdr.Data(x, y), KEY)
         jax.clear_caches()
         result, cold = timed(fit)
         q, warm = result.posterior, warm_times(fit)[0]
-        ours = log_likelihood(np.float64(q.gate.mean), np.float64(q.experts.mean), x, y)
-        seconds, theirs = run_r("flexmix_poisson.R", {"y": y, "a": x[:, 1], "b": x[:, 2]}, 3)
+        weights, slopes = np.float64(q.gate.mean), np.float64(q.experts.mean)
+        if name.startswith("NPreg"):
+            print("NPreg's weights and coefficients:", np.c_[weights, slopes].round(3).tolist())
+        named = {"y": y} | {f"x{i}": column for i, column in enumerate(columns.T)}
+        seconds, theirs = run_r("flexmix_poisson.R", named, count)
         times = f"{cold:.1f}", f"{warm:.3f}", f"{seconds:.1f}", f"{seconds / warm:.0f}"
-        rows.append([f"{num_rows:,}", f"{ours:.1f}", f"{theirs:.1f}", *times])
+        rows.append([name, f"{log_likelihood(weights, slopes, x, y):.1f}", f"{theirs:.1f}", *times])
     header = ["log-likelihood", "flexmix's", "cold (s)", "warm (s)", "flexmix (s)", "ratio, warm"]
     table(["rows", *header], rows)
 

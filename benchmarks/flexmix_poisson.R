@@ -5,7 +5,7 @@ rows <- read.csv(arguments[1])
 
 set.seed(0)
 seconds <- system.time(
-  fit <- stepFlexmix(y ~ a + b, data = rows, k = as.integer(arguments[2]), nrep = 4,
+  fit <- stepFlexmix(y ~ ., data = rows, k = as.integer(arguments[2]), nrep = 4,
                      model = FLXMRglm(family = "poisson"), verbose = FALSE)
 )[["elapsed"]]
 cat(format(c(seconds, logLik(fit)), digits = 12), "\n")

@@ -10,9 +10,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import (
     announce,
-    installed_in_r,
     held_out,
     installed,
+    installed_in_r,
     mixture_problem,
     table,
     timed,

@@ -7,6 +7,7 @@ import numpy as np
 from vbdr.extend import (
     Affine,
     MultivariateStudentMixture,
+    NegativeBinomialMixture,
     Observed,
     StudentMixture,
     Support,
@@ -89,6 +90,9 @@ KINDS = {
     ),
     "bounded": lambda t: Observed(rescaled(t), Support(1.0, 3.5)),
     "count": lambda t: Observed(rescaled(t), COUNT),
+    "negative binomial": lambda t: NegativeBinomialMixture.from_log_rates(
+        log_weights(t).T, jnp.array([[1.2 + 0.1 * t, 0.3], [0.0, 0.9]]), 0.1 + 0.02 * t
+    ),
     "calibrated": calibrated,
     "vector": vector,
     "rescaled vector": lambda t: TransformedVector(

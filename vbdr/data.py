@@ -199,9 +199,10 @@ def _numeric(name: str, value: ArrayLike) -> Values:
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(
-            f"{name} must hold real numbers, got {array.dtype}. DensityRegressor reads tables."
-        )
+        advice = "DensityRegressor reads tables."
+        if name not in _ALWAYS_FLOATING:
+            advice = "For labels, pass their codes: np.unique(labels, return_inverse=True)[1]."
+        raise TypeError(f"{name} must hold real numbers, got {array.dtype}. {advice}")
     return array
 
 

@@ -123,11 +123,10 @@ def test_lowering_takes_the_branch_of_its_target(target):
     assert ("stablehlo.while" in text) == (target == "cpu")
 
 
-@pytest.mark.parametrize("target", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "name", ["tilted", *(pytest.param(n, marks=pytest.mark.slow) for n in ZOO if n != "tilted")]
 )
-def test_fit_its_gradient_and_the_distribution_lower(name, target, key):
+def test_fit_its_gradient_and_the_distribution_lower(name, key):
     model, data = example(name, 20_000)
     data = data.replace(y_upper=data.y + 0.1) if name == "selection" else data
 
@@ -143,7 +142,7 @@ def test_fit_its_gradient_and_the_distribution_lower(name, target, key):
     weights = jax.ShapeDtypeStruct((20_000,), np.float32)
     solvers = ["cusolver_potrf_ffi", "cusolver_syevd_ffi", "Eigh"]
     checks = [jax.export.DisabledSafetyCheck.custom_call(solver) for solver in solvers]
-    text = jax.export.export(program, platforms=[target], disabled_checks=checks)(
+    text = jax.export.export(program, platforms=["cuda", "tpu"], disabled_checks=checks)(
         weights
     ).mlir_module()
     assert not re.search("lapack|callback", text)

@@ -23,7 +23,7 @@ from vbdr.extend import (
 )
 from vbdr.predictive.wrappers.calibrated import normal_score
 
-DISCRETE = ["count", "binary"]
+DISCRETE = ["count", "negative binomial", "binary"]
 
 
 def answers(dist):

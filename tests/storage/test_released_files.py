@@ -9,6 +9,7 @@ import pytest
 import vbdr
 from tests.fixtures import cases
 from tests.support import ROOT
+from tests.zoo import NEW_IN_FORMAT_3
 
 # Answers that the release itself gave only roughly: by a quadrature, or by random numbers.
 APPROXIMATE = {"moments": 0.01, "random": 0.03}
@@ -50,7 +51,7 @@ def check(tmp_path):
 
 
 def test_every_format_has_its_files():
-    shared = 2 + len(cases.MODELS)
+    shared = 2 + len(cases.MODELS) - len(NEW_IN_FORMAT_3)
     counts = Counter(case.values[0].parent.name for case in files(""))
     assert counts == {
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),

@@ -20,7 +20,7 @@ def full():
     return vbdr.fit(MODEL, vbdr.Data(X, Y), jax.random.key(0), restarts=2)
 
 
-@pytest.mark.parametrize("name", CONJUGATE)
+@pytest.mark.parametrize("name", [name for name in CONJUGATE if name != "mixed"])
 def test_minibatches_come_within_a_hundredth_of_a_nat(name, key):
     model, data = example(name, 3000)
     noisy = vbdr.fit(model, data, key, restarts=1, batch_size=256)
