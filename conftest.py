@@ -25,8 +25,11 @@ if not os.environ.get("VBDR_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
     # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
     chunks._BLOCK, tiles._NUMBERS, tiles._ELEMENTS, verbs._LEAST_TILE = 256, 2**15, 2**12, 128
+# The workers already fill the cores, so splitting a program between threads only adds work.
+flags = ["--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):  # the older code generator compiles a third faster
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture(autouse=True)

@@ -124,6 +124,20 @@ def test_insurance_claims_match_statsmodels():
         np.testing.assert_allclose(found, expected, rtol=5e-3)
 
 
+@pytest.mark.parametrize("kind", ["poisson", "spread", "mixed"])
+def test_a_weak_slope_is_not_shrunk_for_lying_far_from_zero(kind):
+    generator, age = np.random.default_rng(0), 60 + np.arange(200) % 5
+    x, y = np.c_[np.ones(200), age], generator.poisson(np.exp(2 + 0.04 * (age - 60)))
+    experts, extras = {
+        "poisson": (vbdr.PoissonExperts(), {}),
+        "spread": (vbdr.HeteroscedasticExperts(), {}),
+        "mixed": (vbdr.MixedEffectsExperts(6), {"groups": np.arange(200) % 6}),
+    }[kind]
+    peer = sm.GLM(y, x, sm.families.Poisson() if kind == "poisson" else None).fit()
+    slope = fitted(experts, vbdr.Data(x, y, **extras))[1].experts.mean[0, 1]
+    assert slope == approx(peer.params[1], abs=0.15 * peer.bse[1])
+
+
 @pytest.mark.parametrize("truth", [(-4, 1), (14, 0.5), (0, 4)])
 def test_rare_and_huge_counts(truth):
     generator, x, _ = line(2000)

@@ -18,6 +18,8 @@ from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.families import gaussian
 
+_FURTHEST = 1e4  # ranges from zero; beyond that a column is as good as constant
+
 
 class LearnedPrior(Pytree):
     """Each column's learned precisions: of the experts' average, and of their deviations.
@@ -35,7 +37,8 @@ class LearnedPrior(Pytree):
         The average may well be `breadth` times that. At the default it is hardly shrunk at all.
         """
         unit = rounded_unit(scale / column_sizes(x.values))
-        squares = jnp.stack([(breadth * unit) ** 2, unit**2 / len(unit)])
+        average = breadth * unit * rounded_unit(_distances_from_zero(x.values))
+        squares = jnp.stack([average**2, unit**2 / len(unit)])
         return cls(1 / squares, squares)
 
 
@@ -43,6 +46,16 @@ def column_sizes(values: Float[Array, "D N"]) -> Float[Array, " D"]:
     """The usual size of each column where it is not zero, so that a rare indicator's is 1."""
     total = jnp.abs(values).sum(1)
     return jnp.where(total > 0, (values**2).sum(1) / jnp.where(total > 0, total, 1), 1)
+
+
+def _distances_from_zero(values: Float[Array, "D N"]) -> Float[Array, " D"]:
+    """Each column's size over its range, if that exceeds 1, and for an intercept their largest.
+
+    A column such as the year needs that much more room for its slope, and for the intercept.
+    """
+    span = values.max(1) - values.min(1)
+    ratios = jnp.clip(column_sizes(values) / jnp.where(span > 0, span, jnp.inf), 1, _FURTHEST)
+    return jnp.where(span > 0, ratios, ratios.max())
 
 
 def rounded_unit(size: Array) -> Array:

@@ -310,6 +310,8 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         precision += own + prior.precisions(learned, count).stacked(count)
         gradient += tau[:, None] * sums.cross - prior.pull(learned, q.mean)
         factor = gaussian.factorize(precision.reshape(q.mean.size, -1))
+        # Where rows are fitted exactly, rounding can leave the difference above indefinite.
+        factor = jnp.where(jnp.isnan(factor[-1, -1]), q.precision_factor, factor)
         change = gaussian.solve(factor, gradient.ravel()).reshape(q.mean.shape)
         effects = random_effects.given(effects, change)
         return MixedEffectsPosterior(q.mean + change, factor, concentration, rate, effects, used)

@@ -147,7 +147,7 @@ class SpikeSlab(Gaussian):
     def _coefficient_prior(self) -> np.ndarray:
         # A feature that is mostly out keeps its mean-field variance, which its prior then sets.
         out = 1 / (self.q.variance[self.used] + 1e-30)
-        diagonals = np.where(self.q.inclusion[self.used] > 0.5, self.q.prior.precision, out)
+        diagonals = np.where(self.q.inclusion > 0.5, self.q.prior.precision, out)
         return self._independent(np.stack([np.diag(row) for row in diagonals]))
 
 
