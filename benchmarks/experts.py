@@ -2,6 +2,7 @@
 
 import argparse
 import subprocess
+from functools import partial
 
 import jax
 import numpy as np
@@ -25,17 +26,18 @@ def against_nuts():
                 vbdr.Data(**{name: array[part] for name, array in drawn.items()})
                 for part in (slice(num_rows), slice(num_rows, None))
             )
-            fit = lambda model=model, train=train: vbdr.fit(model, train, KEY)
-            result, first = timed(fit)
-            cold = first if num_rows == 1000 else None  # the larger fit reuses its programs
-            ours = vbdr.predict(model, result.posterior, test.x, **test.extras).log_prob(test.y)
+            fit = partial(vbdr.fit, model, key=KEY)
+            ways = [fit, jax.jit(fit), jax.jit(partial(fit, restarts=1))]
+            ways = [partial(way, train) for way in ways]
+            cold = timed(ways[0])[1]
             theirs, seconds, their_cold = nuts(kind, train, test, 100)
-            once = jax.jit(lambda train, model=model: vbdr.fit(model, train, KEY, restarts=1))
-            warm = warm_times(fit, lambda once=once, train=train: once(train))
-            times = f"{seconds:.1f}", *(f"{own:.3f} ({seconds / own:.0f}×)" for own in warm)
-            colds = (f"{cold:.1f}", f"{their_cold:.1f}") if cold else ("", "")
-            rows.append([kind, f"{num_rows:,}", f"{(theirs - ours).mean():.4f}", *times, *colds])
-    header = ["NUTS (s)", "defaults (s)", "one start, jit (s)", "cold (s)", "NUTS cold (s)"]
+            ours = (vbdr.predict(model, way().posterior, test.x, **test.extras) for way in ways)
+            lost = max((theirs - own.log_prob(test.y)).mean() for own in ours)
+            times = [f"{own:.3f} ({seconds / own:.0f}×)" for own in warm_times(*ways)]
+            # The larger fit reuses the smaller one's programs.
+            colds = f"{cold:.1f} and {their_cold:.1f}" if num_rows == 1000 else ""
+            rows.append([kind, f"{num_rows:,}", f"{lost:.4f}", f"{seconds:.1f}", *times, colds])
+    header = ["NUTS (s)", "defaults (s)", "under jit (s)", "one start, jit (s)", "cold, and NUTS's"]
     table(["experts", "rows", "nats lost", *header], rows)
 
 
