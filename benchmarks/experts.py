@@ -61,7 +61,8 @@ def coverage(repeats=400):
             corrected, plain = found.mean(0)
             span = f"{corrected.min():.0%} to {corrected.max():.0%}"
             rows[-1] += [f"{corrected.mean():.1%} ({span})", f"{plain.mean():.1%}"]
-    header = [f"{n} rows, K = {k}: {how}" for n, k, _ in designs for how in ("corrected", "plain")]
+    ways = "corrected", "uncorrected"
+    header = [f"{n} rows, K = {k}: {way}" for n, k, _ in designs for way in ways]
     table(["experts", *header], rows)
 
 

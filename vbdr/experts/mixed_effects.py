@@ -260,9 +260,8 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         The effects of a row that is a group of its own are integrated out.
         """
         square = (y[None] - rows.mean) ** 2 + rows.shared + jnp.where(rows.known, rows.own, 0)[None]
-        return square, (q.concentration / q.rate)[:, None] * jnp.where(rows.known, 0, rows.own)[
-            None
-        ]
+        ratio = (q.concentration / q.rate)[:, None] * jnp.where(rows.known, 0, rows.own)[None]
+        return square, ratio
 
     def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         q, groups = prepared.posterior, block.extras.get(GROUPS)
@@ -363,6 +362,6 @@ def _moments(
     return Moments(mean, einsum("skd,ske->kde", root, root)), einsum("sd,se->de", total, total)
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(64)  # so that a device compiles each test once
 def _not_a_code(num_groups: int) -> Callable[[Values], Values]:
     return lambda codes: (codes < -1) | (codes >= num_groups) | (codes != codes.round())
