@@ -1,60 +1,41 @@
 """The file container of saved models and checkpoints: a zip of a JSON header and `.npy` arrays."""
 
 import contextlib
-import functools
 import json
 import math
 import os
-import stat
-import uuid
+import re
 import zipfile
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-PathLike = str | os.PathLike[str]
+from vbdr._base.atomic import PathLike, replacing
+
 _HEADER = "header.json"
+_OPENING = 2**16  # bytes of a header in which to look for its version
 
 
 def write(path: PathLike, header: dict[str, Any], arrays: Sequence[np.ndarray]) -> None:
-    """Write beside `path` and rename, so that an interruption leaves the earlier file whole."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with open(draft, "xb", opener=functools.partial(_create_like, target)) as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
-                for index, array in enumerate(arrays):
-                    with archive.open(
-                        zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True
-                    ) as out:
-                        np.lib.format.write_array(out, array, version=(1, 0), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+        for index, array in enumerate(arrays):
+            with archive.open(zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True) as out:
+                np.lib.format.write_array(out, array, version=(1, 0), allow_pickle=False)
 
 
-def _create_like(target: Path, path: str, flags: int) -> int:
-    """A new file that is never open to more people than `target` is."""
-    if not target.exists():
-        return os.open(path, flags, 0o666)
-    earlier, descriptor = target.stat(), os.open(path, flags, 0o600)
-    mode = stat.S_IMODE(earlier.st_mode)
-    if hasattr(os, "fchown"):
-        for owner in (earlier.st_uid, -1):
-            with contextlib.suppress(OSError):
-                os.fchown(descriptor, owner, earlier.st_gid)
-                break
-        else:
-            mode &= ~stat.S_IRWXG  # the group's rights would go to another group
-    os.chmod(path, mode)
-    return descriptor
+def stated_version(path: PathLike, kind: str) -> int | None:
+    """From the opening of the header alone, since a later version may store the rest otherwise."""
+    # Damage can surface from zipfile as any type.
+    with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
+        # Other methods of compression cannot be read a bounded piece at a time.
+        if archive.getinfo(_HEADER).compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            with archive.open(_HEADER) as member:
+                opening = member.read(_OPENING).decode(errors="replace")
+            found = re.search(r'"version":\s*(\d+)', opening)
+            return int(found[1]) if found and json.dumps(kind) in opening else None
+    return None
 
 
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], list[np.ndarray]]:

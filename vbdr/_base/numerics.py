@@ -1,6 +1,8 @@
 """Array helpers that keep float32 accurate on every device."""
 
 import functools
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,16 @@ _LONGEST_WRITTEN_OUT = 12
 def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
     """Every product goes through here: by default GPUs use TF32, and TPUs bfloat16."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def namespace(array: Array | np.ndarray) -> ModuleType:
+    """NumPy or `jax.numpy`, for a formula that runs on the host and under `jit` alike."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def product(rows: Array | np.ndarray, matrix: Array | np.ndarray) -> Any:
+    """rows @ matrix, in the library that `rows` belongs to."""
+    return rows @ matrix if isinstance(rows, np.ndarray) else einsum("nf,fd->nd", rows, matrix)
 
 
 def row_products(left: Float[Array, "A N"], right: Float[Array, "B N"]) -> Float[Array, "A B"]:

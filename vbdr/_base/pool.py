@@ -32,7 +32,40 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
 
 def submit(task: Callable[[], Returned]) -> Future[Returned]:
     """For work that nobody waits for. A task that waited for another could hold up the pool."""
-    return _pool(_CALLS_PER_CORE * platform.num_cores(), os.getpid()).submit(_in_this_context(task))
+    return _offer(_pool(_CALLS_PER_CORE * platform.num_cores(), os.getpid()), task)
+
+
+def _offer(threads: ThreadPoolExecutor, task: Callable[[], Returned]) -> Future[Returned]:
+    """Once the main thread has ended, Python takes no more tasks. They come back cancelled."""
+    try:
+        return threads.submit(_in_this_context(task))
+    except RuntimeError:
+        refused = Future[Returned]()
+        refused.cancel()
+        return refused
+
+
+class OwnThread:
+    """A thread apart from the caller's, for a library that ties its settings to a thread."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "vbdr")
+
+    def call(self, task: Callable[[], Returned]) -> Returned:
+        cancelled = threading.Event()
+
+        def run() -> Returned:
+            _CANCELLED.set((*_CANCELLED.get(), cancelled))
+            return task()
+
+        try:
+            future = _offer(self._thread, run)
+            return task() if future.cancelled() else future.result()
+        finally:
+            cancelled.set()
+
+    def close(self) -> None:
+        self._thread.shutdown()
 
 
 def map(

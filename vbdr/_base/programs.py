@@ -6,6 +6,7 @@ function of its own here, and those that have gone longest without use are dropp
 
 import ctypes
 import functools
+import os
 import sys
 import threading
 from collections import OrderedDict
@@ -23,6 +24,7 @@ _MOST_KEPT = 128
 
 _kept: OrderedDict[Hashable, "Program"] = OrderedDict()
 _keeping = threading.Lock()
+_started_in: dict[str, int] = {}
 
 
 class Program:
@@ -59,6 +61,26 @@ class Program:
             _release_freed_memory()
 
 
+def refuse_after_fork() -> None:
+    """XLA's threads do not survive a fork, and a program would wait for them forever."""
+    if _started_in.get("process", os.getpid()) != os.getpid():
+        raise RuntimeError(
+            "This process was forked after JAX had started, so JAX would hang in it. Start workers "
+            'with multiprocessing.get_context("spawn"), or use joblib, which does so.'
+        )
+
+
+def _note_start() -> None:
+    # JAX has no public way to ask this without starting.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    if _kept or getattr(bridge, "_backends", None):
+        _started_in.setdefault("process", os.getpid())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_note_start)
+
+
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
 
@@ -71,6 +93,7 @@ def program(
     A `quick` one compiles four times sooner, and its loops over elements run a few times slower.
     It is for a CPU alone, and cannot be traced.
     """
+    refuse_after_fork()
     leaves, structure = jax.tree.flatten(like)
     shapes = ((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     key: Any = (function, static, quick, jax.enable_x64.value, structure, *shapes)  # type: ignore[attr-defined]

@@ -7,28 +7,42 @@ from collections.abc import Iterator
 
 import threadpoolctl
 
-_blas_lock, _blas_users, _blas_limits = threading.Lock(), [0], contextlib.ExitStack()
+from vbdr._base import pool
+
+_lock, _users, _held = threading.Lock(), [0], contextlib.ExitStack()
 
 
 @functools.cache
 def _libraries() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def _limit(limits: contextlib.ExitStack) -> None:
+    """A limit that the host program holds is left to it, and is not put back after it ends."""
+    threaded = lambda: [lib["filepath"] for lib in _libraries().info() if lib["num_threads"] != 1]
+    limits.enter_context(_libraries().select(filepath=threaded()).limit(limits=1))
+    if threaded():
+        limits.close()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our threads fill the cores already, and OpenBLAS's own threads would spin on them.
 
-    The limit belongs to the process, so the last of several fits at once is the one to lift it.
+    The limit belongs to the process, so it lasts until the last of several calls at once has ended.
+    Only the thread that set it can lift it, so one thread does both for all callers.
     """
-    with _blas_lock:
-        if not _blas_users[0]:
-            _blas_limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _blas_users[0] += 1
     try:
+        with _lock:
+            _users[0] += 1
+            if _users[0] == 1:
+                thread = _held.enter_context(contextlib.closing(pool.OwnThread()))
+                limits = contextlib.ExitStack()
+                _held.callback(thread.call, limits.close)
+                thread.call(functools.partial(_limit, limits))
         yield
     finally:
-        with _blas_lock:
-            _blas_users[0] -= 1
-            if not _blas_users[0]:
-                _blas_limits.close()
+        with _lock:
+            _users[0] -= 1
+            if not _users[0]:
+                _held.close()

@@ -11,7 +11,7 @@ from vbdr._base.pytree import Pytree, assemble
 from vbdr.storage import arrays, registry
 
 _CODE_FIELDS = ("kernel", "optimizer", "network")
-_LABEL_FIELDS = ("labels",)
+_LABELLED = ("table.encoder", "table.rows")
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Code:
     name: str
 
 
-def to_records(node: object, field: str | None = None) -> object:
+def to_records(node: object) -> object:
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         encoded = arrays.encode(node)
         if encoded is None:
@@ -39,7 +39,10 @@ def to_records(node: object, field: str | None = None) -> object:
         return node
     if isinstance(node, Pytree):
         tag, names = registry.tag_of(type(node)), registry.fields_of(type(node))
-        return Record(tag, {f: to_records(getattr(node, name), f) for f, name in names.items()})
+        values = {field: getattr(node, name) for field, name in names.items()}
+        if tag in _LABELLED and values["labels"] is not None:
+            values["labels"] = tuple(map(_plain_label, values["labels"]))
+        return Record(tag, {field: _named(field, value) for field, value in values.items()})
     if registry.is_estimator(type(node)):
         arguments, fitted = node._stored()  # type: ignore[attr-defined]
         stored = {"arguments": to_records(arguments), "fitted": to_records(fitted)}
@@ -49,20 +52,33 @@ def to_records(node: object, field: str | None = None) -> object:
             f"Cannot save a {type(node).__name__}, which is a subclass of DensityRegressor: a file "
             "holds no code, and would lose what the subclass adds. Use pickle or joblib.dump."
         )
-    if field in _CODE_FIELDS:
-        return Code(field)
-    if field in _LABEL_FIELDS and type(node) not in (tuple, list):
-        return str(node)  # such as a Timestamp; labels are matched by their text
     if type(node) is tuple or type(node) is list:
-        return type(node)(
-            to_records(item, field if field in _LABEL_FIELDS else None) for item in node
-        )
-    if type(node) is dict and all(isinstance(name, str) for name in node):
-        return {name: to_records(value, name) for name, value in node.items()}
+        return type(node)(map(to_records, node))
+    if type(node) is dict:
+        if others := [key for key in node if not isinstance(key, str)]:
+            raise TypeError(f"Cannot save a dict with the key {others[0]!r}. Keys must be text.")
+        return {name: _named(name, value) for name, value in node.items()}
     raise TypeError(
         f"Cannot save a {type(node).__name__}. Call save(obj, path) with a DensityRegressor, "
         "or with a tuple such as (model, posterior)."
     )
+
+
+def _named(name: str, value: object) -> object:
+    """Under a name that `load` takes, whatever is not data is code."""
+    try:
+        return to_records(value)
+    except TypeError:
+        if name not in _CODE_FIELDS:
+            raise
+        return Code(name)
+
+
+def _plain_label(label: object) -> object:
+    """Labels are matched by their text, so one such as a Timestamp can be saved as that."""
+    if type(label) is tuple:
+        return tuple(map(_plain_label, label))
+    return label if isinstance(label, str | int | float | np.generic | None) else str(label)
 
 
 def map_records(function: Callable[[Record], object], node: object) -> object:

@@ -1,5 +1,7 @@
 """`save` and `load`: records as a JSON header, with their arrays beside it."""
 
+import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,17 +39,18 @@ def load(path: archive.PathLike, **code: object) -> Any:
     Pass `kernel=`, `network=` or `optimizer=` if the model had its own. `optimizer=None` gives the
     default.
     """
-    header, arrays = archive.read(path, _KIND)
-    version = header.get("version")
-    if isinstance(version, int) and version > _VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this vbdr reads up to {_VERSION}. "
-            "It was saved by a newer release: upgrade vbdr."
-        )
+    try:
+        header, arrays = archive.read(path, _KIND)
+    except ValueError:
+        _refuse_newer(path, archive.stated_version(path, _KIND))
+        raise
+    _refuse_newer(path, version := header.get("version"))
     try:
         if not isinstance(version, int) or version < 1:
             raise ValueError(f"its version is {version!r}")
         records = _from_json(header["content"], arrays, code)
+        size = os.path.getsize(path)
+        map_records(lambda record: _check_shapes(record, size), records)
         for migrate in _MIGRATIONS[version - 1 :]:
             records = map_records(migrate, records)
         return map_records(to_object, records)
@@ -55,6 +58,21 @@ def load(path: archive.PathLike, **code: object) -> Any:
         raise
     except Exception as error:  # a damaged header can break decoding in any way
         raise ValueError(f"{path} is damaged, or is not a {_KIND} file ({error!r}).") from error
+
+
+def _refuse_newer(path: archive.PathLike, version: object) -> None:
+    if isinstance(version, int) and version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this vbdr reads up to {_VERSION}. "
+            "It was saved by a newer release: upgrade vbdr."
+        ) from None
+
+
+def _check_shapes(record: Record, file_size: int) -> None:
+    """An empty array takes no room however long it is, but what is built to match it does."""
+    for leaf in jax.tree.leaves(record.fields):
+        if isinstance(leaf, np.ndarray) and math.prod(filter(None, leaf.shape)) > file_size:
+            raise ValueError(f"{record.tag} has an empty array of shape {leaf.shape}")
 
 
 def _to_json(node: object, arrays: list[np.ndarray]) -> object:
