@@ -22,6 +22,7 @@ from vbdr._base.pipelines import as_table, rearranged, reordering
 from vbdr.predictive.base import Distribution
 from vbdr.predictive.censoring import exact_values, is_censored
 from vbdr.predictive.estimators import predict_dist
+from vbdr.predictive.support import NEAR, Support
 from vbdr.predictive.wrappers.host import Scalar
 
 if TYPE_CHECKING:
@@ -179,18 +180,22 @@ def crps(dist: Distribution, y: ArrayLike) -> Float[np.ndarray, " *rows"]:
 def _crps(dist: Scalar, y: np.ndarray) -> np.ndarray:
     """It is integrated between quantiles, so that the nodes follow the mass."""
     knots = np.asarray(dist.quantile(_LEVELS.reshape(-1, *[1] * y.ndim)), float)
+    support = dist.support if isinstance(dist, Scalar) else Support()
+    stepped = support.whole or (support.inclusive and support.origin is not None)
+    step, origin = support.step if stepped else 1.0, support.origin or 0.0
+    knots = origin + step * np.round((knots - origin) / step) if stepped else knots
     knots = np.broadcast_to(knots, (len(knots), *y.shape))
     inside = np.clip(y, knots[0], knots[-1])
     knots = np.sort(np.concatenate([knots, inside[None]]), axis=0)
     # Nodes crowd at a panel's ends, which is where F moves when the panel spans an empty gap.
     nodes, weights = np.polynomial.legendre.leggauss(10)
     total, width = np.abs(y - inside), np.diff(knots, axis=0)
-    # A count's F is flat between whole numbers, so a short panel is summed exactly.
-    summed = isinstance(dist, Scalar) and dist.support.whole
-    summed = summed & (width <= len(nodes)) & (width % 1 == 0)
+    # If F is flat between the steps of y, a short panel is summed exactly.
+    cells = np.round(width / step)
+    summed = stepped & (cells <= len(nodes)) & (np.abs(width / step - cells) < NEAR)
     for index, (node, weight) in enumerate(zip(nodes, weights, strict=True)):
-        offset = np.where(summed, index, width * (node + 1) / 2)
-        length = np.where(summed, index < width, weight * width / 2)
+        offset = np.where(summed, (index + 0.5) * step, width * (node + 1) / 2)
+        length = np.where(summed, (index < cells) * step, weight * width / 2)
         cdf = np.asarray(dist.cdf(knots[:-1] + offset), float)
         total = total + (length * (cdf - (knots[:-1] >= inside)) ** 2).sum(0)
     return total
@@ -273,3 +278,5 @@ def _scorer_routing() -> object:
 
 
 log_likelihood_scorer.get_metadata_routing = _scorer_routing  # type: ignore[attr-defined]
+# Without routing, scikit-learn asks this of each of several scorers.
+log_likelihood_scorer._accept_sample_weight = lambda: True  # type: ignore[attr-defined]

@@ -196,6 +196,13 @@ def test_a_containers_limits_count(membership, files, tmp_path, monkeypatch):
         fit(model=vbdr.MixtureOfExperts(64))
 
 
+def test_the_memory_check_counts_the_rows(monkeypatch):
+    data = vbdr.Data(np.ones((2_000_000, 2)), np.ones(2_000_000))
+    monkeypatch.setattr(platform, "memory_limit", lambda device: 10**7)
+    with pytest.raises(MemoryError, match=r"rows alone take 0\.0\d+ GB"):
+        vbdr.fit(vbdr.LinearRegression(), data, jax.random.key(0))
+
+
 @pytest.mark.quick
 def test_a_worker_takes_only_its_share_of_the_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)

@@ -150,3 +150,14 @@ def test_small_batches_grow_the_model_across_a_save(tmp_path):
 def test_partial_fit_after_a_small_fit_warns_that_it_cannot_grow():
     with pytest.warns(UserWarning, match="fitted to 20 rows.*cannot add the experts"):
         new().fit(X[:20], Y[:20]).partial_fit(X, Y)
+
+
+def test_the_scorer_takes_weights_among_several_metrics():
+    weights, scorer = 1 + np.arange(len(Y)) % 3, log_likelihood_scorer
+
+    def search(**options):
+        grid = GridSearchCV(new(), {"n_components": [1]}, cv=2, **options)
+        return grid.fit(X, Y, sample_weight=weights).best_score_
+
+    several = search(scoring={"log": scorer, "r2": "r2"}, refit="log")
+    assert several == pytest.approx(search(scoring=scorer))

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.quick
 
 NEVER_STORED = {"Rows", "Chunk", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
 NEVER_STORED |= {"Grid", "PilotSearch", "Packed", "Proposal", "Components", "BoundedComponents"}
-NEVER_STORED |= {"CountComponents"}
+NEVER_STORED |= {"CountComponents", "JaxDensity"}
 
 
 def pytree_classes():

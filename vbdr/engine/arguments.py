@@ -21,6 +21,7 @@ from vbdr.data import (
     in_memory,
     is_readable,
     left_on_host,
+    on_disk,
 )
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
@@ -40,20 +41,22 @@ def checked_rows(
 ) -> Rows:
     checks.instance("model", model, Model)
     checks.instance("data", data, Data)
+    if mesh is not None:
+        checks.instance("mesh", mesh, Mesh)
+    resident = _bytes_per_device(data, mesh)
+    if on_disk(data):  # before they are read in
+        _check_memory(resident, 0, platform.device_of(None))
     with left_on_host() if mesh is not None else contextlib.nullcontext():
         data = in_memory(data)
     check_rows(model, data, posterior)
     sizes = block_sizes(model, data, restarts)
     if block_size is not None:
         sizes = (checks.count("block_size", block_size),) * 2
-    device = platform.device_of(data)
-    if mesh is not None:
-        checks.instance("mesh", mesh, Mesh)
-        device = mesh.local_devices[0]
+    device = platform.device_of(data) if mesh is None else mesh.local_devices[0]
     size = sizes[not platform.on_cpu(device)]
     numbers = _COPIES * model.state_cost(data)
     numbers += 2 * model.row_cost(data) * max(min(size, data.num_rows), model.sample_size())
-    check_memory(restarts * numbers * data.y.dtype.itemsize, device)
+    _check_memory(resident, restarts * numbers * data.y.dtype.itemsize, device)
     if mesh is not None:
         return shard(Rows(data, size), mesh)
     if is_traced(data):  # the rows' device is not known yet, and compiling will choose
@@ -86,14 +89,35 @@ def check_extras(model: Model, data: Data) -> None:
         )
 
 
-def check_memory(needed: int, device: jax.Device) -> None:
+def _bytes_per_device(data: Data, mesh: Mesh | None) -> float:
+    if is_traced(data):  # compiling decides where they lie, and whether they are held at all
+        return 0
+    home = home_of(data) if mesh is None else mesh
+    devices = home.size if isinstance(home, Mesh) else getattr(home, "num_devices", 1)
+    return sum(array.nbytes for array in jax.tree.leaves(data)) / devices
+
+
+def _in_gb(size: float) -> str:
+    return f"{size / 1e9:{',.0f' if size >= 1e10 else '.2g'}} GB"
+
+
+def _check_memory(rows: float, work: float, device: jax.Device) -> None:
     available = platform.memory_limit(device)
-    if needed > available:
-        raise MemoryError(
-            f"This fit needs about {needed / 1e9:,.0f} GB, and the device has "
-            f"{available / 1e9:,.0f} GB. Memory grows as restarts × components × columns². Lower "
-            "one of them, or use DensityRegressor(selection=True) for wide tables."
+    if rows + work <= available:
+        return
+    advice = (
+        "Memory grows as restarts × components × columns². Lower one of them, or use "
+        "DensityRegressor(selection=True) for wide tables."
+    )
+    if rows > work:
+        advice = (
+            f"The rows alone take {_in_gb(rows)}. Give `fit` memory-mapped arrays or a "
+            "function that yields batches, or share the rows among devices with mesh=."
         )
+    raise MemoryError(
+        f"This fit needs about {_in_gb(rows + work)}, and the device has "
+        f"{_in_gb(available)}. {advice}"
+    )
 
 
 def _positive(values: Array) -> Array:

@@ -1,28 +1,31 @@
 """Everything that a fitted estimator knows, and prediction from it."""
 
-from typing import cast
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbdr._base.pytree import Pytree, static
+from vbdr._base import platform
+from vbdr._base.pytree import Pytree, is_traced, static
 from vbdr.engine.rows.padding import bucket
 from vbdr.estimator.ensemble.average import Ensemble, average
 from vbdr.estimator.ensemble.members import Member
+from vbdr.estimator.ensemble.tails import Tails
 from vbdr.estimator.features.encoding import Encoder
+from vbdr.estimator.features.exposure import check_exposure, read_exposure
 from vbdr.estimator.features.reading.tables import Table, TableLike
-from vbdr.estimator.features.scaling import OutlierLimits, Scaler
+from vbdr.estimator.features.scaling import OutlierLimits, Scaler, standardise
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.scale import Response
 from vbdr.inference.linear_response import GaussianSummary
 from vbdr.predictive.calibration import Calibration
-from vbdr.predictive.mixture import StudentMixture
-from vbdr.predictive.wrappers.host import NumpyDistribution
+from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64
 
 _FAR = 1.0  # widths of the training range, beyond which a row draws a warning
-_FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
 _CHUNK = 8192  # rows at a time, which bounds memory
 
 
@@ -64,6 +67,11 @@ class Fitted(Pytree):
     first_weight: float = static(default=0.0)
     early: EarlyRows | None = None
     calibration: Calibration | None = None
+    tails: Tails | None = None
+
+    @property
+    def has_exposure(self) -> bool:
+        return isinstance(self.response, Rates)
 
     @property
     def term_names(self) -> list[str]:
@@ -73,7 +81,19 @@ class Fitted(Pytree):
     def members(self) -> list[Member]:
         return [member for ensemble in self.predictors for member in ensemble.members]
 
+    def exposed(self, X: TableLike, exposure: ArrayLike | None) -> Inputs:
+        """`inputs`, with the exposure that a prediction is for."""
+        inputs = self.inputs(X)
+        check_exposure(self.has_exposure, exposure)
+        spans = None if exposure is None else read_exposure(exposure, len(inputs.z))
+        return inputs._replace(exposure=spans)
+
     def inputs(self, X: TableLike) -> Inputs:
+        if is_traced(X):
+            raise TypeError(
+                "X is being traced by JAX, but this method reads tables on the host. Use "
+                "regressor.to_jax(), which works under jit, vmap, scan and grad."
+            )
         inputs, scaler = self.standardised(X), self.scaler
         z = inputs.z
         margin = _FAR * (scaler.high - scaler.low)
@@ -87,14 +107,21 @@ class Fitted(Pytree):
         return inputs
 
     def standardised(self, X: TableLike) -> Inputs:
-        (features, levels), scaler = self.encoder.encode(X), self.scaler
-        z = self.outlier_limits.pull_in(scaler, scaler.apply(features))
-        return Inputs(np.clip(z, -_FARTHEST, _FARTHEST) * scaler.varying, levels)
+        features, levels = self.encoder.encode(X)
+        return Inputs(standardise(features, self.scaler, self.outlier_limits), levels)
+
+    def mixture(self, inputs: Inputs) -> Any:
+        """On the latent scale, before any calibration."""
+        base: Any = average(self.predictors, inputs)
+        return base if self.tails is None else self.tails.apply(base)
 
     def distribution(self, inputs: Inputs) -> NumpyDistribution:
-        base = jax.device_put(average(self.predictors, inputs))
+        base = self.mixture(inputs)
+        on_cpu = platform.on_cpu(None)
+        base = base if on_cpu else jax.device_put(base)
         if self.calibration is not None:
-            base = self.calibration.apply(cast(StudentMixture, base))
+            apply = self.calibration.apply
+            base = in_float64(apply, base) if on_cpu else apply(base)
         return self.response.distribution(base)
 
     def moments(self, inputs: Inputs, *names: str) -> list[np.ndarray]:

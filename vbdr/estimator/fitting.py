@@ -1,5 +1,8 @@
 """From a table to a `Fitted`: features, response, guides, ensemble, report."""
 
+from typing import Any
+
+import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -9,16 +12,21 @@ from vbdr._base.placement import without_mesh
 from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.average import Ensemble
+from vbdr.estimator.ensemble.growing_spread import find_rises, with_rises
 from vbdr.estimator.ensemble.listing import Problem
+from vbdr.estimator.ensemble.members import best
 from vbdr.estimator.ensemble.restarts import Fitter
-from vbdr.estimator.ensemble.search import search
+from vbdr.estimator.ensemble.search import Found, search
 from vbdr.estimator.ensemble.selection import select
+from vbdr.estimator.ensemble.tails import Tails, learn_tails
+from vbdr.estimator.features.exposure import read_exposure
 from vbdr.estimator.features.folds import read_groups
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import TableLike, read_table
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import posterior_uncertainty
+from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.reading import Recorded, read_rows
 from vbdr.estimator.response.scale import Response, filled_in
 from vbdr.estimator.response.warping import propose_warp
@@ -33,6 +41,7 @@ def fit_table(
     y: TableLike,
     sample_weight: ArrayLike | None,
     groups: ArrayLike | None,
+    exposure: ArrayLike | None = None,
 ) -> Fitted:
     table = read_table(X)
     recorded, weights = read_rows(y, sample_weight, table.num_rows)
@@ -41,24 +50,28 @@ def fit_table(
     if not kept.any():
         raise ValueError("Every row of y is open at both ends, so there is nothing to fit.")
     labels = None if groups is None else read_groups(groups, len(kept))[kept]
+    spans = None if exposure is None else read_exposure(exposure, len(kept))[kept]
     table, recorded, weights = table.take(kept), recorded.take(kept), weights[kept]
     factor = rows_per_weight(weights, settings.weight_type)
     weights = weights if factor is None else weights * factor
     _warn_if_few(weights)
 
-    response = Response.learn(
-        recorded, weights, settings.log, settings.resolution, settings.support
-    )
-    scaled = _scaled_response(response, recorded, weights)
+    if spans is None:
+        response = Response.learn(
+            recorded, weights, settings.log, settings.resolution, settings.support
+        )
+        scaled = _scaled_response(response, recorded, weights)
+    else:
+        response, scaled = Rates.of(settings, recorded, weights, spans)
     encoder, scaler, training, wild = training_rows(
-        table, scaled, weights, labels, settings.seed, np.hstack(recorded)
+        table, scaled, weights, labels, settings.seed, np.hstack(recorded), spans, factor is None
     )
     training = response.rows(training)
 
     expert_mask = encoder.choose("expert_features", settings.expert_features) & scaler.varying
     gate_mask = encoder.choose("gate_features", settings.gate_features) & scaler.varying
     warped = None
-    if settings.may_warp and not settings.selection:
+    if settings.may_warp and not settings.selection and spans is None:
         with one_blas_thread():
             warped = propose_warp(response, training, settings.seed)
     problem = Problem(
@@ -71,12 +84,13 @@ def fit_table(
         else:
             found = search(problem, fitter)
 
+    predictors, tails = _beyond_the_rows(problem, found)
     return Fitted(
         encoder=encoder,
         scaler=scaler,
         response=found.response,
         summary_response=response,
-        predictors=_finite(found.predictors),
+        predictors=predictors,
         summarised=found.summarised,
         uncertainty=posterior_uncertainty(found.summarised, training, generator),
         inclusion=inclusion,
@@ -87,7 +101,27 @@ def fit_table(
         outlier_limits=wild,
         rows_per_weight=factor,
         first_weight=float(weights.sum()),
+        tails=tails,
     )
+
+
+def _beyond_the_rows(problem: Problem, found: Found) -> tuple[tuple[Ensemble, ...], Tails | None]:
+    """The predictors with any growing spread, and any power law, that their errors show."""
+    predictors, training, response = _finite(found.predictors), problem.training, found.response
+    member = best(list(found.predictors[0].members))
+    gaussian = training.y.shape[1] == 1 and training.exposure is None
+    # Censored rows hide the largest errors.
+    if not gaussian or training.censored.any() or member.status == Status.NOT_FINITE:
+        return predictors, None
+    dist: Any = found.predictors[0].predicted(
+        member, jax.device_get((found.data.x, found.data.gate_x))
+    )
+    [task] = problem.tasks(response.rows(training))
+    with one_blas_thread():
+        rises = find_rises(task, dist) if problem.can_hold_out else []
+    # Under a logarithm a Student tail would have no mean.
+    tails = None if response.log else learn_tails(dist, task.y, training.weights, response)
+    return tuple(with_rises(ensemble, task, rises) for ensemble in predictors), tails
 
 
 def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:

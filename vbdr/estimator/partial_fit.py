@@ -45,6 +45,8 @@ def learn_more(
     sample_weight: ArrayLike | None,
 ) -> Fitted:
     """While the rows are few they are kept, and fitted afresh each time that they double."""
+    if fitted is not None and fitted.has_exposure:
+        raise ValueError("partial_fit cannot extend a model that was fitted with exposure=.")
     table = read_table(X) if fitted is None else fitted.encoder.as_trained(X)
     recorded, weights = read_rows(y, sample_weight, table.num_rows)
     early = None if fitted is None else fitted.early

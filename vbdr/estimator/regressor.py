@@ -1,30 +1,35 @@
 """The scikit-learn estimator."""
 
+from collections.abc import Sequence
 from typing import Literal, Self, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from vbdr._base import checks
 from vbdr._base.durations import in_days
+from vbdr._base.programs import refuse_after_fork
 from vbdr.engine.state import Status
 from vbdr.estimator.calibration import overlap
 from vbdr.estimator.calibration.calibrating import calibrated
+from vbdr.estimator.density import JaxDensity, to_jax
 from vbdr.estimator.features.encoding import ColumnChoice
 from vbdr.estimator.features.reading.tables import TableLike, read_table, warn_if_reordered
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.partial_fit import learn_more
-from vbdr.estimator.report.summary import Summary, summarise, to_user_units, uncertainty_of
+from vbdr.estimator.report import draws, effects
+from vbdr.estimator.report.summary import Summary, summarise
 from vbdr.estimator.response.reading import read_response, read_rows
 from vbdr.estimator.response.support import read_support
 from vbdr.estimator.response.weights import WEIGHT_TYPES
 from vbdr.estimator.settings import Settings
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.inference.draws import Band, band_of, conditionals
+from vbdr.inference.draws import Band, band_of
 from vbdr.predictive.censoring import exact_values
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
@@ -56,10 +61,11 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         resolution: The step to which y was rounded. The default detects it.
         random_state: A seed. The same seed gives the same fit.
         verbose: Show a progress bar.
-        support: The values that y can take: "real", "positive", "count", or a pair such as (0, 1).
-            Rows at a bound make a point mass there. "auto" finds counts, piles of rows at the
-            lowest or highest value, and a y that is plainly positive. For a vector y, each end of
-            the pair is a number or has one for each column, and no mass lies on a bound.
+        support: The values that y can take: "real", "positive", "count", "integer", or a pair such
+            as (0, 1). Rows at a bound make a point mass there. "auto" finds counts, ratings, piles
+            of rows at the lowest or highest value, and a y that is plainly positive. For a vector
+            y, each end of the pair is a number or has one for each column, and no mass lies on a
+            bound.
         weight_type: "frequency" weights count rows. The scale of "relative" ones, such as a
             survey's, does not matter. "auto" takes whole numbers for counts.
 
@@ -123,6 +129,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _settings(self) -> Settings:
+        refuse_after_fork()
         count_or_auto = lambda name, value: None if value == "auto" else checks.count(name, value)
         checks.choice("target_transform", self.target_transform, (None, "log", "identity"))
         checks.choice("selection", self.selection, (True, False))
@@ -153,17 +160,22 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         y: TableLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
     ) -> Self:
         """Fit the density. See `weight_type` for what `sample_weight` means.
 
         y may come from `vbdr.censored`. Durations are taken in days.
 
         `groups` labels rows that belong together, such as a patient's. The guides are then judged
-        on groups that they have not seen, so that intervals hold for new groups.
+        on groups that they have not seen, so that intervals hold for new groups. `summary` and
+        `average_effect` allow for the groups too.
+
+        `exposure` is the time, area or population over which each y was counted. The expected count
+        is then proportional to it. Pass the new rows' own to `predict` and `predict_dist`.
         """
-        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups)
+        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups, exposure=exposure)
         settings, table = self._settings(), read_table(X)
-        self._adopt(fit_table(settings, table, y, sample_weight, groups))
+        self._adopt(fit_table(settings, table, y, sample_weight, groups, exposure))
         recorded, weights = read_rows(y, sample_weight, table.num_rows)
         self._hashes = overlap.smallest(overlap.row_hashes(table, recorded)[weights > 0])
         return self
@@ -227,32 +239,46 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
     def _require_fit(self) -> Fitted:
         check_is_fitted(self)
+        refuse_after_fork()
         return self._fitted
 
     @overload
-    def predict(self, X: TableLike, return_std: Literal[False] = False) -> np.ndarray: ...
-    @overload
-    def predict(self, X: TableLike, return_std: Literal[True]) -> tuple[np.ndarray, np.ndarray]: ...
-    @overload
-    def predict(self, X: TableLike, return_std: bool) -> np.ndarray | tuple[np.ndarray, ...]: ...
     def predict(
-        self, X: TableLike, return_std: bool = False
+        self, X: TableLike, return_std: Literal[False] = False, exposure: ArrayLike | None = None
+    ) -> np.ndarray: ...
+    @overload
+    def predict(
+        self, X: TableLike, return_std: Literal[True], exposure: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+    @overload
+    def predict(
+        self, X: TableLike, return_std: bool, exposure: ArrayLike | None = None
+    ) -> np.ndarray | tuple[np.ndarray, ...]: ...
+    def predict(
+        self, X: TableLike, return_std: bool = False, exposure: ArrayLike | None = None
     ) -> np.ndarray | tuple[np.ndarray, ...]:
         """The mean of y at each row, and with `return_std` also its standard deviation."""
         fitted = self._require_fit()
-        found = fitted.moments(fitted.inputs(X), *("mean", "std")[: 1 + bool(return_std)])
+        names = ("mean", "std")[: 1 + bool(return_std)]
+        found = fitted.moments(fitted.exposed(X, exposure), *names)
         return tuple(found) if return_std else found[0]
 
-    def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: TableLike,
+        y: TableLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
         """R² of `predict`. To score the whole density, see `vbdr.metrics`."""
-        warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
+        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, exposure=exposure)
         values = read_response(exact_values(cast(ArrayLike, y), "R²")).lower
-        return super().score(X, values, sample_weight)
+        return r2_score(values, self.predict(X, exposure=exposure), sample_weight=sample_weight)
 
-    def predict_dist(self, X: TableLike) -> NumpyDistribution:
+    def predict_dist(self, X: TableLike, exposure: ArrayLike | None = None) -> NumpyDistribution:
         """The distribution of y at each row, with batch shape `[N]`."""
         fitted = self._require_fit()
-        return fitted.distribution(fitted.inputs(X))
+        return fitted.distribution(fitted.exposed(X, exposure))
 
     def summary(self, level: float = 0.9) -> Summary:
         """The experts and the gate of the best restart, with credible intervals at `level`.
@@ -266,7 +292,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
     def gate_weights(self, X: TableLike) -> np.ndarray:
         """The weight of each expert of `summary` at each row, `[N, n_components_]`."""
-        return self._conditionals(X, 200, 0).weights.mean(0)
+        return self._densities(X, 200).weights.mean(0)
 
     def sample_posterior(
         self,
@@ -279,14 +305,10 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         `[num_draws, n_components_, terms]`, and "noise_scale" is `[num_draws, n_components_]`.
         `get_term_names` names the terms.
         """
-        fitted, draws = self._require_fit(), self._draws(num_draws, random_state)
-        gate = draws["gate_coefficients"] - draws["gate_coefficients"][:, :1]
-        rows = np.concatenate([gate, draws["coefficients"], draws["noise_scale"][..., None]], 2)
-        drawn = {"noise_scale": draws["noise_scale"] * fitted.summary_response.scaler.scale[0]}
-        for name in ("coefficients", "gate_coefficients"):
-            matrix, offset = to_user_units(fitted, name == "gate_coefficients")
-            drawn[name] = rows @ matrix.T + offset
-        return drawn
+        fitted = self._require_fit()
+        return draws.in_user_units(
+            fitted, draws.white_noise(fitted, num_draws, _seed(random_state))
+        )
 
     def get_term_names(self) -> list[str]:
         """The names along the last axis of `sample_posterior`'s coefficients."""
@@ -305,27 +327,38 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
         `of` is "mean"; "density" at y = `at`; "cdf", which is P(y < `at`); or the `at` "quantile".
         """
-        return band_of(self._conditionals(X, num_draws, 0), of, at, level)
+        return band_of(self._densities(X, num_draws), of, at, level)
 
-    def _draws(
-        self, num_draws: int, random_state: int | np.random.RandomState | np.random.Generator | None
-    ) -> dict[str, np.ndarray]:
-        uncertainty = uncertainty_of(self._require_fit())
-        shape = (checks.count("num_draws", num_draws), *uncertainty.mean.shape)
-        return uncertainty.draws(np.random.default_rng(_seed(random_state)).normal(size=shape))
-
-    def _conditionals(
+    def average_effect(
         self,
         X: TableLike,
-        num_draws: int,
-        random_state: int | np.random.RandomState | np.random.Generator | None,
-    ) -> NumpyDistribution:
+        feature: str | int,
+        values: Sequence[object],
+        of: str = "mean",
+        at: ArrayLike | None = None,
+        level: float = 0.9,
+    ) -> Band:
+        """The change (lower, median, upper) when `feature` goes from `values[0]` to `values[1]`.
+
+        The change is in `of`, as in `credible_band`, and is averaged over the rows of X. The
+        estimate and its interval both come from the fit in `summary`, and it warns if that fit is
+        poor. The effect is causal only if X holds everything that moves both the feature and y.
+        """
+        return effects.average_effect(self._require_fit(), X, feature, values, of, at, level)
+
+    def to_jax(self) -> JaxDensity:
+        """`predict_dist` as a pytree that can be called under `jit`, `vmap` and `scan`.
+
+        It takes a numeric array with the columns in the order of training, in which NaN is a
+        missing value. A fit without guides is pure JAX, and has gradients. Guides run on the host,
+        and refuse a gradient in x.
+        """
+        return to_jax(self._require_fit())
+
+    def _densities(self, X: TableLike, num_draws: int) -> NumpyDistribution:
         fitted = self._require_fit()
-        x, gate_x = fitted.summarised.designs.build(fitted.inputs(X))
-        draws = self._draws(num_draws, random_state)
-        x = x[:, : draws["coefficients"].shape[2]]  # the draws may leave out the design's padding
-        latent = conditionals(draws, x, x if gate_x is None else gate_x)
-        return fitted.summary_response.distribution(latent)
+        white = draws.white_noise(fitted, num_draws, _seed(0))
+        return draws.densities(fitted, fitted.inputs(X), white)
 
 
 def _seed(random_state: int | np.random.RandomState | np.random.Generator | None) -> int:

@@ -1,6 +1,6 @@
 """Poisson regressions as experts, for counts."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from vbdr.experts.coefficients import (
 )
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.counts import NegativeBinomialMixture
+from vbdr.predictive.negative_binomial import log_pmf
 
 EXPOSURE = "exposure"
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -41,6 +42,8 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         prior_mean: m0, a scalar or `[D]`.
         prior_precision: Λ0 in β_k ~ N(m0, Λ0⁻¹): a scalar, a diagonal `[D]` or a matrix `[D, D]`.
             None learns how far the experts' average lies from m0, and how much they differ.
+        dispersion: d > 0 makes each expert a negative binomial, with the variance λ + d λ² about
+            its mean λ. Large counts need it, since a Poisson is then very narrow.
 
     >>> counts = vbdr.Data([[1.0]] * 3, [9, 21, 30], exposure=[1.0, 2.0, 3.0])
     >>> poisson = vbdr.MixtureOfExperts(1, experts=vbdr.PoissonExperts())
@@ -51,10 +54,12 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
 
     prior_mean: Any = 0.0
     prior_precision: Any = None
+    dispersion: Any = None
 
     def __post_init__(self) -> None:
         mean, precision = CoefficientPrior.checked("prior", self.prior_mean, self.prior_precision)
         self._set(prior_mean=mean, prior_precision=precision)
+        self._set(dispersion=checks.positive("dispersion", self.dispersion))
 
     @property
     def coefficient_prior(self) -> CoefficientPrior:
@@ -66,6 +71,7 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
     def check(self, data: Data, posterior: PoissonPosterior | None = None) -> None:
         check_scalar_y(self, data)
         check_extra(data, EXPOSURE, "is not positive", _not_positive)
+        checks.shape("dispersion", self.dispersion, ())
         width = design_widths(data)[0]
         self.coefficient_prior.check("prior", width)
         if posterior is not None:
@@ -93,6 +99,8 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         working = jnp.log(rates / _exposure(sample)[None])
         pooled = gaussian.least_squares(sample.x.values, working)
         slope = rates * (working - sample.x.linear(pooled)) + sample.y[None] - rates
+        if self.dispersion is not None:
+            slope, rates = (value / (1 + self.dispersion * rates) for value in (slope, rates))
         # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
         counts = own_counts(sample, counts) + 1 / len(sample.weights)
         mean = jnp.broadcast_to(pooled, (len(counts), sample.x.width))
@@ -103,27 +111,23 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
     def prepare(self, posterior: PoissonPosterior) -> Moments:
         return Moments(posterior.mean, posterior.covariance)
 
-    def _rates(self, prepared: Moments, block: Block) -> tuple[Array, Array, Array]:
-        """E ln λ, ln E λ and E λ."""
+    def _expected(self, prepared: Moments, block: Block) -> "_Expected":
         mean, variance = prepared.at(block.x)
         mean += jnp.log(_exposure(block))[None]
-        return mean, mean + variance / 2, bounded_exp(mean + variance / 2)
+        if self.dispersion is None:
+            return _poisson(block.y[None], mean, variance)
+        concentration = 1 / jnp.asarray(self.dispersion, mean.dtype)
+        return _negative_binomial(block.y[None], mean, variance, concentration)
 
     def log_likelihood(self, prepared: Moments, block: Block) -> Float[Array, "K N"]:
-        mean, log_rate, rate = self._rates(prepared, block)
-        # About a rate of y itself, since y ln λ, λ and ln y! are each far larger than their sum.
-        y = jnp.maximum(block.y, 1)[None]
-        excess = jnp.expm1(jnp.minimum(log_rate - jnp.log(y), 30))
-        peak = -(LOG_2PI + jnp.log(y)) / 2 - gamma.stirling_remainder(y)
-        each = jnp.where(block.y[None] > 0, peak + y * (mean - jnp.log(y) - excess), -rate)
+        each = self._expected(prepared, block).log_likelihood
         bad = _negative(block.y) | _fractional(block.y) | ~(block.extras.get(EXPOSURE, 1) > 0)
         return spoiled(each, bad, block)
 
     def statistics(
         self, prepared: Moments, block: Block, counts: Float[Array, "K N"]
     ) -> NewtonSums:
-        rate = self._rates(prepared, block)[2]
-        return NewtonSums.of(block, counts, block.y[None] - rate, rate)
+        return NewtonSums.of(block, counts, *self._expected(prepared, block)[1:])
 
     def update(
         self, posterior: PoissonPosterior, statistics: NewtonSums, step_size: Float[Array, ""]
@@ -154,11 +158,48 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         mean, variance = prepared.at(x)
         if exposure is not None:
             mean += jnp.log(exposure.astype(mean.dtype))[None]
-        return NegativeBinomialMixture.from_log_rates(log_weights, mean, variance)
+        dist = NegativeBinomialMixture.from_log_rates(log_weights, mean, variance)
+        return dist if self.dispersion is None else dist._dispersed(self.dispersion)
 
     def draw(self, posterior: PoissonPosterior, key: Array) -> dict[str, Array]:
         coefficients = posterior.mean + gaussian.noise(posterior.precision_factor, key)
-        return {"coefficients": coefficients, "rate_ratios": jnp.exp(coefficients)}
+        draws = {"coefficients": coefficients, "rate_ratios": jnp.exp(coefficients)}
+        if self.dispersion is None:
+            return draws
+        return draws | {
+            "dispersion": jnp.full(len(coefficients), self.dispersion, coefficients.dtype)
+        }
+
+
+class _Expected(NamedTuple):
+    """Under a Gaussian ln λ: ℓ, its slope in the mean, and −2 times its slope in the variance."""
+
+    log_likelihood: Array
+    slope: Array
+    curvature: Array
+
+
+def _poisson(y: Array, mean: Array, variance: Array) -> _Expected:
+    # About a rate of y itself, since y ln λ, λ and ln y! are each far larger than their sum.
+    n, log_rate = jnp.maximum(y, 1), mean + variance / 2
+    excess, rate = jnp.expm1(jnp.minimum(log_rate - jnp.log(n), 30)), bounded_exp(log_rate)
+    peak = -(LOG_2PI + jnp.log(n)) / 2 - gamma.stirling_remainder(n)
+    each = jnp.where(y > 0, peak + n * (mean - jnp.log(n) - excess), -rate)
+    return _Expected(each, y - rate, rate)
+
+
+def _negative_binomial(y: Array, mean: Array, variance: Array, r: Array) -> _Expected:
+    """A lower bound, from the tilted one on E ln(r + λ), with a = λ/(r + λ) at the mean."""
+    rate = bounded_exp(jnp.clip(mean, -40, 40))
+    a, b = rate / (r + rate), r / (r + rate)
+    up, down = (jnp.expm1(jnp.minimum(tilt**2 * variance / 2, 30)) for tilt in (b, a))
+    gap = a * up + b * down
+    at_mean = log_pmf(*jnp.broadcast_arrays(y, rate, r, gamma.stirling_remainder(r)))
+    p, q = a * (1 + up) / (1 + gap), b * (1 + down) / (1 + gap)
+    curvature = (y + r) * (q * a**2 + p * b**2)
+    # The tilt moves with the mean, which adds this much to the slope.
+    moved = (y + r) * a * b * variance * (p - a)
+    return _Expected(at_mean - (y + r) * jnp.log1p(gap), y * q - r * p + moved, curvature)
 
 
 def _not_positive(values: Values) -> Values:

@@ -142,7 +142,8 @@ def conditionals(
         log_weights = jax.nn.log_softmax(linear("gate_coefficients", gate_x), 0)
     if "rate_ratios" in draws:
         offset = 0 if exposure is None else jnp.log(exposure.astype(loc.dtype)).reshape(1, -1, 1)
-        return NegativeBinomialMixture.from_log_rates(log_weights, loc + offset, 0.0)
+        counts = NegativeBinomialMixture.from_log_rates(log_weights, loc + offset, 0.0)
+        return counts._dispersed(draws["dispersion"][:, None]) if "dispersion" in draws else counts
     if "noise_scale" in draws:
         noise = jnp.asarray(draws["noise_scale"].T[:, None] ** 2, loc.dtype)
     else:
@@ -151,17 +152,21 @@ def conditionals(
     return StudentMixture.from_experts(log_weights, loc, noise, 0.0, df)
 
 
-def band_of(dist: Distribution, of: str, at: ArrayLike | None, level: float) -> Band:
-    """The band over the first batch axis of `dist`."""
+def functional(dist: Distribution, of: str, at: ArrayLike | None) -> Values:
+    """`[..., draws, N]`, for a distribution with that batch shape."""
     checks.choice("of", of, _FUNCTIONALS)
-    checks.probability("level", level)
     if (at is None) != (of == "mean"):
         raise ValueError(f"of={of!r} {'needs' if at is None else 'takes no'} `at`.")
     method = getattr(dist, _FUNCTIONALS[of])
     if at is None:
-        values = method()
-    else:
-        at = checks.argument("at", at, dist.batch_shape[1:])
-        values = method(at[..., None, :] if at.ndim else at)
+        return method()
+    at = checks.argument("at", at, dist.batch_shape[1:])
+    return method(at[..., None, :] if at.ndim else at)
+
+
+def band_of(dist: Distribution, of: str, at: ArrayLike | None, level: float) -> Band:
+    """The band over the first batch axis of `dist`."""
+    checks.probability("level", level)
+    values = functional(dist, of, at)
     levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
     return Band(*(jnp if isinstance(values, jax.Array) else np).quantile(values, levels, axis=-2))

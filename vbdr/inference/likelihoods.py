@@ -228,11 +228,23 @@ class Poisson(Likelihood):
         exposure = np.log(rows.extras.get(EXPOSURE, np.ones(1)))[:, None]
         log_rate, y = np.minimum(x @ self.coefficients.T + exposure, 200), rows.y[:, None]
         rate = np.exp(log_rate)
-        return Terms(y * log_rate - rate, [x], [y - rate], {(0, 0): rate}, [rate])
+        if self.experts.dispersion is None:
+            return Terms(y * log_rate - rate, [x], [y - rate], {(0, 0): rate}, [rate])
+        d = float(self.experts.dispersion)
+        share, log_likelihood = 1 / (1 + d * rate), y * log_rate - (y + 1 / d) * np.log1p(d * rate)
+        curvature = (1 + d * y) * share * (rate * share)
+        return Terms(log_likelihood, [x], [(y - rate) * share], {(0, 0): curvature}, [curvature])
 
     def named(self, values: Float[np.ndarray, "draws used width"], key: Array) -> Draws:
-        with np.errstate(over="ignore"):
-            return {"coefficients": values, "rate_ratios": np.exp(values)}
+        return rate_draws(values, self.experts.dispersion)
+
+
+def rate_draws(coefficients: Float[np.ndarray, "draws used D"], dispersion: float | None) -> Draws:
+    with np.errstate(over="ignore"):
+        draws = {"coefficients": coefficients, "rate_ratios": np.exp(coefficients)}
+    if dispersion is None:
+        return draws
+    return draws | {"dispersion": np.full(coefficients.shape[:2], float(dispersion))}
 
 
 class MixedEffects(Gaussian):

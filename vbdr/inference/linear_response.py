@@ -37,6 +37,8 @@ from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 _BLOCK = 2048
 _MOST_MISSING = 0.99  # of the information in any direction: intervals widen tenfold at most
+_MOST_CLUSTERS, _MOST_CLUSTER_WORK = 200, 2 * 10**9  # further groups are dealt among these
+_MOST_LEVERAGE = 0.9
 
 
 class GaussianSummary(Pytree):
@@ -44,7 +46,8 @@ class GaussianSummary(Pytree):
 
     A row is γ (G) and then the expert's own parameters, which for a Gaussian are β (D) and ln τ.
     Its covariance is `root` rootᵀ, over the flattened rows, or block by block if `root` is
-    `[K, width, width]`. `identified` is False if some direction had to be capped.
+    `[K, width, width]`. `identified` is False if some direction had to be capped. If the
+    covariance was estimated from groups of rows, it has `df` degrees of freedom.
     """
 
     experts: Int[np.ndarray, " used"]
@@ -53,6 +56,7 @@ class GaussianSummary(Pytree):
     root: np.ndarray
     gate_width: int
     identified: bool
+    df: float | None = None
 
     def values(
         self, white: Float[np.ndarray, "draws used width"]
@@ -128,10 +132,6 @@ def _start(
     raise TypeError(NEEDS_BUILT_IN)
 
 
-def num_parameters(model: MixtureOfExperts, posterior: MixturePosterior) -> int:
-    return _start(model, posterior).mean.size
-
-
 def mean_field(model: MixtureOfExperts, posterior: MixturePosterior) -> GaussianSummary:
     """The uncorrected posterior of Gaussian experts, for fits too large to correct."""
     start, experts = _start(model, posterior), posterior.experts
@@ -164,9 +164,42 @@ def corrected_draws(
     return draws | {"weights": special.softmax(gate[..., 0], -1)}, summary.identified
 
 
+def clustered(
+    model: MixtureOfExperts, data: Data, posterior: MixturePosterior, groups: Int[np.ndarray, " N"]
+) -> GaussianSummary:
+    """The sandwich covariance, which holds however the rows within each group depend on each other.
+
+    A group's score is scaled up by its leverage (Bell and McCaffrey, 2002). Where one group or
+    the prior has all the information, no spread shows, and the model's own variance is kept.
+    """
+    start, data = _start(model, posterior, data), jax.tree.map(np.asarray, data)
+    summary, size = _corrected(start, data), start.mean.size
+    count = min(groups.max() + 1, np.clip(_MOST_CLUSTER_WORK // size**3, 30, _MOST_CLUSTERS))
+    scores, leverages, covariance, prior = [], [], np.zeros((size, size)), np.eye(size)
+    for cluster in range(count):
+        rows = np.flatnonzero(groups % count == cluster)
+        found = _information(start, jax.tree.map(lambda a, rows=rows: a[rows], data))
+        own = summary.root.T @ (found.complete - found.missing).reshape(size, -1) @ summary.root
+        scores.append(found.score.ravel() @ summary.root)
+        leverages.append(own)
+        prior -= own
+    total = np.sum(scores, 0)  # not quite zero, since the estimate is not the likelihood's peak
+    for score, own in zip(scores, leverages, strict=True):
+        values, axes = np.linalg.eigh(own)
+        score = axes @ ((score - own @ total) @ axes / np.sqrt(1 - values.clip(0, _MOST_LEVERAGE)))
+        covariance += np.outer(score, score) + (axes * values.clip(0, 1) ** 4) @ axes.T
+    root = _root(covariance + _root(prior) @ _root(prior).T)
+    return summary.replace(root=summary.root @ root, df=float(count - 1))
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(values.clip(0))
+
+
 def _corrected(start: _Start, data: Data) -> GaussianSummary:
     count, width = start.mean.shape
-    complete, missing = _information(start, data)
+    complete, missing, _ = _information(start, data)
     of_gate = np.einsum("kl,gh->kglh", np.eye(count), start.gate_prior)
     priors = [of_gate, *start.likelihood.prior_information()]
     for block, prior in zip(_slices(prior.shape[1] for prior in priors), priors, strict=True):
@@ -197,7 +230,7 @@ def information(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Complete and missing information. Their difference is minus the log-likelihood's Hessian."""
     start = _start(model, posterior, data)
-    complete, missing = _information(start, data)
+    complete, missing, _ = _information(start, data)
     return complete.reshape(start.mean.size, -1), missing.reshape(start.mean.size, -1)
 
 
@@ -209,11 +242,16 @@ def _weighted_rows(data: Data) -> Iterator[Data]:
         yield jax.tree.map(lambda a, at=kept[first : first + _BLOCK]: a[at].astype(float), data)
 
 
-def _information(start: _Start, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Each has the shape `[used, width, used, width]`."""
+class _Information(NamedTuple):
+    complete: Float[np.ndarray, "used width used width"]
+    missing: Float[np.ndarray, "used width used width"]
+    score: Float[np.ndarray, "used width"]
+
+
+def _information(start: _Start, data: Data) -> _Information:
     likelihood, (count, width) = start.likelihood, start.mean.shape
     complete, missing = np.zeros((2, count, width, count, width))
-    groups = None
+    groups, total = None, np.zeros((count, width))
     if isinstance(likelihood, MixedEffects):
         groups = GroupInformation(likelihood, count * width)
     for rows in _weighted_rows(data):
@@ -227,6 +265,8 @@ def _information(start: _Start, data: Data) -> tuple[np.ndarray, np.ndarray]:
         score[..., gate] = g[:, None]
         for block, design, slope in zip(blocks, terms.designs, terms.scores, strict=True):
             score[..., block] = slope[..., None] * design[:, None]
+        total += np.einsum("nk,nkd->kd", w * r, score)
+        total[:, gate] -= (w * p).T @ g
 
         flat = ((np.sqrt(w) * r)[..., None] * score).reshape(len(g), -1)
         missing -= (flat.T @ flat).reshape(missing.shape)
@@ -240,7 +280,7 @@ def _information(start: _Start, data: Data) -> tuple[np.ndarray, np.ndarray]:
             groups.add(rows, x, terms, blocks, r, w, score)
     if groups is not None:
         groups.take_from(complete, missing)
-    return complete, missing
+    return _Information(complete, missing, total)
 
 
 def _add_curvatures(

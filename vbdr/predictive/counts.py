@@ -54,6 +54,11 @@ class NegativeBinomialMixture(ScalarDistribution):
         loc = jnp.exp(jnp.minimum(mean + dispersion / 2, _LARGEST_LOG_RATE))
         return cls(*(field.T for field in jnp.broadcast_arrays(log_weights, loc, dispersion)))
 
+    def _dispersed(self, dispersion: ArrayLike) -> "NegativeBinomialMixture":
+        """With each rate multiplied by further noise, of mean 1 and variance `dispersion`."""
+        more = jnp.asarray(dispersion, self.loc.dtype)
+        return self.replace(dispersion=self.dispersion + more * (1 + self.dispersion))
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.loc.shape[:-1]

@@ -4,17 +4,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbdr._base.numerics import Values
+from vbdr._base.numerics import Values, epsilon
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.tiles import elementwise
+
+NEAR = 1e-4  # steps; a y so little short of a multiple is that multiple, as 0.1 + 0.7 is 0.8
 
 
 class Support(Pytree):
     """y lies in [low, high], and is recorded to a `step`, or exactly if that is 0.
 
     A latent value beyond a bound, or in the bound's own cell, is recorded as the bound. A `whole`
-    y is a count, and has a step of 1. A `positive` one has no bound of this kind: its map keeps it
-    above zero. `declared` says that the user gave the support, and it was not found in the rows.
+    y is an integer, and has a step of 1. A `positive` one has no bound of this kind: its map keeps
+    it above zero. `declared` says that the user gave the support, which was not found in the rows.
+
+    If y is rounded but not whole, `cdf` is that of the value before rounding, unless the support is
+    `inclusive`. Then it takes in all of y's own cell. With an `origin`, y is that plus a multiple
+    of the step, and an inclusive `cdf` is flat in between.
     """
 
     low: float = static(default=-np.inf)
@@ -23,6 +29,8 @@ class Support(Pytree):
     whole: bool = static(default=False)
     positive: bool = static(default=False)
     declared: bool = static(default=False)
+    inclusive: bool = static(default=False)
+    origin: float | None = static(default=None)
 
     def __post_init__(self) -> None:
         if not (self.low < self.high and self.step >= 0 and (self.step == 1 or not self.whole)):
@@ -33,8 +41,10 @@ class Support(Pytree):
     @property
     def name(self) -> str | tuple[float, float]:
         """As `DensityRegressor` takes it."""
-        if self.whole or self.positive:
-            return "count" if self.whole else "positive"
+        if self.whole and self.bounds in ((), (0,)) and self.high == np.inf:
+            return "count" if self.bounds else "integer"
+        if self.positive:
+            return "positive"
         return (self.low, self.high) if self.bounds else "real"
 
     @property
@@ -98,3 +108,22 @@ class Grid(Pytree):
             latent > self.last, self.high, jnp.ceil(latent - 0.5) if self.whole else latent
         )
         return jnp.where(latent <= self.first, self.low, inside)
+
+
+def at_most(support: Support, y: Values) -> Array:
+    """The latent value at which `cdf` reads P(Y ≤ y)."""
+    if support.whole or not (support.inclusive and support.step):
+        return support.grid.threshold(y)
+    return _top_of_cell((support.grid, support.origin), y)
+
+
+@elementwise(num_shared=1)
+def _top_of_cell(lattice: tuple[Grid, float | None], y: Values) -> Array:
+    (grid, origin), y = lattice, jnp.asarray(y)
+    centre = y
+    if origin is not None:
+        slack = NEAR + jnp.minimum(2 * epsilon(y) * jnp.abs(y) / grid.step, 0.5)
+        centre = origin + grid.step * jnp.floor((y - origin) / grid.step + slack)
+    edge = jnp.clip(centre + grid.step / 2, grid.first, grid.last)
+    outside = (y < grid.low) | ((y <= 0) & grid.positive)
+    return jnp.where(outside, -jnp.inf, jnp.where(y >= grid.high, jnp.inf, edge))

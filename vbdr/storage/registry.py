@@ -62,7 +62,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "predictive.maps.box": {"map.box": ("Box", "centre width low high")},
     "predictive.support": {
-        "response.support": ("Support", "low high step whole positive declared")
+        "response.support": ("Support", "low high step whole positive declared inclusive origin")
     },
     "predictive.maps.base": {
         "map.affine": ("Affine", "shift scale"),
@@ -182,7 +182,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "experts.heteroscedastic.sums": ("HeteroscedasticSums", "mean log_variance"),
     },
     "experts.poisson": {
-        "experts.poisson": ("PoissonExperts", "prior_mean prior_precision"),
+        "experts.poisson": ("PoissonExperts", "prior_mean prior_precision dispersion"),
         "experts.poisson.posterior": ("PoissonPosterior", _COEFFICIENTS),
     },
     "experts.random_effects": {
@@ -270,13 +270,16 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "model.sparse_gp.posterior": ("GPPosterior", "parameters units mean precision_factor"),
     },
     "inference.linear_response": {
-        "table.uncertainty": ("GaussianSummary", "experts shares mean root gate_width identified")
+        "table.uncertainty": (
+            "GaussianSummary",
+            "experts shares mean root gate_width identified df",
+        )
     },
     "estimator.features.columns": {
         "column.ignored": ("Ignored", "name"),
         "column.number": ("Number", _NUMBER),
         "column.date": ("Date", f"{_NUMBER} cycles orders zone"),
-        "column.category": ("Category", "name levels names table"),
+        "column.category": ("Category", "name levels names table exact"),
     },
     "estimator.features.encoding": {"table.encoder": ("Encoder", "coders named labels")},
     "estimator.features.scaling": {
@@ -292,9 +295,9 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
     "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
-    "estimator.guides.trees.spread": {"guide.spread": ("Spread", "trees columns")},
+    "estimator.guides.trees.spread": {"guide.spread": ("Spread", "trees columns levels")},
     "estimator.guides.ridge": {
-        "guide.ridge": ("Ridge", "basis coefficients"),
+        "guide.ridge": ("Ridge", "basis coefficients lines"),
         "guide.ridge.basis": ("Basis", "linear ramp_features ramp_ends cycles waves indicators"),
     },
     "estimator.guides.coordinates": {
@@ -302,11 +305,18 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "estimator.guides.gaussian_process": {"guide.gaussian_process": ("GaussianProcess", _PROCESS)},
     "estimator.guides.neighbours": {
-        "guide.neighbours": ("Neighbours", "coordinates points residuals weights slope power")
+        "guide.neighbours": (
+            "Neighbours",
+            "coordinates points residuals weights slope power distinct",
+        )
     },
     "estimator.guides.networks": {"guide.networks": ("Networks", "layers input_map")},
     "estimator.guides.tuning": {"guide.averaged": ("Averaged", "guides")},
-    "estimator.guides.trend": {"guide.trend": ("Trend", "low high slopes overall")},
+    "estimator.guides.trend": {"guide.trend": ("Trend", "low high slopes overall own")},
+    "estimator.guides.level_effects": {
+        "guide.level_effects": ("LevelEffects", "column features effects covariance"),
+        "guide.new_level": ("NewLevel", "column features covariance df encoded fill"),
+    },
     "estimator.guides.panel": {
         "guide.stack": ("Stack", "intercept weights"),
         "guide.panel": (
@@ -319,10 +329,17 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.designs": ("Designs", "expert_map gate_map guides padding")
     },
     "estimator.ensemble.members": {
-        "table.member": ("Member", "posterior totals elbo history status columns"),
+        "table.member": ("Member", "posterior totals elbo history status columns counted"),
     },
     "estimator.ensemble.extrapolation": {
-        "table.extrapolation": ("Extrapolation", "low high slopes onset jump growth")
+        "table.extrapolation": (
+            "Extrapolation",
+            "low high slopes onset jump growth offset walk free own new unit",
+        )
+    },
+    "estimator.ensemble.tails": {"table.tails": ("Tails", "weight loc scale df")},
+    "estimator.response.rates": {
+        "table.rates": ("Rates", "scaler resolution atoms log support warp box log_rate unit")
     },
     "estimator.ensemble.average": {
         "table.ensemble": ("Ensemble", "model designs members extrapolation")
@@ -332,7 +349,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "Fitted",
             "encoder scaler response summary_response predictors summarised uncertainty "
             "wild=outlier_limits inclusion gate_inclusion left_out seed score_gap rows_per_weight "
-            "first_weight early calibration",
+            "first_weight early calibration tails",
         ),
         "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),
     },
@@ -340,7 +357,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "storage.legacy.tables": {
         "legacy.log_process": ("LogProcess", f"{_PROCESS} low high bend"),
         "legacy.utc_date": ("UtcDate", f"{_NUMBER} cycles orders zone"),
-        "legacy.float_category": ("FloatCategory", "name levels names table"),
+        "legacy.float_category": ("FloatCategory", "name levels names table exact"),
         "legacy.jittered_response": (
             "JitteredResponse",
             "scaler resolution atoms log support warp box",

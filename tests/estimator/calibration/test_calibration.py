@@ -182,3 +182,25 @@ def test_one_wild_row_does_not_decide_the_mean():
     with pytest.warns(UserWarning, match="wild outliers in 1 rows"):
         regressor.calibrate(x, np.r_[-99999, y[1:]])
     np.testing.assert_allclose(regressor.predict(x[:20]), x[:20, 0], atol=0.3)
+
+
+def test_a_large_row_that_was_well_predicted_is_not_wild():
+    regressor, (x, y) = new().fit(*rows(500, 0.1, 0)), rows(200, 0.1, 1)
+    x[0, 0] = 1000
+    with pytest.warns(UserWarning, match="far outside"):
+        y[0] = regressor.predict(x[:1])[0]
+    with pytest.warns(UserWarning, match="far outside"):
+        regressor.calibrate(x, y)
+    assert regressor.predict([[0.0, 0.0]], return_std=True)[1] < 0.15
+
+
+def test_rare_outliers_keep_the_guarantee():
+    def spoiled(count, seed):
+        x, y = rows(count, 0.1, seed)
+        return x, y + 1000 * (np.arange(count) % 125 == 0) - 1000 * (np.arange(count) % 125 == 1)
+
+    with pytest.warns(UserWarning, match="taken as real"):
+        regressor = new().fit(*rows(500, 0.1, 0)).calibrate(*spoiled(5000, 1))
+    x, y = spoiled(10_000, 2)
+    for level in (0.99, 0.999):
+        assert metrics.coverage(regressor.predict_dist(x), y, level) > level - 0.002

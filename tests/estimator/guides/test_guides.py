@@ -1,7 +1,5 @@
 """Each guide against brute force or its own library, and none against a row's own y."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from scipy import optimize
 
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table
-from vbdr.estimator.guides import gaussian_process, neighbours, networks, ridge
+from vbdr.estimator.guides import additive, gaussian_process, neighbours, networks, ridge
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import choose_guides
 from vbdr.estimator.guides.trees import boosters, boosting, spread
@@ -47,8 +45,7 @@ def test_a_tree_with_a_loop_is_an_error_and_not_a_hang():
 
 
 def test_scikit_learn_stands_in_where_lightgbm_cannot_load(monkeypatch):
-    monkeypatch.setitem(sys.modules, "lightgbm", None)
-    monkeypatch.setattr(boosters, "available", boosters.available.__wrapped__)
+    monkeypatch.setattr(boosters, "lightgbm", None)
     assert boosters.available() is boosters.ScikitLearn
     task = task_of(X, Y)
     assert task.error(boosting.learn(task).guesses[:, 0]) < 0.7 * Y.std()
@@ -84,7 +81,9 @@ def test_the_process_leaves_out_a_whole_group_as_a_refit_would():
 
 
 LEARNERS = {
-    module.__name__.split(".")[-1]: lambda task, module=module: module.learn(task).guesses[:, 0]
+    module.__name__.split(".")[-1]: lambda task, module=module: np.c_[module.learn(task).guesses][
+        :, 0
+    ]
     for module in (ridge, boosting, gaussian_process, neighbours, networks)
 } | {"spread": lambda task: spread.learn(task, np.empty((len(task.y), 0)))[1]}
 
@@ -102,10 +101,9 @@ def test_no_guess_knows_its_own_row_its_copy_or_its_category(guide):
 
 
 def test_held_out_errors_are_those_of_new_rows():
-    chosen = choose_guides(task_of(X[:400], Y[:400]), reduced=True)
-    inputs = chosen.task.inputs._replace(
-        z=chosen.task.scaler.apply(X[400:]), levels=np.empty((200, 0), int)
-    )
+    task = task_of(X[:400], Y[:400])
+    chosen = choose_guides(additive.learn(task), reduced=True)
+    inputs = task.inputs._replace(z=task.scaler.apply(X[400:]), levels=np.empty((200, 0), int))
     fresh = np.std(Y[400:] - chosen.panel.guess(inputs)[:, 0])
     assert fresh < 0.55 * Y.std()
     assert 0.85 < fresh / chosen.errors.std() < 1.15

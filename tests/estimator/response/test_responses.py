@@ -2,11 +2,12 @@
 
 import datetime
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import special, stats
 from sklearn.model_selection import cross_val_score
 
 import vbdr
@@ -29,13 +30,16 @@ def fit(y, x=X, **options):
     [
         (E, "real"),
         (170 + 10 * E, "real"),
-        ((2 * E).round(), "real"),
+        ((2 * E).round(), "integer"),
+        ((2 * E).round(1), "real"),
+        ((500 * E).round(), "real"),
         (np.exp(E), "positive"),
         (np.exp(9 + E / 2).round(), "positive"),
         (5 * stats.poisson.ppf(U, 20), "real"),
         (stats.poisson.ppf(U, 0.2), "count"),
         (stats.poisson.ppf(U, 25), "count"),
-        (1.0 * (E > 0), "count"),
+        (1.0 * (E > 0), (0, 1)),
+        (np.minimum(stats.poisson.ppf(U, 4), 4), (0, 4)),
         (np.maximum(E, 0), (0, np.inf)),
         (np.where(U < 0.98, 0, np.exp(7 + E)).round(), (0, np.inf)),
         (np.minimum(E, 1.5), (-np.inf, 1.5)),
@@ -47,6 +51,33 @@ def test_the_support_is_found(y, expected):
     assert (
         learn_support(Recorded(y[:, None], y[:, None]), np.ones(1000), None, None).name == expected
     )
+
+
+@pytest.mark.parametrize(("low", "high"), [(-2, 2), (1, 5)])
+def test_ratings_stay_whole_and_on_their_scale(low, high):
+    middle = (low + high) / 2 + 0.7 * X[:, 0]
+    dist = fit((middle + E).round().clip(low, high)).predict_dist(X)
+    steps = np.arange(low, high)[:, None]
+    assert np.abs(dist.cdf(steps) - stats.norm.cdf(steps + 0.5, middle)).mean() < 0.02
+    assert set(dist.sample(jax.random.key(0))) == set(range(low, high + 1))
+
+
+def test_differences_of_counts_have_whole_modes_and_no_bound():
+    dist = fit((3 * X[:, 0] + E).round()).predict_dist([[-1.0, 0, 0, 0]])
+    assert dist.support.bounds == ()
+    assert dist.modes()[0].tolist() == [-3]
+    assert dist.highest_density_region(0.8)[0].tolist() == [[-4, -2]]
+
+
+def test_a_few_unordered_values_get_the_probabilities_of_a_classifier(tmp_path):
+    generator = np.random.default_rng(0)
+    centres, label = generator.normal(size=(7, 10)), generator.integers(7, size=1500)
+    x = centres[label] + generator.normal(size=(1500, 10))
+    truth = special.log_softmax(-((x[500:, None] - centres) ** 2).sum(2) / 2, 1)
+    vbdr.save(fit(10 * label[:500], x[:500]), tmp_path / "classes.vbdr")
+    dist = vbdr.load(tmp_path / "classes.vbdr").predict_dist(x[500:])
+    found = np.log(dist.cdf(10 * label[500:] + 5) - dist.cdf(10 * label[500:] - 5))
+    assert (truth[np.arange(1000), label[500:]] - found).mean() < 0.15
 
 
 def test_rates_that_are_mostly_zero_or_one():
@@ -215,3 +246,25 @@ def test_a_vector_stays_in_its_box(key, tmp_path):
         boxed.partial_fit(X[:1], [[1e9 + 3, 1]])
     with pytest.raises(ValueError, match="y has one column"):
         boxed.fit(X, y[:, 0])
+
+
+@pytest.mark.parametrize(("step", "origin"), [(0.1, 0.0), (5.0, 102.5)])
+def test_the_cdf_of_a_rounded_y_holds_its_own_step(step, origin):
+    y = origin + step * (2 * E).round()
+    dist = fit(y, learn_features=False).predict_dist(NEW[:3])
+    at = origin + step * np.arange(-3, 4)[:, None]
+    expected = stats.norm.cdf(np.arange(-3, 4) + 0.5, 0, 2)
+    np.testing.assert_allclose(dist.cdf(at).mean(1), expected, atol=0.03)
+    np.testing.assert_allclose(dist.cdf(at) - dist.cdf(at - step), step * dist.prob(at), atol=1e-6)
+    np.testing.assert_allclose(dist.cdf(at + 0.9 * step), 1 - dist.sf(at), atol=1e-6)
+    cells = origin + step * np.arange(-40, 41)[:, None]
+    chances = step * dist.prob(cells)
+    apart = np.einsum("in,ij,jn->n", chances, np.abs(cells - cells.T), chances)
+    expected = (chances * np.abs(cells - y[:3])).sum(0) - apart / 2
+    np.testing.assert_allclose(metrics.crps(dist, y[:3]), expected, rtol=1e-3)
+
+
+def test_a_proportional_y_just_past_the_largest_row():
+    size = np.exp(2 * X[:300, :1])
+    fitted = fit(size[:, 0] * np.exp(0.1 * E[:300]), size * np.exp(0.1 * X[:300, 1:2]))
+    assert fitted.predict([[1.3 * size.max()]]) == pytest.approx(1.3 * size.max(), rel=0.3)

@@ -13,6 +13,7 @@ from scipy import integrate, stats
 import vbdr
 from tests.support import approx, assert_trees_close, output_of, start_python
 from vbdr.engine.rules import networks, training
+from vbdr.models.neural import head
 
 MODEL = vbdr.NeuralMixture(2, (-1, 1), 2, width=8, depth=1, training_steps=160)
 KEY = jax.random.key(0)
@@ -135,6 +136,13 @@ def test_an_optimiser_that_diverges_is_reported():
     with pytest.warns(RuntimeWarning, match="Lower the optimizer's rate"):
         result = vbdr.fit(MODEL.replace(optimizer=optax.sgd(30.0)), DATA, KEY)
     assert result.status == vbdr.Status.STALLED and np.isfinite(scores(result.posterior)).all()
+
+
+def test_the_loss_under_a_diverged_gate_is_that_of_its_chosen_expert():
+    both = head.first_head(KEY, 2, 1, 1, np.dtype("float32"))
+    both["gate"], first = jnp.array([[1e12], [-1e12]]), jax.tree.map(lambda a: a[:1], both)
+    rows = jnp.ones((1, 3)), jnp.array([[-1.0, 0.5, 3.0]])
+    assert_trees_close(head.log_density(both, *rows), head.log_density(first, *rows), 1e-6)
 
 
 def test_a_loop_of_minibatch_steps_learns():

@@ -1,14 +1,11 @@
 """From held-out rows to the calibration of a fit."""
 
-from typing import cast
-
 import numpy as np
 from scipy import special
 
 from vbdr.estimator.calibration.conformal import learn_map
 from vbdr.estimator.calibration.moving import learn_move, normal_scores
 from vbdr.estimator.calibration.overlap import row_hashes, warn_if_fitted
-from vbdr.estimator.ensemble.average import average
 from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.fitted import Fitted
@@ -21,11 +18,14 @@ from vbdr.predictive.wrappers.host import mapped
 
 _LEAST_ROWS = 19  # for a 90% interval
 _REDRAWS = 6  # each draws under a better map than the last
+_WILD = 30  # predicted spreads; no nearer row is wild, however alike the others are
 _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 
 
 def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | None) -> Fitted:
     """`hashes` are of the rows that were fitted, if those are known."""
+    if fitted.has_exposure:
+        raise ValueError("calibrate does not apply to a model that was fitted with exposure=.")
     table = fitted.encoder.as_trained(X)
     inputs = fitted.inputs(table)
     recorded = read_rows(y, None, len(inputs.z))[0]
@@ -42,27 +42,40 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | 
     if hashes is not None:
         warn_if_fitted(hashes, row_hashes(table, recorded))
     recorded = fitted.response.admit(recorded)
-    base = cast(StudentMixture, average(fitted.predictors, inputs))
-    lower, upper = _tamed(*fitted.response.cells(recorded).T)
+    base = fitted.mixture(inputs)
+    lower, upper = _tamed(base, *fitted.response.cells(recorded).T)
     move = learn_move(base, lower, upper)
     first, last = normal_scores(base if move is None else move.apply(base), lower, upper)
     spline = _learn_between(first, last, fitted.seed)
     return fitted.replace(calibration=Calibration(spline, len(lower), move))
 
 
-def _tamed(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that are wild among these are pulled in, as in `fit`. One would decide every mean."""
-    closed = np.isfinite(lower) & np.isfinite(upper)
-    if not closed.any():
-        return lower, upper
-    scaler = Scaler.learn(lower[closed, None], np.ones(closed.sum()))
-    z = scaler.apply(np.where(closed, lower, scaler.centre)[:, None])
-    wild = np.abs(z - scaler.clip_to_range(z))[:, 0] > 1e-6
-    if not wild.any():
-        return lower, upper
-    warn(f"y has wild outliers in {wild.sum()} rows, which were pulled in before calibrating.")
-    nearest = lambda end: np.where(wild, end.clip(*np.sort(end[closed & ~wild])[[0, -1]]), end)
-    return nearest(lower), nearest(upper)
+def _tamed(
+    base: StudentMixture, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row that is alone in being wildly far above or below its prediction is pulled in.
+
+    It would decide every mean, and only the highest level rests on it. Several are a real tail.
+    """
+    quartiles = np.asarray(base.quantile(np.array([[0.25], [0.5], [0.75]])), float)
+    centre, spread = quartiles[1], np.maximum(quartiles[2] - quartiles[0], 1e-6) / 1.35
+    errors = (np.clip(centre, lower, upper) - centre) / spread
+    scaler = Scaler.learn(errors[:, None], np.ones(len(errors)))
+    z = scaler.apply(errors[:, None])
+    wild = (np.abs(z - scaler.clip_to_range(z))[:, 0] > 1e-6) & (np.abs(errors) > _WILD)
+    lone = wild & (np.bincount(errors > 0, wild)[(errors > 0) * 1] == 1)
+    if lone.any():
+        warn(
+            f"y has wild outliers in {lone.sum()} rows, which were pulled in before calibrating. "
+            f"So intervals are guaranteed only up to the level {1 - 4 / (len(errors) + 1):.4g}."
+        )
+    if (kept := wild & ~lone).any():
+        warn(
+            f"y is wildly far from its prediction in {kept.sum()} rows. They are taken as real, so "
+            "they widen the tails, and move means and variances. Check them."
+        )
+    nearest = centre + spread * errors.clip(errors[~wild].min(), errors[~wild].max())
+    return np.where(lone, nearest, lower), np.where(lone, nearest, upper)
 
 
 def _learn_between(first: np.ndarray, last: np.ndarray, seed: int) -> Spline:

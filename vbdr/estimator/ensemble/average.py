@@ -1,11 +1,13 @@
 """Restarts of one model on one design, and the average of their densities."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from vbdr._base import pool
+from vbdr._base import platform, pool
+from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
 from vbdr.engine.verbs import predict
 from vbdr.estimator.ensemble.designs import Designs
@@ -14,6 +16,9 @@ from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.training import Inputs
 from vbdr.models.mixture import MixtureOfExperts
 from vbdr.predictive.base import Distribution, row_fields
+from vbdr.predictive.wrappers.host import in_float64
+
+Design = tuple[Any, Any]  # x, and gate_x or None
 
 
 class Ensemble(Pytree):
@@ -22,27 +27,52 @@ class Ensemble(Pytree):
     members: tuple[Member, ...]
     extrapolation: Extrapolation | None = None
 
-    def distributions(self, inputs: Inputs) -> list[Distribution]:
-        """Each member's, as NumPy arrays."""
+    def design(self, inputs: Inputs) -> Design:
         beyond = self.extrapolation
-        inside = inputs if beyond is None else inputs._replace(z=beyond.clip(inputs.z))
-        dtype = self.members[0].elbo.dtype
-        x, gate_x = jax.tree.map(lambda x: x.astype(dtype), self.designs.build(inside))
+        x, gate_x = self.designs.build(inputs if beyond is None else beyond.nearest(inputs))
+        if beyond is not None and beyond.free is not None:
+            gate_x = x if gate_x is None else gate_x
+            x = self.designs.build(beyond.nearest(inputs, for_experts=True))[0]
+        return x, gate_x
+
+    def distributions(self, inputs: Inputs, design: Design | None = None) -> list[Distribution]:
+        """Each member's, in the library that `inputs` belong to."""
+        design = self.design(inputs) if design is None else design
+        change = None if self.extrapolation is None else self.extrapolation.change(inputs)
 
         def of_member(member: Member) -> Distribution:
-            dist = predict(self.model, member.posterior, member.seen(x), gate_x)
-            dist = jax.tree.map(np.asarray, dist)
-            return dist if beyond is None else beyond.apply(dist, inputs.z)
+            dist = self.predicted(member, design, inputs.exposure)
+            return dist if change is None else change.apply(dist)
 
-        return pool.map(of_member, self.members)
+        traced = namespace(inputs.z) is not np
+        return list(map(of_member, self.members)) if traced else pool.map(of_member, self.members)
+
+    def predicted(self, member: Member, design: Design, exposure: Any = None) -> Distribution:
+        """On a CPU it is in float64, since rounding noise would mislead finite differences."""
+
+        def call(model: MixtureOfExperts, posterior: Any, x: Any, gate_x: Any) -> Distribution:
+            return predict(model, posterior, x, gate_x, exposure=exposure)
+
+        x, gate_x = member.seen(design[0]), design[1]
+        if namespace(x) is not np:
+            return call(self.model, member.posterior, x, gate_x)
+        dtype = float if platform.on_cpu(None) else member.elbo.dtype
+        cast = lambda a: np.asarray(a, dtype) if np.asarray(a).dtype.kind == "f" else a
+        arguments = self.model, *jax.tree.map(cast, (member.posterior, x, gate_x))
+        dist = in_float64(call, *arguments) if dtype is float else call(*arguments)
+        return jax.tree.map(np.asarray, dist)
 
 
-def average(ensembles: Sequence[Ensemble], inputs: Inputs) -> Distribution:
-    """One mixture of the components of all members, as NumPy arrays."""
-    dists = [dist for ensemble in ensembles for dist in ensemble.distributions(inputs)]
+def average(
+    ensembles: Sequence[Ensemble], inputs: Inputs, designs: Sequence[Design | None] | None = None
+) -> Distribution:
+    """One mixture of the components of all members. Some ensembles' `designs` may be given."""
+    pairs = zip(ensembles, designs or [None] * len(ensembles), strict=True)
+    dists = [dist for ensemble, design in pairs for dist in ensemble.distributions(inputs, design)]
+    xp, by_row = namespace(inputs.z), row_fields(dists[0])
     fields = {
-        name: np.concatenate([vars(d)[name] for d in dists], int(name in row_fields(dists[0])))
+        name: xp.concatenate([vars(dist)[name] for dist in dists], int(name in by_row))
         for name in vars(dists[0])
     }
-    fields["log_weights"] -= np.log(len(dists))
+    fields["log_weights"] -= float(np.log(len(dists)))
     return dists[0].replace(**fields)

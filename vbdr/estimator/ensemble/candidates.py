@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from scipy import special
 
 from vbdr.data import Data
+from vbdr.engine.verbs import init
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
@@ -18,14 +19,20 @@ from vbdr.estimator.ensemble.restarts import Restart
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.choosing import FittedGuides
+from vbdr.estimator.guides.classes import Classes
+from vbdr.estimator.guides.panel import Standardised
+from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
-from vbdr.models.mixture import MixtureOfExperts
+from vbdr.experts.normal_gamma import NormalGammaExperts
+from vbdr.gates.softmax import SoftmaxGate
+from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 # So that tables share compiled programs, designs are padded with zeros to one of two widths. The
 # fit does not depend on that.
 NARROW, WIDE = PADDED_WIDTHS = 12, 32
 _GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
+_CLASS_WIDTH, _CLASS_GATE_SCALE = 0.05, 0.5  # the first is of the least gap between values
 FEW_FEATURES = 3  # experts can tile so few, and then need to be many, with sharp borders
 
 
@@ -35,6 +42,7 @@ class Candidate:
 
     `correction` makes ELBOs compare: it is the log Jacobian, less the nats by which the ELBO
     flatters this model on new rows. If `columns` is given, the others are zero in `data`.
+    A `start` takes the place of random ones.
     """
 
     model: MixtureOfExperts
@@ -44,15 +52,23 @@ class Candidate:
     correction: float = 0.0
     extrapolation: Extrapolation | None = None
     columns: Bool[np.ndarray, " D"] | None = None
+    start: MixturePosterior | None = None
 
     def restart(self, tol: float, number: int = 0, merge: bool = True) -> Restart:
-        return Restart(self.model, self.data, tol, number, merge)
+        return Restart(
+            self.model, self.data, tol, number if self.start is None else self.start, merge
+        )
 
     def score(self, member: Member) -> float:
         """In nats per row."""
         return (score(member) + self.correction) / float(member.totals.weight)
 
+    def in_sample(self, member: Member) -> float:
+        """The same without the cost of the parameters, which is more than new rows would score."""
+        return (float(member.totals.sums.data_term) + self.correction) / float(member.totals.weight)
+
     def ensemble(self, members: Sequence[Member]) -> Ensemble:
+        members = [member.replace(columns=self.columns) for member in members]
         return Ensemble(self.model, self.designs, tuple(members), self.extrapolation)
 
     def reduced_to(self, columns: Bool[np.ndarray, " D"]) -> "Candidate":
@@ -72,6 +88,8 @@ def full_candidate(
     same = (expert_mask == gate_mask).all()
     designs = Designs(whiten(expert_mask), None if same else whiten(gate_mask))
     model = defaults.make_model(settings, response, rows, 1 + int((expert_mask | gate_mask).sum()))
+    if isinstance(response, Rates):
+        model = _about_pooled_rate(model, response, np.zeros(1 + designs.expert_map.shape[1]))
     return Candidate(model, designs, designs.data(rows), response, response.log_jacobian(rows))
 
 
@@ -88,6 +106,7 @@ def quick_candidate(
     guesses = [found.columns for found in guides]
     width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
     padded = next((size for size in PADDED_WIDTHS if size >= width), width)
+    padded = width if isinstance(response, Rates) else padded
     designs = Designs(mapping, None, tuple(found.guide for found in guides), padded - width)
     # A wide plain mixture costs seven times as much per expert.
     most = 8 if guides or width <= NARROW else 4
@@ -106,9 +125,38 @@ def quick_candidate(
     else:
         centre = np.zeros((padded, *data.y.shape[1:]))
     model = model.replace(experts=model.experts.replace(prior_mean=centre))
+    if isinstance(response, Rates):
+        model = _about_pooled_rate(model, response, centre)
     choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
     correction = response.log_jacobian(rows) - free - choice
     return Candidate(model, designs, data, response, correction)
+
+
+def class_candidate(
+    settings: Settings, response: Response, rows: Training, classes: Classes
+) -> Candidate:
+    """A narrow expert at each value of y, under a gate that reads the guide's log-odds."""
+    count, none = classes.guesses.shape[1], np.zeros((rows.z.shape[1], 0))
+    each = lambda value: np.full(count, value, float)
+    limits = classes.guesses.min(0), classes.guesses.max(0)
+    guide = Standardised(classes.guide, each(1 / count), each(1 / classes.sharpness), *limits)
+    designs, intercept = Designs(none, none, (guide,)), np.arange(1 + count) == 0
+    x, gate_x = designs.build(rows.inputs, [guide.apply(classes.guesses)])
+    data = Data(x * intercept, rows.y[:, 0], gate_x, rows.weights)
+
+    width = _CLASS_WIDTH * np.diff(np.unique(rows.y)).min()
+    experts = NormalGammaExperts(0.0, width**2, 50.0, 50 * width**2, resolution=12**0.5 * width)
+    model = MixtureOfExperts(count, SoftmaxGate(settings.bound, _CLASS_GATE_SCALE), experts)
+    start = init(model, data, responsibilities=np.eye(count)[classes.codes]).posterior
+    return Candidate(model, designs, data, response, columns=intercept, start=start)
+
+
+def _about_pooled_rate(
+    model: MixtureOfExperts, rates: Rates, centre: np.ndarray
+) -> MixtureOfExperts:
+    """`centre` is the prior mean for the guides' y."""
+    mean = np.r_[rates.log_rate, rates.unit * centre[1:]]
+    return model.replace(experts=model.experts.replace(prior_mean=mean))
 
 
 def _stacked(guides: Sequence[FittedGuides], first: int, width: int) -> np.ndarray:

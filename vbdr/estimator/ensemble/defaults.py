@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from vbdr.estimator.features.training import Training
+from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.experts.poisson import PoissonExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.gates.spike_slab import SpikeSlabGate
@@ -54,6 +56,9 @@ def make_model(
     count = settings.num_experts or min(num_experts(training, width), most_experts or _LADDER[-1])
     # With one feature the gate needs larger coefficients to draw equally sharp borders.
     gate_scale = max(2.0, 4 / max(width - 1, 1))
+    if isinstance(response, Rates):
+        counts: Any = PoissonExperts()
+        return MixtureOfExperts(count, SoftmaxGate(settings.bound, gate_scale), counts)
     resolution = response.model_resolution(training)
     options: dict[str, Any] = {"resolution": resolution if vector else resolution[0]}
     if settings.selection:

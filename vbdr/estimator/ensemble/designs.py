@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from vbdr._base.numerics import namespace, product
 from vbdr._base.pytree import Pytree, static
 from vbdr.data import Data
 from vbdr.estimator.features.training import Inputs, Training
@@ -25,14 +26,17 @@ class Designs(Pytree):
         self, inputs: Inputs, guesses: list[np.ndarray] | None = None
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """x and gate_x. Training rows bring their own `guesses`, which were made without them."""
-        z = inputs.z
+        z, xp = inputs.z, namespace(inputs.z)
         guesses = [guide.guess(inputs) for guide in self.guides] if guesses is None else guesses
-        rest = [*guesses, np.zeros((len(z), self.padding))]
-        design = lambda mapping: np.column_stack([np.ones(len(z)), z @ mapping, *rest])
+        rest = [*guesses, xp.zeros((len(z), self.padding), z.dtype)]
+        ones = xp.ones(len(z), z.dtype)
+        design = lambda mapping: xp.column_stack([ones, product(z, mapping), *rest])
         return design(self.expert_map), None if self.gate_map is None else design(self.gate_map)
 
     def data(self, rows: Training, guesses: list[np.ndarray] | None = None) -> Data:
         x, gate_x = self.build(rows.inputs, guesses)
+        if rows.exposure is not None:
+            return Data(x, rows.recorded[:, 0], gate_x, rows.weights, exposure=rows.exposure)
         return as_data(x, gate_x, rows.y, rows.ends, rows.weights)
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from vbdr.estimator.ensemble import defaults
+from vbdr.estimator.blas import one_blas_thread
+from vbdr.estimator.ensemble import defaults, outlook
 from vbdr.estimator.ensemble.candidates import (
     NARROW,
     WIDE,
@@ -17,21 +18,26 @@ from vbdr.estimator.ensemble.candidates import (
     full_candidate,
     quick_candidate,
 )
-from vbdr.estimator.ensemble.extrapolation import learn_extrapolation
+from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.ensemble.restarts import expect
 from vbdr.estimator.ensemble.weighing import Role
 from vbdr.estimator.features.encoding import Layout
+from vbdr.estimator.features.exposure import by_information
+from vbdr.estimator.features.folds import LEAST_UNITS
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.screening import beyond_chance, screen
 from vbdr.estimator.features.training import Training
+from vbdr.estimator.guides import additive, classes
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import FittedGuides, choose_guides
+from vbdr.estimator.guides.classes import Classes
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 from vbdr.estimator.notices import warn
+from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 
-_LEAST_ROWS = 12  # three for each of a guide's four folds
+_HEAVIEST = 10  # times the mean weight
 _WARP_EVIDENCE = 6  # nats, for a warp that was itself chosen on these rows
 
 
@@ -49,11 +55,40 @@ class Problem:
     gate_mask: Bool[np.ndarray, " F"]
 
     @property
-    def suits_guides(self) -> bool:
-        rows, mask = self.training, self.expert_mask
+    def can_hold_out(self) -> bool:
+        rows = self.training
         distinct = len(rows.y) if rows.grouped else rows.units.max() + 1
-        possible = (mask == self.gate_mask).all() and mask.any() and distinct >= _LEAST_ROWS
-        return bool(self.settings.learn_features and possible)
+        return bool((self.expert_mask | self.gate_mask).any() and distinct >= LEAST_UNITS)
+
+    @property
+    def suits_guides(self) -> bool:
+        same = (self.expert_mask == self.gate_mask).all()
+        return bool(self.settings.learn_features and same and self.can_hold_out)
+
+    @property
+    def unit(self) -> float:
+        """That of the guides' y, on the experts' scale."""
+        return self.response.unit if isinstance(self.response, Rates) else 1.0
+
+    def tasks(self, scaled: Training) -> list[Task]:
+        """One for each column of y, on the scale of the rows `scaled`."""
+        training, layout, mask = self.training, self.layout, self.expert_mask | self.gate_mask
+        # The levels' means were taken of the unwarped y, which `rows` therefore keeps.
+        weights = _capped(training.weights)
+        weights = by_information(weights, training.recorded[:, 0], training.exposure)
+        rows = dataclasses.replace(training, z=training.z * mask, ends=scaled.ends, weights=weights)
+        counters = [j for j in layout.numbers if _counts_rows(rows.z[:, j])]
+        layout = dataclasses.replace(layout, dates=np.union1d(layout.dates, counters).astype(int))
+        shared = (layout, self.scaler, mask * 1.0, self.settings.seed)
+        return [Task(rows, y, *shared) for y in scaled.y.T]
+
+    def plain_extrapolation(self, response: Response) -> Extrapolation | None:
+        """For a fit that has no guides to take it from."""
+        if not self.can_hold_out:
+            return None
+        with one_blas_thread():
+            models = [additive.learn(task) for task in self.tasks(response.rows(self.training))]
+        return outlook.for_plain(models, self.unit)
 
 
 class Listing(NamedTuple):
@@ -62,6 +97,7 @@ class Listing(NamedTuple):
     candidates: dict[Role, Candidate]
     num_members: int
     left_out: int = 0
+    classes: Classes | None = None
 
 
 def without_guides(problem: Problem) -> Listing:
@@ -71,7 +107,11 @@ def without_guides(problem: Problem) -> Listing:
     if width > max(training.size, 10):
         warn(f"X has {width - 1} features and only {len(training.y)} rows. Try selection=True.")
     masks = problem.expert_mask, problem.gate_mask
-    candidate = lambda response: full_candidate(settings, response, response.rows(training), *masks)
+
+    def candidate(response: Response) -> Candidate:
+        found = full_candidate(settings, response, response.rows(training), *masks)
+        return dataclasses.replace(found, extrapolation=problem.plain_extrapolation(response))
+
     candidates: dict[Role, Candidate] = {"plain": candidate(problem.response)}
     if problem.warped is not None:
         warped = candidate(problem.warped)
@@ -88,18 +128,20 @@ def with_guides(problem: Problem) -> Listing:
 
     plain = candidate(unwarped, training, features[: WIDE - 1])
     # The likely shapes compile while the guides learn.
-    expect(plain.model, plain.data)
-    if total >= NARROW or response is not unwarped:
+    if training.exposure is None:
+        expect(plain.model, plain.data)
+    if training.exposure is None and (total >= NARROW or response is not unwarped):
         narrow = candidate(response, scaled, features[: NARROW - 1])
         expect(narrow.model, narrow.data)
 
-    tasks = _tasks(problem, scaled)
-    guides = [choose_guides(task, reduced=len(tasks) > 1) for task in tasks]
-    extrapolation, relevance = learn_extrapolation(guides), _relevance(problem, guides)
+    tasks = problem.tasks(scaled)
+    models = [additive.learn(task) for task in tasks]
+    guides = [choose_guides(model, reduced=len(tasks) > 1) for model in models]
+    extrapolation, relevance = outlook.for_guided(models, guides), _relevance(problem, guides)
 
     rows = _discounted(scaled, guides) if training.grouped else scaled
     guided = candidate(response, rows, _raw_features(problem, relevance, guides), guides)
-    guided = dataclasses.replace(guided, extrapolation=extrapolation)
+    guided = dataclasses.replace(guided, extrapolation=extrapolation.replace(unit=problem.unit))
     candidates: dict[Role, Candidate] = {"guided": guided}
     if (columns := _centre_and_spread(guided, guides)) is not None:
         candidates["reduced"] = guided.reduced_to(columns)
@@ -107,33 +149,32 @@ def with_guides(problem: Problem) -> Listing:
     if total >= WIDE:
         features = _leading_columns(problem, relevance)
         plain = candidate(unwarped, training, features)
-    # Linear experts go on by themselves, but know nothing of their error in later times.
-    in_time = extrapolation.only(tasks[0].layout.dates).scaled(_slope(training, tasks[0]))
-    candidates["plain"] = dataclasses.replace(plain, extrapolation=in_time)
+    beyond = outlook.for_plain(models, problem.unit * _slope(training, tasks[0]))
+    candidates["plain"] = dataclasses.replace(plain, extrapolation=beyond)
     wanted = settings.num_experts or defaults.num_experts(training, 1 + len(features))
     if wanted > plain.model.num_experts:
         mask = np.isin(np.arange(len(problem.expert_mask)), features)
         larger = full_candidate(settings, unwarped, training, mask, mask)
-        candidates["larger"] = dataclasses.replace(larger, extrapolation=in_time)
+        candidates["larger"] = dataclasses.replace(larger, extrapolation=beyond)
+    plain_y = training.y.shape[1] == 1 and training.exposure is None
+    found = classes.learn(tasks[0].replace(importance=guides[0].importance)) if plain_y else None
     # Averaging helps small data most, where it is also cheap.
     count = settings.num_members or (8 if len(training.y) < 3000 else 4)
-    return Listing(candidates, count, total - len(features))
+    return Listing(candidates, count, total - len(features), found)
 
 
-def _tasks(problem: Problem, scaled: Training) -> list[Task]:
-    training, layout, mask = problem.training, problem.layout, problem.expert_mask
-    # The levels' means were taken of the unwarped y, which `rows` therefore keeps.
-    rows = dataclasses.replace(training, z=training.z * mask, ends=scaled.ends)
-    counters = [j for j in layout.numbers if _counts_rows(rows.z[:, j])]
-    layout = dataclasses.replace(layout, dates=np.union1d(layout.dates, counters).astype(int))
-    shared = (layout, problem.scaler, mask * 1.0, problem.settings.seed)
-    return [Task(rows, y, *shared) for y in scaled.y.T]
+def _capped(weights: np.ndarray) -> np.ndarray:
+    """A row is held out whole, so it is one test of a guide however often it was counted."""
+    ordered = np.sort(weights)
+    # The mean weight if each in turn were the cap.
+    means = (ordered.cumsum() + ordered * np.arange(len(ordered))[::-1]) / len(ordered)
+    return np.minimum(weights, _HEAVIEST * means[ordered <= _HEAVIEST * means].max())
 
 
 def _counts_rows(values: np.ndarray) -> bool:
     """Whether a feature steps evenly from row to row, like the time of a series."""
     distinct = np.unique(values)
-    if len(distinct) < max(_LEAST_ROWS, 0.9 * len(values)):
+    if len(distinct) < max(LEAST_UNITS, 0.9 * len(values)):
         return False
     return bool(np.ptp(distinct) < 2 * len(distinct) * np.diff(distinct).min())
 

@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from vbdr._base.pytree import Pytree, static
 from vbdr.engine.state import Status, Totals
+from vbdr.estimator.features.scaling import Rows
 from vbdr.inference.linear_response import experts_in_use
 from vbdr.models.mixture import MixturePosterior
 
@@ -24,13 +25,18 @@ class Member(Pytree):
     history: Float[np.ndarray, " steps"]
     status: int = static()
     columns: Bool[np.ndarray, " D"] | None = None
+    counted: Float[np.ndarray, " K"] | None = None  # for experts whose sums keep no count of rows
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.totals.sums.experts.count if self.counted is None else self.counted
 
     @property
     def in_use(self) -> np.ndarray:
-        return experts_in_use(self.totals.sums.experts.count)
+        return experts_in_use(self.sizes)
 
-    def seen(self, x: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "N D"]:
-        return x if self.columns is None else x * self.columns
+    def seen(self, x: Rows) -> Rows:
+        return x if self.columns is None else x * self.columns[None]
 
 
 def score(member: Member) -> float:

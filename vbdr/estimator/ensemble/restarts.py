@@ -16,9 +16,11 @@ from vbdr.engine.verbs import init
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.settings import Settings
+from vbdr.inference.linear_response import rows_per_expert
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 # Beyond this many rows, a few hundred minibatches come as close as full sweeps, and far sooner.
+# Their steps shrink over the whole budget, so they get half of `max_iter` where that is more.
 _MINIBATCH_ABOVE = 100_000
 _BATCH_SIZE, _MINIBATCH_STEPS = 2048, 500
 
@@ -75,12 +77,13 @@ class Fitter:
         (model, data, tol, start, merge), settings = batch[0], self._settings
         number, posterior = (start, None) if isinstance(start, int) else (0, start)
         large = data.num_rows > _MINIBATCH_ABOVE
+        steps = settings.max_steps
         result = fit(
             model,
             data,
             jax.device_put(np.array([self._seed, number], np.uint32)),
             restarts=range(number, number + len(batch)),
-            max_steps=min(settings.max_steps, _MINIBATCH_STEPS) if large else settings.max_steps,
+            max_steps=max(min(steps, _MINIBATCH_STEPS), steps // 2) if large else steps,
             tol=tol,
             posterior=posterior,
             batch_size=_BATCH_SIZE if large else None,
@@ -99,4 +102,7 @@ def _member(model: MixtureOfExperts, data: Data, end: Outcome) -> Member:
         np.array, jax.device_get(init(model, data, posterior=end.posterior).totals)
     )
     history = end.history[: max(int(end.num_steps), 1)]
-    return Member(end.posterior, totals, end.elbo, history, int(end.status))  # type: ignore[arg-type]
+    member = Member(end.posterior, totals, end.elbo, history, int(end.status))  # type: ignore[arg-type]
+    if hasattr(totals.sums.experts, "count"):
+        return member
+    return member.replace(counted=rows_per_expert(model, member.posterior, data))

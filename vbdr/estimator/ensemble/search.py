@@ -1,11 +1,14 @@
 """The search for the mixtures to average: list the candidates, fit each once, and weigh them."""
 
+import dataclasses
 from typing import NamedTuple
 
+from vbdr.data import Data
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults, listing
 from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.candidates import Candidate
+from vbdr.estimator.ensemble.candidates import Candidate, class_candidate
+from vbdr.estimator.ensemble.dispersion import with_dispersion
 from vbdr.estimator.ensemble.members import Member, best, contenders
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.ensemble.weighing import RIVALS, Role, weigh
@@ -15,19 +18,22 @@ from vbdr.estimator.response.scale import Response
 class Found(NamedTuple):
     """The ensembles that predict on the scale of `response`, and the one that is summarised.
 
-    `left_out` counts the features that the summarised fit has no room for, and `score_gap` is the
-    nats per row by which it falls short of the others.
+    `data` are the rows as the first of them saw them. `left_out` counts the features that the
+    summarised fit has no room for, and `score_gap` is the nats per row by which it falls short.
     """
 
     predictors: list[Ensemble]
     response: Response
     summarised: Ensemble
+    data: Data
     left_out: int = 0
     score_gap: float = 0.0
 
 
 def search(problem: listing.Problem, fitter: Fitter) -> Found:
-    candidates, count, left_out = _list(problem)
+    candidates, count, left_out, classes = _list(problem)
+    if problem.training.exposure is not None:
+        candidates = _dispersed(candidates, fitter, problem.settings.tol)
     fine = defaults.fine_tolerance(problem.settings)
     credit = defaults.expert_credit(problem.settings)
     rival = next((role for role in RIVALS if role in candidates), None)
@@ -41,6 +47,14 @@ def search(problem: listing.Problem, fitter: Fitter) -> Found:
     scores = {role: candidates[role].score(member) for role, member in firsts.items()}
 
     plain = candidates["plain"]
+    # The summarised fit has no guides and no warp, so that its coefficients are the table's own.
+    summarised = plain.ensemble([firsts["plain"]])
+    if classes and classes.log_score > max(candidates[r].in_sample(m) for r, m in firsts.items()):
+        own = class_candidate(problem.settings, problem.response, problem.training, classes)
+        predictor = own.ensemble(fitter.fit([own.restart(tol, merge=False)]))
+        gap = classes.log_score - scores["plain"]
+        return Found([predictor], own.response, summarised, own.data, left_out, gap)
+
     shares = weigh(
         scores,
         count,
@@ -55,19 +69,22 @@ def search(problem: listing.Problem, fitter: Fitter) -> Found:
 
     fitted = _fit_shares(fitter, candidates, shares, tol, firsts)
     kept = {role: contenders(members, credit) for role, members in fitted.items()}
+    ensembles = {role: candidates[role].ensemble(members) for role, members in kept.items()}
     # One ensemble holds both kinds of guided member, and so evaluates the guides once.
-    for member in kept.pop("reduced", []):
-        kept[rival].append(member.replace(columns=candidates["reduced"].columns))
-    predictors = [candidates[role].ensemble(members) for role, members in kept.items()]
-    # The summarised fit has no guides and no warp, so that its coefficients are the table's own.
-    summarised, gap = plain.ensemble([firsts["plain"]]), scores[rival] - scores["plain"]
-    return Found(predictors, candidates[rival].response, summarised, left_out, gap)
+    if reduced := ensembles.pop("reduced", None):
+        both = ensembles[rival].members + reduced.members
+        ensembles[rival] = ensembles[rival].replace(members=both)
+    predictors = list(ensembles.values())
+    leading, gap = candidates[rival], scores[rival] - scores["plain"]
+    return Found(predictors, leading.response, summarised, leading.data, left_out, gap)
 
 
 def _alone(fitter: Fitter, plain: Candidate, count: int, tol: float, credit: float) -> Found:
     members = fitter.fit([plain.restart(tol, number) for number in range(count)])
     predictor, summarised = contenders(members, credit), [best(members, credit)]
-    return Found([plain.ensemble(predictor)], plain.response, plain.ensemble(summarised))
+    return Found(
+        [plain.ensemble(predictor)], plain.response, plain.ensemble(summarised), plain.data
+    )
 
 
 def _list(problem: listing.Problem) -> listing.Listing:
@@ -75,6 +92,26 @@ def _list(problem: listing.Problem) -> listing.Listing:
         return listing.without_guides(problem)
     with one_blas_thread():
         return listing.with_guides(problem)
+
+
+def _dispersed(
+    candidates: dict[Role, Candidate], fitter: Fitter, tol: float
+) -> dict[Role, Candidate]:
+    """The variants of a candidate take its dispersion."""
+    found: dict[Role, Candidate] = {}
+    variants: dict[Role, Role] = {"larger": "plain", "reduced": "guided"}
+    for role, candidate in candidates.items():
+        if role in variants:
+            experts = candidate.model.experts
+            experts = experts.replace(
+                dispersion=vars(found[variants[role]].model.experts)["dispersion"]
+            )
+            found[role] = dataclasses.replace(
+                candidate, model=candidate.model.replace(experts=experts)
+            )
+        else:
+            found[role] = with_dispersion(candidate, fitter, tol)
+    return found
 
 
 def _is_crowded(candidate: Candidate, member: Member) -> bool:

@@ -78,9 +78,11 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Found, np.ndarray, np.ndar
         starts = [*starts[-count:], *range(unused, unused + count - len(starts))]
     if promise.max(initial=-np.inf) > 2:
         warn(f"More than the {_WORKING_SET} features that selection can hold seem to matter.")
-    ensemble = Ensemble(model, designs, tuple(members))
+    ensemble = Ensemble(
+        model, designs, tuple(members), problem.plain_extrapolation(problem.response)
+    )
     summarised = ensemble.replace(members=(best(members),))
-    return Found([ensemble], problem.response, summarised), found[0], found[1]
+    return Found([ensemble], problem.response, summarised, data), found[0], found[1]
 
 
 def _exchange(working: np.ndarray, spare: np.ndarray, promise: np.ndarray) -> np.ndarray:

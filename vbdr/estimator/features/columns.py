@@ -1,7 +1,7 @@
 """How each kind of column becomes numeric features."""
 
 import abc
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,7 +27,7 @@ class Coder(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def encode(self, column: Column) -> list[np.ndarray]:
-        """An array for each term. A column of many categories adds one more, of its codes."""
+        """An array for each term. A column of categories adds one more, of its codes."""
 
 
 class Ignored(Coder):
@@ -93,32 +93,37 @@ class Date(Number):
 
 
 class Category(Coder):
-    """A row of `table` per level, and a last row, their average, for levels not seen before."""
+    """A row of `table` per level, and a last row, their average, for levels not seen before.
+
+    It is `exact` if the user declared levels that would otherwise be one, such as Aa and AA.
+    """
 
     levels: tuple[str | None, ...] = static()
     names: tuple[str, ...] = static()
     table: Float[np.ndarray, "levels F"]
+    exact: bool = static(default=False)
 
     def terms(self) -> list[str]:
         return list(self.names)
 
     def encode(self, column: Column) -> list[np.ndarray]:
-        labels, codes = text.factorize(column)
+        labels, codes = text.factorize(column, self.level_of)
         known = {level: index for index, level in enumerate(self.levels)}
-        labels = [self.level_of(label) for label in labels]
+        if column.kind == "category" and not self.exact:
+            _warn_if_merged(column, "The training rows did not tell them apart.")
         unseen = sorted({level for level in labels if level not in known}, key=str)
         if unseen:
             warn(
                 f"Column {self.name!r} has categories not seen in training: {listed(unseen)}. "
-                "Each is treated as the average category."
+                "Each is predicted as the average one, with the spread between categories added."
             )
         return self.look_up(np.array([known.get(level, -1) for level in labels])[codes])
 
-    def level_of(self, label: str | None) -> str | None:
-        return label
+    def level_of(self, value: object) -> str | None:
+        return text.spelling(value) if self.exact else text.label(value)
 
     def look_up(self, codes: Int[np.ndarray, " N"]) -> list[np.ndarray]:
-        return list(self.table[codes].T) + [codes] * self.has_many_levels
+        return [*self.table[codes].T, codes]
 
     @property
     def has_many_levels(self) -> bool:
@@ -166,7 +171,8 @@ def _refuse_infinite(name: str, values: np.ndarray) -> None:
 def _learn_category(
     column: Column, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
 ) -> tuple[Coder, Int[np.ndarray, " N"]]:
-    labels, codes = text.factorize(column)
+    exact = column.kind == "category" and bool(_merged(column))
+    labels, codes = text.factorize(column, text.spelling if exact else text.label)
     levels = tuple(sorted(set(labels), key=lambda level: (level is None, level)))
     position = {level: index for index, level in enumerate(levels)}
     codes = np.array([position[level] for level in labels])[codes]
@@ -179,16 +185,36 @@ def _learn_category(
         )
         return Ignored(column.name), codes
 
+    if not exact:
+        _warn_if_merged(column, "To keep them apart, give the column a categorical type.")
     if len(levels) <= text.FEW_LEVELS:
         shown = _spellings(column, levels, codes)
         others = [index for index in range(len(levels)) if index != sizes.argmax()]
         names = tuple(f"{column.name}: {shown[i]} vs {shown[sizes.argmax()]}" for i in others)
         table = np.vstack([np.eye(len(levels)), sizes / sizes.sum()])[:, others]
-        return Category(column.name, levels, names, table), codes
+        return Category(column.name, levels, names, table, exact), codes
 
     names = tuple(f"{column.name}: mean response" + f" {p}" * (p > 0) for p in range(y.shape[1]))
     table = level_means(codes, y, weights, len(levels))
-    return Category(column.name, levels, names, table), codes
+    return Category(column.name, levels, names, table, exact), codes
+
+
+def _merged(column: Column) -> list[list[str]]:
+    """The sets of spellings that share a label, other than those of a missing value."""
+    forms = defaultdict(set)
+    for value in set(column.values) if column.values.dtype == object else ():
+        if isinstance(value, str) and (label := text.label(value)) is not None:
+            forms[label].add(str(text.spelling(value)))
+    return sorted(sorted(found) for found in forms.values() if len(found) > 1)
+
+
+def _warn_if_merged(column: Column, advice: str) -> None:
+    if merged := _merged(column):
+        others = f", as are {len(merged) - 1} more sets of spellings" * (len(merged) > 1)
+        warn(
+            f"In column {column.name!r}, {listed(merged[0])} are read as one category{others}, "
+            f"since letter case is ignored. {advice}"
+        )
 
 
 def _spellings(column: Column, levels: tuple[str | None, ...], codes: np.ndarray) -> list[str]:
@@ -196,7 +222,5 @@ def _spellings(column: Column, levels: tuple[str | None, ...], codes: np.ndarray
     shown = []
     for index, level in enumerate(levels):
         forms = Counter(" ".join(str(value).split()) for value in column.values[codes == index])
-        if level is not None and len({form for form in forms if form.casefold() == level}) > 1:
-            warn(f"In column {column.name!r}, {listed(sorted(forms))} are read as one category.")
         shown.append("missing" if level is None else forms.most_common(1)[0][0])
     return shown

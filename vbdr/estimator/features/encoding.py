@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,29 +10,46 @@ from jaxtyping import Bool, Float, Int
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features import columns
 from vbdr.estimator.features.reading.cells import Column
-from vbdr.estimator.features.reading.tables import Table, TableLike, clean_name, read_table
+from vbdr.estimator.features.reading.tables import (
+    Table,
+    TableLike,
+    check_fits_in_memory,
+    clean_name,
+    read_table,
+)
 from vbdr.estimator.notices import listed, warn
 
 #: Columns by name or index. None stands for all.
 ColumnChoice = str | int | Iterable[str | int] | None
 _INDEX_NAMES = ("", "Unnamed: 0", "column_0")  # what pandas and Polars make of a blank header
+_ENCODED = " or more once its categories, gaps and dates have theirs"
 
 
 class Encoded(NamedTuple):
     features: Float[np.ndarray, "N F"]
-    levels: Int[np.ndarray, "N C"]  # the codes of each column of many categories
+    levels: Int[np.ndarray, "N C"]  # the codes of each column of categories
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the features are, by their positions."""
+    """What the features are, by their positions.
+
+    Among the C columns of categories, the M that have many levels come first.
+    """
 
     sources: Int[np.ndarray, " F"]  # the column that each comes from
     numbers: Int[np.ndarray, " numbers"]  # dates among them, as days
     dates: Int[np.ndarray, " dates"]
     cycles: Int[np.ndarray, " cycles"]  # each one's sine, which its cosine follows
-    level_means: Int[np.ndarray, "C P"]
+    level_means: Int[np.ndarray, "M P"]
     num_levels: tuple[int, ...]
+    categories: Int[np.ndarray, " C"]  # the column that each comes from
+
+    def features_of(self, category: int) -> Int[np.ndarray, " features"]:
+        return np.flatnonzero(self.sources == self.categories[category])
+
+    def varying_numbers(self, z: Float[np.ndarray, "N F"]) -> Int[np.ndarray, " varying"]:
+        return self.numbers[np.ptp(z[:, self.numbers], axis=0) > 0]
 
 
 class Encoder(Pytree):
@@ -48,19 +65,29 @@ class Encoder(Pytree):
     ) -> tuple["Encoder", Encoded]:
         """The encoder, and the training rows. Their levels' means have seen their own y."""
         _check_header(table)
-        coders, arrays = zip(*(columns.learn(c, y, weights) for c in table.columns), strict=True)
-        encoder = cls(coders, table.named, table.labels)
+        coders, arrays, width = [], [], 0
+        for column in table.columns:
+            coder, own = columns.learn(column, y, weights)
+            width += len(coder.terms())
+            check_fits_in_memory(len(y), width, _ENCODED)
+            coders.append(coder)
+            arrays.append(own)
+        encoder = cls(tuple(coders), table.named, table.labels)
         return encoder, encoder._joined(arrays, len(y))
 
     def _joined(self, arrays: Sequence[list[np.ndarray]], num_rows: int) -> Encoded:
-        features, levels = [np.empty((num_rows, 0))], [np.empty((num_rows, 0), int)]
+        features = [np.empty((num_rows, 0))]
         for coder, own in zip(self.coders, arrays, strict=True):
             features += own[: len(coder.terms())]
-            levels += own[len(coder.terms()) :]
+        levels = [np.empty((num_rows, 0), int), *(arrays[i][-1] for i in self._categories())]
         return Encoded(np.column_stack(features), np.column_stack(levels))
 
+    def _categories(self) -> dict[int, columns.Category]:
+        found = [pair for pair in enumerate(self.coders) if isinstance(pair[1], columns.Category)]
+        return dict(sorted(cast(Any, found), key=lambda pair: not pair[1].has_many_levels))
+
     def layout(self) -> Layout:
-        numbers, dates, means, counts, first = [], [], [], [], 0
+        numbers, dates, means, first = [], [], [], 0
         cycles: list[int] = []
         for coder in self.coders:
             end = first + len(coder.terms())
@@ -71,7 +98,6 @@ class Encoder(Pytree):
                 cycles.extend(range(end - 2 * len(coder.cycles), end, 2))
             if isinstance(coder, columns.Category) and coder.has_many_levels:
                 means.append(range(first, end))
-                counts.append(len(coder.levels))
             first = end
         level_means = np.array(means, int) if means else np.empty((0, 1), int)
         return Layout(
@@ -80,7 +106,8 @@ class Encoder(Pytree):
             np.array(dates, int),
             np.array(cycles, int),
             level_means,
-            tuple(counts),
+            tuple(len(coder.levels) for coder in self._categories().values()),
+            np.array(list(self._categories()), int),
         )
 
     @property
@@ -127,6 +154,7 @@ class Encoder(Pytree):
 
     def encode(self, X: TableLike) -> Encoded:
         found = self.match(X)
+        check_fits_in_memory(len(found[0].values), len(self.terms), _ENCODED)
         arrays = [coder.encode(column) for coder, column in zip(self.coders, found, strict=True)]
         return self._joined(arrays, len(found[0].values))
 

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vbdr.estimator.features.encoding import Encoder
-from vbdr.estimator.features.folds import assign_folds, find_units
+from vbdr.estimator.features.exposure import by_information
+from vbdr.estimator.features.folds import deal, distinct_rows, group_units, will_recur
 from vbdr.estimator.features.levels import bounded_response, held_out_means
 from vbdr.estimator.features.reading.tables import Table
 from vbdr.estimator.features.scaling import OutlierLimits, Scaler
@@ -19,16 +20,27 @@ def training_rows(
     groups: Int[np.ndarray, " N"] | None,
     seed: int,
     recorded: Float[np.ndarray, "N ends"] | None = None,
+    exposure: Float[np.ndarray, " N"] | None = None,
+    weights_count: bool = True,
 ) -> tuple[Encoder, Scaler, Training, OutlierLimits]:
     """`y` is standardised, and every weight is positive. See `Training` for `recorded`."""
-    bounded = bounded_response(y)
-    encoder, (features, levels) = Encoder.learn(table, bounded, weights)
-    means = encoder.layout().level_means
-    others = np.delete(features, means.ravel(), 1)
-    units = find_units(np.column_stack([others, levels]), y, groups)
-    folds = assign_folds(units, seed)
-    for codes, positions in zip(levels.T, means, strict=True):
-        features[:, positions] = held_out_means(codes, bounded, weights, folds % 10)
+    recorded = np.hstack([y, y]) if recorded is None else recorded
+    informed = by_information(weights, recorded[:, 0], exposure)
+    encoder, (features, levels) = Encoder.learn(table, bounded_response(y), informed)
+    layout, counts = encoder.layout(), weights if weights_count else np.ones(len(y))
+    own = np.column_stack([np.delete(features, layout.level_means.ravel(), 1), levels])
+    if groups is None:
+        units = distinct_rows(own)[1]
+        apart = will_recur(units, features[:, layout.numbers], levels, counts)
+    else:
+        units, apart = group_units(own, y, groups), np.zeros(len(y), bool)
+    outcome = recorded if exposure is None else np.column_stack([recorded, exposure])
+    parts, weights, units, folds = deal(units, apart, outcome, weights, counts, seed)
+    features, levels, y, recorded = features[parts], levels[parts], y[parts], recorded[parts]
+    exposure = None if exposure is None else exposure[parts]
+    informed = by_information(weights, recorded[:, 0], exposure)
+    for codes, positions in zip(levels.T, layout.level_means, strict=False):
+        features[:, positions] = held_out_means(codes, bounded_response(y), informed, folds % 10)
     scaler = Scaler.learn(features, weights)
     z = scaler.apply(features) * scaler.varying
     clipped = scaler.clip_to_range(z)
@@ -36,8 +48,8 @@ def training_rows(
     _warn_about_columns(encoder, scaler.varying, pulled_in.any(0))
     wild = OutlierLimits.none(z.shape[1])
     wild = wild.including(scaler, z, pulled_in) if pulled_in.any() else wild
-    recorded = np.hstack([y, y]) if recorded is None else recorded
-    rows = Training(clipped, levels, y, weights, units, folds, recorded, None, groups is not None)
+    grouped = groups is not None
+    rows = Training(clipped, levels, y, weights, units, folds, recorded, None, grouped, exposure)
     return encoder, scaler, rows.merged(), wild
 
 

@@ -1,13 +1,20 @@
 """Centring, scaling and whitening, on the host in float64, before anything is cast."""
 
+from typing import Any, TypeVar
+
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
 
 _WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
 _WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown up to 1
+_FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
+
+Rows = TypeVar("Rows", np.ndarray, Array)  # `[N, F]`
 
 
 def weighted_quantile(
@@ -38,24 +45,24 @@ class Scaler(Pytree):
         return cls(*learned.T)
 
     @property
-    def centre(self) -> Float[np.ndarray, " F"]:
+    def centre(self) -> Any:  # `[F]`, which `to_jax` traces
         return self.origin + self.offset
 
     @property
     def varying(self) -> Bool[np.ndarray, " F"]:
         return self.high > self.low
 
-    def apply(self, matrix: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
+    def apply(self, matrix: Rows) -> Rows:
         with np.errstate(over="ignore"):
-            return (matrix - self.origin - self.offset) / self.scale
+            return (matrix - self.origin[None] - self.offset[None]) / self.scale[None]
 
     def is_wild(self, standardised: Float[np.ndarray, "N F"]) -> Bool[np.ndarray, "N F"]:
         """For later rows, by much the same rule as for the first."""
         excess = np.abs(standardised - self.clip_to_range(standardised))
         return (excess > _WILD * (self.high - self.low)) & self.varying
 
-    def clip_to_range(self, standardised: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
-        return np.clip(standardised, self.low, self.high)
+    def clip_to_range(self, standardised: Rows) -> Rows:
+        return namespace(standardised).clip(standardised, self.low[None], self.high[None])
 
 
 class OutlierLimits(Pytree):
@@ -74,8 +81,15 @@ class OutlierLimits(Pytree):
         above = np.where(wild & (z > scaler.high), z, np.inf).min(0) / 2 + scaler.high / 2
         return OutlierLimits(np.maximum(self.below, below), np.minimum(self.above, above))
 
-    def pull_in(self, scaler: Scaler, z: Float[np.ndarray, "N F"]) -> Float[np.ndarray, "N F"]:
-        return np.where((z < self.below) | (z > self.above), scaler.clip_to_range(z), z)
+    def pull_in(self, scaler: Scaler, z: Rows) -> Rows:
+        wild = (z < self.below[None]) | (z > self.above[None])
+        return namespace(z).where(wild, scaler.clip_to_range(z), z)
+
+
+def standardise(features: Rows, scaler: Scaler, limits: OutlierLimits) -> Rows:
+    """Rows to be predicted."""
+    z = limits.pull_in(scaler, scaler.apply(features))
+    return z.clip(-_FARTHEST, _FARTHEST) * (scaler.high > scaler.low)[None]  # type: ignore[return-value]
 
 
 def _learn_column(

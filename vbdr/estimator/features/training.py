@@ -1,7 +1,7 @@
 """Rows as the learners see them: standardised, and for training also sorted, merged and folded."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,13 +10,15 @@ from vbdr.estimator.features.folds import distinct_rows
 
 
 class Inputs(NamedTuple):
-    """The standardised features, and the codes of each column of many categories (−1 if new)."""
+    """The standardised features, and the codes of each column of categories (−1 if new)."""
 
-    z: Float[np.ndarray, "N F"]
+    z: Any  # `[N, F]`, in NumPy except in `to_jax`
     levels: Int[np.ndarray, "N C"]
+    exposure: Any = None  # `[N]`
 
     def take(self, rows: np.ndarray | slice) -> "Inputs":
-        return Inputs(self.z[rows], self.levels[rows])
+        exposure = None if self.exposure is None else self.exposure[rows]
+        return Inputs(self.z[rows], self.levels[rows], exposure)
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Training:
     """Rows with one number in `units` share a fold. `grouped` says that the user named them.
 
     `recorded` holds y's lower and then its upper ends in the user's units. `y` is standardised,
-    and with `ends` it only stands in for a latent value between them.
+    and with `ends` it only stands in for a latent value between them. With an `exposure`, it is
+    a guess at the log rate, and the mixture is fitted to the recorded counts.
     """
 
     z: Float[np.ndarray, "N F"]
@@ -36,18 +39,21 @@ class Training:
     recorded: Float[np.ndarray, "N ends"]
     ends: Float[np.ndarray, "N 2"] | None = None
     grouped: bool = False
+    exposure: Float[np.ndarray, " N"] | None = None
 
     def merged(self) -> Self:
         """Sorted and merged, so that order does not matter and weights equal repeats."""
         features = distinct_rows(np.column_stack([self.z, self.levels]))[1]
-        index = distinct_rows(np.column_stack([self.recorded, features, self.units]))[1]
+        exposure = [] if self.exposure is None else [self.exposure]
+        index = distinct_rows(np.column_stack([self.recorded, features, self.units, *exposure]))[1]
         first = np.unique(index, return_index=True)[1]
         return self.take(first, np.bincount(index, self.weights))
 
     def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Self:
         weights = self.weights[rows] if weights is None else weights
         return type(self)(
-            *self.inputs.take(rows),
+            self.z[rows],
+            self.levels[rows],
             self.y[rows],
             weights,
             self.units[rows],
@@ -55,6 +61,7 @@ class Training:
             self.recorded[rows],
             None if self.ends is None else self.ends[rows],
             self.grouped,
+            None if self.exposure is None else self.exposure[rows],
         )
 
     @property

@@ -16,6 +16,8 @@ from vbdr.estimator.features.levels import bounded_response, held_out_means
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Inputs, Training
 
+EVIDENCE = 4.0  # nats that held-out guesses must gain to be believed
+
 
 class Kind(NamedTuple):
     """A guide's name, and what the columns of its guesses are."""
@@ -75,6 +77,13 @@ class Task:
     def weights(self) -> Float[np.ndarray, " N"]:
         return self.rows.weights / self.rows.weights.mean()
 
+    @functools.cached_property
+    def moments(self) -> tuple[Float[np.ndarray, " F"], Float[np.ndarray, "F F"]]:
+        """The features' means, and their precision, with a ridge that keeps it from overfitting."""
+        means = np.average(self.rows.z, 0, self.weights)
+        centred = (self.rows.z - means) * np.sqrt(self.weights / len(self.y))[:, None]
+        return means, np.linalg.inv(centred.T @ centred + 0.05 * np.eye(len(means)))
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -117,7 +126,7 @@ class Task:
         means, and a flexible learner finds them there.
         """
         rows, z = self.rows, self.rows.z.astype(np.float32)
-        for codes, at in zip(rows.levels.T, self.layout.level_means, strict=True):
+        for codes, at in zip(rows.levels.T, self.layout.level_means, strict=False):
             if self.importance[at].any():
                 y, weights = bounded_response(rows.y), rows.weights * ~held
                 means = held_out_means(codes, y, weights, rows.folds % 10)

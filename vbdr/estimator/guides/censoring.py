@@ -8,32 +8,32 @@ import numpy as np
 
 from vbdr._base import pool
 from vbdr.estimator.guides import ridge
-from vbdr.estimator.guides.base import Learned, Task
+from vbdr.estimator.guides.base import Task
 from vbdr.estimator.response import tobit
 
 _MOST_ROWS = 4000  # each Newton step refits the ridge
 
 
-def fill_in(task: Task) -> tuple[Task, Learned[ridge.Ridge]]:
+def fill_in(task: Task) -> tuple[Task, ridge.Folded]:
     """The task with a value for every row, and the ridge guide."""
     basis, censored, held_out = ridge.choose_basis(task), task.rows.censored, task.held_out(4)
     assert task.rows.ends is not None
     ends = np.where(censored[:, None], task.rows.ends, task.y[:, None])
     some = task.some_rows(_MOST_ROWS, "censoring")
 
-    def without(held: np.ndarray) -> tuple[ridge.Ridge, np.ndarray, np.ndarray]:
+    def without(held: np.ndarray) -> tuple[ridge.Ridge, np.ndarray]:
         rows = some[~held[some]]
         guide, scale = _fit(task.take(rows), basis, ends[rows])
-        guesses = guide.guess(task.inputs)[:, 0]
-        return guide, guesses, tobit.fill(ends, guesses, scale).y
+        return guide, tobit.fill(ends, guide.guess(task.inputs)[:, 0], scale).y
 
     fits, blind = pool.map(without, held_out), np.zeros((len(ends), 4))
-    y, guesses = np.empty(len(ends)), np.empty((len(ends), 1))
-    for held, (_, guessed, filled) in zip(held_out, fits, strict=True):
-        y[held], guesses[held, 0] = filled[held], guessed[held]
+    y, folds = np.empty(len(ends)), []
+    for held, (guide, filled) in zip(held_out, fits, strict=True):
+        y[held] = filled[held]
+        folds.append((held, guide))
         blind[:, task.rows.folds[held][0] % 4] = filled
-    coefficients = np.mean([guide.coefficients for guide, *_ in fits], 0)
-    return task.replace(y=y, blind=blind), Learned(ridge.Ridge(basis, coefficients), guesses)
+    average = ridge.Ridge(basis, np.mean([guide.coefficients for guide, _ in fits], 0))
+    return task.replace(y=y, blind=blind), ridge.Folded.of(task, average, folds)
 
 
 def _fit(task: Task, basis: ridge.Basis, ends: np.ndarray) -> tuple[ridge.Ridge, float]:

@@ -8,13 +8,12 @@ from jaxtyping import Float
 
 from vbdr._base import pool
 from vbdr.estimator.features.screening import beyond_chance
-from vbdr.estimator.guides import censoring, gaussian_process, neighbours, networks, ridge
-from vbdr.estimator.guides.base import Learned, Task
+from vbdr.estimator.guides import gaussian_process, neighbours, networks
+from vbdr.estimator.guides.additive import Additive
+from vbdr.estimator.guides.base import EVIDENCE, Learned, Task
 from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
 from vbdr.estimator.guides.trees import boosting, spread
-from vbdr.estimator.guides.trend import learn_trend
 
-_EVIDENCE = 4.0  # nats that held-out guesses must gain over the mean
 _LEAST_SHARE = 0.02  # of the stack's weight; a lesser guide is not worth its time or its column
 _FEW_CENSORED = 0.1  # of the rows; so few filled-in values leak little
 _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
@@ -23,27 +22,24 @@ _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which netwo
 class FittedGuides(NamedTuple):
     """A response's panel, with its held-out columns and errors at the training rows."""
 
-    task: Task  # with any censored rows filled in
     panel: Panel
     guide: Standardised
     columns: Float[np.ndarray, "N outputs"]
     errors: Float[np.ndarray, " N"]
-    ridge_errors: Float[np.ndarray, " N"]
     importance: Float[np.ndarray, " F"]  # all zero if no guide beats the mean
+    lost_beyond: Float[np.ndarray, " F"]  # the variance that the guides explain only in range
 
 
-def choose_guides(task: Task, reduced: bool) -> FittedGuides:
-    if task.rows.censored.any():
-        task, (additive, ridge_guesses) = censoring.fill_in(task)
-    else:
-        additive, ridge_guesses = ridge.learn(task)
+def choose_guides(model: Additive, reduced: bool) -> FittedGuides:
+    task, trend, dates, z = model.task, model.trend, model.task.layout.dates, model.task.inputs.z
     # Only the ridge and the trees can keep filled-in rows from leaking between folds.
-    whole, plentiful = task, np.mean(task.weights * task.rows.censored) < _FEW_CENSORED
-    trend, dates, z = learn_trend(task, additive), task.layout.dates, task.inputs.z
+    plentiful = np.mean(task.weights * task.rows.censored) < _FEW_CENSORED
     # Trees and neighbours cannot follow a drift in time, so every guide learns y without it.
     drift = z[:, dates] @ trend.overall[dates]
     task = task.less(drift)
-    line = Learned(additive.less_lines(dates, trend.overall[dates]), ridge_guesses - drift[:, None])
+    line = Learned(
+        model.guide.less_lines(dates, trend.overall[dates]), (model.guesses - drift)[:, None]
+    )
     boosted = boosting.learn(task)
     task = task.replace(importance=(boosted.guide.gains + 1e-6) * (task.importance > 0))
 
@@ -76,15 +72,16 @@ def choose_guides(task: Task, reduced: bool) -> FittedGuides:
     )
     importance = task.importance * informed
     panel, sizes = _with_spread(task, panel, guesses, errors) if plentiful else (panel, None)
-    columns = panel.columns(z, guesses, sizes)
+    columns = panel.columns(task.inputs, guesses, sizes)
     guide = _standardised(panel, columns, task.weights)
-    ridge_errors = task.y - line.guesses[:, 0]
-    whole = whole.replace(blind=None)
-    return FittedGuides(whole, panel, guide, guide.apply(columns), errors, ridge_errors, importance)
+    gain = lambda worse: max(task.error(worse) ** 2 - task.error(task.y - errors) ** 2, 0)
+    lost = importance * gain(line.guesses[:, 0])
+    lost[dates] = np.maximum(lost[dates], gain(panel.forecast.centre(guesses)))
+    return FittedGuides(panel, guide, guide.apply(columns), errors, importance, lost)
 
 
 def _informed(task: Task, learned: list[Learned]) -> bool:
-    return fit_stack(task, [entry.guesses for entry in learned])[1] > _EVIDENCE
+    return fit_stack(task, [entry.guesses for entry in learned])[1] > EVIDENCE
 
 
 def _local_guides(task: Task, cheap: list[Learned]) -> list[Learned]:
@@ -108,7 +105,7 @@ def _with_spread(
     moves_spread = beyond_chance(task.inputs.z, errors, task.weights)
     task = task.replace(y=np.abs(errors), importance=task.importance + moves_spread)
     guide, sizes = spread.learn(task, panel.hints(guesses))
-    if fit_stack(task, [sizes[:, None]])[1] > _EVIDENCE:
+    if fit_stack(task, [sizes[:, None]])[1] > EVIDENCE:
         return panel.replace(spread=guide), sizes
     return panel, None
 

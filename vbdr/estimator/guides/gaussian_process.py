@@ -15,6 +15,7 @@ from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
 _MOST_FEATURES = 24  # each has a length scale to tune
 _PRIOR = 0.5  # the precision of each log stretch about their mean
 _TUNING_ROWS, _MOST_ROWS = 400, 2000  # time grows as their cube
+_SMOOTH, _FOLDS = 0.05, 5  # a row's mean share in its own fit, below which folds are left out
 
 
 class _Tuned(NamedTuple):
@@ -27,18 +28,18 @@ class GaussianProcess(Guide):
 
     coordinates: Coordinates
     points: Float[np.ndarray, "rows axes"]
-    coefficients: Float[np.ndarray, " rows"]
-    offset: Float[np.ndarray, ""]
+    coefficients: Float[np.ndarray, " rows *outputs"]
+    offset: Float[np.ndarray, "*outputs"]
 
     @property
     def kind(self) -> Kind:
         return Kind("Gaussian process")
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
+    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         points = self.coordinates.place(inputs)
         chunks = np.array_split(points, 1 + len(points) // 128)
         means = [_matern(chunk, self.points)[0] @ self.coefficients for chunk in chunks]
-        return (self.offset + np.concatenate(means))[:, None]
+        return (self.offset + np.concatenate(means)).reshape(len(points), self.offset.size)
 
 
 def _matern(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,29 +132,40 @@ def learn(task: Task) -> Learned | None:
 
 
 def _fit(task: Task, tuned: _Tuned) -> Learned:
-    coordinates, noise = tuned
+    return regress(task, task.y[:, None], *tuned)
+
+
+def regress(
+    task: Task, y: Float[np.ndarray, "N C"], coordinates: Coordinates, noise: float
+) -> Learned[GaussianProcess]:
+    """For any number of columns of y. `noise` is its variance over the signal's."""
     rows = task.some_rows(_MOST_ROWS, "process")
     part = task.take(rows)
-    points, y = coordinates.place(part.inputs), part.y
-    offset = np.average(y, weights=part.weights)
-    factor = _factor(_matern(points, points)[0], noise / _bounded(part.weights))
+    points, offset = coordinates.place(part.inputs), np.average(y[rows], 0, part.weights)
+    noises = noise / _bounded(part.weights)
+    factor = _factor(_matern(points, points)[0], noises)
     root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]  # inverse = rootᵀ root
-    solved = root.T @ (root @ (y - offset))
-    guide = GaussianProcess(coordinates, points, solved, np.array(offset))
+    solved = root.T @ (root @ (y[rows] - offset))
+    guide = GaussianProcess(coordinates, points, solved, offset)
 
-    guesses, others = np.empty((len(task.y), 1)), np.setdiff1d(np.arange(len(task.y)), rows)
-    guesses[rows, 0] = y - solved / np.einsum("ij,ij->j", root, root)
+    guesses, others = np.empty(y.shape), np.setdiff1d(np.arange(len(y)), rows)
+    diagonal = np.einsum("ij,ij->j", root, root)
+    guesses[rows] = y[rows] - solved / diagonal[:, None]
     if len(others):
         guesses[others] = guide.guess(task.inputs.take(others))
+    # A very smooth curve less one row's pull is a curve that the experts can draw too, and the
+    # difference would tell them that row's y. Such a process spares a whole fold at little cost.
+    leverage = np.mean(1 - diagonal * noises)
+    units = task.rows.folds % _FOLDS if leverage < _SMOOTH else task.rows.units
     # A unit of several rows is taken out as a block, from the guesses at all of its rows.
-    shared = np.intersect1d(part.rows.units, np.flatnonzero(np.bincount(task.rows.units) > 1))
-    tied = np.flatnonzero(np.isin(part.rows.units, shared))
+    shared = np.intersect1d(units[rows], np.flatnonzero(np.bincount(units) > 1))
+    tied = np.flatnonzero(np.isin(units[rows], shared))
     rows_of_inverse = root[:, tied].T @ root
     for unit in shared:
-        own = part.rows.units[tied] == unit
+        own = units[rows[tied]] == unit
         block, inverse = tied[own], rows_of_inverse[own]
-        everyone = np.flatnonzero(task.rows.units == unit)
+        everyone = np.flatnonzero(units == unit)
         change = np.linalg.solve(inverse[:, block], solved[block])
-        blind = guide.replace(coefficients=solved - change @ inverse)
+        blind = guide.replace(coefficients=solved - inverse.T @ change)
         guesses[everyone] = blind.guess(task.inputs.take(everyone))
     return Learned(guide, guesses)

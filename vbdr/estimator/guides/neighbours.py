@@ -11,6 +11,8 @@ from jaxtyping import Float
 from scipy import optimize, spatial
 
 from vbdr._base import pool
+from vbdr._base.pytree import static
+from vbdr.estimator.features.folds import distinct_rows
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
@@ -19,6 +21,7 @@ from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
 _MOST_FEATURES = 10  # a k-d tree is slow in more dimensions
 _MOST_ROWS, _TUNING_ROWS = 60_000, 1000  # these bound the saved file, and the time
 _COUNT, _CANDIDATES = 12, 32  # tuning sees more, since a new metric reorders them
+_SAME = 1e-5  # a distance that rounding to float32 can cause
 _SLACK = 0.5  # a neighbour may be this share farther than the true one, which is much quicker
 
 
@@ -26,6 +29,8 @@ class Neighbours(Guide):
     """The columns of a guess are the mean, the nearest y, its log distance, and the log spread.
 
     A neighbour's y is carried to the row along `slope`, so `residuals` are y less that plane.
+    If the points are `distinct`, a row that meets one is that training row, and is guessed from the
+    others. The gate has seen nothing as near.
     """
 
     coordinates: Coordinates
@@ -34,6 +39,7 @@ class Neighbours(Guide):
     weights: Float[np.ndarray, " rows"]
     slope: Float[np.ndarray, " axes"]
     power: Float[np.ndarray, ""]
+    distinct: bool = static(default=False)
 
     @property
     def kind(self) -> Kind:
@@ -41,7 +47,10 @@ class Neighbours(Guide):
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 4"]:
         points = self.coordinates.place(inputs)
-        distance, index = _nearest(self.points, points, _COUNT)
+        distance, index = _nearest(self.points, points, _COUNT + self.distinct)
+        if self.distinct:
+            own = distance[:, :1] < _SAME
+            distance, index = (np.where(own, a[:, 1:], a[:, :-1]) for a in (distance, index))
         values = self.residuals[index] + (points @ self.slope)[:, None]
         shares = _shares(distance**2, self.weights[index], self.power)
         mean = (shares * values).sum(1)
@@ -152,10 +161,11 @@ def _fit(task: Task, metric: _Metric) -> Learned:
     known, folds = task.take(task.some_rows(_MOST_ROWS, "neighbours")), task.rows.folds
     points = metric.coordinates.place(known.inputs)
     residuals = known.y - points @ metric.slope
+    distinct = len(distinct_rows(points)[0]) > max(0.99 * len(points), 2 * _COUNT)
 
     def from_rows(rows: np.ndarray | slice) -> Neighbours:
         arrays = (points[rows], residuals[rows], known.weights[rows])
-        return Neighbours(metric.coordinates, *arrays, metric.slope, metric.power)
+        return Neighbours(metric.coordinates, *arrays, metric.slope, metric.power, distinct)
 
     guesses = np.empty((len(task.y), 4))
     for fold in np.unique(folds):

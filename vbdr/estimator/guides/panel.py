@@ -84,11 +84,11 @@ class Panel(Guide):
         inside = inputs._replace(z=self.trend.clip(inputs.z))
         guesses = [guide.guess(inside) for guide in self.guides]
         spread = None if self.spread is None else self.spread.guess(inside, self.hints(guesses))
-        return self.columns(inputs.z, guesses, spread)
+        return self.columns(inputs, guesses, spread)
 
-    def drift(self, z: Float[np.ndarray, "N F"]) -> Float[np.ndarray, " N"]:
-        inside = self.trend.clip(z)[:, self.dates]
-        return inside @ self.trend.overall[self.dates] + self.trend.rise(z)
+    def drift(self, inputs: Inputs) -> Float[np.ndarray, " N"]:
+        inside = self.trend.clip(inputs.z)[:, self.dates]
+        return inside @ self.trend.overall[self.dates] + self.trend.rise(inputs)
 
     def hints(self, guesses: Sequence[np.ndarray]) -> Float[np.ndarray, "N hints"]:
         """What may tell the size of the error: the centre, and how the guides disagree."""
@@ -101,9 +101,9 @@ class Panel(Guide):
         return np.column_stack([centre, np.log(np.abs(apart).mean(1) + 1e-3), *others])
 
     def columns(
-        self, z: np.ndarray, guesses: Sequence[np.ndarray], spread: np.ndarray | None
+        self, inputs: Inputs, guesses: Sequence[np.ndarray], spread: np.ndarray | None
     ) -> Float[np.ndarray, "N outputs"]:
-        known = (z == self.trend.clip(z))[:, self.dates].all(1)
+        known = (inputs.z == self.trend.clip(inputs.z))[:, self.dates].all(1)
         centre = np.where(known, self.stack.centre(guesses), self.forecast.centre(guesses))
         differences, novelties = [], []
         for index, (guide, guess) in enumerate(zip(self.guides, guesses, strict=True)):
@@ -115,7 +115,7 @@ class Panel(Guide):
             )
         details = [] if self.reduced else differences + novelties
         spreads = [] if spread is None else [np.log(spread + self.least_spread)]
-        return np.column_stack([centre + self.drift(z), *details, *spreads])
+        return np.column_stack([centre + self.drift(inputs), *details, *spreads])
 
 
 class Standardised(Guide):

@@ -5,6 +5,7 @@ falls back on a line, or on the mean.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,7 +14,8 @@ from scipy import linalg
 from vbdr._base import pool
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+from vbdr.estimator.guides.base import Guide, Kind, Task
+from vbdr.estimator.guides.level_effects import LevelEffects
 from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
 _MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
@@ -58,13 +60,40 @@ class Basis(Pytree):
 class Ridge(Guide):
     basis: Basis
     coefficients: Float[np.ndarray, " terms"]
+    lines: tuple[LevelEffects, ...] = ()
 
     @property
     def kind(self) -> Kind:
         return Kind("ridge on splines")
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
-        return _predict(self.basis, self.coefficients, inputs)[:, None]
+        shared = _predict(self.basis, self.coefficients, inputs)
+        return (shared + sum(own.guess(inputs) for own in self.lines))[:, None]
+
+    def _terms_of(self, task: Task, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of a column of categories' lines, and those of its indicators."""
+        basis = self.basis
+        lines = 1 + np.flatnonzero(np.isin(basis.linear, task.layout.features_of(column)))
+        first = len(self.coefficients) - len(basis.indicators)
+        return lines, first + np.flatnonzero(basis.indicators[:, 0] == column)
+
+    def level_effects(self, task: Task, column: int) -> Float[np.ndarray, " levels"]:
+        """What each level of a column of categories adds."""
+        lines, marks = self._terms_of(task, column)
+        effects, features = np.zeros(task.layout.num_levels[column]), self.basis.linear[lines - 1]
+        effects[task.inputs.levels[:, column]] = (
+            task.inputs.z[:, features] @ self.coefficients[lines]
+        )
+        effects[self.basis.indicators[marks - len(self.coefficients), 1]] += self.coefficients[
+            marks
+        ]
+        return effects
+
+    def with_lines(self, task: Task, own: LevelEffects) -> "Ridge":
+        """They take the place of their column's terms."""
+        coefficients = self.coefficients.copy()
+        coefficients[np.concatenate(self._terms_of(task, own.column))] = 0
+        return Ridge(self.basis, coefficients, (*self.lines, own))
 
     def less_lines(self, features: np.ndarray, slopes: np.ndarray) -> "Ridge":
         coefficients = self.coefficients.copy()
@@ -83,6 +112,21 @@ class Ridge(Guide):
         return slope * values + ramps @ self.coefficients[1 + lines + mine]
 
 
+class Folded(NamedTuple):
+    """The ridge, each row's guess without its fold, and each fold with the fit that left it out."""
+
+    guide: Ridge
+    guesses: Float[np.ndarray, " N"]
+    folds: list[tuple[np.ndarray, Ridge]]
+
+    @classmethod
+    def of(cls, task: Task, guide: Ridge, folds: list[tuple[np.ndarray, Ridge]]) -> "Folded":
+        guesses = np.empty(len(task.y))
+        for held, fit in folds:
+            guesses[held] = fit.guess(task.inputs.take(held))[:, 0]
+        return cls(guide, guesses, folds)
+
+
 def _chunks(inputs: Inputs) -> list[slice]:
     return [slice(first, first + _CHUNK) for first in range(0, len(inputs.z), _CHUNK)]
 
@@ -91,7 +135,7 @@ def _predict(basis: Basis, coefficients: np.ndarray, inputs: Inputs) -> np.ndarr
     return np.concatenate([basis.expand(inputs.take(c)) @ coefficients for c in _chunks(inputs)])
 
 
-def learn(task: Task) -> Learned[Ridge]:
+def learn(task: Task) -> Folded:
     basis, held_out = choose_basis(task), task.held_out(10)
 
     def moments(held: np.ndarray) -> np.ndarray:
@@ -113,12 +157,9 @@ def learn(task: Task) -> Learned[Ridge]:
     )
     penalty, *blind = pool.map(lambda part: penalties(total - part, kinds)[0], [0, *parts])
     jobs = zip(by_fold, itertools.cycle(blind or [penalty]))
-    guesses = np.empty((len(task.y), 1))
-    for held, fit in zip(
-        held_out, pool.map(lambda job: solve(total - job[0], job[1]), jobs), strict=True
-    ):
-        guesses[held, 0] = _predict(basis, fit, task.inputs.take(held))
-    return Learned(Ridge(basis, solve(total, penalty)), guesses)
+    fits = pool.map(lambda job: Ridge(basis, solve(total - job[0], job[1])), jobs)
+    folds = list(zip(held_out, fits, strict=True))
+    return Folded.of(task, Ridge(basis, solve(total, penalty)), folds)
 
 
 def solve(moments: np.ndarray, penalty: np.ndarray) -> np.ndarray:
@@ -169,7 +210,7 @@ def choose_basis(task: Task) -> Basis:
 
     sizes = [
         (-size, column, level)
-        for column, codes in enumerate(task.inputs.levels.T)
+        for column, codes in enumerate(task.inputs.levels.T[: len(layout.level_means)])
         if task.importance[layout.level_means[column]].any()
         for level, size in enumerate(np.bincount(codes))
         if size > 1

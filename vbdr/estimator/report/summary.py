@@ -9,13 +9,13 @@ import numpy as np
 from scipy import stats
 
 from vbdr.estimator.fitted import Fitted
-from vbdr.inference.linear_response import GaussianSummary, rows_per_expert
+from vbdr.inference.linear_response import GaussianSummary
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-_LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
+LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
 
 
 class Row(NamedTuple):
@@ -115,9 +115,7 @@ def summarise(fitted: Fitted, level: float) -> Summary:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, got {level}.")
     q, tail = uncertainty_of(fitted), (1 + level) / 2
-    sizes = rows_per_expert(fitted.summarised.model, fitted.summarised.members[0].posterior)[
-        q.experts
-    ]
+    sizes, df = fitted.summarised.members[0].sizes[q.experts], np.inf if q.df is None else q.df
     terms, rows = fitted.term_names, []
 
     def add(k: int, part: str, mean: np.ndarray, covariance: np.ndarray, multiple: float) -> None:
@@ -131,8 +129,10 @@ def summarise(fitted: Fitted, level: float) -> Summary:
             rows.append(Row(k, float(q.shares[k]), part, terms[index], *ends))
 
     for k, mean in enumerate(q.mean):
-        covariance, multiple = q.covariance(k, k), stats.t.ppf(tail, sizes[k] + 4)
+        covariance, multiple = q.covariance(k, k), stats.t.ppf(tail, min(sizes[k] + 4, df))
         add(k, "coefficient", mean, covariance, multiple)
+        if fitted.has_exposure:
+            continue
         half = multiple * np.sqrt(covariance[-1, -1])
         noise = fitted.summary_response.scaler.scale[0] * np.exp(
             -(mean[-1] + np.array([0, half, -half])) / 2
@@ -141,7 +141,7 @@ def summarise(fitted: Fitted, level: float) -> Summary:
     for k in range(1, len(q.mean)):
         between = q.covariance(k, 0)
         covariance = q.covariance(k, k) + q.covariance(0, 0) - between - between.T
-        add(k, "gate", q.mean[k] - q.mean[0], covariance, stats.norm.ppf(tail))
+        add(k, "gate", q.mean[k] - q.mean[0], covariance, stats.t.ppf(tail, df))
     return Summary(tuple(rows), level, tuple(_notes(fitted)), _guides(fitted), fitted.score_gap)
 
 
@@ -169,7 +169,7 @@ def _notes(fitted: Fitted) -> list[str]:
     if gap is not None:
         verdict = (
             "It does not describe the data well: read permutation importances instead."
-            if gap > _LARGE_GAP
+            if gap > LARGE_GAP
             else "It describes the data about as well as the predictions do."
         )
         notes.append(f"This fit gives up about {gap:.2f} nats of log score per row. {verdict}")
@@ -186,13 +186,21 @@ def _notes(fitted: Fitted) -> list[str]:
     if fitted.response.log:
         notes.append("Coefficients and noise refer to log y.")
     support = fitted.response.support
-    if support.bounds:
+    if fitted.has_exposure:
+        dispersion = float(vars(fitted.summarised.model.experts)["dispersion"])
+        notes.append(
+            "Coefficients refer to the log of the rate per unit of exposure. A count with the "
+            f"mean m has the variance m + {dispersion:.2g} m² in each expert."
+        )
+    elif support.bounds:
         notes.append(
             "Coefficients and noise refer to a latent y, which is then "
             f"{'rounded and ' * support.whole}held within [{support.low:g}, {support.high:g}]."
         )
     if fitted.inclusion is not None:
         notes.append("Only the features that this fit selects are listed.")
+    if q.df is not None:
+        notes.append("The intervals allow for the groups.")
     if q.root.ndim == 3:
         notes.append("The intervals are uncorrected mean-field ones, and run narrow.")
     elif not q.identified:

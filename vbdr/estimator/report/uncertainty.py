@@ -3,6 +3,7 @@
 import numpy as np
 
 from vbdr.engine.state import Status
+from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.features.training import Training
 from vbdr.inference import linear_response
@@ -18,16 +19,23 @@ def posterior_uncertainty(
     if training.y.shape[1] > 1 or summarised.members[0].status == Status.NOT_FINITE:
         return None
     model, posterior = _without_padding(summarised)
-    size = linear_response.num_parameters(model, posterior)
-    if size > _MOST_CORRECTED:
+    designs = summarised.designs.replace(padding=0)
+    size = len(summarised.members[0].in_use) * (
+        posterior.gate.mean.shape[1] + posterior.experts.mean.shape[1] + 1
+    )
+    if size > _MOST_CORRECTED and training.exposure is None:
         return linear_response.mean_field(model, posterior)
+    if training.grouped:
+        with one_blas_thread():
+            return linear_response.clustered(
+                model, designs.data(training), posterior, training.units
+            )
     most = int(_MOST_CORRECTION_WORK / size**2)
     if len(training.y) > most:
         rows = generator.choice(len(training.y), most, replace=False)
         weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
         training = training.take(rows, weights)
-    data = summarised.designs.replace(padding=0).data(training)
-    return linear_response.corrected(model, data, posterior)
+    return linear_response.corrected(model, designs.data(training), posterior)
 
 
 def uncorrected_uncertainty(summarised: Ensemble) -> linear_response.GaussianSummary:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr._base import checks
+from vbdr._base.numerics import namespace
 from vbdr._base.programs import jit
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.predictive.framed import FramedMixture
@@ -23,7 +24,7 @@ def learn_box(
     """It bends within about a standard deviation of each bound."""
     if isinstance(declared, Support):
         if declared.whole:
-            raise ValueError("support='count' needs a y with one column.")
+            raise ValueError(f"support={declared.name!r} needs a y with one column.")
         bounded = declared.bounds or declared.positive
         declared = (0.0 if declared.positive else declared.low, declared.high) if bounded else None
     if declared is None:
@@ -58,15 +59,16 @@ def unboxed(box: Box, y: Float[np.ndarray, "N P"], steps: np.ndarray) -> Float[n
 
 def boxed(box: Box, scaler: Scaler, base: MultivariateStudentMixture) -> FramedMixture:
     """The distribution of y, from that of the latent value as `scaler` standardises it."""
-    rows: Any = lambda field: np.tile(field, (len(base), 1, *[1] * field.ndim))
-    member: Any = lambda field, axis=1: np.expand_dims(field, axis)
+    xp = namespace(base.loc)
+    rows: Any = lambda field: xp.tile(field, (len(base), 1, *[1] * field.ndim))
+    member: Any = lambda field, axis=1: xp.expand_dims(field, axis)
     low, high = bounds_of(box)
     return FramedMixture(
         centre=rows(box.centre),
         width=rows(box.width),
-        whitener=rows(np.diag(1 / scaler.scale)),
+        whitener=rows(xp.diag(1 / scaler.scale)),
         log_weights=member(base.log_weights),
-        loc=member(base.loc) + scaler.centre / scaler.scale,
+        loc=member(base.loc) + (scaler.centre / scaler.scale)[None, None, None],
         inflation=member(base.inflation),
         df=member(base.df, 0),
         scale_factor=member(base.scale_factor, 0),

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from vbdr.predictive.support import NEAR
+
 
 def detect_resolution(y: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"]) -> float:
     """The typical small gap between distinct values, or 0 if y has no more ties than chance."""
@@ -15,6 +17,19 @@ def detect_resolution(y: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N
     if common.sum() >= 2 and counts[common].sum() >= 0.9 * counts.sum():
         values = values[common]
     return float(np.quantile(np.diff(values), 0.25, method="higher"))
+
+
+def find_origin(
+    y: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"], step: float
+) -> float | None:
+    """A value of y that nearly all others are a whole number of steps from, if there is one."""
+    values, index = np.unique(y, return_inverse=True)
+    if not len(values):
+        return None
+    origin = values[np.bincount(index, weights).argmax()]
+    steps = (y - origin) / step
+    on_lattice = np.average(np.abs(steps - steps.round()) < NEAR / 2, weights=weights)
+    return float(origin) if on_lattice > 0.98 else None
 
 
 def find_atoms(y: Float[np.ndarray, " N"], weights: Float[np.ndarray, " N"]) -> np.ndarray:

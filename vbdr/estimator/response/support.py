@@ -9,7 +9,7 @@ from scipy import special
 from vbdr._base.durations import in_days
 from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.response.reading import Recorded
-from vbdr.estimator.response.rounding import detect_resolution
+from vbdr.estimator.response.rounding import detect_resolution, find_origin
 from vbdr.predictive.maps.box import End, read_bounds
 from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import in_float64
@@ -18,10 +18,11 @@ _NAMED = {
     "real": Support(declared=True),
     "positive": Support(positive=True, declared=True),
     "count": Support(low=0.0, step=1.0, whole=True, declared=True),
+    "integer": Support(step=1.0, whole=True, declared=True),
 }
-_SMALL_COUNT = 50  # whole numbers are counts if a quarter of those above zero are below this
+_SMALL_COUNT = 50  # whole numbers stay whole if a quarter of all but the zeros are below this
 _PILE_ROWS, _PILE_RATIO = 8, 4  # beyond what ties by chance or by rounding give
-_EXPECTED_NEGATIVES = 5  # none of so many turns up by chance under 1% of the time
+_EXPECTED_BEYOND = 5  # none of so many turns up by chance under 1% of the time
 
 
 def read_support(given: Any) -> Support | tuple[End, End] | None:
@@ -32,8 +33,8 @@ def read_support(given: Any) -> Support | tuple[End, End] | None:
         low, high = read_bounds(tuple(map(in_days, given)))
     except (TypeError, ValueError):
         raise ValueError(
-            "support must be 'auto', 'real', 'positive', 'count' or a pair (low, high) with "
-            f"low < high, got {given!r}."
+            "support must be 'auto', 'real', 'positive', 'count', 'integer' or a pair (low, high) "
+            f"with low < high, got {given!r}."
         ) from None
     if np.size(low) > 1 or np.size(high) > 1:
         return low, high
@@ -53,12 +54,16 @@ def learn_support(
     if support.positive and (y == 0).any():
         support = support.replace(low=0.0, positive=False)
     if support.whole and step not in (None, 1):
-        raise ValueError(f"support='count' has a resolution of 1, but resolution={step}.")
-    if step is None and not support.whole:
-        # Ties at a bound say nothing about rounding.
-        inside = ~np.isin(y, support.bounds)
-        step = detect_resolution(y[inside], counts[inside])
-    return support if support.whole else support.replace(step=float(step or 0))
+        raise ValueError(f"support={support.name!r} has a resolution of 1, but resolution={step}.")
+    if support.whole:
+        return support
+    # Ties at a bound say nothing about rounding.
+    inside = ~np.isin(y, support.bounds)
+    step = detect_resolution(y[inside], counts[inside]) if step is None else step
+    if not step:
+        return support
+    origin = find_origin(y[inside], counts[inside], step)
+    return support.replace(step=float(step), inclusive=True, origin=origin)
 
 
 def _find(recorded: Recorded, weights: Float[np.ndarray, " N"], step: float | None) -> Support:
@@ -71,8 +76,10 @@ def _find(recorded: Recorded, weights: Float[np.ndarray, " N"], step: float | No
     piled = lambda side, end: _is_pile(values[::side], sizes[::side], rows[::side], end)
     low = float(ends.min()) if piled(1, ends.min()) else -np.inf
     high = float(ends.max()) if piled(-1, ends.max()) else np.inf
-    if exact.all() and step in (None, 1) and _are_counts(values, sizes):
-        return Support(max(low, 0.0), high, 1.0, whole=True)
+    if exact.all() and step in (None, 1) and _are_small_integers(values, sizes):
+        low = values[0] if _stops_short(values, sizes) else low
+        high = values[-1] if _stops_short(values[::-1], sizes[::-1]) else high
+        return Support(float(max(low, 0) if values[0] >= 0 else low), float(high), 1.0, whole=True)
     if low == -np.inf and ends.min() >= 0 and _is_plainly_positive(points, weights):
         return Support(high=high, positive=True) if high == np.inf else Support(0.0, high)
     return Support(low, high)
@@ -85,11 +92,17 @@ def _is_pile(values: np.ndarray, sizes: np.ndarray, rows: np.ndarray, end: float
     return bool(sizes[0] >= max(_PILE_ROWS, _PILE_RATIO * sizes[1:6].max()))
 
 
-def _are_counts(values: np.ndarray, sizes: np.ndarray) -> bool:
-    if values[0] < 0 or values[-1] > 2**53 or (values % 1).any():
+def _stops_short(values: np.ndarray, sizes: np.ndarray) -> bool:
+    """Whether the whole number before the first would surely have had rows, as in ratings."""
+    expected = sizes[0] * min(sizes[0] / sizes[1], 1)
+    return bool(abs(values[1] - values[0]) == 1 and expected > 2 * _EXPECTED_BEYOND)
+
+
+def _are_small_integers(values: np.ndarray, sizes: np.ndarray) -> bool:
+    if np.abs(values).max() > 2**53 or (values % 1).any():
         return False
-    above = sizes[values > 0]
-    small = above[values[values > 0] < _SMALL_COUNT].sum() >= above.sum() / 4
+    others = sizes[values != 0]
+    small = others[np.abs(values[values != 0]) < _SMALL_COUNT].sum() >= others.sum() / 4
     return bool(small and np.gcd.reduce(values.astype(np.int64)) == 1)
 
 
@@ -98,7 +111,7 @@ def _is_plainly_positive(y: np.ndarray, weights: np.ndarray) -> bool:
     y = y / y.max()
     mean = np.average(y, weights=weights)
     spread = np.sqrt(np.average((y - mean) ** 2, weights=weights))
-    return bool(weights.sum() * special.ndtr(-mean / spread) > _EXPECTED_NEGATIVES)
+    return bool(weights.sum() * special.ndtr(-mean / spread) > _EXPECTED_BEYOND)
 
 
 def hold_to(support: Support, recorded: Recorded, least: float) -> Recorded:

@@ -44,7 +44,8 @@ def log_density(
     each = -(_DF + size) / 2 * jnp.log1p((white**2).sum(1) / _DF)
     each += jnp.log(diagonal(whitener)).sum(1)[:, None]
     logits = einsum("kd,dn->kn", head["gate"], design)
-    return softmax_and_lse(logits + each)[1] - softmax_and_lse(logits)[1]
+    # Normalised first. Added to a diverged gate's logits, the experts' terms would be rounded away.
+    return softmax_and_lse(logits - softmax_and_lse(logits)[1][None] + each)[1]
 
 
 def as_posterior(head: Layers, weight: Float[Array, ""]) -> MixturePosterior:

@@ -14,7 +14,7 @@ from vbdr.predictive import gradients
 from vbdr.predictive.base import ScalarDistribution, Shape, difference, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
 from vbdr.predictive.moments import Maps, Moments
-from vbdr.predictive.support import Grid, Support
+from vbdr.predictive.support import Grid, Support, at_most
 from vbdr.predictive.wrappers import peaks
 from vbdr.predictive.wrappers.base import Wrapper
 
@@ -66,10 +66,10 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
         return _unless(grid.excludes(lower, upper), -np.inf, mass)
 
     def cdf(self, y: ArrayLike) -> Array:
-        return self.base.cdf(self.support.grid.threshold(self._argument(y)))
+        return self.base.cdf(at_most(self.support, self._argument(y)))
 
     def sf(self, y: ArrayLike) -> Array:
-        return self.base.sf(self.support.grid.threshold(self._argument(y)))
+        return self.base.sf(at_most(self.support, self._argument(y)))
 
     def cdf_across(self, y: ArrayLike) -> tuple[Array, Array]:
         first, last = _ends(self.support.grid, self._argument(y))
@@ -99,17 +99,19 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
         return self.replace(values=Support(step=self.support.step))
 
     def _modes(self, min_height: float) -> list[np.ndarray]:
-        if not self.support.bounds:
-            return super()._modes(min_height)
         if self.support.whole:
             return peaks.modes_of_counts(self, min_height)
+        if not self.support.bounds:
+            return super()._modes(min_height)
         return peaks.modes(self, self._unbounded(), min_height)
 
     def _highest_density(self, level: float) -> list[np.ndarray]:
-        if not self.support.bounds:
-            return super()._highest_density(level)
         if self.support.whole:
             return peaks.highest_density_of_counts(self, level)
+        if self.support.inclusive and not self.support.bounds:
+            return self._unbounded()._highest_density(level)
+        if not self.support.bounds:
+            return super()._highest_density(level)
         return peaks.highest_density(self, self._unbounded(), level)
 
 

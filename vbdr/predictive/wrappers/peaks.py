@@ -63,9 +63,10 @@ class _Interpolated:
         return ends[0] + y % 1 * (ends[1] - ends[0])
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        """Each count's mass is spread over its cell, which for zero is [0, ½]."""
+        """Each count's mass is spread over its cell, or for the lowest over the upper half."""
         before, after = map(np.asarray, self._counts.cdf_across(np.round(y)))
-        return before + np.clip(y - np.round(y) + 0.5, 0, 2 * y) * (after - before)
+        most = 2 * (y - self._counts.support.low)
+        return before + np.clip(y - np.round(y) + 0.5, 0, most) * (after - before)
 
     def quantile(self, q: np.ndarray) -> np.ndarray:
         return np.asarray(self._counts.quantile(q), float)

@@ -25,7 +25,8 @@ class UtcDate(Date):
 class FloatCategory(Category):
     """A long integer is known only as the nearest float."""
 
-    def level_of(self, label: str | None) -> str | None:
+    def level_of(self, value: object) -> str | None:
+        label = super().level_of(value)
         long = label and label.isdecimal() and 15 < len(label) < 40
         return str(int(float(label))) if label and long else label
 

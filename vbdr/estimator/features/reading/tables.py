@@ -119,20 +119,25 @@ def _check_size(shape: tuple[int, ...]) -> None:
         raise ValueError(f"X has 0 feature(s) {problem} Was a file read with the wrong separator?")
     if shape[0] == 0:
         raise ValueError(f"X has 0 sample(s) {problem}")
+    check_fits_in_memory(shape[0], shape[1])
+
+
+def check_fits_in_memory(rows: int, columns: int, counting: str = "") -> None:
     most = platform.host_memory() / _BYTES_PER_CELL
-    if shape[0] * shape[1] > most or shape[1] > _MOST_COLUMNS:
+    if rows * columns > most or (columns > _MOST_COLUMNS and not counting):
         raise MemoryError(
-            f"X has {shape[0]:,} rows and {shape[1]:,} columns, and is held as a dense table. The "
-            f"limit is {_MOST_COLUMNS:,} columns, and in this memory {most:,.0f} cells. Use fewer "
-            "columns (for sparse ones, TruncatedSVD), or give the rows to partial_fit in batches."
+            f"X has {rows:,} rows and {columns:,} columns{counting}, and is held as a dense table. "
+            f"The limit is {_MOST_COLUMNS:,} columns, and in this memory {most:,.0f} cells. Use "
+            "fewer columns (for sparse ones, TruncatedSVD), or give the rows in batches, as to "
+            "partial_fit."
         )
 
 
 def _from_series(name: str, series: Series) -> Column:
     if series.dtype.is_numeric() or series.dtype == nw.Boolean:
-        values = np.array(series.cast(nw.Float64).to_numpy(), float)
-        if not (series.dtype.is_integer() and (np.abs(values) >= LARGEST_EXACT).any()):
-            return Column(name, "number", values)
+        whole = series.dtype.is_integer() and series.count()
+        if not (whole and max(-int(series.min()), int(series.max())) >= LARGEST_EXACT):
+            return Column(name, "number", np.array(series.cast(nw.Float64).to_numpy(), float))
     if isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone is not None:
         clock, utc = (
             _from_series(name, times.dt.replace_time_zone(None))

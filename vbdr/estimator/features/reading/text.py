@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbdr.estimator.features.reading import dates
+from vbdr.estimator.features.reading import dates, doubts
 from vbdr.estimator.features.reading.cells import Column, from_moments, with_none
+from vbdr.estimator.notices import warn
 
 _BLANKS = {"", "nan", "n/a", "#n/a", "<na>", "null"}
 # These mean "missing" among numbers, but may be real labels: "none", or Namibia's "NA".
@@ -45,24 +46,43 @@ def label(value: object) -> str | None:
     return None if text in _BLANKS else text
 
 
-def factorize(column: Column) -> tuple[list[str | None], np.ndarray]:
+def spelling(value: object) -> str | None:
+    """As `label`, but only texts that look the same, stray spaces apart, become one."""
+    if not isinstance(value, str):
+        return label(value)
+    return " ".join(unicodedata.normalize("NFC", value).split()) or None
+
+
+def factorize(
+    column: Column, read: Callable[[object], str | None] = label
+) -> tuple[list[str | None], np.ndarray]:
     """The labels of a column's distinct cells, and each row's index into them."""
     values = column.values if column.integers is None else column.integers
     values = values if values.dtype == object else with_none(values)
     seen: dict[Any, int] = {}
     codes = np.fromiter((seen.setdefault(value, len(seen)) for value in values), int, len(values))
-    return [label(value) for value in seen], codes
+    return [read(value) for value in seen], codes
 
 
 class Reading(NamedTuple):
     """How a column's text is read. It is fixed at fitting."""
 
-    decimal_mark: str | None = None
+    decimal_mark: str | None = None  # it is "" if no cell had one
     date_orders: tuple[str, ...] = ()  # those that fit; several only if they agree
 
 
 def interpret(column: Column) -> tuple[Column, Reading]:
-    """A text column as numbers or dates, if it holds them."""
+    """A text column as numbers or dates, if it holds them. A second reading gets a warning."""
+    column, reading = _interpret(column)
+    if column.kind == "number":
+        doubts.warn_if_date_numbers(column.name, column.values)
+    if column.kind == "text":
+        texts = _texts(factorize(column)[0])
+        doubts.warn_if_date_labels(column.name, texts, len(texts) > FEW_LEVELS)
+    return column, reading
+
+
+def _interpret(column: Column) -> tuple[Column, Reading]:
     large = column.integers
     if large is not None and 2 * len(np.unique(column.values)) <= len(set(large)) + 1:
         # They are labels, since float64 would run most of them together.
@@ -76,7 +96,8 @@ def interpret(column: Column) -> tuple[Column, Reading]:
         return as_numbers(column, mark), Reading(mark)
     orders = () if marks else _orders(texts, dates.ORDERS)
     # A few labels such as 10-11-12 are more likely sizes than dates.
-    doubtful = len(orders) > 1 and len(texts) <= FEW_LEVELS and not re.search(r"\d{4}", texts[0])
+    few = len(orders) > 1 and len(texts) <= FEW_LEVELS
+    doubtful = few and not re.search(r"\d{4}|[a-z]{3}", texts[0])
     if orders and not doubtful:
         return as_dates(column, orders), Reading(None, orders)
     if not marks and not orders:
@@ -106,7 +127,8 @@ def _are_codes(texts: list[str]) -> bool:
     return long or (padded and len(texts[0]) > 2 and texts[0].startswith("0"))
 
 
-def _decide_mark(name: str, texts: list[str], marks: list[str]) -> str | None:
+def _decide_mark(name: str, texts: list[str], marks: list[str], whole: bool = False) -> str:
+    """`whole` says that the column's earlier cells had no mark."""
     if len(marks) == 1:
         return marks[0]
     commas = [text for text in texts if "," in text]
@@ -115,7 +137,15 @@ def _decide_mark(name: str, texts: list[str], marks: list[str]) -> str | None:
             f"Column {name!r} holds numbers as text, and in {commas[0]!r} the comma may mark "
             "decimals or thousands. Read the file with decimal=',' or thousands=','."
         )
-    return "." if any("." in text for text in texts) else None
+    dotted = [text for text in texts if "." in text]
+    # If every cell has a point, the two readings differ only in their unit.
+    if dotted and (whole or any(text.strip("+-").isdigit() and int(text) for text in texts)):
+        warn(
+            f"Column {name!r} holds numbers as text, and in {dotted[0]!r} the point may mark "
+            "decimals or thousands. It is read as decimals. If it is not, read the file with "
+            "thousands='.' and decimal=','."
+        )
+    return "." if dotted else ""
 
 
 def _failing(column: Column, fits: Callable[[str], object]) -> np.ndarray:
@@ -158,7 +188,8 @@ def as_numbers(column: Column, mark: str | None = None) -> Column:
         masks = (_failing(column, style.fullmatch) for style in _STYLES.values())
         strays = column.quote(min(masks, key=np.count_nonzero))
         raise ValueError(f"Column {column.name!r} should hold numbers, but has {strays}.")
-    mark = mark if mark in marks else _decide_mark(column.name, texts, marks) or "."
+    if mark not in marks:
+        mark = _decide_mark(column.name, texts, marks, mark == "") or "."
     table = str.maketrans({"'": "", " ": "", ".": "", ",": ""} | {mark: "."})  # type: ignore[arg-type]
     parsed = {text: float(text.translate(table)) for text in texts}
     return Column(
@@ -192,6 +223,7 @@ def as_dates(column: Column, orders: tuple[str, ...] = ()) -> Column:
                 f"{first[text]:%Y-%m-%d} if {fitting[0]}, and {others[0][text]:%Y-%m-%d} if "
                 f"{fitting[1]}. Parse it first, for example with pandas.to_datetime(dayfirst=...)."
             )
+    doubts.warn_if_century_unclear(column.name, first)
     distinct = np.unique(codes, return_index=True)[1]
     moments = np.array([first.get(text or "") for text in labels], object)
     return from_moments(column.take(distinct), moments).take(codes).replace(rows=column.rows)

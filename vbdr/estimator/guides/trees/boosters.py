@@ -4,7 +4,6 @@ LightGBM is the quicker. But its wheels need the system's OpenMP library, which 
 containers lack, and there scikit-learn's booster stands in.
 """
 
-import functools
 import re
 from typing import NamedTuple, Protocol
 
@@ -13,6 +12,14 @@ import threadpoolctl
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from vbdr.estimator.guides.trees.arrays import Tree
+
+# LightGBM's logger serves only the thread that first imports it, which must be the user's.
+try:
+    import lightgbm
+except (ImportError, OSError):
+    lightgbm = None  # type: ignore[assignment]
+
+_BINS = 255  # the most that scikit-learn takes
 
 
 class Growth(NamedTuple):
@@ -39,8 +46,6 @@ class Booster(Protocol):
 
 class LightGBM:
     def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, growth: Growth) -> None:
-        import lightgbm
-
         settings = {
             "objective": "regression",
             "boost_from_average": False,
@@ -98,8 +103,11 @@ def _read_trees(text: str) -> list[Tree]:
 
 class ScikitLearn:
     def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, growth: Growth) -> None:
-        self._rows, self._rounds = (x, y, weights), 0
-        self._threads = threadpoolctl.ThreadpoolController()
+        # Each call of `fit` would bin the rows anew, which with weights is most of its time.
+        self._edges = [_bin_edges(column) for column in x.T]
+        self._rows = self._binned(x), y, weights if np.ptp(weights) else None
+        self._rounds = 0
+        self._threads = threadpoolctl.ThreadpoolController().select(user_api="openmp")
         self._model = HistGradientBoostingRegressor(
             learning_rate=growth.rate,
             max_leaf_nodes=growth.leaves,
@@ -111,10 +119,14 @@ class ScikitLearn:
             random_state=growth.seed,
         )
 
+    def _binned(self, x: np.ndarray) -> np.ndarray:
+        return np.column_stack(list(map(np.searchsorted, self._edges, x.T))).astype(float)
+
     def grow(self, rounds: int, x: np.ndarray) -> np.ndarray:
         self._rounds += rounds
-        with self._threads.limit(limits=1, user_api="openmp"):
-            return self._model.set_params(max_iter=self._rounds).fit(*self._rows).predict(x)
+        with self._threads.limit(limits=1):
+            model = self._model.set_params(max_iter=self._rounds).fit(*self._rows)
+            return model.predict(self._binned(x))
 
     def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
         trees, gains = [], np.zeros(self._model.n_features_in_)
@@ -124,15 +136,22 @@ class ScikitLearn:
                 np.where(leaf, -1, nodes[side].astype(int)) for side in ("left", "right")
             )
             feature = nodes["feature_idx"].astype(int)
-            trees.append(Tree(feature, nodes["num_threshold"], left, right, nodes["value"]))
+            bins, threshold = nodes["num_threshold"].astype(int), np.zeros(len(nodes))
+            threshold[~leaf] = [self._edges[feature[i]][bins[i]] for i in np.flatnonzero(~leaf)]
+            trees.append(Tree(feature, threshold, left, right, nodes["value"]))
             np.add.at(gains, feature[~leaf], nodes["gain"][~leaf])
         return trees, gains
 
 
-@functools.cache
+def _bin_edges(column: np.ndarray) -> np.ndarray:
+    """Midway between values, with about as many rows in each bin."""
+    values, counts = np.unique(column, return_counts=True)
+    edges = (values[1:].astype(float) + values[:-1]) / 2
+    if len(values) <= _BINS:
+        return edges
+    after = np.searchsorted(counts.cumsum(), np.arange(1, _BINS) * len(column) / _BINS)
+    return edges[np.unique(after.clip(max=len(edges) - 1))]
+
+
 def available() -> type[Booster]:
-    try:
-        import lightgbm  # noqa: F401
-    except (ImportError, OSError):
-        return ScikitLearn
-    return LightGBM
+    return ScikitLearn if lightgbm is None else LightGBM

@@ -1,5 +1,7 @@
 """Boosted trees: the average of four models, each of which left a fold out."""
 
+import contextlib
+
 import numpy as np
 from jaxtyping import Float
 
@@ -31,6 +33,12 @@ class Boosted(Guide):
 
 def learn(task: Task, rough: bool = False) -> Learned[Boosted]:
     """A `rough` fit is one quick model, and has guesses for one fold only."""
+    # A thread on which LightGBM was told to be quiet stays quiet, so it must not be the user's.
+    with contextlib.closing(pool.OwnThread()) as thread:
+        return thread.call(lambda: _learn(task, rough))
+
+
+def _learn(task: Task, rough: bool) -> Learned[Boosted]:
     held_out = task.held_out(4)[: 1 if rough else None]
     growth = boosters.Growth(
         rate=0.2 if rough else 0.1,
@@ -55,6 +63,7 @@ def learn(task: Task, rough: bool = False) -> Learned[Boosted]:
     best = (np.inf, 0, task.y)
     for rounds in range(_STRETCH, _MOST_ROUNDS + 1, _STRETCH):
         guesses = np.full(len(task.y), np.nan)
+        pool.stop_if_cancelled()
         grown = pool.map(lambda fold: fold[2] + fold[0].grow(_STRETCH, fold[1]), folds)
         for held, values in zip(held_out, grown, strict=True):
             guesses[held] = values
