@@ -40,9 +40,19 @@ def tuned_once(task, tune, fit):
     return fit(task, tune(task))
 
 
+def without_ridge():
+    choose = listing.choose_guides
+
+    def choose_blindly(model, reduced):
+        shuffled = model.task.generator("ablation").permutation(model.guesses)
+        return choose(model._replace(guesses=shuffled), reduced)
+
+    return mock.patch.object(listing, "choose_guides", choose_blindly)
+
+
 ABLATIONS = {
     "boosting": lambda: blinded(choosing.boosting),
-    "ridge": lambda: blinded(choosing.ridge),
+    "ridge": without_ridge,
     "process": lambda: mock.patch.object(gaussian_process, "learn", lambda _: None),
     "neighbours": lambda: mock.patch.object(neighbours, "learn", lambda _: None),
     "networks": lambda: mock.patch.object(choosing, "_SMOOTH", 0),
