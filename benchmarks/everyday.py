@@ -108,9 +108,8 @@ def compare(splits, peers):
         ]
         for index, (name, run) in enumerate(zip(splits, ours, strict=True))
     ]
-    rows.append(
-        ["geometric mean", "", *(f"{stats.gmean(r):.3f}" for r in ratios.values()), *[""] * 4]
-    )
+    for name, average in {"median": np.median, "geometric mean": stats.gmean}.items():
+        rows.append([name, "", *(f"{average(r):.3f}" for r in ratios.values()), *[""] * 4])
     table(["table", "CRPS", *ratios, "RMSE", "NLL", "6% to 94% covers", "fit, s"], rows)
     totals = {
         name: column(runs, "seconds").sum() for name, runs in {"vbdr": ours, **theirs}.items()

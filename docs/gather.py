@@ -19,8 +19,8 @@ from vbdr.predictive.vector import VectorDistribution
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = ROOT / "build" / "manual"
 ORDER = """
-guide responses trust gallery core models neural extending scaling mathematics api reference
-benchmarks saving changelog contributing
+choosing coming-from core models neural guide responses trust gallery extending scaling
+mathematics api reference benchmarks saving changelog contributing
 """
 LINKS = {
     "docs/": "",
@@ -30,14 +30,15 @@ LINKS = {
 }
 
 
-def page(source, name):
+def page(source, name, children=()):
     def mapped(match):
         link = match[1].removeprefix("../")
         prefix = next((prefix for prefix in LINKS if link.startswith(prefix)), None)
         return f"]({LINKS[prefix]}{link.removeprefix(prefix)})" if prefix else match[0]
 
     text = re.sub(r"\]\(([^)]+)\)", mapped, source.read_text("utf-8"))
-    (TARGET / name).write_text(text.replace("```py\n", "```python\n"), "utf-8")
+    text = text.replace("```py\n", "```python\n")
+    (TARGET / name).write_text(text + contents(children) if children else text, "utf-8")
 
 
 def entry(path, value):
@@ -104,11 +105,11 @@ if __name__ == "__main__":
     shutil.copytree(
         ROOT / "docs", TARGET, ignore=lambda _, names: [n for n in names if not n.endswith(".png")]
     )
-    for source in ROOT.glob("docs/*.md"):
-        page(source, source.name)
-    page(ROOT / "README.md", "index.md")
+    for source in (ROOT / "docs").rglob("*.md"):
+        # A page owns the folder of its name, and lists those pages in the order that it links them.
+        children = re.findall(rf"\]\(({source.stem}/[\w-]+)\.md\)", source.read_text("utf-8"))
+        page(source, source.relative_to(ROOT / "docs"), children)
+    page(ROOT / "README.md", "index.md", ORDER.split())
     page(ROOT / "CHANGELOG.md", "changelog.md")
-    with (TARGET / "index.md").open("a", encoding="utf-8") as index:
-        index.write(contents(ORDER.split()))
     reference()
     gallery()
