@@ -38,6 +38,7 @@ def page(source, name, children=()):
 
     text = re.sub(r"\]\(([^)]+)\)", mapped, source.read_text("utf-8"))
     text = text.replace("```py\n", "```python\n")
+    (TARGET / name).parent.mkdir(exist_ok=True)
     (TARGET / name).write_text(text + contents(children) if children else text, "utf-8")
 
 
