@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from vbdr._base.numerics import Values
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.ensemble.average import Design, Ensemble, average
+from vbdr.estimator.ensemble.expert_limit import ExpertLimit
 from vbdr.estimator.ensemble.tails import Tails
 from vbdr.estimator.features import columns
 from vbdr.estimator.features.exposure import check_exposure
@@ -77,6 +78,7 @@ class JaxDensity(Pytree):
     scaler: Scaler
     outlier_limits: OutlierLimits
     predictors: tuple[Ensemble, ...]
+    expert_limit: ExpertLimit | None
     tails: Tails | None
     calibration: Calibration | None
     response: Response
@@ -99,7 +101,7 @@ class JaxDensity(Pytree):
         designs = [guides.design(features) if guides else None for guides in self.guides]
         inputs = Inputs(z, np.empty((len(z), 0), int), exposure)
         base: Any = average(self.predictors, inputs, designs)
-        for adjustment in (self.tails, self.calibration):
+        for adjustment in (self.expert_limit, self.tails, self.calibration):
             base = base if adjustment is None else adjustment.apply(base)
         if self.box:
             return boxed(Box(*map(np.array, self.box)), self.response.scaler, base)
@@ -129,6 +131,7 @@ def to_jax(fitted: Fitted) -> JaxDensity:
         scaler=fitted.scaler,
         outlier_limits=fitted.outlier_limits,
         predictors=tuple(map(without_guides, fitted.predictors)),
+        expert_limit=fitted.expert_limit,
         tails=fitted.tails,
         calibration=fitted.calibration,
         response=fitted.response.replace(box=None),

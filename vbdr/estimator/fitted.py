@@ -11,6 +11,7 @@ from vbdr._base import platform
 from vbdr._base.pytree import Pytree, is_traced, static
 from vbdr.engine.rows.padding import bucket
 from vbdr.estimator.ensemble.average import Ensemble, average
+from vbdr.estimator.ensemble.expert_limit import ExpertLimit
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.ensemble.tails import Tails
 from vbdr.estimator.features.encoding import Encoder
@@ -68,6 +69,7 @@ class Fitted(Pytree):
     early: EarlyRows | None = None
     calibration: Calibration | None = None
     tails: Tails | None = None
+    expert_limit: ExpertLimit | None = None
 
     @property
     def has_exposure(self) -> bool:
@@ -113,7 +115,9 @@ class Fitted(Pytree):
     def mixture(self, inputs: Inputs) -> Any:
         """On the latent scale, before any calibration."""
         base: Any = average(self.predictors, inputs)
-        return base if self.tails is None else self.tails.apply(base)
+        for adjustment in (self.expert_limit, self.tails):
+            base = base if adjustment is None else adjustment.apply(base)
+        return base
 
     def distribution(self, inputs: Inputs) -> NumpyDistribution:
         base = self.mixture(inputs)

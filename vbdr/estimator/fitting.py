@@ -12,6 +12,7 @@ from vbdr._base.placement import without_mesh
 from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.average import Ensemble
+from vbdr.estimator.ensemble.expert_limit import ExpertLimit, learn_limit
 from vbdr.estimator.ensemble.growing_spread import find_rises, with_rises
 from vbdr.estimator.ensemble.listing import Problem
 from vbdr.estimator.ensemble.members import best
@@ -102,6 +103,7 @@ def fit_table(
         rows_per_weight=factor,
         first_weight=float(weights.sum()),
         tails=tails,
+        expert_limit=_expert_limit(problem, found.response),
     )
 
 
@@ -122,6 +124,13 @@ def _beyond_the_rows(problem: Problem, found: Found) -> tuple[tuple[Ensemble, ..
     # Under a logarithm a Student tail would have no mean.
     tails = None if response.log else learn_tails(dist, task.y, training.weights, response)
     return tuple(with_rises(ensemble, task, rises) for ensemble in predictors), tails
+
+
+def _expert_limit(problem: Problem, response: Response) -> ExpertLimit | None:
+    # Past a censored row, y may well lie beyond every value that was seen.
+    if response is not problem.warped or problem.training.censored.any():
+        return None
+    return learn_limit(response, response.rows(problem.training).y[:, 0])
 
 
 def _warn_if_few(weights: Float[np.ndarray, " N"]) -> None:

@@ -123,8 +123,13 @@ def _extend(
     unwarped = fitted.summary_response.latent(recorded, _LIMIT)
     summarised = _extended(fitted.summarised, inputs, unwarped, weights, total)
     uncertainty = fitted.uncertainty and uncorrected_uncertainty(summarised)
+    limit = fitted.expert_limit if recorded.exact.all() else None
     return fitted.replace(
-        predictors=predictors, summarised=summarised, uncertainty=uncertainty, calibration=None
+        predictors=predictors,
+        summarised=summarised,
+        uncertainty=uncertainty,
+        calibration=None,
+        expert_limit=limit and limit.covering(latent.y),
     )
 
 

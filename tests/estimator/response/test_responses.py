@@ -268,3 +268,11 @@ def test_a_proportional_y_just_past_the_largest_row():
     size = np.exp(2 * X[:300, :1])
     fitted = fit(size[:, 0] * np.exp(0.1 * E[:300]), size * np.exp(0.1 * X[:300, 1:2]))
     assert fitted.predict([[1.3 * size.max()]]) == pytest.approx(1.3 * size.max(), rel=0.3)
+
+
+def test_the_cdf_of_marks_near_their_top():
+    chance = special.expit(3 + 0.1 * X[:, 0])
+    dist = fit(stats.binom.ppf(U, 100, chance)).predict_dist(X)
+    for mark in (92, 95, 98):
+        truth = stats.binom.cdf(mark, 100, chance).mean()
+        assert dist.cdf(mark).mean() == pytest.approx(truth, abs=0.025)

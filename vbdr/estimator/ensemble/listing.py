@@ -114,9 +114,7 @@ def without_guides(problem: Problem) -> Listing:
 
     candidates: dict[Role, Candidate] = {"plain": candidate(problem.response)}
     if problem.warped is not None:
-        warped = candidate(problem.warped)
-        correction = warped.correction - _WARP_EVIDENCE
-        candidates["warped"] = dataclasses.replace(warped, correction=correction)
+        candidates["warped"] = _charged_for_warp(candidate(problem.warped))
     return Listing(candidates, settings.num_members or defaults.num_members(training, width))
 
 
@@ -151,6 +149,10 @@ def with_guides(problem: Problem) -> Listing:
         plain = candidate(unwarped, training, features)
     beyond = outlook.for_plain(models, problem.unit * _slope(training, tasks[0]))
     candidates["plain"] = dataclasses.replace(plain, extrapolation=beyond)
+    if problem.warped is not None:
+        warped = _charged_for_warp(candidate(response, scaled, features))
+        on_its_scale = outlook.for_plain(models, problem.unit)
+        candidates["warped"] = dataclasses.replace(warped, extrapolation=on_its_scale)
     wanted = settings.num_experts or defaults.num_experts(training, 1 + len(features))
     if wanted > plain.model.num_experts:
         mask = np.isin(np.arange(len(problem.expert_mask)), features)
@@ -161,6 +163,10 @@ def with_guides(problem: Problem) -> Listing:
     # Averaging helps small data most, where it is also cheap.
     count = settings.num_members or (8 if len(training.y) < 3000 else 4)
     return Listing(candidates, count, total - len(features), found)
+
+
+def _charged_for_warp(candidate: Candidate) -> Candidate:
+    return dataclasses.replace(candidate, correction=candidate.correction - _WARP_EVIDENCE)
 
 
 def _capped(weights: np.ndarray) -> np.ndarray:

@@ -55,14 +55,23 @@ def search(problem: listing.Problem, fitter: Fitter) -> Found:
         gap = classes.log_score - scores["plain"]
         return Found([predictor], own.response, summarised, own.data, left_out, gap)
 
-    shares = weigh(
-        scores,
-        count,
-        one_scale=plain.response is candidates[rival].response,
-        reducible="reduced" in candidates,
-        crowded="larger" in candidates and _is_crowded(plain, firsts["plain"]),
-        grouped=problem.training.grouped,
-    )
+    def shares_with(rival: Role) -> dict[Role, int]:
+        return weigh(
+            {role: scores[role] for role in ("plain", rival)},
+            count,
+            one_scale=plain.response is candidates[rival].response,
+            reducible=rival == "guided" and "reduced" in candidates,
+            crowded="larger" in candidates and _is_crowded(plain, firsts["plain"]),
+            grouped=problem.training.grouped,
+        )
+
+    shares = shares_with(rival)
+    # Useless guides can cost more than the warp gains, so the warp then gets a trial of its own.
+    if rival not in shares and "warped" in candidates.keys() - tried:
+        rival, tol = "warped", fine
+        [firsts[rival]] = fitter.fit([candidates[rival].restart(tol)])
+        scores[rival] = candidates[rival].score(firsts[rival])
+        shares = shares_with(rival)
     if rival not in shares:
         [role] = shares
         return _alone(fitter, candidates[role], count, fine, credit)._replace(left_out=left_out)

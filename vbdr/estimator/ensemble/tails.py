@@ -34,7 +34,7 @@ class Tails(Pytree):
     df: Float[np.ndarray, " sides"]
 
     def apply(self, dist: StudentMixture) -> StudentMixture:
-        xp, (centre, spread) = namespace(dist.loc), _centre_and_spread(dist)
+        xp, (centre, spread) = namespace(dist.loc), centre_and_spread(dist)
         added = {
             "log_weights": xp.log(self.weight)[None],
             "loc": centre + spread * self.loc[None],
@@ -50,7 +50,7 @@ class Tails(Pytree):
         return dist.replace(**{name: join(name) for name in added})
 
 
-def _centre_and_spread(dist: Any) -> tuple[Any, Any]:
+def centre_and_spread(dist: Any) -> tuple[Any, Any]:
     """`[N, 1]` each. A rare wide component hardly moves this spread, as it would the variance."""
     xp = namespace(dist.loc)
     average = lambda values: (xp.exp(dist.log_weights) * values).sum(1, keepdims=True)
@@ -72,7 +72,7 @@ def learn_tails(
     dist: StudentMixture, y: Float[np.ndarray, " N"], weights: np.ndarray, response: Response
 ) -> Tails | None:
     """`dist` predicts the standardised `y`. The power law is one of y in the user's units."""
-    (centre, spread), count, support = _centre_and_spread(dist), weights.sum(), response.support
+    (centre, spread), count, support = centre_and_spread(dist), weights.sum(), response.support
     errors = (y - centre[:, 0]) / spread[:, 0]
     # Each error is given to one typical row.
     unit = response.scaler.scale[0] * np.median(spread)

@@ -8,7 +8,7 @@ from typing import Literal
 #: the plain one on a warped y. "guided" sees the guides' columns, and "reduced" only two of them.
 Role = Literal["plain", "larger", "warped", "guided", "reduced"]
 
-RIVALS: tuple[Role, ...] = ("guided", "warped")  # of the plain mixture, which has at most one
+RIVALS: tuple[Role, ...] = ("guided", "warped")  # of the plain mixture, in the order of trial
 
 _CLEAR_GAIN = 0.05  # nats per row; below this, averaging both beats choosing one
 

@@ -1,4 +1,4 @@
-"""Proposing a warp for a skewed y. The ELBO then decides whether the mixture is better for it."""
+"""Proposing a warp for a skewed y. A mixture on that scale then competes with a plain one."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from vbdr.predictive.wrappers.host import in_float64, mapped
 
 _MOST_ROWS, _MOST_FEATURES = 2000, 30  # a dozen warps are tried, and must cost little
 _OFFSETS = (0.03, 0.1, 0.3, 1, 3)  # of the logarithm's origin, in median distances from the end
-_LEAST_GAIN, _EVIDENCE = 0.015, 4.0  # nats per row, and in all
+_LEAST_GAIN, _EVIDENCE = 0.01, 4.0  # nats per row, and in all
 
 
 def propose_warp(response: Response, training: Training, seed: int) -> Response | None:

@@ -1,0 +1,52 @@
+"""Keeping stray experts near the range of a warped y.
+
+Far from its own rows, an expert's line may run well past every y that was seen, and the gate still
+leaves it a little weight. That hardly changes the density. But a warp magnifies its long side
+hundreds of times, so such an expert can make up most of a row's mean.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from vbdr._base.numerics import namespace
+from vbdr._base.pytree import Pytree
+from vbdr.estimator.ensemble.tails import centre_and_spread
+from vbdr.estimator.response.scale import Response
+from vbdr.predictive.mixture import StudentMixture
+
+_ROOM = 2.0  # spreads past the row's own centre, so that a trend can still carry y out of range
+
+
+class ExpertLimit(Pytree):
+    """`end` is the farthest standardised y on the warp's long `side`, which is 1 or −1."""
+
+    side: float
+    end: float
+
+    def apply(self, dist: StudentMixture) -> StudentMixture:
+        xp, (centre, spread) = namespace(dist.loc), centre_and_spread(dist)
+        limit = xp.maximum(self.side * self.end, self.side * centre + _ROOM * spread)
+        gap = xp.maximum(limit - self.side * dist.loc, 0)
+        # An expert's noise was seen in the rows, and stays. Only the doubt about its line is cut.
+        noise = dist.noise_share * dist.scale**2
+        variance = xp.minimum(dist.scale**2, xp.maximum(noise, xp.maximum(gap / 2, spread) ** 2))
+        return dist.replace(
+            loc=xp.where(gap > 0, dist.loc, self.side * limit),
+            scale=xp.sqrt(variance),
+            noise_share=noise / variance,
+        )
+
+    def covering(self, y: Float[np.ndarray, "N 1"]) -> "ExpertLimit":
+        return self.replace(end=float(self.side * np.max(self.side * np.append(y, self.end))))
+
+
+def learn_limit(response: Response, y: Float[np.ndarray, " N"]) -> ExpertLimit | None:
+    """None if y is bounded on the long side, since the experts past a bound give its mass."""
+    warp: Any = response.warp
+    side = 1.0 if warp.rise > warp.fall else -1.0
+    bound = response.support.high if side > 0 else response.support.low
+    if np.isfinite(bound) or (side < 0 and response.support.positive):
+        return None
+    return ExpertLimit(side, float(side * np.max(side * y)))
