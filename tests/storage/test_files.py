@@ -68,3 +68,8 @@ def test_the_draft_of_a_killed_save_is_removed_but_not_that_of_a_live_one(tmp_pa
         live.write(b"last")
     assert os.listdir(tmp_path) == ["fit.vbdr"]
     assert path.read_bytes() == b"last"
+
+
+def test_swapped_arguments_are_named(tmp_path):
+    with pytest.raises(TypeError, match="the object and then a path, got a MixtureOfExperts"):
+        vbdr.save(str(tmp_path / "fit.vbdr"), vbdr.MixtureOfExperts(2))

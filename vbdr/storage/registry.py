@@ -337,6 +337,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "low high slopes onset jump growth offset walk free own new unit",
         )
     },
+    "estimator.ensemble.expert_limit": {"table.expert_limit": ("ExpertLimit", "side end")},
     "estimator.ensemble.tails": {"table.tails": ("Tails", "weight loc scale df")},
     "estimator.response.rates": {
         "table.rates": ("Rates", "scaler resolution atoms log support warp box log_rate unit")
@@ -349,7 +350,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "Fitted",
             "encoder scaler response summary_response predictors summarised uncertainty "
             "wild=outlier_limits inclusion gate_inclusion left_out seed score_gap rows_per_weight "
-            "first_weight early calibration tails",
+            "first_weight early calibration tails expert_limit",
         ),
         "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),
     },

@@ -28,6 +28,8 @@ def save(obj: object, path: archive.PathLike) -> None:
     >>> vbdr.save((model, vbdr.fit(model, data, key).posterior), folder / "fit.vbdr")
     >>> model, posterior = vbdr.load(folder / "fit.vbdr")
     """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"save takes the object and then a path, got a {type(path).__name__} last.")
     arrays: list[np.ndarray] = []
     content = _to_json(to_records(obj), arrays)
     archive.write(path, {"format": _KIND, "version": _VERSION, "content": content}, arrays)
