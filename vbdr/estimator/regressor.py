@@ -51,13 +51,13 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         bound: The gate's bound: "tilted", "bouchard" or "jensen".
         selection: Select features, with spike-and-slab priors on the experts and the gate.
         learn_features: Let guides (boosted trees, a Gaussian process and others) guess y, and fit
-            the mixture to their guesses. They are dropped if they lower the ELBO, and never used
-            with `selection` or when the gate and the experts have different features. Without them
-            every expert gets every feature.
+            the mixture to their guesses. They are dropped if they lower the ELBO, unless `fit` is
+            given `groups`. They are never used with `selection`, or when the gate and the experts
+            have different features. Without them every expert gets every feature.
         gate_features: The columns, by name or index, that the gate may use. The default is all.
         expert_features: The same for the experts.
-        target_transform: "log" models log y, and "identity" models y as it is. The default warps
-            a skewed y if that raises the ELBO.
+        target_transform: "log" models log y, and "identity" models y as it is. The default may
+            fit a skewed y on a warped scale, if a quick additive fit and then the ELBO prefer it.
         resolution: The step to which y was rounded. The default detects it.
         random_state: A seed. The same seed gives the same fit.
         verbose: Show a progress bar.

@@ -172,7 +172,9 @@ class NormalGammaBase(ScalarNoiseExperts[Conjugate, Sums, Prepared]):
 class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
     """Experts y ~ N(x·β_k, 1/τ_k), with β_k | τ_k ~ N(m0, (τ_k Λ0)⁻¹) and τ_k ~ Gamma(a0, b0).
 
-    A prior value left at None is shared by the experts and learned by maximising the ELBO.
+    This is the conjugate prior of linear regression (Gelman and others, 2013, chapter 14), so each
+    update is exact, and each expert predicts a Student t. A prior value left at None is shared by
+    the experts and learned by maximising the ELBO.
 
     Args:
         prior_mean: m0, a scalar or `[D]`.

@@ -66,8 +66,9 @@ class NormalWishartExperts(
 ):
     """Experts y ~ N(B_kᵀx, Ω_k⁻¹) for y of length P, with Ω_k ~ Wishart(W0, ν0).
 
-    B_k | Ω_k is matrix normal with mean B0, row precision Λ0 and column precision Ω_k. With P = 1
-    these are `NormalGammaExperts` with ν0 = 2 a0 and W0⁻¹ = 2 b0.
+    B_k | Ω_k is matrix normal with mean B0, row precision Λ0 and column precision Ω_k, which is the
+    conjugate prior (Minka, 2000). With P = 1 these are `NormalGammaExperts` with ν0 = 2 a0 and
+    W0⁻¹ = 2 b0.
 
     Args:
         prior_mean: B0: a scalar, `[P]` or `[D, P]`. None learns it.

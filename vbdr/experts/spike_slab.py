@@ -53,10 +53,12 @@ class SpikeSlabPosterior(Pytree):
 
 
 class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, SpikeSlabPosterior]):
-    """Experts whose features are each in or out, for all experts at once.
+    """Experts y ~ N(x·β_k, 1/τ_k) whose features are each in or out, for all experts at once.
 
     With probability π_d the K coefficients of feature d are N(0, 1/ξ0); otherwise they are zero.
-    The noise precisions are τ_k ~ Gamma(a0, b0). A prior value left at None is learned.
+    The noise precisions are τ_k ~ Gamma(a0, b0). The posterior keeps each feature's switch together
+    with its coefficients (Titsias and Lázaro-Gredilla, 2011). A prior value left at None is
+    learned.
 
     Args:
         prior_inclusion: π, one probability or `[D]`. A 1 keeps a feature, such as the intercept.

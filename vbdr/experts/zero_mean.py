@@ -39,6 +39,8 @@ class ZeroMeanExperts(
 ):
     """Components y ~ N(0, 1/τ_k), with τ_k ~ Gamma(a0, b0). They ignore x.
 
+    A mixture of them is symmetric, with heavier tails than a normal (Andrews and Mallows, 1974).
+
     Args:
         prior_concentration: a0.
         prior_rate: b0. None learns it.

@@ -27,7 +27,9 @@ class DirichletPosterior(Pytree):
 
 
 class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
-    """Constant weights π ~ Dir(c0).
+    """Weights that do not depend on x: π ~ Dirichlet(c0, …, c0).
+
+    The posterior is a Dirichlet too, which adds each expert's count of rows to c0 (Attias, 2000).
 
     Args:
         prior_concentration: c0, a scalar. Small values empty spare experts. The default is 1/K.

@@ -59,7 +59,11 @@ GatePosterior = TypeVar("GatePosterior", bound=SoftmaxPosterior, default=Softmax
 
 
 class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
-    """Weights softmax_k(g·γ_k), with γ_k ~ N(0, s² I).
+    """Weights π_k = softmax_k(g·γ_k), with γ_k ~ N(0, s² I).
+
+    g is a row of `gate_x`, or of x if there is none. Each γ_k has a Gaussian posterior. The ELBO
+    then needs E[ln Σ_k exp(g·γ_k)], which has no closed form, so an upper bound stands in for it:
+    the tilted one of Knowles and Minka (2011), or the quadratic one of Bouchard (2007).
 
     Args:
         bound: The bound on the expected log-sum-exp: "tilted", "bouchard", "jensen", or a

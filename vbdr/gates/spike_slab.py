@@ -33,8 +33,9 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
     """A softmax gate whose features are each in or out, for all experts at once.
 
     With probability π_g the K coefficients of feature g are N(0, s²), and otherwise they are a
-    thousand times smaller. The posterior commits to one subset, which keeps the logits Gaussian
-    and every bound valid. Each step switches the one feature that raises the ELBO most.
+    thousand times smaller (George and McCulloch, 1993). The posterior commits to one subset, which
+    keeps the logits Gaussian and every bound valid. Each step switches the one feature that raises
+    the ELBO most.
 
     Args:
         bound: As in `SoftmaxGate`.

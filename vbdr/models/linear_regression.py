@@ -48,7 +48,8 @@ class LinearPosterior(Pytree):
 class LinearRegression(Model[LinearPosterior, ResidualSums, LinearPosterior, StudentMixture]):
     """y ~ N(x·β, 1/τ), with β_d ~ N(0, 1/α_d), α ~ Gamma(e0, f0) and τ ~ Gamma(a0, b0).
 
-    Its sums do not depend on the posterior, so a fit reads the rows once.
+    With one α per feature, the coefficients that the data do not need shrink to zero. That is
+    automatic relevance determination (Bishop and Tipping, 2000). A fit reads the rows only once.
 
     Args:
         prior: "ard" learns one α per feature, and "shared" one for all.

@@ -52,7 +52,9 @@ class LogisticPosterior(Pytree):
 class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Array], Bernoulli]):
     """P(y = 1) = sigmoid(x·β), with β ~ N(0, I/λ) and a full-covariance Gaussian posterior.
 
-    The gradient is a Monte Carlo estimate. The ELBO that is reported comes from quadrature.
+    An optimiser follows a Monte Carlo estimate of the ELBO's gradient: the pathwise one (Titsias
+    and Lázaro-Gredilla, 2014), or the score-function one (Ranganath, Gerrish and Blei, 2014). The
+    ELBO that is reported comes from quadrature.
 
     Args:
         gradient: The estimator: "pathwise", or "score" (with a leave-one-out baseline).

@@ -224,6 +224,12 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
 class MixtureOfExperts(Mixture[Predicted]):
     """Density regression: p(y | x) = Σ_k π_k(x) p_k(y | x).
 
+    Each of the K *experts* p_k is a regression of y on x, and the *gate* π gives their weights at x
+    (Jacobs, Jordan, Nowlan and Hinton, 1991). The parameters of both get a variational posterior,
+    as in Bishop and Svensén (2003). With the default parts,
+
+        p(y | x) = Σ_k softmax_k(x·γ_k) N(y | x·β_k, 1/τ_k).
+
     Args:
         num_experts: K. Spare experts empty themselves, so err on the large side.
         gate: The weights π: `SoftmaxGate` (the default), `SpikeSlabGate` or `DirichletGate`.

@@ -78,10 +78,11 @@ class BroadComponents(NormalWishartExperts):
 
 
 class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
-    """The variational Gaussian mixture, for `Data(y=y)` with y `[N, P]`.
+    """y ~ Σ_k π_k N(μ_k, Σ_k), for `Data(y=y)` with y `[N, P]`.
 
-    Spare components empty themselves. The weights are `posterior.gate.mean`, the centres
-    `posterior.experts.mean[:, 0]`, and the covariances `posterior.experts.covariance`.
+    This is the variational Gaussian mixture (Attias, 2000), whose spare components empty
+    themselves. The weights are `posterior.gate.mean`, the centres `posterior.experts.mean[:, 0]`,
+    and the covariances `posterior.experts.covariance`.
 
     Args:
         num_components: K.
@@ -128,9 +129,10 @@ class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
 
 
 class ScaleMixture(_PlainMixture[StudentMixture]):
-    """A mixture of zero-mean normals, for `Data(y=y)` with y `[N]`.
+    """y ~ Σ_k π_k N(0, σ_k²), for `Data(y=y)` with y `[N]`.
 
-    The weights are `posterior.gate.mean`, and the standard deviations `posterior.experts.scale`.
+    Such a mixture describes symmetric, heavy tails (Andrews and Mallows, 1974). The weights are
+    `posterior.gate.mean`, and the standard deviations `posterior.experts.scale`.
 
     Args:
         num_components: K.

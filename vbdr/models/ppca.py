@@ -102,7 +102,8 @@ class PPCAMixture(
 ):
     """y ~ Σ_k π_k N(μ_k, W_k W_kᵀ + σ_k² I), for `Data(y=y)` with y `[N, P]`.
 
-    Its "ELBO" is the log-likelihood. `fit(..., batch_size=)` gives stepwise EM.
+    This is the mixture of probabilistic PCA of Tipping and Bishop (1999). It is fitted by maximum
+    likelihood, so `elbo` is the log-likelihood. `fit(..., batch_size=)` gives stepwise EM.
 
     Args:
         num_components: K.

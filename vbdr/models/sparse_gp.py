@@ -70,9 +70,12 @@ class SparseGP(
 ):
     """A zero-mean Gaussian process summarised by M pseudo-inputs, in O(N M²) time.
 
-    Its "ELBO" is FITC's log marginal likelihood, which an optax optimiser maximises in the
-    pseudo-inputs, the kernel's parameters and the noise. The last four arguments are starting
-    values, taken from the data if left out; `optimizer=optax.set_to_zero()` holds them.
+    The model is FITC (Snelson and Ghahramani, 2006): y ~ N(0, Q + diag(K − Q) + σ² I). K is the
+    kernel between the rows, and Q = K_NM K_MM⁻¹ K_MN is the part that the pseudo-inputs explain.
+
+    `elbo` is the log of that density, which an optax optimiser maximises in the pseudo-inputs, the
+    kernel's parameters and the noise. The last four arguments are starting values, taken from the
+    data if left out; `optimizer=optax.set_to_zero()` holds them.
 
     Args:
         num_inducing: M.

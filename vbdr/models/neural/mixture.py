@@ -57,8 +57,9 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
 
     Each member's network maps x to features f, and to a *frame*: the coordinates u in which its
     mixture describes y. The networks are trained by gradient steps, and CAVI fits each mixture's
-    posterior on top, as in `MixtureOfExperts`. A tenth of the rows is held out. Those set the
-    weight decay, end the training, and calibrate the predictions. x and y need no scaling and no
+    posterior on top, as in `MixtureOfExperts`. So a member is a mixture density network (Bishop,
+    1994) whose last layer is Bayesian. A tenth of the rows is held out. Those set the weight
+    decay, end the training, and calibrate the predictions. x and y need no scaling and no
     intercept, and y may be a scalar or a vector.
 
     `elbo` is the members' mean bound on the rows that are not held out, given their networks. Those
