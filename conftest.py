@@ -14,7 +14,7 @@ import tests.shapes
 tests.shapes.install()
 import vbdr  # noqa: E402
 from vbdr._base import tiles  # noqa: E402
-from vbdr.engine import verbs  # noqa: E402
+from vbdr.engine import prediction  # noqa: E402
 from vbdr.engine.rows import chunks  # noqa: E402
 
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting took a tenth of the time
@@ -24,7 +24,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 if not os.environ.get("VBDR_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
     # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
-    chunks._BLOCK, tiles._NUMBERS, tiles._ELEMENTS, verbs._LEAST_TILE = 256, 2**15, 2**12, 128
+    chunks._BLOCK, prediction._LEAST_TILE = 256, 128
+    tiles._NUMBERS, tiles._ELEMENTS = 2**15, 2**12
 # The workers already fill the cores, so splitting a program between threads only adds work.
 flags = ["--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):  # the older code generator compiles a third faster

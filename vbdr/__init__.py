@@ -11,8 +11,9 @@ from vbdr import bounds, datasets, extend, metrics
 from vbdr.data import Data
 from vbdr.engine.fit import fit
 from vbdr.engine.many import fit_many
+from vbdr.engine.prediction import predict
 from vbdr.engine.state import Result, State, Status
-from vbdr.engine.verbs import elbo, init, minibatch_step, predict, responsibilities, status, step
+from vbdr.engine.verbs import elbo, init, minibatch_step, responsibilities, status, step
 from vbdr.experts.heteroscedastic import HeteroscedasticExperts
 from vbdr.experts.mixed_effects import MixedEffectsExperts
 from vbdr.experts.normal_gamma import NormalGammaExperts

@@ -3,9 +3,8 @@
 import contextlib
 import contextvars
 import dataclasses
-import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self, overload
 
 import jax
@@ -15,17 +14,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base.numerics import Values
-from vbdr._base.placement import on_device_of, private_copy
-from vbdr._base.platform import host_device, in_host_memory
-from vbdr._base.programs import jit
+from vbdr._base.placement import private_copy
+from vbdr._base.platform import host_device
 from vbdr._base.pytree import Pytree, assemble, is_traced
+from vbdr._base.row_checks import count_where, is_readable
 
 #: The extra that holds the upper end of each row's y.
 UPPER = "y_upper"
 #: The extra in which the engine carries the responsibilities that a mixture is to start from.
 ASSIGNED = "responsibilities to start from"
 _ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER)
-_CHUNK = 2**18
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
 
 
@@ -223,48 +221,6 @@ def _check_shapes(arrays: dict[str, Values]) -> None:
             raise ValueError(
                 f"{name} and y must have the same rows, got shapes {array.shape} and {y.shape}."
             )
-
-
-def is_readable(*arrays: Values) -> bool:
-    return not is_traced(arrays) and all(getattr(a, "is_fully_addressable", True) for a in arrays)
-
-
-def count_where(test: Callable[..., Values], *arrays: Values) -> tuple[int, list[int]]:
-    """How many elements pass `test`, and the index of the first. Only those leave a device."""
-    if in_host_memory(arrays):
-        # A chunk at a time, so that checking needs no temporary as large as the data.
-        flat = [np.asarray(array).reshape(-1) for array in arrays]
-        count = first = 0
-        for start in range(0, len(flat[0]), _CHUNK):
-            found = test(*(values[start : start + _CHUNK] for values in flat))
-            first = first if count else start + int(found.argmax())
-            count += int(np.count_nonzero(found))
-    else:
-        count, first = jax.device_get(_count_on_device(test, *on_device_of(arrays, arrays)))
-    return int(count), list(map(int, np.unravel_index(first, arrays[0].shape))) if count else []
-
-
-def check_each_row(
-    problem: str, test: Callable[[Values], Values], values: Values, weights: Values | None
-) -> None:
-    """Raise if `test` holds in any row that has weight. Under `jit` the values are unknown."""
-    arrays = (values,) if weights is None else (values, weights)
-    count, first = count_where(_if_weighted(test), *arrays) if is_readable(*arrays) else (0, [])
-    if count:
-        raise ValueError(
-            f"{problem} in {count} of {len(values)} rows, the first at index {first[0]}."
-        )
-
-
-@functools.lru_cache(64)  # so that a device compiles each test once
-def _if_weighted(test: Callable[[Values], Values]) -> Callable[..., Values]:
-    return lambda values, weights=1: test(values) & (weights > 0)
-
-
-@jit(1)
-def _count_on_device(test: Callable[..., Values], *arrays: Array) -> tuple[Array, Array]:
-    found = jnp.asarray(test(*arrays))
-    return found.sum(), found.argmax()
 
 
 def _not_finite(values: Values) -> Values:

@@ -12,17 +12,8 @@ from vbdr._base import checks, platform
 from vbdr._base.numerics import as_key
 from vbdr._base.placement import home_of, on_device_of
 from vbdr._base.pytree import is_traced
-from vbdr.data import (
-    ASSIGNED,
-    UPPER,
-    Data,
-    check_unbatched,
-    count_where,
-    in_memory,
-    is_readable,
-    left_on_host,
-    on_disk,
-)
+from vbdr._base.row_checks import count_where, is_readable
+from vbdr.data import ASSIGNED, UPPER, Data, check_unbatched, in_memory, left_on_host, on_disk
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shard

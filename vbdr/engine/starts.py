@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from vbdr._base.placement import on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble, cast_floats
+from vbdr._base.row_checks import count_where, is_readable
 from vbdr.block import Block
-from vbdr.data import ASSIGNED, Data, count_where, design_rows, is_readable, working_dtype
+from vbdr.data import ASSIGNED, Data, design_rows, working_dtype
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.source import Source

@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values
+from vbdr._base.row_checks import check_each_row
 from vbdr.block import Block, Design
-from vbdr.data import Data, check_each_row
+from vbdr.data import Data
 from vbdr.engine.model import Updatable, withdraw_if_overridden
 from vbdr.engine.state import Posterior, Predictive, Prepared, Sums
 

@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, Values, bounded_exp, push
+from vbdr._base.row_checks import check_each_row
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data, check_each_row
+from vbdr.data import Data
 from vbdr.experts.base import Experts, check_extra, check_scalar_y, own_counts, spoiled
 from vbdr.experts.coefficients import (
     CoefficientPrior,

@@ -8,7 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from vbdr._base.placement import flat_mesh
 from vbdr._base.platform import in_host_memory
 from vbdr._base.pytree import is_traced
-from vbdr.data import is_readable
+from vbdr._base.row_checks import is_readable
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import pad_on_host, pad_rows
 

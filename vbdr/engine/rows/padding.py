@@ -10,7 +10,8 @@ from vbdr._base.placement import home_of
 from vbdr._base.platform import in_host_memory
 from vbdr._base.programs import jit
 from vbdr._base.pytree import is_traced
-from vbdr.data import Data, is_readable
+from vbdr._base.row_checks import is_readable
+from vbdr.data import Data
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import with_weights
 

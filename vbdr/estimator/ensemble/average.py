@@ -9,7 +9,7 @@ import numpy as np
 from vbdr._base import platform, pool
 from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
-from vbdr.engine.verbs import predict
+from vbdr.engine.prediction import predict
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.ensemble.members import Member

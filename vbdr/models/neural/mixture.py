@@ -13,9 +13,10 @@ from jaxtyping import Float
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum
 from vbdr._base.pytree import Pytree, static
+from vbdr._base.row_checks import is_readable
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data, is_readable
+from vbdr.data import Data
 from vbdr.engine.model import NetworkModel
 from vbdr.engine.rules.training import held_out
 from vbdr.experts.normal_wishart import NormalWishartExperts
