@@ -172,7 +172,8 @@ def _refuse_disguises(column: Column, texts: list[str]) -> None:
     if many and share(_OTHER_DATE.fullmatch) >= 0.8:
         raise ValueError(
             f"Column {column.name!r} looks like dates or times as text, such as {texts[0]!r}, in "
-            "a form that is not known. Parse it first, for example with pandas.to_datetime."
+            "a form that is not known. Parse it first, for example with pandas.to_datetime, or "
+            "with pandas.to_timedelta if it holds durations."
         )
 
 
