@@ -28,7 +28,8 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile
 
 test-slow: $(VENV)/.test
-	VBDR_TEST_OPTIMISED=1 $(BIN)/pytest -q -n $(WORKERS) -m slow
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile -m slow
+	VBDR_TEST_OPTIMISED=1 $(BIN)/pytest -q -n $(WORKERS) -m optimised
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

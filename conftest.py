@@ -20,7 +20,7 @@ from vbdr.engine.rows import chunks  # noqa: E402
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting took a tenth of the time
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tests compile far more than they compute. `make test-slow` runs with optimisations on.
+# Tests compile far more than they compute. Only those marked `optimised` run as users do.
 if not os.environ.get("VBDR_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
     # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.

@@ -16,6 +16,12 @@ BOUNDS = ["tilted", "jensen", "bouchard"]
 ROOT = Path(__file__).parents[1]
 
 
+def slow_except(cases, *kept):
+    """Parameters of which `make test` runs only those `kept`, and `make test-slow` the others."""
+    assert set(kept) <= set(cases)
+    return [case if case in kept else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def two_lines(seed=0, rows=120):
     """x with an intercept, and y from two lines under a softmax gate."""
     generator = np.random.default_rng(seed)

@@ -147,7 +147,7 @@ PAGES = [
 
 @pytest.mark.parametrize(
     "page",
-    [p if p.name == "README.md" else pytest.param(p, marks=pytest.mark.slow) for p in PAGES],
+    [p if p.name == "README.md" else pytest.param(p, marks=pytest.mark.optimised) for p in PAGES],
     ids=lambda p: p.name,
 )
 @pytest.mark.filterwarnings("default::UserWarning")

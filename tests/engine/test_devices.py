@@ -78,6 +78,7 @@ print("stayed")
 """
 
 
+@pytest.mark.slow
 def test_explicitly_sharded_rows_and_an_ambient_mesh():
     assert output_of(start_python(SETUP + SHARDED))[0].split() == ["same"] * 6
 
@@ -124,7 +125,8 @@ def test_lowering_takes_the_branch_of_its_target(target):
 
 
 @pytest.mark.parametrize(
-    "name", ["tilted", *(pytest.param(n, marks=pytest.mark.slow) for n in ZOO if n != "tilted")]
+    "name",
+    ["tilted", *(pytest.param(n, marks=pytest.mark.optimised) for n in ZOO if n != "tilted")],
 )
 def test_fit_its_gradient_and_the_distribution_lower(name, key):
     model, data = example(name, 20_000)
@@ -149,6 +151,7 @@ def test_fit_its_gradient_and_the_distribution_lower(name, key):
     assert re.search(r"tensor<\d+x20000xf32>", text)  # one wide block, where a CPU has three
 
 
+@pytest.mark.slow
 def test_an_accelerators_gradient_through_fit_is_the_cpus(as_accelerator, key):
     data, model = lines_data(), vbdr.MixtureOfExperts(2)
     fit = lambda y: vbdr.fit(model, data.replace(y=y), key, restarts=1, accelerate=False)

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import vbdr
-from tests.support import approx, assert_trees_close, lines_data
+from tests.support import approx, assert_trees_close, lines_data, slow_except
 from tests.zoo import example
 from vbdr import Status, extend
 
@@ -236,7 +236,7 @@ def test_a_range_of_restarts_goes_on_from_earlier_ones(key):
         vbdr.fit(model, lines_data(), key, restarts=range(0, 4, 2))
 
 
-@pytest.mark.parametrize("name", ["tilted", "linear", "gp"])
+@pytest.mark.parametrize("name", slow_except(["tilted", "linear", "gp"], "tilted"))
 @pytest.mark.parametrize(("held", "given"), [("f4", "f8"), ("f8", "f4"), (jnp.bfloat16, "f4")])
 def test_a_state_takes_the_floating_type_of_its_rows(name, held, given, key, float64):
     cast = lambda tree, kind: jax.tree.map(

@@ -70,7 +70,7 @@ def test_memory_is_independent_of_the_number_of_steps():
     assert largest_value(10**6) == 10**6  # the history, and nothing per step besides
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["selection", "vector", "gaussian", "scale", "linear", "eigen"])
 def test_other_models_equal_finite_differences(name, float64, key):
     from tests.zoo import example

@@ -31,6 +31,7 @@ def test_ctrl_c_stops_a_long_fit():
     assert errors.strip().endswith("KeyboardInterrupt")
 
 
+@pytest.mark.slow
 def test_fifty_fits_leave_nothing_behind():
     client, counts = jax.devices()[0].client, []
     for seed in range(50):
@@ -45,7 +46,7 @@ def test_fifty_fits_leave_nothing_behind():
     assert counts[1] == counts[0]
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_large_tables_use_minibatches():
     x, y = two_lines(rows=130_000)
     fitted = vbdr.DensityRegressor(random_state=0).fit(x[10_000:, 1:], y[10_000:])

@@ -55,6 +55,7 @@ def test_units_change_only_the_jacobian(scale, shift, route):
     np.testing.assert_allclose(found + np.log(scale), expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_spare_experts_do_not_blur_a_simple_density():
     source = vbdr.datasets.bimodal()
     x, y = source.sample(jax.random.key(1), 20_000)
@@ -96,6 +97,7 @@ def test_awkward_tables_give_a_finite_normalised_density(case, route, fitted):
         assert dist.log_prob(y)[1:].mean() > fitted.predict_dist(X).log_prob(Y).mean() - 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(Try selection|far outside)")
 @pytest.mark.parametrize("rows", [20, 45, 120])
 @either_route
@@ -201,6 +203,7 @@ def test_vector_response():
     )
 
 
+@pytest.mark.slow
 def test_partial_fit_approaches_the_full_fit():
     x, y = two_lines(rows=4000)
     x, streamed = x[:, 1:], regressor()

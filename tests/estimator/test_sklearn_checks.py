@@ -9,7 +9,7 @@ from vbdr import DensityRegressor
     "estimator",
     [
         DensityRegressor(2, n_init=1, learn_features=False),
-        pytest.param(DensityRegressor(), marks=pytest.mark.slow),
+        pytest.param(DensityRegressor(), marks=pytest.mark.optimised),
     ],
     ids=["small", "default"],
 )

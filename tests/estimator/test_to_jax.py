@@ -51,6 +51,7 @@ def test_it_agrees_with_predict_dist(plain, guided):
     assert_agree(guided)
 
 
+@pytest.mark.slow
 def test_gaps_heavy_tails_and_calibration_come_along():
     x, y = np.where(X > 1.5, np.nan, X), X[:, 0] + GENERATOR.standard_t(2, 600)
     fitted = new(learn_features=False).fit(x[:500], y[:500]).calibrate(x[500:], y[500:])

@@ -7,7 +7,13 @@ import pytest
 from scipy import linalg, special, stats
 
 import vbdr
-from tests.support import approx, assert_matches_monte_carlo, assert_never_falls, two_lines
+from tests.support import (
+    approx,
+    assert_matches_monte_carlo,
+    assert_never_falls,
+    slow_except,
+    two_lines,
+)
 from tests.zoo import ZOO, arrange, example
 from vbdr.extend import Block
 from vbdr.inference import linear_response
@@ -185,7 +191,7 @@ def test_bands_follow_the_kind_of_expert(exact, float64, key):
     np.testing.assert_allclose(vbdr.credible_band(draws, x, **options), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, "poisson"))
 def test_the_gradient_through_a_fit_equals_differences(name, float64, key):
     model, data = example(name)
     start = vbdr.fit(model, data, key, restarts=1).posterior
@@ -204,7 +210,7 @@ def test_the_gradient_through_a_fit_equals_differences(name, float64, key):
     np.testing.assert_allclose(score(np.zeros(2))[1], differences, rtol=5e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, "mixed"))
 def test_streams_and_padding_change_nothing(name, key):
     model, data = example(name)
     whole = vbdr.fit(model, data, key, restarts=1)
@@ -217,6 +223,7 @@ def test_streams_and_padding_change_nothing(name, key):
     np.testing.assert_allclose(*(each["coefficients"] for each in draws), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gate"),
     list(zip(NAMES, [vbdr.SpikeSlabGate(), vbdr.DirichletGate()] * 2, strict=True)),
@@ -234,7 +241,7 @@ def test_spare_experts_empty_under_other_gates(name, gate, key):
     assert (vbdr.responsibilities(model, data, result.posterior).sum(0) > 20).sum() == 2
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, "poisson"))
 def test_corrected_intervals_cover(name, key):
     truth, covered = np.array([[2.0, 0.3, -0.3], [0.5, -0.4, 0.4]]), []
     for seed in range(150):

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vbdr
-from tests.support import approx, assert_never_falls, two_lines
+from tests.support import approx, assert_never_falls, slow_except, two_lines
 from tests.zoo import CONJUGATE, ZOO, arrange, example
 
 EXAMPLES = int(os.environ.get("VBDR_TEST_EXAMPLES", 25))
@@ -104,7 +104,7 @@ def is_degenerate(data):
 X, Y = two_lines()
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", slow_except(ZOO, "tilted", "linear", "gaussian", "scale", "eigen"))
 @settings(max_examples=EXAMPLES)
 @given(rows=awkward_rows())
 @explicit(rows=(TINY_X, np.array([-1.19724981, 0.09071479]), np.array([50.0, 0])))

@@ -132,6 +132,7 @@ def test_weights_padding_blocks_streams_and_minibatches(key):
     assert vbdr.fit(MODEL, data(), key, restarts=1, batch_size=64).elbo == approx(whole.elbo, abs=1)
 
 
+@pytest.mark.slow
 def test_gradients_through_a_fit_reach_the_ends(float64, key):
     def intercept(shift):
         rows = vbdr.Data(X, LOWER + shift * (KIND == 2), y_upper=UPPER + shift * (KIND > 1))

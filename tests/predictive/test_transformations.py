@@ -13,7 +13,7 @@ from tests.distributions import (
     calibrated,
     mixture,
 )
-from tests.support import assert_trees_close
+from tests.support import assert_trees_close, slow_except
 from vbdr.extend import (
     Affine,
     Observed,
@@ -43,7 +43,20 @@ def answers_at(kind, t):
     return answers(KINDS[kind](jnp.float32(t)))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    slow_except(
+        KINDS,
+        "mixture",
+        "log",
+        "bounded",
+        "count",
+        "vector",
+        "rescaled vector",
+        "factors",
+        "binary",
+    ),
+)
 def test_what_vmap_returns_is_a_distribution_of_a_larger_batch(kind, key):
     # Every axis is as long as K, so that a misplaced one raises no error.
     grid = jnp.array([[0.3, -0.4], [0.8, 0.0]])
@@ -63,7 +76,9 @@ def test_what_vmap_returns_is_a_distribution_of_a_larger_batch(kind, key):
     assert abs(np.corrcoef(draws.reshape(3000, 4, -1)[:, :2, 0].T)[0, 1]) < 0.08
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", slow_except(KINDS, "mixture", "log", "bounded", "count", "vector", "binary")
+)
 def test_gradients_equal_differences(kind):
     slopes = jax.jacrev(lambda t: answers_at(kind, t))(0.3)
     ahead, behind = answers_at(kind, 0.31), answers_at(kind, 0.29)
@@ -72,7 +87,10 @@ def test_gradients_equal_differences(kind):
         np.testing.assert_allclose(slope, expected, rtol=0.03, atol=0.01, err_msg=name)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in DISCRETE])
+@pytest.mark.parametrize(
+    "kind",
+    slow_except([kind for kind in KINDS if kind not in DISCRETE], "mixture", "log", "bounded"),
+)
 def test_the_gradient_of_draws_is_that_of_their_moments(kind, key):
     def of_draws(t):
         draws = KINDS[kind](t).sample(key, 40_000)
@@ -111,7 +129,9 @@ def test_discrete_draws_refuse_a_gradient_unless_it_is_stopped(kind, key):
     assert float(jax.grad(by_scores)(0.3)) == pytest.approx(float(expected), abs=0.08)
 
 
-@pytest.mark.parametrize("kind", ["log", "positive", "bounded", "calibrated"])
+@pytest.mark.parametrize(
+    "kind", slow_except(["log", "positive", "bounded", "calibrated"], "bounded")
+)
 def test_open_ends_leave_gradients_finite(kind):
     edges = jnp.array([-jnp.inf, -1e30, 1.2, 2.5, 1e30, jnp.inf])[:, None]
 

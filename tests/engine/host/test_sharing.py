@@ -103,7 +103,7 @@ print(hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(f
 """
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_a_seed_fixes_every_bit_on_any_number_of_cores():
     one, five = output_of(*(start_python(ON_SOME_CORES, cores) for cores in (1, 5)))

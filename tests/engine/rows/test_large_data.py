@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import vbdr
-from tests.support import lines_data, output_of, start_python, two_lines
+from tests.support import lines_data, output_of, slow_except, start_python, two_lines
 from tests.zoo import CONJUGATE, ZOO, example
 
 MODEL = vbdr.MixtureOfExperts(2)
@@ -20,7 +20,9 @@ def full():
     return vbdr.fit(MODEL, vbdr.Data(X, Y), jax.random.key(0), restarts=2)
 
 
-@pytest.mark.parametrize("name", [name for name in CONJUGATE if name != "mixed"])
+@pytest.mark.parametrize(
+    "name", slow_except([name for name in CONJUGATE if name != "mixed"], "tilted", "linear")
+)
 def test_minibatches_come_within_a_hundredth_of_a_nat(name, key):
     model, data = example(name, 3000)
     noisy = vbdr.fit(model, data, key, restarts=1, batch_size=256)
@@ -110,7 +112,7 @@ print(json.dumps([found, float(exact.elbo - noisy.elbo) / 121]))
         ["tilted", "gaussian", "linear"],
         pytest.param(
             [name for name in ZOO if name not in ("tilted", "gaussian", "linear")],
-            marks=pytest.mark.slow,
+            marks=pytest.mark.optimised,
         ),
     ],
 )
@@ -138,6 +140,7 @@ print(result.restarts.elbo.tolist())
 """
 
 
+@pytest.mark.slow
 def test_two_processes_with_uneven_shards_equal_one(full):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -160,6 +163,7 @@ print(all(jax.tree.leaves(same)))
 """
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path, key):
     from vbdr._base import archive
 

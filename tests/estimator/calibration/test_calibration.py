@@ -127,6 +127,7 @@ def with_spare_experts():
     return vbdr.DensityRegressor(8, n_init=2, random_state=0).fit(*rows(1000, 1, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [stats.norm(0, 3), stats.norm(0, 100), stats.norm(30, 1), stats.t(4), stats.expon(-1)]
 )
@@ -142,6 +143,7 @@ def test_a_large_change_is_repaired_down_to_the_moments(with_spare_experts, nois
     )
 
 
+@pytest.mark.slow
 def test_coverage_holds_when_few_rows_choose_the_move_as_well():
     # The noise has grown unevenly, so the move changes the order of the scores.
     spread = lambda x: np.where(x[:, 1] > 0, 6.0, 2.0)

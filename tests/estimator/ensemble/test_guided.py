@@ -98,6 +98,7 @@ def test_a_feature_that_passes_the_screen_by_chance_costs_little(tmp_path):
     assert not reduced.totals.sums.experts.gram[:, ~reduced.columns].any()
 
 
+@pytest.mark.slow
 def test_a_wide_table_gets_a_narrow_mixture_and_a_limited_summary():
     x, y, _ = curved(1000, width=120)
     regressor = fit(x[:700], y[:700])

@@ -48,6 +48,7 @@ def test_a_line_through_a_parabola_is_predicted_as_well_as_by_the_truth(restarts
     assert regressor.predict_dist(X).log_prob(y).sum() > truth
 
 
+@pytest.mark.slow
 def test_experts_that_were_asked_for_stay_if_few_rows_support_them():
     """Twenty-eight rows like the textbook's countries, whose CO2 follows their GNP in two ways."""
     counts = []

@@ -35,6 +35,7 @@ def test_shares(rival, lead, facts, expected):
     )
 
 
+@pytest.mark.slow
 def test_padding_changes_neither_the_number_of_experts_nor_the_fit(monkeypatch):
     x, y = two_lines(rows=70)
     x = np.c_[x[:, 1:], np.random.default_rng(0).normal(size=(70, 2))]

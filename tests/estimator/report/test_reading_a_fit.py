@@ -78,6 +78,7 @@ def test_plots_show_the_fit(fitted, key):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_selection_ignores_units_and_column_order():
     generator = np.random.default_rng(5)
     frame = pd.DataFrame(generator.normal(size=(500, 80))).add_prefix("noise")

@@ -34,6 +34,7 @@ def test_the_count_follows_the_exposure(fitted, span):
     assert np.abs(dist.mean() / truth.mean() - 1).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_large_counts_with_a_curved_rate_and_a_spread_of_their_own():
     def truth(x):
         return stats.nbinom(20, 20 / (20 + 500 * YEARS * np.exp(np.sin(2 * x[:, 0]) * x[:, 1] / 2)))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import vbdr
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.optimised
 
 
 def test_a_posterior_in_a_box_is_right_at_the_edge_and_covers(key):

@@ -96,6 +96,7 @@ def test_weights_are_repeats():
     assert np.abs(scores(weighted.posterior) - scores(repeated.posterior)).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_a_stream_a_sample_of_the_rows_and_a_batch_size(monkeypatch):
     x, y = in_a_box()
     batches = [vbdr.Data(x[at : at + 250], y[at : at + 250]) for at in (0, 250)]
