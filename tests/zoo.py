@@ -22,8 +22,6 @@ ZOO = {
     "gp": vbdr.SparseGP(6),
     "logistic": vbdr.LogisticRegression(),
 }
-#: The models that format 2 did not have.
-NEW_IN_FORMAT_3 = ["student", "spread", "poisson", "mixed"]
 CONJUGATE = [name for name in ZOO if name not in ("gp", "logistic")]
 
 

@@ -1,15 +1,17 @@
 """Files written by earlier releases still give the answers that those releases gave."""
 
 import functools
+import re
+import zipfile
 from collections import Counter
 
 import numpy as np
 import pytest
 
 import vbdr
-from tests.fixtures import cases
+from tests.fixtures import cases, cases_3
 from tests.support import ROOT
-from tests.zoo import NEW_IN_FORMAT_3
+from vbdr.storage import registry
 
 # Answers that the release itself gave only roughly: by a quadrature, or by random numbers.
 APPROXIMATE = {"moments": 0.01, "random": 0.03}
@@ -19,10 +21,13 @@ CORRECTED = {
         "mean": np.array([-0.1559, 0.6548, 0.6945, -0.6852, 0.2123, -0.1255])
     }
 }
+# These occur only in a state that also holds an optimiser's, which `save` refuses.
+UNSAVED = {"fit.noisy_memory", "fit.network_memory", "fit.member", "fit.schedule", "fit.trend"}
+UNSAVED |= {"model.neural.sums", "model.neural.calibration_sums"}
 
 
 def files(prefix):
-    """Those of the newest format are left to the full suite."""
+    """Only those of the oldest format are among the quick tests."""
     found = sorted(ROOT.glob(f"tests/fixtures/format-*/{prefix}*.vbdr"))
     marks = lambda path: [pytest.mark.quick] * (path.parent.name == "format-1")
     return [pytest.param(p, id=f"{p.parent.name}-{p.stem}", marks=marks(p)) for p in found]
@@ -51,12 +56,23 @@ def check(tmp_path):
 
 
 def test_every_format_has_its_files():
-    shared = 2 + len(cases.MODELS) - len(NEW_IN_FORMAT_3)
+    shared = 2 + len(cases.MODELS) - len(cases.MODELS_SINCE_FORMAT_3)
+    added = len([*cases.MODELS_SINCE_FORMAT_3, *cases_3.NETWORKS, *cases_3.ESTIMATORS])
     counts = Counter(case.values[0].parent.name for case in files(""))
     assert counts == {
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
         "format-2": shared + len(cases.ESTIMATORS),
+        "format-3": shared + len(cases.ESTIMATORS) + added - len(cases_3.REDUNDANT),
     }
+
+
+@pytest.mark.quick
+def test_every_tag_is_in_some_file_of_the_newest_format():
+    found = set()
+    for path in ROOT.glob("tests/fixtures/format-3/*.vbdr"):
+        with zipfile.ZipFile(path) as archive:
+            found |= set(re.findall(r'"tag": "([^"]+)"', archive.read("header.json").decode()))
+    assert {tag for tag in registry.FIELDS if not tag.startswith("legacy.")} - found == UNSAVED
 
 
 @pytest.mark.parametrize("path", files("model-"))
@@ -67,6 +83,16 @@ def test_models_predict_and_step(check, path):
 @pytest.mark.parametrize("path", files("estimator-"))
 def test_estimators_predict_summarise_and_learn_on(check, path):
     check(path, functools.partial(cases.estimator_answers, path.stem.removeprefix("estimator-")))
+
+
+@pytest.mark.parametrize("path", files("network-"))
+def test_networks_predict(check, path):
+    check(path, functools.partial(cases_3.network_answers, path.stem.removeprefix("network-")))
+
+
+@pytest.mark.parametrize("path", files("table-"))
+def test_estimators_predict_beyond_their_rows(check, path):
+    check(path, functools.partial(cases_3.estimator_answers, path.stem.removeprefix("table-")))
 
 
 @pytest.mark.parametrize("path", files("distributions"))
