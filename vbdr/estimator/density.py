@@ -18,7 +18,7 @@ from vbdr.estimator.features import columns
 from vbdr.estimator.features.exposure import check_exposure
 from vbdr.estimator.features.scaling import OutlierLimits, Scaler, standardise
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.fitted import Fitted, adjusted
 from vbdr.estimator.notices import listed
 from vbdr.estimator.response.boxing import boxed
 from vbdr.estimator.response.rates import Rates
@@ -101,8 +101,8 @@ class JaxDensity(Pytree):
         designs = [guides.design(features) if guides else None for guides in self.guides]
         inputs = Inputs(z, np.empty((len(z), 0), int), exposure)
         base: Any = average(self.predictors, inputs, designs)
-        for adjustment in (self.expert_limit, self.tails, self.calibration):
-            base = base if adjustment is None else adjustment.apply(base)
+        base = adjusted(base, self.expert_limit, self.tails)
+        base = base if self.calibration is None else self.calibration.apply(base)
         if self.box:
             return boxed(Box(*map(np.array, self.box)), self.response.scaler, base)
         return self.response.distribution(base).base

@@ -30,6 +30,12 @@ _FAR = 1.0  # widths of the training range, beyond which a row draws a warning
 _CHUNK = 8192  # rows at a time, which bounds memory
 
 
+def adjusted(dist: Any, expert_limit: ExpertLimit | None, tails: Tails | None) -> Any:
+    """The limit comes first, or it would pull in the tails' own components."""
+    dist = dist if expert_limit is None else expert_limit.apply(dist)
+    return dist if tails is None else tails.apply(dist)
+
+
 class EarlyRows(Pytree):
     """All that `partial_fit` has been given, while that is too little to settle the model."""
 
@@ -114,10 +120,7 @@ class Fitted(Pytree):
 
     def mixture(self, inputs: Inputs) -> Any:
         """On the latent scale, before any calibration."""
-        base: Any = average(self.predictors, inputs)
-        for adjustment in (self.expert_limit, self.tails):
-            base = base if adjustment is None else adjustment.apply(base)
-        return base
+        return adjusted(average(self.predictors, inputs), self.expert_limit, self.tails)
 
     def distribution(self, inputs: Inputs) -> NumpyDistribution:
         base = self.mixture(inputs)
