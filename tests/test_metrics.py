@@ -19,19 +19,19 @@ def test_normal_mixtures_equal_scoringrules():
     peer = (Y, LOC, SCALE, WEIGHTS)
     np.testing.assert_allclose(
         vbdr.metrics.crps(mixture(), Y),
-        scoringrules.crps_mixnorm(*peer, backend="numpy"),
+        scoringrules.crps_mixnorm(*peer),
         rtol=2e-3,
     )
     np.testing.assert_allclose(
         vbdr.metrics.log_score(mixture(), Y),
-        scoringrules.logs_mixnorm(*peer, backend="numpy"),
+        scoringrules.logs_mixnorm(*peer),
         rtol=1e-4,
     )
 
 
 def test_heavy_tails_equal_scoringrules():
     dist = StudentMixture.from_experts(np.zeros((1, 40)), LOC.T[:1], SCALE.T[:1] ** 2, 0.0, 3.0)
-    expected = scoringrules.crps_t(Y, 3.0, LOC[:, 0], SCALE[:, 0], backend="numpy")
+    expected = scoringrules.crps_t(Y, 3.0, LOC[:, 0], SCALE[:, 0])
     np.testing.assert_allclose(vbdr.metrics.crps(dist, Y), expected, rtol=1e-3)
 
 

@@ -88,7 +88,7 @@ def divergence_of_mixed_effects(q, draws):
     joint = np.cov(np.c_[beta.reshape(-1, 6), effects.reshape(-1, 12)].T)
     whole, part = (stats.multivariate_normal(cov=c).entropy() for c in (joint, joint[:6, :6]))
     usual = np.diag((0.1 * q.effects.unit) ** 2)
-    ratios = np.linalg.eigvals(np.linalg.solve(q.group_covariance, usual))
+    ratios = np.linalg.eigvals(np.linalg.solve(q.group_covariance, usual)).real
     return samples.mean() - (whole - part) + 0.01 * (ratios - 1 - np.log(ratios)).sum() / 2
 
 

@@ -122,7 +122,8 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
 
     def log_likelihood(self, prepared: Moments, block: Block) -> Float[Array, "K N"]:
         each = self._expected(prepared, block).log_likelihood
-        bad = _negative(block.y) | _fractional(block.y) | ~(block.extras.get(EXPOSURE, 1) > 0)
+        exposure = block.extras.get(EXPOSURE, jnp.ones_like(block.y))
+        bad = _negative(block.y) | _fractional(block.y) | ~(exposure > 0)
         return spoiled(each, bad, block)
 
     def statistics(

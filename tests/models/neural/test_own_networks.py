@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import vbdr
 
@@ -34,17 +33,16 @@ def in_equinox(key):
     return eqx.nn.Sequential([eqx.nn.Conv1d(1, 6, 2, key=key), pool])
 
 
-class InFlax(nnx.Module):
-    def __init__(self, key):
-        self.convolution = nnx.Conv(1, 6, (2, 2), rngs=nnx.Rngs(key))
-
-    def __call__(self, image):
-        return nnx.relu(self.convolution(image)).mean((0, 1))
+def in_flax(key):
+    # Flax uses JAX's private names, so it may not import until it catches up with a new JAX.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    pool = lambda hidden: hidden.mean((0, 1))
+    return nnx.Sequential(nnx.Conv(1, 6, (2, 2), rngs=nnx.Rngs(key)), nnx.relu, pool)
 
 
 @pytest.mark.parametrize(
     ("network", "simulate", "optimizer"),
-    [(plain, series, None), (in_equinox, series, optax.adamw(0.02)), (InFlax, images, None)],
+    [(plain, series, None), (in_equinox, series, optax.adamw(0.02)), (in_flax, images, None)],
     ids=["function", "equinox", "flax"],
 )
 def test_it_is_trained_and_saved(network, simulate, optimizer, key, tmp_path):
@@ -65,11 +63,15 @@ def test_it_is_trained_and_saved(network, simulate, optimizer, key, tmp_path):
     np.testing.assert_array_equal(vbdr.predict(*loaded, x).log_prob(y), scores)
 
 
-def test_a_network_that_is_given_in_another_form_is_explained(key):
+@pytest.mark.parametrize("network", [in_equinox, in_flax])
+def test_a_network_that_is_built_already_is_explained(network, key):
+    built = network(key)
+    with pytest.raises(TypeError, match="from a random key"):
+        vbdr.NeuralMixture(network=built)
+
+
+def test_a_function_that_builds_no_network_is_explained(key):
     data = vbdr.Data(*series(np.random.default_rng(0), 50))
-    for built in (in_equinox(key), InFlax(key)):
-        with pytest.raises(TypeError, match="from a random key"):
-            vbdr.NeuralMixture(network=built)
     for function in (jnp.tanh, lambda key: jnp.ones(3)):
         with pytest.raises(TypeError, match="from a random key"):
             vbdr.fit(vbdr.NeuralMixture(network=function), data, key)
