@@ -64,10 +64,10 @@ def reference():
     by_place = lambda *classes: {f"{cls.__module__}.{cls.__name__}": cls for cls in classes}
     estimator = {"vbdr.DensityRegressor": own.pop("vbdr.DensityRegressor")}
     sections = {
-        "The estimator": estimator | by_place(Summary),
-        "Distributions of a vector": by_place(VectorDistribution),
         "Functions": {path: value for path, value in own.items() if not inspect.isclass(value)},
         "Data, models and results": {p: v for p, v in own.items() if inspect.isclass(v)},
+        "Distributions of a vector": by_place(VectorDistribution),
+        "The estimator": estimator | by_place(Summary),
     }
     for name, module in modules.items():
         sections[f"vbdr.{name}"] = {f"vbdr.{name}.{n}": getattr(module, n) for n in module.__all__}

@@ -27,7 +27,8 @@ moments.assign(mean=dist.mean(), lower=lower, upper=upper, beyond_100g=dist.cdf(
 
 # %% [markdown]
 # If the densities are calibrated, each observation falls at a uniformly random quantile of its own
-# density. These are training rows, so the histogram flatters a little.
+# density, and the histogram on the right is flat. Its grey band shows how far chance alone moves a
+# bar. These are training rows, so the histogram flatters a little.
 
 # %%
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")

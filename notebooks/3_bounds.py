@@ -1,8 +1,9 @@
 # %% [markdown]
 # # The three bounds
 #
-# The softmax gate needs E[log Σ exp η], which has no closed form. A loose bound on it distorts the
-# gate. First, how loose is each as the logits grow uncertain?
+# The gate turns scores η, called logits, into the experts' probabilities. Fitting it needs
+# E[log Σ exp η], which has no closed form, so an upper bound takes its place. A loose bound
+# distorts the gate. The first plot shows how loose each one is as the logits grow uncertain.
 
 # %%
 import jax
@@ -41,12 +42,14 @@ for name, ax in zip(names, axes, strict=True):
     ax.pcolormesh(x_grid, y_grid, dist.prob(y_grid[:, None]) ** 0.5, cmap="Blues", vmax=1.6)
     ax.scatter(x, y, s=5, c="#d95f02")
     ax.set(title=f"{name}: ELBO {result.elbo:.0f}", xlabel="time")
+axes[0].set_ylabel("acceleration")
 plt.show()
 
 # %% [markdown]
 # Bouchard's bound has parameters for each row. α is a level that the logits are measured from, and
 # ξ is each expert's distance from it, where the bound's parabola touches the softplus. An expert
-# with a large ξ is far from the running, but the parabola still holds it stiffly in place.
+# with a large ξ has almost no chance at that row, yet the parabola still resists any change in its
+# logit. That is what biases the gate.
 
 # %%
 alpha, xi = vbdr.bound_parameters(model, data, result.posterior)

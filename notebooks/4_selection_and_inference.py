@@ -45,6 +45,9 @@ plt.show()
 
 # %% [markdown]
 # ## How many experts?
+#
+# The core can fit each number of experts K, and compare their ELBOs, which bound the evidence from
+# below. The score adds a term for the ways to number the experts, since a fit covers only one.
 
 # %%
 data = vbdr.Data(vbdr.datasets.add_intercept((X - X.mean()) / X.std()), y)

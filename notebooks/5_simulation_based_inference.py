@@ -66,8 +66,9 @@ for label, infection in (("before", dist[0].marginal(0)), ("after", known.margin
 # ## Can the posterior be trusted?
 #
 # We know the parameters behind the 500 new simulations. A region that claims 90% of the posterior
-# should hold the truth in 90% of them, and likewise at every level. A curve below the diagonal
-# would mean overconfidence. The grey band shows how far chance alone moves a curve of 500 rows.
+# should hold the truth in 90% of them, and likewise at every level. The grey band shows how far
+# chance alone moves a curve of 500 rows, and a curve below it means overconfidence. Here the
+# regions for all three parameters at once are a little too small.
 
 # %%
 vbdr.plot.coverage(dist, theta, key, num_draws=200)

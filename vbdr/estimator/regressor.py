@@ -325,7 +325,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
     ) -> Band:
         """A pointwise band (lower, median, upper) from the posterior of the fit in `summary`.
 
-        `of` is "mean"; "density" at y = `at`; "cdf", which is P(y < `at`); or the `at` "quantile".
+        `of` is "mean"; "density" at y = `at`; "cdf", which is P(y ≤ `at`); or the `at` "quantile".
         """
         return band_of(self._densities(X, num_draws), of, at, level)
 

@@ -98,7 +98,7 @@ def credible_band(
     Args:
         draws: From `sample_posterior`, for a `MixtureOfExperts` with a scalar response.
         x: The experts' design, `[N, D]`.
-        of: "mean"; "density" at y = `at`; "cdf", which is P(y < `at`); or the `at` "quantile".
+        of: "mean"; "density" at y = `at`; "cdf", which is P(y ≤ `at`); or the `at` "quantile".
         at: It broadcasts against the rows, like the argument of a distribution's method.
         level: The posterior probability between the band's ends.
         gate_x: The gate's design, if it has its own.

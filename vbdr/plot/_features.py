@@ -117,7 +117,7 @@ def band(
     lower, median, upper = cast(DensityRegressor, line.regressor).credible_band(
         line.table, of, at, level=level
     )
-    label = {"mean": "mean", "density": f"density at {at}", "cdf": f"P(y < {at})"}.get(of)
+    label = {"mean": "mean", "density": f"density at {at}", "cdf": f"P(y ≤ {at})"}.get(of)
     label = label or f"{at} quantile"
     (curve,) = ax.plot(line.grid, median, label=f"{label}, with {level:.0%} band")
     ax.fill_between(line.grid, lower, upper, color=curve.get_color(), alpha=0.25, linewidth=0)
