@@ -139,6 +139,11 @@ def _from_series(name: str, series: Series) -> Column:
         if not (whole and max(-int(series.min()), int(series.max())) >= LARGEST_EXACT):
             return Column(name, "number", np.array(series.cast(nw.Float64).to_numpy(), float))
     if isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone is not None:
+        native = series.to_native()
+        if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+            # pandas 2 gives UTC as the clock of such a column, so PyArrow reads it instead.
+            chunks = native.array.__arrow_array__()
+            return _from_series(name, nw.from_native(chunks, series_only=True))
         clock, utc = (
             _from_series(name, times.dt.replace_time_zone(None))
             for times in (series, series.dt.convert_time_zone("UTC"))
