@@ -100,6 +100,14 @@ def test_no_guess_knows_its_own_row_its_copy_or_its_category(guide):
     assert np.corrcoef(guesses, task.y)[0, 1] < 0.15
 
 
+@pytest.mark.parametrize("copies", [0, 90])
+def test_neighbours_look_up_a_known_row_only_if_the_table_repeats_rows(copies):
+    rows = np.r_[:600, :copies]
+    task = task_of(X[rows], Y[rows])
+    nearest = neighbours.learn(task).guide.guess(task.inputs)[:, 1]
+    assert np.isclose(nearest, task.y, atol=1e-5).mean() == (1 if copies else 0)
+
+
 def test_held_out_errors_are_those_of_new_rows():
     task = task_of(X[:400], Y[:400])
     chosen = choose_guides(additive.learn(task), reduced=True)

@@ -29,8 +29,9 @@ class Neighbours(Guide):
     """The columns of a guess are the mean, the nearest y, its log distance, and the log spread.
 
     A neighbour's y is carried to the row along `slope`, so `residuals` are y less that plane.
-    If the points are `distinct`, a row that meets one is that training row, and is guessed from the
-    others. The gate has seen nothing as near.
+    If the table's rows were `distinct`, a row that meets a point is that training row, and is
+    guessed from the others. The gate has seen nothing as near. In a table with copies, new rows
+    will be copies too, and are looked up.
     """
 
     coordinates: Coordinates
@@ -161,7 +162,8 @@ def _fit(task: Task, metric: _Metric) -> Learned:
     known, folds = task.take(task.some_rows(_MOST_ROWS, "neighbours")), task.rows.folds
     points = metric.coordinates.place(known.inputs)
     residuals = known.y - points @ metric.slope
-    distinct = len(distinct_rows(points)[0]) > max(0.99 * len(points), 2 * _COUNT)
+    num_rows = max(len(points), known.rows.weights.sum())  # copies were merged into weights
+    distinct = len(distinct_rows(points)[0]) > max(0.99 * num_rows, 2 * _COUNT)
 
     def from_rows(rows: np.ndarray | slice) -> Neighbours:
         arrays = (points[rows], residuals[rows], known.weights[rows])
