@@ -81,7 +81,7 @@ def fit_table(
     generator, inclusion, gate_inclusion = np.random.default_rng(settings.seed), None, None
     with Fitter(settings, int(generator.integers(2**32))) as fitter:
         if settings.selection:
-            found, inclusion, gate_inclusion = select(problem, fitter)
+            found, problem, inclusion, gate_inclusion = select(problem, fitter)
         else:
             found = search(problem, fitter)
 

@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import vbdr
+from vbdr.estimator.ensemble import growing_spread
+from vbdr.estimator.guides import series
 from vbdr.metrics import coverage
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside the training range")
@@ -103,6 +105,34 @@ def test_a_tail_goes_on_as_it_began(generator, noise, tmp_path):
     assert 1 / 6 < dist.sf(scale[:200] * noise.isf(2e-5)).mean() / 2e-5 < 6
     assert (dist.mean() / scale[:200]).mean() == pytest.approx(noise.mean(), abs=0.2)
     assert np.isfinite(dist.std()).all()
+
+
+def test_selection_continues_only_the_columns_that_the_mixture_holds(generator, monkeypatch):
+    curves, along = [], series._along
+    monkeypatch.setattr(series, "_along", lambda *rows: curves.append(1) or along(*rows))
+    x = generator.uniform(-1, 1, (300, 200))
+    fitted = fit(x, 3 * x[:, 7] + 0.5 * generator.normal(size=300), selection=True)
+    assert 0 < len(curves) <= 2 * 48  # one of y and one of the errors' size, for each
+    far = np.full((1, 200), 1.5)
+    assert fitted.predict(far) == pytest.approx(4.5, abs=0.4)
+    assert fitted.predict_dist(far).std() == pytest.approx(0.5, abs=0.2)
+
+
+def test_a_spread_that_many_columns_echo_is_probed_at_few_rows(generator, monkeypatch):
+    sizes, average = [], growing_spread.average
+
+    def counted(ensembles, inputs, designs):
+        sizes.append(len(inputs.z))
+        return average(ensembles, inputs, designs)
+
+    monkeypatch.setattr(growing_spread, "average", counted)
+    level = generator.uniform(0, 1, (2000, 1))
+    x = level + 0.1 * generator.normal(size=(1, 100)) * generator.normal(size=(2000, 100))
+    y = (0.1 + level[:, 0]) * generator.normal(size=2000)
+    fitted = fit(x, y, learn_features=False, n_components=1)
+    assert 0 < max(sizes) < 4000  # 96 rows for every column would be 9,600
+    inside, beyond = fitted.predict_dist(np.full((2, 100), [[0.9], [1.5]])).std()
+    assert beyond > 1.3 * inside
 
 
 def test_finite_differences_of_a_prediction_lead_to_its_minimum(generator):

@@ -11,6 +11,7 @@ from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.series import continuation
 
 _MOST_ROWS, _EDGE_ROWS = 20_000, 32
+_MOST_RISES = 32  # each costs predictions at full width; more are echoes of correlated columns
 _AHEAD = np.array([0, 0.25, 0.5])  # of the range
 
 
@@ -30,7 +31,7 @@ def _mean_and_variance(dist: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def find_rises(task: Task, dist: Any) -> list[Rise]:
-    """`dist` is a mixture's prediction at the rows of `task`."""
+    """The steepest ones. `dist` is a mixture's prediction at the rows of `task`."""
     mean, variance = _mean_and_variance(dist)
     sizes: Float[np.ndarray, " N"] = np.abs(task.y - mean)
     sizes *= task.weights @ np.sqrt(variance) / (task.weights @ sizes + 1e-30)
@@ -39,7 +40,8 @@ def find_rises(task: Task, dist: Any) -> list[Rise]:
         if curve := continuation(task.inputs.z[rows, j], sizes[rows], task.weights[rows]):
             ends = np.flatnonzero((curve.slope > 0) & (curve.level > 0))
             rises += [Rise(int(end), j, curve.level[end], curve.slope[end]) for end in ends]
-    return rises
+    steepness = [rise.slope * np.ptp(task.inputs.z[rows, rise.feature]) for rise in rises]
+    return [rises[index] for index in np.sort(np.argsort(steepness)[-_MOST_RISES:])]
 
 
 def with_rises(ensemble: Ensemble, task: Task, rises: list[Rise]) -> Ensemble:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool
@@ -69,6 +69,13 @@ class Problem:
     def unit(self) -> float:
         """That of the guides' y, on the experts' scale."""
         return self.response.unit if isinstance(self.response, Rates) else 1.0
+
+    def narrowed_to(self, features: np.ndarray) -> Self:
+        """With only the columns that these features come from."""
+        kept = np.isin(self.layout.sources, self.layout.sources[features])
+        return dataclasses.replace(
+            self, expert_mask=self.expert_mask & kept, gate_mask=self.gate_mask & kept
+        )
 
     def tasks(self, scaled: Training) -> list[Task]:
         """One for each column of y, on the scale of the rows `scaled`."""

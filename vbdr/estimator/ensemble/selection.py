@@ -32,8 +32,8 @@ _ROUNDS = 6  # a limit on time
 _CLOSE = 5.0  # nats: restarts further behind the best found other features, and are dropped
 
 
-def select(problem: Problem, fitter: Fitter) -> tuple[Found, np.ndarray, np.ndarray]:
-    """The ensemble, and each feature's inclusion probability for the experts and for the gate."""
+def select(problem: Problem, fitter: Fitter) -> tuple[Found, Problem, np.ndarray, np.ndarray]:
+    """The ensemble, the problem as it sees it, and the experts' and the gate's inclusions."""
     settings, training, sources = problem.settings, problem.training, problem.layout.sources
     masks = problem.expert_mask, problem.gate_mask
     allowed = masks[0] | masks[1]
@@ -78,11 +78,11 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Found, np.ndarray, np.ndar
         starts = [*starts[-count:], *range(unused, unused + count - len(starts))]
     if promise.max(initial=-np.inf) > 2:
         warn(f"More than the {_WORKING_SET} features that selection can hold seem to matter.")
-    ensemble = Ensemble(
-        model, designs, tuple(members), problem.plain_extrapolation(problem.response)
-    )
+    # The other columns cannot move a prediction, and a curve for each would be most of the time.
+    seen = problem.narrowed_to(working)
+    ensemble = Ensemble(model, designs, tuple(members), seen.plain_extrapolation(seen.response))
     summarised = ensemble.replace(members=(best(members),))
-    return Found([ensemble], problem.response, summarised, data), found[0], found[1]
+    return Found([ensemble], problem.response, summarised, data), seen, found[0], found[1]
 
 
 def _exchange(working: np.ndarray, spare: np.ndarray, promise: np.ndarray) -> np.ndarray:
