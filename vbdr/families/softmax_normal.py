@@ -17,8 +17,8 @@ _NUM_POINTS = 2 * sobol.SIZE
 _SMALL_VARIANCE = 0.2
 _TOLERANCE = 2e-4  # on the weights of a row, in all
 _BATCH = 64  # rows
-# Points at a time: as many as stay in a CPU's cache, and enough to keep an accelerator busy.
-_FEW_POINTS, _MANY_POINTS = 4, 64
+# On an accelerator. A CPU takes one point at a time, which is several times faster at 16 experts.
+_POINTS_AT_ONCE = 64
 
 
 def log_expected_softmax(
@@ -31,7 +31,7 @@ def log_expected_softmax(
     expanded, doubt = _expanded(mean, variance)
     share = _fade(doubt)[None]
     on_cpu = lambda: _sampled_where(doubt > 1, mean, variance)
-    sampled = by_platform(on_cpu, lambda: _sampled(mean, variance, _MANY_POINTS))
+    sampled = by_platform(on_cpu, lambda: _sampled(mean, variance, _POINTS_AT_ONCE))
     weights = (1 - share) * expanded + share * sampled
     return jnp.log(weights / weights.sum(0, keepdims=True))
 
@@ -71,7 +71,7 @@ def _sampled_where(
     """Only the `wanted` rows are sampled, a batch at a time. The others hold finite filler."""
     count = len(wanted)
     if count <= _BATCH:
-        return _sampled(mean, variance, _FEW_POINTS)
+        return _sampled(mean, variance, 1)
     # Sorting brings them to the front, in far fewer kernels than `nonzero` takes.
     order = lax.sort(jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count), is_stable=False)
     batches = jnp.pad(order, (0, -count % _BATCH), constant_values=count).reshape(-1, _BATCH)
@@ -80,7 +80,7 @@ def _sampled_where(
     def batch(rows: Array) -> Array:
         def sample() -> Array:
             own = moments.at[:, :, rows].get(mode="clip", wrap_negative_indices=False)
-            return _sampled(own[0], own[1], _FEW_POINTS).T
+            return _sampled(own[0], own[1], 1).T
 
         return lax.cond(rows[0] < count, sample, lambda: jnp.ones_like(mean[:, :_BATCH].T))
 
