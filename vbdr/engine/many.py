@@ -19,9 +19,9 @@ from vbdr.engine.fit import advice_for
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import pad_on_host
+from vbdr.engine.rules.trials import PERIOD
 from vbdr.engine.state import Posterior, Result, Status
 
-_LAP = 6  # steps between changes of the problems that are being stepped
 _CALL = 8  # times as many problems go into one call as are stepped at once
 
 
@@ -166,7 +166,8 @@ def _fit(
         return unfinished & (jnp.arange(len(keys)) < count)
 
     def advance(rows: Rows, run: loop.Run) -> loop.Run:
-        until = jnp.minimum(run.clock + _LAP, plan.max_steps)
+        # A review of merges costs the whole batch, so laps end where all can share the next one.
+        until = jnp.minimum((run.clock.clip(0) // PERIOD + 1) * PERIOD, plan.max_steps)
         return loop.advance(plan, model, rows, run, tol, until, plan.max_steps)
 
     def lap(runs: loop.Run) -> loop.Run:

@@ -14,7 +14,7 @@ from vbdr.engine.state import State
 
 # Restarts are reviewed together, at multiples of this many steps. Convergence takes longer to
 # show, so no fit ends without a review.
-_PERIOD = 4
+PERIOD = 4
 _GAIN = 0.5  # nats; an expert that grows back gains less, and would be merged without end
 _HORIZON = 16  # steps, in which a merge must be on course to make up what it lost
 _KEPT_PACE = 0.5  # of its last gain, which an ascent is taken to keep up on average
@@ -38,14 +38,14 @@ class Trial(Pytree):
     @classmethod
     def none(cls, state: State, margin: ArrayLike) -> "Trial":
         allowance = jnp.full_like(state.elbo, _ALLOWANCE)
-        margin, first = jnp.full_like(allowance, margin), jnp.int32(2 * _PERIOD)
+        margin, first = jnp.full_like(allowance, margin), jnp.int32(2 * PERIOD)
         return cls(state, jnp.asarray(False), allowance, jnp.int32(0), first, margin)
 
 
 def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
     clock, gain = state.num_steps, state.memory.gains[..., 0]
     ripe = (gain < tol) | ((gain < _SETTLED) & (clock >= trial.next_review))
-    return (clock % _PERIOD == 0) & (trial.open | ripe) & (trial.margin < jnp.inf)
+    return (clock % PERIOD == 0) & (trial.open | ripe) & (trial.margin < jnp.inf)
 
 
 def _pace(state: State) -> Float[Array, ""]:
@@ -66,7 +66,7 @@ def review(
     # The fallback would have gone on climbing, which is no credit to the merge.
     rival_pace = _KEPT_PACE * _pace(trial.fallback)
     behind = trial.fallback.elbo + _GAIN + trial.margin + rival_pace * elapsed - state.elbo
-    time_left = clock + _PERIOD < max_steps
+    time_left = clock + PERIOD < max_steps
     reach = (_pace(state) - rival_pace) * (_HORIZON - elapsed)
     unclear = trial.open & (behind >= 0) & (behind < reach) & (elapsed < _HORIZON) & time_left
     lost = due & trial.open & ~(behind < 0) & ~unclear
