@@ -1,6 +1,7 @@
 """Settings for the whole suite, and the names that docstring examples use."""
 
 import gc
+import importlib.util
 import os
 from pathlib import Path
 
@@ -9,28 +10,31 @@ import jax.numpy as jnp
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-import tests.shapes
-
-tests.shapes.install()
-import vbdr  # noqa: E402
-from vbdr._base import tiles  # noqa: E402
-from vbdr.engine import prediction  # noqa: E402
-from vbdr.engine.rows import chunks  # noqa: E402
+if importlib.util.find_spec("beartype"):  # a GPU's machine may lack it
+    importlib.import_module("tests.shapes").install()
+import vbdr
+from benchmarks.device import stand_in
+from vbdr._base import tiles
+from vbdr.engine import prediction
+from vbdr.engine.rows import chunks
 
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting took a tenth of the time
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tests compile far more than they compute. Only those marked `optimised` run as users do.
-if not os.environ.get("VBDR_TEST_OPTIMISED"):
-    jax.config.update("jax_disable_most_optimizations", True)
-    # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
-    chunks._BLOCK, prediction._LEAST_TILE = 256, 128
-    tiles._NUMBERS, tiles._ELEMENTS = 2**15, 2**12
 # The workers already fill the cores, so splitting a program between threads only adds work.
 flags = ["--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):  # the older code generator compiles a third faster
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share one card
+if os.environ.get("VBDR_TEST_STAND_IN"):
+    stand_in.install()
+# Tests compile far more than they compute. On a CPU, only those marked `optimised` are optimised.
+if not os.environ.get("VBDR_TEST_OPTIMISED") and jax.default_backend() == "cpu":
+    jax.config.update("jax_disable_most_optimizations", True)
+    # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
+    chunks._BLOCK, prediction._LEAST_TILE = 256, 128
+    tiles._NUMBERS, tiles._ELEMENTS = 2**15, 2**12
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+collect_ignore = ["shapes.py"]  # it has no examples, and needs beartype
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -67,7 +67,7 @@ def test_a_fitted_density_is_a_numpyro_likelihood(result, key):
 
 
 def test_arviz_reads_the_draws(result, key):
-    import arviz
+    arviz = pytest.importorskip("arviz")
 
     draws = vbdr.sample_posterior(MODEL, result.posterior, key, 2000)
     chains = jax.tree.map(lambda draw: np.asarray(draw)[None], draws)

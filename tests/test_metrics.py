@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-import scoringrules
 from scipy import stats
 
 import vbdr
+from tests.support import scoringrules
 from vbdr.extend import StudentMixture
 
 GENERATOR = np.random.default_rng(0)

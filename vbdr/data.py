@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.placement import private_copy
 from vbdr._base.platform import host_device
-from vbdr._base.pytree import Pytree, assemble, is_traced
+from vbdr._base.pytree import Pytree, assemble
 from vbdr._base.row_checks import count_where, is_readable
 
 #: The extra that holds the upper end of each row's y.

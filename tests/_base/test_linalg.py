@@ -22,6 +22,7 @@ def matrices(*shape):
     ],
     ids=["cholesky", "inverse", "eigh"],
 )
+@pytest.mark.device
 def test_values_and_gradients_equal_those_of_jax(ours, theirs, float64):
     batch = matrices(3, 8, 16)
     both = lambda f: jax.jit(jax.vmap(jax.value_and_grad(lambda a: jnp.sin(f(a)).sum())))(batch)
@@ -51,6 +52,7 @@ def test_vmap_never_hands_lapack_a_large_batch():
     assert all("(tensor<4x4xf32>)" in line for line in calls)
 
 
+@pytest.mark.device
 def test_only_a_matrix_that_fails_is_lifted_and_no_condition_is_asked():
     batch = np.float32([[[4, 2], [2, 2]], [[1, 1], [1, 1 - 1e-6]], [[1, 2], [2, 1]]])
     sound, rounded, indefinite = np.asarray(linalg.cholesky(batch))

@@ -10,8 +10,8 @@ import optax
 import pytest
 
 import vbdr
-from tests.support import approx, lines_data, output_of, start_python, two_lines
-from vbdr._base import platform, pool
+from tests.support import approx, output_of, start_python, two_lines
+from vbdr._base import platform
 
 MODEL = vbdr.MixtureOfExperts(2)
 X, Y = (array.astype(np.float32) for array in two_lines())
@@ -45,6 +45,7 @@ def test_a_stream_may_reuse_its_buffer():
     assert fit(Reader()).elbo == approx(fit().elbo, abs=0.01)
 
 
+@pytest.mark.device
 def test_a_checkpoint_refuses_whatever_would_change_the_result_by_name(tmp_path):
     run = functools.partial(fit, checkpoint=tmp_path / "fit")
     assert run().elbo == run(progress=False, checkpoint_interval=5).elbo
@@ -89,37 +90,6 @@ def test_optimisers_with_extra_arguments_or_a_key(optimizer, restarts):
     model = vbdr.SparseGP(3, optimizer=optimizer)
     history = fit(vbdr.Data(X[:, 1:], Y), model, restarts=restarts, max_steps=20).history
     assert history[-1] > history[0] + 0.05
-
-
-def test_a_healthy_fit_under_debug_nans():
-    with jax.debug_nans(True):
-        result = fit(restarts=2)
-        assert np.isfinite(
-            vbdr.step(
-                MODEL, lines_data(), vbdr.init(MODEL, lines_data(), posterior=result.posterior)
-            ).elbo
-        )
-        assert np.isfinite(vbdr.predict(MODEL, result.posterior, X).quantile(0.3)).all()
-
-
-@pytest.mark.quick
-def test_threads_keep_the_callers_settings():
-    names = (
-        "debug_nans",
-        "disable_jit",
-        "default_matmul_precision",
-        "transfer_guard_host_to_device",
-    )
-    read = lambda: [getattr(jax.config, f"jax_{name}") for name in names] + [np.geterr()["divide"]]
-    with (
-        jax.debug_nans(True),
-        jax.disable_jit(),
-        jax.default_matmul_precision("float32"),
-        jax.transfer_guard("log"),
-        np.errstate(divide="raise"),
-    ):
-        expected, found = read(), pool.submit(read).result()
-    assert found == expected != read()
 
 
 def test_memory_maps_work_in_every_verb(tmp_path, key):

@@ -10,6 +10,7 @@ import vbdr
 from tests.support import assert_trees_close, lines_data, output_of, start_python, two_lines
 from tests.zoo import ZOO, example
 from vbdr._base import linalg, platform
+from vbdr.engine import arguments
 
 SETUP = """
 import sys, jax, numpy as np
@@ -183,12 +184,11 @@ def test_on_an_accelerator_fit_many_compiles_nothing_for_a_length(monkeypatch, k
         jax.clear_caches()
 
 
-# The second device stands for an accelerator, and the first for the host's memory.
+STAND_IN = """
+from benchmarks.device import stand_in
+host, card = stand_in.install()
+"""
 CROSSINGS = """
-from vbdr._base import platform
-host, card = jax.devices()
-jax.config.update("jax_default_device", card)
-platform.on_cpu = lambda tree: platform.device_of(tree) == host
 put, arrivals = jax.device_put, []
 def noted(tree, *rest):
     placed = put(tree, *rest)
@@ -216,4 +216,53 @@ print(*(sharding.num_devices for sharding in arrivals))
 
 
 def test_rows_from_the_host_cross_to_their_devices_once(tmp_path):
-    assert output_of(start_python(SETUP + CROSSINGS, tmp_path / "x.npy"))[0].split() == ["2", "2"]
+    assert output_of(start_python(STAND_IN + SETUP + CROSSINGS, tmp_path / "x.npy"))[0].split() == [
+        "2",
+        "2",
+    ]
+
+
+ESTIMATOR = """
+import jax, numpy as np, vbdr
+generator = np.random.default_rng(0)
+x = generator.uniform(-2, 2, (600, 3))
+y = np.exp(np.sin(x[:, 0] * x[:, 1]) + x[:, 2] / 2 + 0.2 * generator.normal(size=600))
+
+def on_card():
+    programs = [p for p in card.client.live_executables() if card in p.local_devices()]
+    return {program.hlo_modules()[0].name.removeprefix("jit_") for program in programs}
+
+key = jax.random.key(0)
+before = on_card()
+with jax.transfer_guard("disallow"):
+    regressor = vbdr.DensityRegressor(2, n_init=1, random_state=0).fit(x[:500], y[:500])
+fitting = on_card() - before
+dist = regressor.calibrate(x[500:], y[500:]).predict_dist(x[:9])
+dist.log_prob(jax.device_put(y[:9])), dist.interval(0.9), dist.sample(key), dist.modes()
+regressor.predict(x), regressor.credible_band(x[:9]), regressor.summary()
+print(*sorted(fitting), "|", *sorted(on_card() - before - fitting))
+"""
+
+
+def test_only_the_estimators_fits_go_to_an_accelerator():
+    fitting, later = output_of(start_python(STAND_IN + ESTIMATOR))[0].split("|")
+    engine = {"begin", "advance", "finish", "_init", "_pad_on_device", "_count_on_device"}
+    assert {"advance", "_train"} <= set(fitting.split()) <= {"_train", *engine}
+    assert later.split() == []
+
+
+@pytest.mark.quick
+def test_blocks_grow_with_the_card_and_leave_room_for_the_rows(monkeypatch):
+    model, data = vbdr.MixtureOfExperts(16), vbdr.Data(np.ones((50, 96)), np.ones(50))
+    monkeypatch.setattr(platform, "CPU_PLATFORMS", set())
+    monkeypatch.setattr(platform, "on_cpu", lambda tree: False)
+
+    def block(gigabytes, resident=0, **options):
+        monkeypatch.setattr(platform, "memory_limit", lambda device: gigabytes * 1e9)
+        monkeypatch.setattr(arguments, "_bytes_per_device", lambda *_: resident * 1e9)
+        return arguments.checked_rows(model, data, **options).block_size
+
+    assert block(60) == 4 * block(15) == 2**17
+    assert block(60, resident=45) == block(15) == block(60, traced=True)
+    assert block(60, restarts=7) == block(15)
+    assert block(60, block_size=77) == 77

@@ -23,6 +23,7 @@ class Saboteur(vbdr.NormalGammaExperts):
 
 
 @pytest.mark.quick
+@pytest.mark.device
 def test_result_describes_the_best_restart(key):
     result = vbdr.fit(MODEL, lines_data(), key)
     assert result.status == Status.CONVERGED
@@ -116,6 +117,7 @@ def test_a_failed_restart_is_never_picked(key):
     assert best_of(failed).elbo == 2
 
 
+@pytest.mark.device
 def test_vmap_equals_separate_fits_and_failures_stay_apart(key):
     lengths, scales = [120, 90, 61, 120, 120, 120, 120], np.array([3.0, 1.0, 0.5, 3, 3, 3, -1])
     y = np.tile(Y, (7, 1))
@@ -201,6 +203,7 @@ def test_posterior_must_match(key):
         vbdr.predict(MODEL, result, X)
 
 
+@pytest.mark.device
 def test_an_impossible_request_is_refused_at_once(key):
     with pytest.raises(MemoryError, match=r"needs about [\d,]+ GB.*selection=True"):
         vbdr.fit(vbdr.MixtureOfExperts(100), vbdr.Data(np.ones((2, 20_000)), np.ones(2)), key)

@@ -3,9 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import vbdr
 from tests.support import approx, lines_data, two_lines
+from vbdr._base.pytree import cast_floats
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rules.stochastic import Gradient
 
 X, Y = two_lines(rows=60)
 HELD = lines_data(1)
@@ -51,6 +55,53 @@ def test_equals_finite_differences_and_unrolling_and_learns_a_prior_scale(float6
         theta += change
     assert theta[0] > -0.5
     assert loss < start - 0.02
+
+
+@pytest.mark.device
+def test_a_sparse_gps_gradient_in_float32_is_that_of_a_dense_solve_in_float64(key):
+    """Its system is nearly singular, since some pseudo-inputs barely move the objective."""
+    model = vbdr.SparseGP(4)
+    score = lambda posterior, x, y: vbdr.predict(model, posterior, x[200:]).log_prob(y[200:]).mean()
+
+    @jax.jit
+    def implicit(x, y):
+        def through_fit(weights):
+            data = vbdr.Data(x[:200], y[:200], weights=weights)
+            posterior = vbdr.fit(model, data, key, tol=1e-8, max_steps=2000).posterior
+            return score(posterior, x, y), posterior
+
+        return jax.grad(through_fit, has_aux=True)(jnp.ones(200))
+
+    @jax.jit
+    def dense(posterior, x, y):
+        flat, unravel = ravel_pytree(cast_floats(posterior, x.dtype))
+
+        def update(flat, weights):
+            rows = Rows(vbdr.Data(x[:200], y[:200], weights=weights), 256)
+            return ravel_pytree(Gradient().fixed_point(model, rows, unravel(flat))[0])[0]
+
+        in_posterior, in_weights = jax.jacrev(update, (0, 1))(flat, jnp.ones(200))
+        moves = jnp.linalg.solve(jnp.eye(len(flat)) - in_posterior, in_weights)
+        return jax.grad(lambda flat: score(unravel(flat), x, y))(flat) @ moves
+
+    for seed in (2, 5, 6, 17, 18, 20):
+        x, y = (np.float32(array) for array in two_lines(seed, 260))
+        found, posterior = jax.device_get(implicit(x[:, 1:2], y))
+        with jax.enable_x64(True):
+            expected = np.asarray(dense(posterior, np.float64(x[:, 1:2]), np.float64(y)))
+        assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected), seed
+
+
+def test_a_second_derivative_is_right_in_reverse_mode_and_refused_in_forward_mode(float64, key):
+    def squared_slope(tilt):
+        data = vbdr.Data(X, Y, weights=jnp.exp(tilt * X[:, 1]))
+        model = vbdr.LinearRegression()
+        return vbdr.fit(model, data, key, tol=0, max_steps=200).posterior.mean[1] ** 2
+
+    both = jax.jit(jax.value_and_grad(jax.grad(squared_slope)))
+    assert both(0.3)[1] == approx((both(0.3001)[0] - both(0.2999)[0]) / 2e-4, rel=0.01)
+    with pytest.raises(TypeError, match="forward-mode"):
+        jax.eval_shape(jax.hessian(squared_slope), 0.3)
 
 
 def test_memory_is_independent_of_the_number_of_steps():

@@ -46,6 +46,7 @@ def assert_agree(fitted, x=NEW):
     )
 
 
+@pytest.mark.device
 def test_it_agrees_with_predict_dist(plain, guided):
     assert_agree(plain)
     assert_agree(guided)

@@ -3,10 +3,9 @@
 import jax
 import numpy as np
 import pytest
-import rdatasets
 
 import vbdr
-from tests.support import crossing_lines
+from tests.support import crossing_lines, rdatasets
 from vbdr.engine.rows.memory import Rows
 
 CONSTANT = vbdr.MixtureOfExperts(2, vbdr.DirichletGate())

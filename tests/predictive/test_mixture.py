@@ -24,6 +24,7 @@ def reference(method, y):
     return (WEIGHTS * getattr(PARTS, method)(np.asarray(y)[..., None])).sum(-1)
 
 
+@pytest.mark.device
 def test_single_t_equals_scipy_for_any_df_and_far_tails(dtype):
     df = np.array([2.0, 2.5, 7.0, 100.0, 1e4, 1e7])
     zeros = np.zeros((1, len(df)))
@@ -37,6 +38,7 @@ def test_single_t_equals_scipy_for_any_df_and_far_tails(dtype):
 
 
 @pytest.mark.quick
+@pytest.mark.device
 def test_methods_agree_with_scipy_and_each_other(dtype):
     dist, grid = mixture(), np.linspace(-5, 6, 23)[:, None]
     assert dist.log_prob(grid).shape == (23, 2)
@@ -56,6 +58,7 @@ def test_methods_agree_with_scipy_and_each_other(dtype):
     np.testing.assert_allclose(dist.std() ** 2, expect((fine - expect(fine)) ** 2), rtol=1e-4)
 
 
+@pytest.mark.device
 def test_samples_follow_the_distribution(key):
     draws = np.asarray(mixture().sample(key, (20_000,)))
     assert draws.shape == (20_000, 2)

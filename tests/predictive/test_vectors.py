@@ -6,13 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import pytest
-import scoringrules
 from numpyro.distributions import biject_to
 from scipy import integrate, stats
 
 import vbdr
 from tests.distributions import KINDS, framed, vector
-from tests.support import approx
+from tests.support import approx, scoringrules
 from vbdr.extend import MultivariateStudentMixture
 
 VECTORS = ["vector", "rescaled vector", "factors", "framed"]

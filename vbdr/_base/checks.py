@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import platform
 from vbdr._base.durations import in_days
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.programs import jit
-from vbdr._base.pytree import is_traced, widened
+from vbdr._base.pytree import widened
 
 Posterior = TypeVar("Posterior")
 

@@ -19,13 +19,18 @@ _LONGEST_WRITTEN_OUT = 12
 
 
 def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
-    """Every product goes through here: by default GPUs use TF32, and TPUs bfloat16."""
+    """In full float32, even outside a program, where `settings.for_models` does not reach."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
 def namespace(array: Array | np.ndarray) -> ModuleType:
     """NumPy or `jax.numpy`, for a formula that runs on the host and under `jit` alike."""
     return np if isinstance(array, np.ndarray) else jnp
+
+
+def where(condition: Values | bool, if_true: Values | float, if_false: Values | float) -> Values:
+    """In the library that `condition` belongs to, so that values on the host stay there."""
+    return (jnp if isinstance(condition, Array) else np).where(condition, if_true, if_false)
 
 
 def product(rows: Array | np.ndarray, matrix: Array | np.ndarray) -> Any:

@@ -1,6 +1,7 @@
 """Keeping work on the devices of its rows, with every transfer an explicit one."""
 
 import contextlib
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,12 +11,15 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from vbdr._base import platform, settings
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.platform import device_of
-from vbdr._base.pytree import Pytree, is_traced, under_trace
+from vbdr._base.pytree import Pytree
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
 _ALIGNMENT = 64  # bytes; a CPU device adopts such a buffer, where it would copy another
+_ACCELERATOR = contextvars.ContextVar[Any]("accelerator", default=None)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -50,7 +54,7 @@ def on_device_of(rows: object, small: T) -> T:
     if is_traced(rows, small):
         return small
     home = home_of(rows)
-    if home is None and jax.config.jax_transfer_guard_host_to_device in (None, "allow"):  # type: ignore[attr-defined]
+    if home is None and settings.value_of("transfer_guard_host_to_device") in (None, "allow"):
         return small  # a compiled call moves them to the default device sooner than this would
     if home is not None and not home.is_fully_addressable:
         # Each process holds the same values already, and JAX takes them from the host as they are.
@@ -136,14 +140,26 @@ def _on_automatic_axes(array: jax.Array) -> jax.Array:
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec(*["rows"] * by_row)))
 
 
-def without_mesh(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """For work that starts on the host, and has no use for the caller's `jax.set_mesh`."""
+def led_by_host(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """For work on NumPy arrays. It runs on the CPU, whatever the caller's device or mesh.
+
+    Its few heavy parts send their arrays to `accelerator()`.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
-        if jax.sharding.get_abstract_mesh().empty:
-            return function(*args, **kwargs)
-        with jax.set_mesh(None):
+        with contextlib.ExitStack() as stack:
+            if not jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.set_mesh(None))
+            if not platform.on_cpu(None):
+                stack.callback(_ACCELERATOR.reset, _ACCELERATOR.set(device_of(None)))
+                stack.enter_context(platform.host_as_default())
+            stack.enter_context(jax.transfer_guard("allow"))
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def accelerator() -> jax.Device | None:
+    """Within `led_by_host`: the caller's default device, unless that is a CPU."""
+    return _ACCELERATOR.get()

@@ -1,5 +1,6 @@
 """The one place that tells a CPU from an accelerator, and that asks what the machine has."""
 
+import contextlib
 import functools
 import operator
 import os
@@ -10,10 +11,14 @@ from typing import TypeVar
 import jax
 from jax import lax
 
+from vbdr._base import settings
+from vbdr._base.jax_internals import is_traced
+
 Returned = TypeVar("Returned")
 
 #: Tests empty this, and so run the accelerator's branches on a CPU.
 CPU_PLATFORMS = {"cpu"}
+_SMALL_CARD = 2**34  # bytes, assumed when a CPU traces a program for an accelerator
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -30,9 +35,9 @@ def device_of(tree: object) -> jax.Device:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Device):
             return leaf
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf):
             return min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
-    default = jax.default_device.value
+    default = settings.value_of("default_device")
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
@@ -47,6 +52,11 @@ def host_device() -> jax.Device | None:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
+
+
+def host_as_default() -> contextlib.AbstractContextManager:
+    """For work on NumPy arrays, which would otherwise go to an accelerator and come back."""
+    return contextlib.nullcontext() if on_cpu(None) else jax.default_device(host_device())
 
 
 def in_host_memory(tree: object) -> bool:
@@ -69,6 +79,17 @@ def memory_limit(tree: object) -> float:
     """In bytes, for the device that holds `tree`."""
     reported = (device_of(tree).memory_stats() or {}).get("bytes_limit")
     return reported or host_memory()
+
+
+def working_numbers(tree: object, itemsize: int, resident: float = 0, traced: bool = False) -> int:
+    """How many numbers one block may hold on an accelerator, beside `resident` bytes.
+
+    It goes by the card's size, and not by what is free now, so that a fit repeats. A traced call
+    takes less, since it shares the card with the caller's program, and `vmap` may multiply it.
+    """
+    card = _SMALL_CARD if on_cpu(tree) else memory_limit(tree)
+    share = max(card - resident, 0) / (32 if traced else 8)
+    return int(share) // (2 * itemsize)  # XLA holds most of them twice
 
 
 def host_memory() -> float:

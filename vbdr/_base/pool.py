@@ -1,6 +1,5 @@
 """The one pool of threads. Its tasks keep the caller's settings, and stop when the caller does."""
 
-import contextlib
 import contextvars
 import functools
 import os
@@ -10,9 +9,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-import jax
-
-from vbdr._base import platform
+from vbdr._base import platform, settings
 
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")
@@ -117,23 +114,12 @@ def stop_if_cancelled() -> None:
         raise KeyboardInterrupt
 
 
-@functools.cache
-def _settings() -> list[Any]:
-    """Every setting that JAX offers as a context manager, such as `jax.debug_nans`."""
-    return [value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans))]
-
-
 def _in_this_context(task: Callable[[], Returned]) -> Callable[[], Returned]:
     """`task`, for another thread. JAX's and NumPy's settings would otherwise stay behind."""
-    values = [(setting, setting.value) for setting in _settings()]
-    eager, variables = jax.config.jax_disable_jit, contextvars.copy_context()  # type: ignore[attr-defined]
+    values, variables = settings.current(), contextvars.copy_context()
 
     def run() -> Returned:
-        with contextlib.ExitStack() as stack:
-            for setting, value in values:
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            stack.enter_context(jax.disable_jit(eager))
+        with settings.applied(values):
             return variables.run(task)
 
     return run

@@ -14,9 +14,9 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from vbdr._base import pool
+from vbdr._base import pool, settings
+from vbdr._base.jax_internals import has_started, quick_options
 
 Returned = TypeVar("Returned")
 
@@ -31,7 +31,7 @@ class Program:
     """A function under `jit`, for arguments of one shape. Only one thread ever compiles it."""
 
     def __init__(self, function: Callable[..., Any], quick: bool) -> None:
-        self._jitted = jax.jit(function, compiler_options=_quick_options() if quick else None)
+        self._jitted = jax.jit(function, compiler_options=quick_options() if quick else None)
         self._compiling, self._tracing = threading.RLock(), threading.Lock()
         self._quick, self._used = quick, False
         self._results: object = None
@@ -71,9 +71,7 @@ def refuse_after_fork() -> None:
 
 
 def _note_start() -> None:
-    # JAX has no public way to ask this without starting.
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if _kept or getattr(bridge, "_backends", None):
+    if has_started():
         _started_in.setdefault("process", os.getpid())
 
 
@@ -96,13 +94,13 @@ def program(
     refuse_after_fork()
     leaves, structure = jax.tree.flatten(like)
     shapes = ((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key: Any = (function, static, quick, jax.enable_x64.value, structure, *shapes)  # type: ignore[attr-defined]
+    key: Any = (function, static, quick, settings.value_of("enable_x64"), structure, *shapes)
     with _keeping:
         found = _kept.get(key)
         if found is not None:
             _kept.move_to_end(key)
             return found
-        own = functools.partial(function, *static)
+        own = settings.for_models()(functools.partial(function, *static))
         own.__name__ = function.__name__  # type: ignore[attr-defined]
         found = _kept[key] = Program(own, quick)
         if len(_kept) > _MOST_KEPT:
@@ -122,27 +120,6 @@ def jit(num_static: int = 0) -> Callable[[Callable[..., Returned]], Callable[...
         return call
 
     return decorate
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of XLA's options that this version has."""
-    wanted: dict[str, Any] = {
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    }
-    on_cpu = jax.device_put(np.int32(0), jax.local_devices(backend="cpu")[0])
-    probe = jax.jit(lambda value: value).lower(on_cpu)
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            probe.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return wanted if known(wanted) else {n: v for n, v in wanted.items() if known({n: v})}
 
 
 def _release_freed_memory() -> None:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 
@@ -64,15 +63,6 @@ def assemble(cls: type[T], values: Mapping[str, object]) -> T:
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), if_true, if_false)
-
-
-def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def under_trace() -> bool:
-    """Whether a program is being built, as under `jit`, even if no argument is a tracer."""
-    return is_traced(checkpoint_name(np.int32(0), "probe"))  # the cheapest operation that JAX has
 
 
 def cast_floats(tree: T, dtype: np.dtype) -> T:

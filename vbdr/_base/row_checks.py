@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.placement import on_device_of
 from vbdr._base.platform import in_host_memory
 from vbdr._base.programs import jit
-from vbdr._base.pytree import is_traced
 
 _CHUNK = 2**18
 

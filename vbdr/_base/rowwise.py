@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbdr._base.platform import by_platform
+from vbdr._base.platform import by_platform, working_numbers
 
-_NUMBERS_PER_CHUNK = 2**20
+_NUMBERS_PER_CHUNK = 2**20  # on a CPU
 
 Rows = TypeVar("Rows")
 Results = TypeVar("Results")
@@ -22,7 +22,8 @@ def map_rows(function: Callable[[Rows], Results], rows: Rows, cost_per_row: int)
     if len(jax.tree.leaves(rows)[0]) * cost_per_row <= _NUMBERS_PER_CHUNK:
         return function(rows)
     within = lambda budget: functools.partial(_in_chunks, function, cost_per_row, budget)
-    return by_platform(within(_NUMBERS_PER_CHUNK), within(64 * _NUMBERS_PER_CHUNK), rows)
+    wide = working_numbers(rows, itemsize=4, traced=True)
+    return by_platform(within(_NUMBERS_PER_CHUNK), within(wide), rows)
 
 
 def _in_chunks(

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from vbdr._base import platform, pool
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.placement import aligned_zeros, from_host, home_of, on_host
 from vbdr._base.programs import jit
-from vbdr._base.pytree import is_traced, under_trace
 
 Rows = TypeVar("Rows")
 Results = TypeVar("Results")

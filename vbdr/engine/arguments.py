@@ -9,9 +9,9 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from vbdr._base import checks, platform
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.numerics import as_key
 from vbdr._base.placement import home_of, on_device_of
-from vbdr._base.pytree import is_traced
 from vbdr._base.row_checks import count_where, is_readable
 from vbdr.data import ASSIGNED, UPPER, Data, check_unbatched, in_memory, left_on_host, on_disk
 from vbdr.engine.model import Model
@@ -29,7 +29,9 @@ def checked_rows(
     block_size: int | None = None,
     restarts: int = 1,
     mesh: Mesh | None = None,
+    traced: bool = False,
 ) -> Rows:
+    """`traced` says that the call is, though none of these arguments may show it."""
     checks.instance("model", model, Model)
     checks.instance("data", data, Data)
     if mesh is not None:
@@ -40,10 +42,12 @@ def checked_rows(
     with left_on_host() if mesh is not None else contextlib.nullcontext():
         data = in_memory(data)
     check_rows(model, data, posterior)
-    sizes = block_sizes(model, data, restarts)
+    device = platform.device_of(data) if mesh is None else mesh.local_devices[0]
+    traced = traced or is_traced(model, data, posterior) or under_trace()
+    room = platform.working_numbers(device, data.y.dtype.itemsize, resident, traced)
+    sizes = block_sizes(model, data, restarts, room)
     if block_size is not None:
         sizes = (checks.count("block_size", block_size),) * 2
-    device = platform.device_of(data) if mesh is None else mesh.local_devices[0]
     size = sizes[not platform.on_cpu(device)]
     numbers = _COPIES * model.state_cost(data)
     numbers += 2 * model.row_cost(data) * max(min(size, data.num_rows), model.sample_size())

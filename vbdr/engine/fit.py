@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding
 from vbdr._base.programs import jit
-from vbdr._base.pytree import is_traced, under_trace
 from vbdr.data import Data, on_disk
 from vbdr.engine import arguments, loop, starts
 from vbdr.engine.beginning import Start, begin
@@ -167,7 +167,9 @@ def _open_source(
     traced: bool,
 ) -> Rows | Stream:
     def as_rows(batch: Data) -> Rows:
-        return arguments.checked_rows(model, batch, posterior, block_size, plan.restarts, mesh)
+        return arguments.checked_rows(
+            model, batch, posterior, block_size, plan.restarts, mesh, traced
+        )
 
     whole = traced or mesh is not None or not plan.rule.can_stream()
     if not isinstance(data, Data) or (on_disk(data) and not whole):

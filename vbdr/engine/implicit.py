@@ -15,10 +15,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from vbdr._base.numerics import epsilon
-from vbdr._base.platform import by_platform
+from vbdr._base import gmres
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.programs import jit
-from vbdr._base.pytree import cast_floats, is_traced
+from vbdr._base.pytree import cast_floats
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rules.base import Rule
@@ -51,6 +51,8 @@ def _forward(
     posteriors: Posterior,
     elbos: Float[Array, " R"],
 ) -> tuple[tuple[Posterior, Array], tuple[Model, Rows, Posterior]]:
+    # Through this rule again, so that a second derivative sees the optimum move too.
+    posteriors, elbos = _fixed_points(rule, model, rows, posteriors, elbos)
     return (posteriors, elbos), (model, rows, posteriors)
 
 
@@ -126,19 +128,6 @@ def _pull_back(
     target = ravel_pytree(cotangent[0])[0] * size
     target += through_update(jnp.zeros_like(size), cotangent[1])
     norm = jnp.linalg.norm(target) + 1e-30
-
-    def solve(method: str) -> Array:
-        with jax.numpy_rank_promotion("allow"):  # JAX's solver relies on it
-            return jax.scipy.sparse.linalg.gmres(
-                operator,
-                target / norm,
-                tol=epsilon(value) ** 0.6,
-                restart=min(len(size), 80),
-                maxiter=6,
-                solve_method=method,
-            )[0]
-
-    # The incremental method can stop early, but its many small rotations are slow on a GPU.
-    solution = by_platform(lambda: solve("incremental"), lambda: solve("batched"))
+    solution = gmres.solve(operator, target / norm)
     error = jnp.linalg.norm(operator(solution) - target / norm)
     return pull((unravel(solution * norm / size), cotangent[1]))[0], error

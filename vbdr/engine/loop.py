@@ -101,6 +101,12 @@ def each_restart(function: Callable[[One], Mapped], stacked: One) -> Mapped:
     return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], stacked)))
 
 
+def _in_turn(function: Callable[[One], Mapped], stacked: One) -> Mapped:
+    leaves, structure = jax.tree.flatten(stacked)
+    each = [function(jax.tree.unflatten(structure, own)) for own in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *each)
+
+
 def unfinished(run: Run, until: Array | np.integer | int) -> Array:
     return (run.status == RUNNING).any() & (run.clock < until)
 
@@ -137,13 +143,16 @@ def _steps_to_review(
 ) -> Run:
     """As `advance`, but it stops as soon as a step has made a review of merges due."""
     model, first = cast_floats(model, source.dtype), run.clock
+    # Python reads a stream, and each restart's training decides which rows it wants.
+    own_passes = isinstance(plan.rule, TrainAndAscend) and not isinstance(source, Rows)
 
     def step_all(run: Run) -> Run:
         rows: Summable = source
         if plan.batch_size is not None:
             key = jax.random.fold_in(as_key(run.key), _MINIBATCHES)
             rows = source.minibatch(plan.batch_size, jax.random.fold_in(key, run.clock + 1))
-        stepped = each_restart(lambda state: plan.rule.step(model, rows, state), run.states)
+        each = _in_turn if own_passes else each_restart
+        stepped = each(lambda state: plan.rule.step(model, rows, state), run.states)
         return _record_step(plan, run, stepped, tol)
 
     def going(run: Run) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from vbdr._base import checks, platform, pool
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.placement import any_sharding, home_of, on_device_of
 from vbdr._base.programs import jit
-from vbdr._base.pytree import is_traced
 from vbdr.data import Data, in_memory, layout
 from vbdr.engine import arguments, beginning, loop
 from vbdr.engine.fit import advice_for
@@ -115,7 +115,9 @@ def _fit_alike(
     plan, on_cpu = loop.with_merges(plan, model), platform.on_cpu(example)
     swept = min(example.num_rows, example.block_size) * model.row_cost(example.data)
     cost = plan.restarts * (swept + 16 * model.state_cost(example.data))
-    width = int(np.clip((2**17 if on_cpu else 2**25) // cost, 1, 32 if on_cpu else 4096))
+    # A call holds `_CALL` times as many problems, so they take a traced call's smaller share.
+    room = platform.working_numbers(example, example.dtype.itemsize, traced=True)
+    width = int(np.clip((2**17 if on_cpu else room) // cost, 1, 32 if on_cpu else 4096))
     width = 1 << min(width, len(datasets)).bit_length() >> 1
     size = min(_CALL * width, 1 << (len(datasets) - 1).bit_length())
     model, tol = on_device_of(example, (model, tol.astype(example.dtype)))
@@ -176,7 +178,8 @@ def _fit(
         put = lambda whole, part: whole.at[chosen].set(part, unique_indices=True)
         return jax.tree.map(put, runs, moved)
 
-    batches = jax.tree.map(lambda a: a.reshape(-1, width, *a.shape[1:]), (rows, keys))
-    runs = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), lax.map(jax.vmap(begin), batches))
+    split = lambda array: array.reshape(len(keys) // width, width, *array.shape[1:])
+    batches = jax.tree.map(split, (rows, keys))
+    runs = jax.tree.map(lambda a: lax.collapse(a, 0, 2), lax.map(jax.vmap(begin), batches))
     runs = lax.while_loop(lambda runs: waiting(runs).any(), lap, runs)
     return jax.vmap(lambda rows, run: loop.finish(plan, model, rows, run))(rows, runs)

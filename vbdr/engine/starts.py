@@ -12,6 +12,7 @@ from vbdr._base.placement import on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble, cast_floats
 from vbdr._base.row_checks import count_where, is_readable
+from vbdr._base.settings import between_programs
 from vbdr.block import Block
 from vbdr.data import ASSIGNED, Data, design_rows, working_dtype
 from vbdr.engine.model import Model
@@ -84,7 +85,8 @@ def from_responsibilities(model: Model[Posterior], source: Source, key: Array) -
     """`source` holds the rows that `assigned` gave."""
     if isinstance(source, Rows):
         return _compiled(*on_device_of(source, (model, key)), source)
-    return _started_and_updated(model, key, source)
+    with between_programs():
+        return _started_and_updated(model, key, source)
 
 
 def _started_and_updated(model: Model[Posterior], key: Array, source: Source) -> Posterior:

@@ -7,9 +7,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.placement import any_sharding, on_device_of
 from vbdr._base.programs import jit
-from vbdr._base.pytree import cast_floats, is_traced, under_trace
+from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, in_memory
@@ -53,16 +54,16 @@ def init(
     >>> state.posterior.experts.mean.shape
     (2, 2)
     """
-    rows = arguments.checked_rows(model, data, posterior, block_size)
+    traced = is_traced(model, data, key, posterior, responsibilities) or under_trace()
+    rows = arguments.checked_rows(model, data, posterior, block_size, traced=traced)
     arguments.check_some_weight(rows.data)
     key = arguments.random_key(key, posterior is None and responsibilities is None)
     if responsibilities is not None:
         assigned = starts.assigned(model, data, responsibilities, posterior)
         posterior = starts.from_responsibilities(
-            model, arguments.checked_rows(model, assigned, None, block_size), key
+            model, arguments.checked_rows(model, assigned, None, block_size, traced=traced), key
         )
     rule, start = choose_rule(model), Start(jax.random.key_data(key), posterior)
-    traced = is_traced(model, rows, start) or under_trace()
     if not traced and isinstance(rule, Ascent | TrainAndAscend) and on_one_cpu(rows):
         return first_measured(with_merges(Plan(rule, 1, 1), model), model, rows, start, block_size)
     model, start = on_device_of(rows, (model, start))

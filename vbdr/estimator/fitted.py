@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import platform
-from vbdr._base.pytree import Pytree, is_traced, static
+from vbdr._base.jax_internals import is_traced
+from vbdr._base.pytree import Pytree, static
 from vbdr.engine.rows.padding import bucket
 from vbdr.estimator.ensemble.average import Ensemble, average
 from vbdr.estimator.ensemble.expert_limit import ExpertLimit
@@ -124,11 +123,8 @@ class Fitted(Pytree):
 
     def distribution(self, inputs: Inputs) -> NumpyDistribution:
         base = self.mixture(inputs)
-        on_cpu = platform.on_cpu(None)
-        base = base if on_cpu else jax.device_put(base)
         if self.calibration is not None:
-            apply = self.calibration.apply
-            base = in_float64(apply, base) if on_cpu else apply(base)
+            base = in_float64(self.calibration.apply, base)
         return self.response.distribution(base)
 
     def moments(self, inputs: Inputs, *names: str) -> list[np.ndarray]:

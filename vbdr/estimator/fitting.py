@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from vbdr._base.placement import without_mesh
+from vbdr._base.placement import led_by_host
 from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.average import Ensemble
@@ -35,7 +35,7 @@ from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 
 
-@without_mesh
+@led_by_host
 def fit_table(
     settings: Settings,
     X: TableLike,

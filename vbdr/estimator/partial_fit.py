@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from vbdr._base.placement import without_mesh
+from vbdr._base.placement import led_by_host
 from vbdr._base.pytree import cast_floats
 from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.state import State
@@ -36,7 +36,7 @@ _FEW = 0.2  # of a batch; more far values than this are a real change
 _LIMIT = 300  # standard deviations; one batch must not overflow the sums
 
 
-@without_mesh
+@led_by_host
 def learn_more(
     settings: Settings,
     fitted: Fitted | None,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values, bounded_exp, einsum
-from vbdr._base.placement import any_sharding, on_device_of
+from vbdr._base.placement import any_sharding, from_host, home_of, on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type
 from vbdr.data import Data, design_rows, in_memory
@@ -63,7 +63,8 @@ def sample_posterior(
     arguments.checked_rows(model, data, posterior)
     data = in_memory(data)
     mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
-    draws, identified = linear_response.corrected_draws(mixture, data, q, key, num_draws)
+    with jax.transfer_guard("allow"):  # the correction is the host's work
+        draws, identified = linear_response.corrected_draws(mixture, data, q, key, num_draws)
     if not identified:
         warnings.warn(
             "Some parameters are barely identified, so their spread is a guess. Use fewer experts.",
@@ -71,7 +72,8 @@ def sample_posterior(
             stacklevel=2,
         )
     with np.errstate(over="ignore"):
-        return cast_floats(draws, float_type(posterior))
+        narrowed = jax.tree.map(lambda a: np.asarray(a, float_type(posterior)), draws)
+    return from_host(narrowed, home_of(posterior))
 
 
 @jit(1)
@@ -169,4 +171,6 @@ def band_of(dist: Distribution, of: str, at: ArrayLike | None, level: float) -> 
     checks.probability("level", level)
     values = functional(dist, of, at)
     levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
-    return Band(*(jnp if isinstance(values, jax.Array) else np).quantile(values, levels, axis=-2))
+    if not isinstance(values, jax.Array):
+        return Band(*np.quantile(values, levels, axis=-2))
+    return Band(*jnp.unstack(jnp.quantile(values, on_device_of(values, levels), axis=-2)))

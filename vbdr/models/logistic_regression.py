@@ -10,9 +10,10 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, identity
 from vbdr._base.programs import jit
-from vbdr._base.pytree import Pytree, is_traced, static
+from vbdr._base.pytree import Pytree, static
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data

@@ -13,8 +13,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr._base.numerics import Values, epsilon
-from vbdr._base.pytree import Pytree, assemble, is_traced
+from vbdr._base.jax_internals import is_traced
+from vbdr._base.numerics import Values, epsilon, where
+from vbdr._base.pytree import Pytree, assemble
 from vbdr._base.tiles import elementwise, unstacked
 from vbdr.predictive import moments, regions
 from vbdr.predictive.censoring import read_ends
@@ -257,7 +258,7 @@ def quantile_by_tails(dist: ScalarDistribution, q: ArrayLike) -> Array:
     checks.probability("q", q)
     level = checks.argument("q", q, dist.batch_shape)
     upper = level > 0.5
-    return dist.tail_quantile(level + upper * (1 - 2 * level), upper)
+    return dist.tail_quantile(where(upper, 1 - level, level), upper)
 
 
 def sample_shape(shape: Shape) -> tuple[int, ...]:

@@ -6,6 +6,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.placement import on_device_of
+from vbdr._base.programs import jit
 from vbdr.predictive import gradients
 from vbdr.predictive.base import Distribution, Shape, sample_shape
 
@@ -23,10 +25,7 @@ class Bernoulli(Distribution):
         return 0, 1, True
 
     def log_prob(self, y: ArrayLike) -> Array:
-        y = jnp.asarray(checks.argument("y", y, self.batch_shape))
-        y, logits = jnp.broadcast_arrays(y, self.logits)
-        log_prob = jax.nn.log_sigmoid(jnp.where(y == 1, logits, -logits))
-        return jnp.where((y == 0) | (y == 1), log_prob, -jnp.inf)
+        return _log_prob(self.logits, on_device_of(self, checks.argument("y", y, self.batch_shape)))
 
     def mean(self) -> Array:
         return jax.nn.sigmoid(self.logits)
@@ -38,3 +37,10 @@ class Bernoulli(Distribution):
         probability = jnp.broadcast_to(self.mean(), (*sample_shape(shape), *self.batch_shape))
         draws = jax.random.bernoulli(key, probability).astype(self.logits.dtype)
         return gradients.discrete(probability, draws)
+
+
+@jit()
+def _log_prob(logits: Array, y: Array) -> Array:
+    y, logits = jnp.broadcast_arrays(y, logits)
+    log_prob = jax.nn.log_sigmoid(jnp.where(y == 1, logits, -logits))
+    return jnp.where((y == 0) | (y == 1), log_prob, -jnp.inf)

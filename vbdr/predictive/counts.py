@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks, tiles
-from vbdr._base.numerics import Values, as_key
+from vbdr._base.numerics import Values, as_key, where
 from vbdr._base.programs import jit
 from vbdr._base.pytree import widened
 from vbdr.predictive import gradients, student
@@ -100,7 +100,7 @@ class NegativeBinomialMixture(ScalarDistribution):
         return quantile_by_tails(self, q)
 
     def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
-        return evaluate("tail_quantile", 128, self, mass, 1.0 - 2 * upper)
+        return evaluate("tail_quantile", 128, self, mass, where(upper, -1.0, 1.0))
 
     def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
         if maps or support.bounds:

@@ -9,15 +9,15 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks, linalg
+from vbdr._base import linalg
 from vbdr._base.numerics import LOG_2PI, Values, einsum, identity, log_sum_exp
 from vbdr._base.programs import jit
-from vbdr._base.pytree import float_type, widened
+from vbdr._base.pytree import widened
 from vbdr._base.rowwise import map_broadcast
 from vbdr.families import gaussian
 from vbdr.predictive import gradients, multivariate
 from vbdr.predictive.base import ScalarDistribution, Shape, sample_shape
-from vbdr.predictive.stacking import over_stack, over_stack_at, sample_over_stack
+from vbdr.predictive.stacking import over_stack, sample_over_stack
 from vbdr.predictive.student import NORMAL_DF
 from vbdr.predictive.vector import Indices, VectorDistribution
 
@@ -49,11 +49,7 @@ class FactorMixture(VectorDistribution):
 
     def log_prob(self, y: ArrayLike) -> Array:
         """The log density at y `[..., P]`."""
-        y = jnp.asarray(
-            checks.argument("y", y, self.batch_shape, self.event_shape), float_type(self)
-        )
-        shape = self.batch_shape + self.event_shape
-        return over_stack_at(_log_prob, widened(self), y, self.shared_depth, shape)
+        return self._log_prob_by(_log_prob, y)
 
     def mean(self) -> Array:
         return einsum("...k,...kp->...p", self.weights, self.means)
@@ -82,6 +78,7 @@ class FactorMixture(VectorDistribution):
         return self._dense()._given(given, rest, values)
 
 
+@jit()
 def _covariance(mixture: FactorMixture) -> Array:
     offset = mixture.means - mixture.mean()[None]
     roots = jnp.concatenate([mixture.loadings, offset[:, :, None]], 2)

@@ -11,10 +11,12 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks, linalg
+from vbdr._base import linalg
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values, diagonal, einsum, log_sum_exp
+from vbdr._base.placement import on_device_of
 from vbdr._base.programs import jit
-from vbdr._base.pytree import assemble, float_type, is_traced, static, widened
+from vbdr._base.pytree import assemble, float_type, static, widened
 from vbdr._base.rowwise import map_broadcast, map_rows
 from vbdr.families import gaussian
 from vbdr.predictive import gradients, multivariate
@@ -23,7 +25,7 @@ from vbdr.predictive.bounded import BoundedMixture
 from vbdr.predictive.maps.box import Box, mapped_moments, to_latent
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
-from vbdr.predictive.stacking import over_stack, over_stack_at, sample_over_stack
+from vbdr.predictive.stacking import over_stack, sample_over_stack
 from vbdr.predictive.vector import Indices, VectorDistribution, with_a_row_for_each
 
 Results = TypeVar("Results")
@@ -75,9 +77,7 @@ class FramedMixture(VectorDistribution):
 
     def log_prob(self, y: ArrayLike) -> Array:
         """The joint log density at y `[..., P]`. Outside the bounds it is −∞."""
-        y = checks.argument("y", y, self.batch_shape, self.event_shape)
-        shape, y = self.batch_shape + self.event_shape, jnp.asarray(y, float_type(self))
-        return over_stack_at(_log_prob, widened(self), y, self.shared_depth, shape)
+        return self._log_prob_by(_log_prob, y)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         stack = self.batch_shape[: self.shared_depth]
@@ -98,7 +98,8 @@ class FramedMixture(VectorDistribution):
         return correlation * spread[..., None] * spread[..., None, :]
 
     def _coordinate(self, index: int) -> StudentMixture:
-        return _coordinate(self.low[index], self.high[index], widened(self), np.int32(index))
+        place = on_device_of(self, np.int32(index))
+        return _coordinate(self.low[index], self.high[index], widened(self), place)
 
     def _bounded_as(self, other: "FramedMixture", indices: Indices) -> "FramedMixture":
         ends = {name: tuple(vars(other)[name][i] for i in indices) for name in ("low", "high")}

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks, tiles
-from vbdr._base.numerics import Values
+from vbdr._base.numerics import Values, where
 from vbdr._base.programs import jit
 from vbdr._base.pytree import widened
 from vbdr.predictive import gradients, moments, student
@@ -97,7 +97,7 @@ class StudentMixture(ScalarDistribution):
         return quantile_by_tails(self, q)
 
     def tail_quantile(self, mass: Values, upper: Values | bool) -> Array:
-        return evaluate("tail_quantile", 64, self, mass, 1.0 - 2 * upper)
+        return evaluate("tail_quantile", 64, self, mass, where(upper, -1.0, 1.0))
 
     def _components(self) -> Components:
         return Components(*widened((self.log_weights, self.loc, self.scale, self.df)), None)

@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks, linalg
+from vbdr._base import linalg
 from vbdr._base.numerics import LOG_2PI, Values, diagonal, einsum, log_sum_exp
+from vbdr._base.placement import on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import float_type, widened
 from vbdr._base.rowwise import map_broadcast, map_rows
@@ -18,7 +19,7 @@ from vbdr.families import gamma, gaussian
 from vbdr.predictive import gradients, mixture, student
 from vbdr.predictive.base import Shape, sample_shape
 from vbdr.predictive.mixture import StudentMixture, pick_components
-from vbdr.predictive.stacking import for_each_row, over_stack, over_stack_at, sample_over_stack
+from vbdr.predictive.stacking import for_each_row, over_stack, sample_over_stack
 from vbdr.predictive.vector import Indices, VectorDistribution, with_a_row_for_each
 
 
@@ -55,9 +56,7 @@ class MultivariateStudentMixture(VectorDistribution):
 
     def log_prob(self, y: ArrayLike) -> Array:
         """The joint log density at y `[..., P]`."""
-        y = checks.argument("y", y, self.batch_shape, self.event_shape)
-        shape, y = self.batch_shape + self.event_shape, jnp.asarray(y, float_type(self))
-        return over_stack_at(_log_prob, widened(self), y, self.shared_depth, shape)
+        return self._log_prob_by(_log_prob, y)
 
     def mean(self) -> Array:
         return (self.weights[..., None] * self.loc).sum(-2)
@@ -71,7 +70,7 @@ class MultivariateStudentMixture(VectorDistribution):
         return sample_over_stack(_sample, widened(self), key, sample_shape(shape), stack)
 
     def _coordinate(self, index: int) -> StudentMixture:
-        return _coordinate(self, np.int32(index))
+        return _coordinate(self, on_device_of(self, np.int32(index)))
 
     def _coordinates(self, indices: Indices) -> "MultivariateStudentMixture":
         return reordered(widened(self), np.array(indices, np.int32))
@@ -123,6 +122,7 @@ def _normalised(dist: MultivariateStudentMixture) -> MultivariateStudentMixture:
     return dist.replace(log_weights=jax.nn.log_softmax(dist.log_weights))
 
 
+@jit()
 def _covariance(dist: MultivariateStudentMixture) -> Array:
     heavy = dist.df <= 2
     noise = gaussian.precision(dist.scale_factor)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbdr._base.pytree import is_traced
+from vbdr._base.jax_internals import is_traced
 from vbdr.predictive.maps.box import Box
 
 try:

@@ -2,16 +2,20 @@
 
 import abc
 import operator
-from collections.abc import Sequence
-from typing import overload
+from collections.abc import Callable, Sequence
+from typing import Self, cast, overload
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
-from vbdr._base.numerics import Values, diagonal
+from vbdr._base.numerics import Values
+from vbdr._base.placement import on_device_of
+from vbdr._base.pytree import float_type, widened
 from vbdr.predictive.base import Distribution, ScalarDistribution, Shape, SomeDistribution
+from vbdr.predictive.stacking import over_stack_at
 
 Indices = tuple[int, ...]
 
@@ -35,7 +39,7 @@ class VectorDistribution(Distribution):
         """Of shape `batch_shape + (P, P)`."""
 
     def variance(self) -> Array:
-        return diagonal(self.covariance())
+        return jnp.diagonal(self.covariance(), 0, -2, -1)
 
     @overload
     def marginal(self, index: int) -> ScalarDistribution: ...
@@ -64,6 +68,13 @@ class VectorDistribution(Distribution):
         event = (len(given),) if np.ndim(indices) else ()
         known = checks.argument("values", values, self.batch_shape, event)
         return self._given(given, rest, known if event else known[..., None])
+
+    def _log_prob_by(self, function: Callable[[Self, Array], Array], y: ArrayLike) -> Array:
+        """`function` takes one distribution of a stack, and a checked y."""
+        y = checks.argument("y", y, self.batch_shape, self.event_shape)
+        placed = cast(Array, on_device_of(self, y.astype(float_type(self))))
+        shape = self.batch_shape + self.event_shape
+        return over_stack_at(function, widened(self), placed, self.shared_depth, shape)
 
     def _checked(self, name: str, given: int | Sequence[int]) -> Indices:
         size, listed = self.event_shape[0], np.ravel(given).tolist()

@@ -95,6 +95,7 @@ if sys.argv[1] == "1":
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, numpy as np, vbdr
 from tests.support import lines_data
+jax.config.update("jax_enable_compilation_cache", False)  # each must compile for its own cores
 vbdr._base.platform.num_cores = lambda: int(sys.argv[1])
 model, data = vbdr.MixtureOfExperts(4), lines_data(rows=40_000)
 result = vbdr.fit(model, data, jax.random.key(0), restarts=3, max_steps=45, warn=False)

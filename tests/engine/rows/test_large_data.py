@@ -1,5 +1,4 @@
 import json
-import socket
 import time
 
 import jax
@@ -8,7 +7,7 @@ import optax
 import pytest
 
 import vbdr
-from tests.support import lines_data, output_of, slow_except, start_python, two_lines
+from tests.support import free_port, lines_data, output_of, slow_except, start_python, two_lines
 from tests.zoo import CONJUGATE, ZOO, example
 
 MODEL = vbdr.MixtureOfExperts(2)
@@ -54,6 +53,7 @@ def test_an_unfinished_noisy_fit_says_so(full, key):
         )
 
 
+@pytest.mark.device
 def test_streams_equal_the_fit_in_memory(full, key, tmp_path, monkeypatch):
     monkeypatch.setattr("vbdr.engine.rows.stream._MAPPED_BATCH_BYTES", 32 * 1000)
     for name, array in {"x": X, "y": Y}.items():
@@ -142,9 +142,7 @@ print(result.restarts.elbo.tolist())
 
 @pytest.mark.slow
 def test_two_processes_with_uneven_shards_equal_one(full):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     for output in output_of(*(start_python(PROCESS, port, rank) for rank in (0, 1))):
         np.testing.assert_allclose(
             json.loads(output.splitlines()[-1]), full.restarts.elbo, rtol=1e-5

@@ -10,6 +10,7 @@ import vbdr
 from tests import support
 from tests.support import approx, assert_trees_close, lines_data, run, two_lines
 from tests.zoo import ZOO, example
+from vbdr.engine.rows.memory import Rows
 
 MODEL = vbdr.MixtureOfExperts(2)
 
@@ -25,6 +26,7 @@ def test_integer_weights_equal_repeats_and_zero_equals_removal(dtype, key):
     )
 
 
+@pytest.mark.device
 def test_block_size_does_not_change_the_result(dtype, key):
     data = lines_data()
     start = vbdr.init(MODEL, data, key)
@@ -106,6 +108,16 @@ def test_memory_does_not_grow_with_the_rows(key):
     rows = 4_000_001
     assert temporary_bytes(vbdr.step, rows) < rows * 4
     assert temporary_bytes(gradient, rows) < rows * 4 * 8  # a few copies of a row, but no N × K
+
+
+@pytest.mark.quick
+def test_rows_without_weights_are_sampled_alike_with_no_array_of_their_length():
+    """XLA would work such an array out while it compiles, since it is a constant."""
+    data = lines_data(rows=5001)
+    sample = jax.jit(lambda data: Rows(data, 512).sample(1024, jnp.float32(0.3)))
+    support.assert_trees_close(sample(data), sample(data.replace(weights=np.ones(5001))), 0)
+    made = [v.aval.shape for e in sample.trace(data).jaxpr.eqns for v in e.outvars]
+    assert (1024,) in made and (5001,) not in made
 
 
 def test_elbo_gradients_reach_data_and_priors(float64, key):

@@ -20,6 +20,7 @@ def result():
     return vbdr.fit(MODEL, DATA, jax.random.key(0), restarts=2)
 
 
+@pytest.mark.device
 def test_merges_reach_the_optimum_in_far_fewer_steps(result, key):
     history = run(MODEL, DATA, vbdr.init(MODEL, DATA, jax.random.split(key, 3)[0]), 400)[1]
     assert result.restarts.elbo[0] > history[-1] - 0.5

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import rdatasets
 
 import vbdr
+from tests.support import rdatasets
 from vbdr.estimator.ensemble.expert_limit import ExpertLimit
 from vbdr.extend import StudentMixture
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import rdatasets
 from scipy import stats
 
 import vbdr
+from tests.support import rdatasets
 from vbdr import metrics
 
 

@@ -6,11 +6,11 @@ import io
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import sparse
 
 from tests.support import approx
+from tests.support import polars as pl
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table

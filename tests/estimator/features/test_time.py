@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 
+from tests.support import polars as pl
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.reading.tables import read_table
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import rdatasets
 import statsmodels.api as sm
 from scipy import stats
 
 import vbdr
+from tests.support import rdatasets
 
 GENERATOR = np.random.default_rng(0)
 X = pd.DataFrame(

@@ -1,12 +1,12 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import vbdr
+from tests.support import polars as pl
 from vbdr.metrics import permutation_importance
 
 GENERATOR = np.random.default_rng(0)

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import rdatasets
 import statsmodels.api as sm
 from scipy import stats
 
 import vbdr
+from tests.support import rdatasets
 
 GENERATOR = np.random.default_rng(0)
 X, NEW = GENERATOR.normal(size=(2, 1000, 2))

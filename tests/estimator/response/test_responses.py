@@ -5,12 +5,12 @@ import datetime
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import special, stats
 from sklearn.model_selection import cross_val_score
 
 import vbdr
+from tests.support import polars as pl
 from vbdr import metrics
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.support import learn_support

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-import rdatasets
 from scipy import stats
 
 import vbdr
+from tests.support import rdatasets
 
 pytestmark = pytest.mark.optimised
 

@@ -41,6 +41,7 @@ def assert_same_fit(result, tolerance=0.01):
     assert np.abs(scores(result.posterior) - scores(fitted().posterior)).mean() < tolerance
 
 
+@pytest.mark.device
 def test_it_finds_the_exact_posterior_which_is_normalised_in_its_box():
     centre = (NEW_X - 100) / 20
     truth = stats.truncnorm((-1 - centre) / 0.3, (1 - centre) / 0.3, centre, 0.3)

@@ -13,13 +13,16 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import archive, checks
 from vbdr._base.pytree import cast_floats
+from vbdr._base.settings import between_programs
 from vbdr.engine import loop
 from vbdr.engine.beginning import Start, begin
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.mesh import gathered, shared_mesh
 from vbdr.engine.rows.source import Source
 
 _KIND = "vbdr checkpoint"
+_UNREADABLE = -2  # no run's clock
 
 
 class Checkpoint:
@@ -37,6 +40,7 @@ class Checkpoint:
     ) -> None:
         self._path, self._saved_at = path, -np.inf
         self._interval = checks.given("checkpoint_interval", interval, or_zero=True)
+        self._shared = shared_mesh(source)
         mesh, schedule = getattr(source, "mesh", None), getattr(plan.rule, "schedule", None)
         settings = {
             "model": (_structure(model), model, _code_of(plan, model, source, start.key)),
@@ -55,6 +59,22 @@ class Checkpoint:
         self._fingerprint = {name: _digest(value) for name, value in settings.items()}
 
     def resume(self, fresh: loop.Run) -> loop.Run:
+        if self._shared is None:
+            return self._read(fresh)
+        clock = _UNREADABLE
+        try:
+            run = self._read(fresh)
+            clock = int(jax.device_get(run.clock))
+        finally:  # or the other processes would wait for this one forever
+            [clocks] = gathered(self._shared, clock)
+        if (clocks != clock).any():
+            raise ValueError(
+                f"The processes of this fit see different files at checkpoint {self._path}. Give "
+                "them one path on a shared file system, or copy the first one's file to the others."
+            )
+        return run
+
+    def _read(self, fresh: loop.Run) -> loop.Run:
         if not os.path.exists(self._path):
             return fresh
         header, arrays = archive.read(self._path, _KIND)
@@ -76,11 +96,23 @@ class Checkpoint:
             self.save(run)
 
     def save(self, run: loop.Run) -> None:
-        if jax.process_index() == 0:
+        """Processes that share a fit hold the same run, so the first of them writes for all."""
+        if self._shared is None or self._shared.devices.flat[0] in self._shared.local_devices:
+            self._check_still_ours()
             leaves = jax.device_get(jax.tree.leaves(run.replace(sample=None)))
             arrays = [np.asarray(leaf) for leaf in leaves]
             archive.write(self._path, {"format": _KIND, "fingerprint": self._fingerprint}, arrays)
         self._saved_at = time.monotonic()
+
+    def _check_still_ours(self) -> None:
+        """Two fits that began together with one path would overwrite each other's work."""
+        if not os.path.exists(self._path):
+            return
+        if archive.read(self._path, _KIND)[0].get("fingerprint") != self._fingerprint:
+            raise ValueError(
+                f"Another fit is writing to checkpoint {self._path}. Give each a path of its own, "
+                "such as one that holds jax.process_index()."
+            )
 
 
 def _digest(tree: object) -> str:
@@ -97,6 +129,7 @@ def _structure(model: Model) -> str:
     return _without_addresses(str(jax.tree.structure(model)))
 
 
+@between_programs()
 def _behaviour(function: Callable[..., object], *arguments: object) -> tuple[str, list[object]]:
     """A function cannot be stored, but the program that it traces to can be compared."""
     program = jax.make_jaxpr(function)(*arguments)
@@ -104,6 +137,7 @@ def _behaviour(function: Callable[..., object], *arguments: object) -> tuple[str
     return _without_addresses(str(program.jaxpr)), numbers
 
 
+@between_programs()
 def _code_of(plan: loop.Plan, model: Model, source: Source, key: Array | np.ndarray) -> object:
     """What a kernel or an optimiser does in a start and a step."""
     if _structure(model) == str(jax.tree.structure(model)):  # no field prints as a function does

@@ -17,12 +17,14 @@ from vbdr._base import platform, pool
 from vbdr._base.placement import from_host, home_of, on_device_of, on_host
 from vbdr._base.programs import program
 from vbdr._base.progress import Bar
+from vbdr._base.settings import between_programs
 from vbdr.engine import beginning, loop
 from vbdr.engine.beginning import Start
 from vbdr.engine.host.checkpoint import Checkpoint
 from vbdr.engine.host.restarts import OnThreads, work
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.mesh import shared_mesh
 from vbdr.engine.rows.padding import shareable
 from vbdr.engine.rows.source import Source
 from vbdr.engine.state import RUNNING, Posterior, Result, State
@@ -46,13 +48,15 @@ class Batched:
     def _call(self, stage: Callable[..., Any], *rest: object) -> Any:
         arguments = self._model, self._source, *self._near(rest)
         if not isinstance(self._source, Rows):  # Python reads a stream, between compiled pieces
-            return stage(self._plan, *arguments)
+            with between_programs():
+                return stage(self._plan, *arguments)
         return program(stage, self._plan, like=arguments)(*arguments)
 
     def begin(self) -> loop.Run:
         if isinstance(self._source, Rows):
             return self._call(beginning.begin, self._start)
-        arguments = self._model, self._source.sample(self._model.sample_size()), self._start
+        sample = self._near(self._source.sample(self._model.sample_size()))
+        arguments = self._model, sample, self._start
         run = program(beginning.from_sample, self._plan, like=arguments)(*arguments)
         return self._call(beginning.with_totals, run)
 
@@ -97,7 +101,7 @@ def drive(
     progress: bool,
     checkpoint: Checkpoint | None,
 ) -> Result[Posterior]:
-    stretch = 2
+    stretch, in_step = 2, shared_mesh(source) is not None
     if isinstance(source, Rows) and checkpoint is None:
         stretch = int(np.clip(_STRETCH_WORK / plan.restarts / work(model, source.data), 2, 81))
     with stages_of(plan, model, source, start, block_size) as stages:
@@ -113,7 +117,7 @@ def drive(
                 clock, status = jax.device_get((run.clock, run.status))
                 pace = _STRETCH_SECONDS / max(time.monotonic() - started, 1e-6)
                 # Processes must launch the same programs, so none can go by its own clock.
-                stretch = 10 if jax.process_count() > 1 else max(1, int(stretch * min(pace, 16)))
+                stretch = 10 if in_step else max(1, int(stretch * min(pace, 16)))
                 if progress:
                     bar.set_postfix(elbo=f"{np.fmax.reduce(jax.device_get(run.states.elbo)):.6g}")
                     bar.update(int(clock) - bar.n)

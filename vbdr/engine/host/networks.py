@@ -50,7 +50,8 @@ class NetworkStepper:
         self._while_training = ascent(self._judged, inner) if sampled else self._on_all
 
         count = len(jax.tree.leaves(members)[0])
-        stacked = model, state, members, np.zeros((count, *losses.shape), losses.dtype)
+        for_all = lambda shape: np.zeros((count, *shape.shape), shape.dtype)
+        stacked = model, state, members, jax.tree.map(for_all, losses)
         self._after_round = program(networks.after_round, sizes, sampled, like=stacked, quick=True)
         self._after_round.compile_ahead(*stacked)
 

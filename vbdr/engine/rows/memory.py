@@ -57,18 +57,22 @@ class Rows(Pytree):
         """Padding, sharding and weights for repeats leave this, and so the whole fit, unchanged."""
 
         def local(data: Data, shift: Array | None) -> Data:
-            weights = weights_of(data)
-            running = _running_total(weights)
-            edges, shard = running[-1:], jnp.int32(0)
+            # Rows without weights are counted. XLA would spend minutes adding up constant ones.
+            running = None if data.weights is None else _running_total(data.weights)
+            own = jnp.asarray(data.num_rows, self.dtype) if running is None else running[-1]
+            edges, shard = own[None], jnp.int32(0)
             if self.mesh is not None:
-                edges = _running_total(lax.all_gather(running[-1], self.mesh.axis_names))
+                edges = _running_total(lax.all_gather(own, self.mesh.axis_names))
                 shard = lax.axis_index(self.mesh.axis_names)
-            targets = sample_positions(size, shift).astype(weights.dtype) * edges[-1]
+            targets = sample_positions(size, shift).astype(own.dtype) * edges[-1]
             before = jnp.where(shard > 0, edges[shard - 1], 0)
             mine = (targets >= before) & (targets < edges[shard])
-            # Rounding can put a target just past this shard's last row of any weight.
-            picks = jnp.searchsorted(running, targets - before, side="right")
-            picks = jnp.minimum(picks, running.argmax())
+            if running is None:
+                picks = (targets - before).astype(jnp.int32)
+            else:
+                # Rounding can put a target just past this shard's last row of any weight.
+                picks = jnp.searchsorted(running, targets - before, side="right")
+                picks = jnp.minimum(picks, running.argmax())
 
             def pick(array: Array) -> Array:
                 rows = jnp.take(array, picks, axis=0, mode="clip")

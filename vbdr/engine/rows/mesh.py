@@ -2,12 +2,11 @@
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.placement import flat_mesh
 from vbdr._base.platform import in_host_memory
-from vbdr._base.pytree import is_traced
 from vbdr._base.row_checks import is_readable
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import pad_on_host, pad_rows
@@ -36,12 +35,26 @@ def shard(rows: Rows, mesh: Mesh) -> Rows:
         return Rows(data, rows.block_size, mesh)
 
     num_local = len(mesh.local_devices)
-    per_device = -(-data.num_rows // num_local)
-    per_device = int(multihost_utils.process_allgather(np.int32(per_device)).max())
+    # All processes must run one program, whatever rows and memory each has.
+    lengths, block_sizes = gathered(mesh, -(-data.num_rows // num_local), rows.block_size)
+    per_device = int(lengths.max())
 
     def place(array: np.ndarray) -> jax.Array:
         shape = (per_device * mesh.size, *array.shape[1:])
         return jax.make_array_from_process_local_data(sharding, array, shape)
 
     data = jax.tree.map(place, pad_on_host(data, per_device * num_local))
-    return Rows(data, rows.block_size, mesh)
+    return Rows(data, int(block_sizes.min()), mesh)
+
+
+def shared_mesh(source: object) -> Mesh | None:
+    """The mesh of these rows, if other processes take part in their fit."""
+    mesh = source.mesh if isinstance(source, Rows) else None
+    return mesh if mesh is not None and mesh.is_multi_process else None
+
+
+def gathered(mesh: Mesh, *numbers: int) -> np.ndarray:
+    """`[numbers, devices]`: what each device's process gave. All of the mesh's must call it."""
+    own = np.tile(np.array(numbers, np.int32), (len(mesh.local_devices), 1))
+    split = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("rows")), own)
+    return jax.device_get(jax.device_put(split, NamedSharding(mesh, PartitionSpec()))).T

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.placement import home_of
 from vbdr._base.platform import in_host_memory
 from vbdr._base.programs import jit
-from vbdr._base.pytree import is_traced
 from vbdr._base.row_checks import is_readable
 from vbdr.data import Data
 from vbdr.engine.rows.memory import Rows
@@ -43,7 +43,7 @@ def pad_rows(data: Data, num_rows: int) -> Data:
 
 
 def pad_on_host(data: Data, num_rows: int) -> Data:
-    return _padded(jax.tree.map(np.asarray, data), num_rows, np)
+    return _padded(jax.device_get(data), num_rows, np)
 
 
 @jit(1)

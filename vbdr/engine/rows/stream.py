@@ -42,7 +42,10 @@ class Stream:
                 "data is an iterator, which can be read only once, and a fit needs many passes. "
                 "Pass an object whose __iter__ starts afresh."
             )
-        self._source, self._check, self._as_rows = source, check, as_rows
+        # Beside a memory map, any other arrays are sliced on the host too.
+        on_host = lambda array: jax.device_get(array) if isinstance(array, Array) else array
+        self._source = jax.tree.map(on_host, source) if isinstance(source, Data) else source
+        self._check, self._as_rows = check, as_rows
         self.num_rows, self.weight, layouts = 0, 0.0, set()
         for batch in map(_weighted_on_host, self._read()):
             layouts.add(layout(batch))

@@ -17,13 +17,17 @@ from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Summable
 from vbdr.engine.state import Posterior, Prepared, Sums, Totals
 
+_CACHED_NUMBERS, _LONGEST_CACHED = 3 * 2**19, 2**13
+# Rows. Launches cost little by then, and one product's float32 sum would lose digits over more.
+_LONGEST_BLOCK = 2**20
 
-def block_sizes(model: Model, data: Data, restarts: int) -> tuple[int, int]:
-    """Rows per block: what a CPU's cache holds, and enough to keep an accelerator busy."""
+
+def block_sizes(model: Model, data: Data, restarts: int, numbers: int) -> tuple[int, int]:
+    """Rows per block: for a CPU's cache, and for an accelerator with room for `numbers`."""
     cost = model.row_cost(data) * (1 + restarts) // 2
-    size = lambda budget, most: min(most, max(512, 1 << (budget // cost).bit_length() >> 1))
-    least = least_block_size(model, data)
-    return max(size(3 * 2**19, 2**13), least), max(size(2**26, 2**18), least)
+    least = max(512, least_block_size(model, data))
+    size = lambda budget, most: max(least, min(most, 1 << (budget // cost).bit_length() >> 1))
+    return size(_CACHED_NUMBERS, _LONGEST_CACHED), size(numbers, _LONGEST_BLOCK)
 
 
 def least_block_size(model: Model, data: Data) -> int:

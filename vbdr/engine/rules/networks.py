@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
 
 from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, select
@@ -21,7 +20,7 @@ from vbdr.engine.rows.source import Source, Summable
 from vbdr.engine.rules import training
 from vbdr.engine.rules.ascent import Ascent, AscentMemory, restarted
 from vbdr.engine.rules.base import Rule, remeasured
-from vbdr.engine.rules.training import Member, Schedule, Sizes
+from vbdr.engine.rules.training import Losses, Member, Schedule, Sizes
 from vbdr.engine.state import RUNNING, Posterior, State, Status
 
 #: With more rows than this, a sample of them stands for all until training has ended.
@@ -143,7 +142,7 @@ def after_round(
     model: NetworkModel,
     state: State,
     members: Member,
-    losses: Float[Array, "M 2 N"],
+    losses: Losses,
 ) -> State:
     """If the sums were `sampled` during training, its end has them measured afresh."""
     schedule, better = state.memory.schedule.after_round(sizes, losses)

@@ -69,6 +69,13 @@ class Sizes(NamedTuple):
         return min(max(_FIRST_DECAY, _FIRST_DECAY_TIMES_ROWS / self.pool), _MOST_DECAY)
 
 
+class Losses(NamedTuple):
+    """Those of held-out rows, and then of as many others. Places with no row are not `counted`."""
+
+    values: Float[Array, "*members 2 N"]
+    counted: Bool[Array, "*members 2 N"]
+
+
 class Member(Pytree):
     """Where one member's optimiser is. The posterior has the best `average` so far."""
 
@@ -135,11 +142,12 @@ class Schedule(Pytree):
         )
         return jnp.where(self.waited < 0, 0, steps)
 
-    def after_round(self, sizes: Sizes, losses: Float[Array, "M 2 N"]) -> tuple["Schedule", Array]:
-        """Also whether the members' average is to be kept. Rows that do not count are NaN."""
-        each = np.log(len(losses)).item() - jax.nn.logsumexp(-losses, 0)
-        both = jnp.nanmean(each, 1)
-        error = jnp.nanstd(each[0]) / jnp.sqrt(jnp.isfinite(each[0]).sum().astype(each.dtype))
+    def after_round(self, sizes: Sizes, losses: Losses) -> tuple["Schedule", Array]:
+        """Also whether the members' average is to be kept."""
+        each = np.log(len(losses.values)).item() - jax.nn.logsumexp(-losses.values, 0)
+        counted = losses.counted[0]
+        both = each.mean(1, where=counted)
+        error = each[0].std(where=counted[0]) / jnp.sqrt(counted[0].sum().astype(each.dtype))
         loss, (held_gain, own_gain), first = both[0], self.best - both, self.waited < 0
         # They overfit if the rows that they train on have gained over twice as much as the others,
         # or are far ahead of them, beyond chance. Gains count from the best round: counted from the
@@ -223,11 +231,8 @@ def train(
     rows: tuple[Data, Data],
     member: Member,
     number: Int[Array, ""],
-) -> tuple[Member, Float[Array, "2 N"]]:
-    """One member's round on the first `rows`, and then its losses on some of the second.
-
-    The losses are of held-out rows, and then of as many others. NaN marks a place with no row.
-    """
+) -> tuple[Member, Losses]:
+    """One member's round on the first `rows`, and then its losses on some of the second."""
     (pool, judged), dtype = rows, rows[0].y.dtype
     order, available = _those_first(~held_out(pool.x, pool.y))
     key = jax.random.fold_in(as_key(schedule.key), number)
@@ -246,6 +251,6 @@ def train(
     places = np.arange(min(sizes.judged // _FOLDS + int(sizes.judged**0.5), sizes.judged // 2))
     picks = order[np.r_[places, sizes.judged - 1 - places]]
     losses = model.losses(posterior, member.average, judged.x[picks], judged.y[picks])
-    counted = places[None] < jnp.stack([available, sizes.judged - available])[:, None]
+    counted = jnp.stack([available, sizes.judged - available])[:, None] > places[None]
     losses = jnp.where(jnp.isnan(losses), jnp.inf, losses).reshape(counted.shape)
-    return member, jnp.where(counted, losses, jnp.nan)
+    return member, Losses(losses, counted)

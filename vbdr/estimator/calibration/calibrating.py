@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from vbdr._base.placement import led_by_host
 from vbdr.estimator.calibration.conformal import learn_map
 from vbdr.estimator.calibration.moving import learn_move, normal_scores
 from vbdr.estimator.calibration.overlap import row_hashes, warn_if_fitted
@@ -22,6 +23,7 @@ _WILD = 30  # predicted spreads; no nearer row is wild, however alike the others
 _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 
 
+@led_by_host
 def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | None) -> Fitted:
     """`hashes` are of the rows that were fitted, if those are known."""
     if fitted.has_exposure:

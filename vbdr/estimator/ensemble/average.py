@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vbdr._base import platform, pool
+from vbdr._base import pool
 from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
 from vbdr.engine.prediction import predict
@@ -48,7 +48,7 @@ class Ensemble(Pytree):
         return list(map(of_member, self.members)) if traced else pool.map(of_member, self.members)
 
     def predicted(self, member: Member, design: Design, exposure: Any = None) -> Distribution:
-        """On a CPU it is in float64, since rounding noise would mislead finite differences."""
+        """On the host it is in float64, since rounding noise would mislead finite differences."""
 
         def call(model: MixtureOfExperts, posterior: Any, x: Any, gate_x: Any) -> Distribution:
             return predict(model, posterior, x, gate_x, exposure=exposure)
@@ -56,10 +56,8 @@ class Ensemble(Pytree):
         x, gate_x = member.seen(design[0]), design[1]
         if namespace(x) is not np:
             return call(self.model, member.posterior, x, gate_x)
-        dtype = float if platform.on_cpu(None) else member.elbo.dtype
-        cast = lambda a: np.asarray(a, dtype) if np.asarray(a).dtype.kind == "f" else a
-        arguments = self.model, *jax.tree.map(cast, (member.posterior, x, gate_x))
-        dist = in_float64(call, *arguments) if dtype is float else call(*arguments)
+        cast = lambda a: np.asarray(a, float) if np.asarray(a).dtype.kind == "f" else a
+        dist = in_float64(call, self.model, *jax.tree.map(cast, (member.posterior, x, gate_x)))
         return jax.tree.map(np.asarray, dist)
 
 

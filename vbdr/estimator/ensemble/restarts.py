@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from vbdr._base import platform, pool
+from vbdr._base import pool
+from vbdr._base.placement import accelerator
 from vbdr._base.progress import Bar
 from vbdr.data import Data
 from vbdr.engine.fit import compile_ahead, fit
@@ -43,7 +44,7 @@ class Restart(NamedTuple):
 
 def expect(model: MixtureOfExperts, data: Data) -> None:
     """Begin to compile restarts of this shape, while the caller does other work."""
-    if data.num_rows <= _MINIBATCH_ABOVE:
+    if data.num_rows <= _MINIBATCH_ABOVE and accelerator() is None:
         pool.submit(functools.partial(compile_ahead, model, data))
 
 
@@ -64,7 +65,7 @@ class Fitter:
         """A CPU gives each restart a thread. An accelerator steps those that are alike together."""
         batches: list[list[Restart]] = []
         for restart in restarts:
-            if batches and not platform.on_cpu(restart.data) and restart.follows(batches[-1][-1]):
+            if batches and accelerator() is not None and restart.follows(batches[-1][-1]):
                 batches[-1].append(restart)
             else:
                 batches.append([restart])
@@ -76,6 +77,7 @@ class Fitter:
     def _fit(self, batch: list[Restart]) -> list[Member]:
         (model, data, tol, start, merge), settings = batch[0], self._settings
         number, posterior = (start, None) if isinstance(start, int) else (0, start)
+        data = jax.device_put(data, accelerator())
         large = data.num_rows > _MINIBATCH_ABOVE
         steps = settings.max_steps
         result = fit(

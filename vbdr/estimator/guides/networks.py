@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base.numerics import einsum
+from vbdr._base.placement import accelerator
 from vbdr._base.programs import jit
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Inputs
@@ -97,10 +98,8 @@ def learn(task: Task) -> Learned:
         layer = generator.normal(0, gain / fan_in**0.5, (len(held_out), fan_in + 1, fan_out))
         layer[:, -1] = 0
         layers.append(layer.astype(np.float32))
-    carry = (
-        layers,
-        jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_ADAM.init, layers)),
-    )
+    moments = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_ADAM.init, layers))
+    carry = jax.device_put((layers, moments), accelerator())
 
     pools = [_pool(weights * ~held, generator) for held in held_out]
     progress = np.linspace(0, 1, calls * _STEPS_PER_CALL, dtype=np.float32)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from vbdr._base import checks
+from vbdr._base.placement import led_by_host
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.report.summary import to_user_units, uncertainty_of
@@ -29,6 +30,7 @@ def _draws(fitted: Fitted, white: np.ndarray) -> Draws:
     return rate_draws(own, dispersion) | {"gate_coefficients": gate}
 
 
+@led_by_host
 def densities(fitted: Fitted, inputs: Inputs, white: np.ndarray) -> NumpyDistribution:
     """With batch shape `[draws, N]`."""
     (x, gate_x), draws = fitted.summarised.designs.build(inputs), _draws(fitted, white)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from vbdr._base.pytree import is_traced, under_trace
+from vbdr._base import platform
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr.predictive import regions
 from vbdr.predictive.base import Distribution, ScalarDistribution, Shape
 from vbdr.predictive.maps.base import Method, MonotoneMap, apply
@@ -24,13 +25,21 @@ Results = TypeVar("Results")
 
 @contextlib.contextmanager
 def _float64() -> Iterator[None]:
-    with jax.enable_x64(True), jax.transfer_guard("allow"):
+    """On the CPU, whatever the default device is, since NumPy gives and takes all the arrays."""
+    with jax.enable_x64(True), jax.transfer_guard("allow"), platform.host_as_default():
         yield
 
 
 def _fresh(tree: Results) -> Results:
-    """JAX 0.10 remembers the type that it gave a NumPy array, in either mode. A view is new."""
-    return jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, tree)
+    """`tree` in the host's memory."""
+
+    def fresh(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not platform.on_cpu(leaf):
+            return jax.device_put(leaf, platform.host_device())
+        # JAX 0.10 remembers the type that it gave a NumPy array, in either mode. A view is new.
+        return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(fresh, tree)
 
 
 def in_float64(function: Callable[..., Results], *arguments: object) -> Results:
@@ -74,12 +83,13 @@ class NumpyDistribution(Wrapper[Distribution]):
     def _call(self, name: str, *args: object, **kwargs: object) -> Any:
         """A method or a property of `base`."""
 
-        def call(base: Distribution) -> object:
+        def call(base: Distribution, args: tuple, kwargs: dict[str, object]) -> object:
             found = getattr(base, name)
             return found(*args, **kwargs) if callable(found) else found
 
         traced = is_traced(self, args, kwargs) or under_trace()
-        return call(self.base) if traced else in_float64(call, self.base)
+        given = self.base, args, kwargs
+        return call(*given) if traced else in_float64(call, *given)
 
     @property
     def support(self) -> Support:
@@ -112,7 +122,8 @@ class NumpyDistribution(Wrapper[Distribution]):
     def _derived(self, name: str, *args: object) -> Self:
         traced = is_traced(self, args) or under_trace()
         with contextlib.nullcontext() if traced else _float64():
-            base = getattr(self.base if traced else _fresh(self.base), name)(*args)
+            base, args = (self.base, args) if traced else _fresh((self.base, args))
+            base = getattr(base, name)(*args)
         # Outside that mode, only NumPy can hold a float64 array.
         wide = lambda leaf: not traced and getattr(leaf, "dtype", None) == np.float64
         return self.replace(base=jax.tree.map(lambda a: np.array(a) if wide(a) else a, base))

@@ -9,8 +9,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
-from vbdr._base.pytree import is_traced
 from vbdr._base.tiles import elementwise
 from vbdr.predictive.base import ScalarDistribution, Shape, log_prob_of_censored
 from vbdr.predictive.censoring import is_censored
