@@ -47,8 +47,9 @@ docs: notebooks
 	$(BIN)/python docs/gather.py
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs build/manual build/site
 
-device-report: $(VENV)/.plot
-	$(BIN)/python benchmarks/device_report.py
+# It installs nothing, so that it runs offline: in the environment if there is one, or else without.
+device-report:
+	PATH="$(BIN):$$PATH" PYTHONPATH="$(CURDIR):$$PYTHONPATH" $(PYTHON) benchmarks/device_report.py $(ARGS)
 
 # The plugin compiles for a GPU that is not there. JAX 0.12 needs PYTHON to be 3.12 or later.
 gpu-counts:

@@ -1,21 +1,24 @@
-"""What vbdr's programs compile to on an A100. It needs no GPU, and so it times nothing.
+"""What vbdr's programs compile to on an A100. It needs no GPU, and so it times no run.
 
 JAX's CUDA plugin compiles for a described card. Run it with `make gpu-counts`, which installs that
 plugin into an environment of its own.
 """
 
 import os
-import re
 
 os.environ.setdefault("JAX_PLATFORMS", "cpu")  # the plugin only compiles
 
 import jax
 import numpy as np
-from common import table
+from common import table, timed
+from device.kernels import kernels_and_waits
 from jax.experimental import topologies
 
 import vbdr
-from vbdr.engine import arguments, beginning, loop
+from vbdr._base import platform
+from vbdr.engine import beginning, loop
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.sweep import block_sizes
 
 # From NVIDIA's data sheet for the 80 GB card, as XLA's `GpuTargetConfigProto`.
 A100 = """
@@ -33,7 +36,7 @@ platform_name: "CUDA"
 dnn_version_info { major: 9 minor: 0 patch: 0 }
 device_description_str: "A100"
 """
-LAUNCHED = {"fusion", "custom-call", "copy", "sort"}
+A100_MEMORY = 0.75 * 85899345920  # JAX takes that share
 
 
 def compiled_for_a100(function, *shapes):
@@ -45,46 +48,17 @@ def compiled_for_a100(function, *shapes):
     return jax.jit(function).lower(*placed).compile({"xla_gpu_autotune_level": 0})
 
 
-def computations(text):
-    """The lines of each computation in a compiled program, by name."""
-    found = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
-    return {"entry" if entry else name: body.splitlines() for entry, name, body in found}
-
-
-def count(program, name="entry"):
-    """Kernels and waits in one pass. Each condition, and each turn of an open loop, is a wait.
-
-    A loop of unknown length counts for one turn, and a condition for its dearest branch.
-    """
-    total = np.zeros(2, int)
-    for line in program[name]:
-        operation = re.search(r"[\]})] ([a-z-]+)\(", line)[1]
-        if operation == "while":
-            turn = sum(
-                count(program, n) for n in re.findall(r"(?:body|condition)=%([\w.-]+)", line)
-            )
-            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-            total += turn * int(known[1]) if known else turn + np.array([0, 1])
-        elif operation == "conditional":
-            branches = re.findall(r"%([\w.-]+)", line[line.index("_computation") :])
-            each = [count(program, branch) for branch in branches if branch in program]
-            total += np.max(each, 0) + np.array([0, 1])
-        elif operation == "call":
-            total += count(program, re.search(r"to_apply=%([\w.-]+)", line)[1])
-        else:
-            total[0] += operation in LAUNCHED
-    return total
-
-
 def rows_of(num_rows, width):
     small = vbdr.Data(np.ones((1, width)), np.ones(1))
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct((num_rows, *a.shape[1:]), a.dtype), small)
 
 
-def steps(model, data, restarts):
+def steps(model, data, restarts, traced=False):
     """The loop of steps between two reviews of merges."""
     plan = loop.Plan(loop.choose_rule(model), restarts, 500)
-    rows = lambda data: arguments.checked_rows(model, data, restarts=restarts)
+    room = platform.working_numbers(None, 4, 4 * (data.x.size + data.y.size), traced)
+    block_size = block_sizes(model, data, restarts, room)[1]
+    rows = lambda data: Rows(data, block_size)
     start = beginning.Start(np.zeros(2, np.uint32))
     run = jax.eval_shape(lambda data: beginning.begin(plan, model, rows(data), start), data)
     return lambda data, run: loop.advance(plan, model, rows(data), run, 1e-6, 500, 500), data, run
@@ -101,10 +75,14 @@ def gradient(model, data):
 
 
 def main():
+    platform.CPU_PLATFORMS.clear()
+    platform.memory_limit = lambda device: A100_MEMORY  # by which blocks are sized
     large, usual = vbdr.MixtureOfExperts(16), vbdr.MixtureOfExperts(8)
     programs = {
         "A step: 2²⁰ rows, D = 8, K = 16": steps(large, rows_of(2**20, 8), 1),
         "The same, with four restarts": steps(large, rows_of(2**20, 8), 4),
+        "A step: 2²⁰ rows, D = 96, K = 16": steps(large, rows_of(2**20, 96), 1),
+        "The same, under the caller's `jit`": steps(large, rows_of(2**20, 96), 1, traced=True),
         "A step of the estimator's size: 16,384 rows, D = 12, K = 8": steps(
             usual, rows_of(16_384, 12), 1
         ),
@@ -116,10 +94,14 @@ def main():
     for name, (function, *shapes) in programs.items():
         compiled = compiled_for_a100(function, *shapes)
         memory = compiled.memory_analysis().temp_size_in_bytes / 1e6
-        lines.append([name, *count(computations(compiled.as_text())), f"{memory:,.0f}"])
+        lines.append([name, *kernels_and_waits(compiled), f"{memory:,.0f}"])
     table(["Program", "Kernels", "Waits for the host", "Temporary memory, MB"], lines)
     compiled_for_a100(*gradient(usual, rows_of(10_000, 5)))
-    print("The gradient through a fit compiles too.")
+    whole = lambda data: vbdr.fit(large, data, jax.random.key(0))
+    seconds = timed(lambda: compiled_for_a100(whole, rows_of(10**8, 8)))[1]
+    print(
+        f"The gradient through a fit compiles too, and a fit of 10⁸ rows does in {seconds:.0f} s."
+    )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ def log_likelihood(draw, x, y):
     return jax.nn.logsumexp(log_weights + normal.log_prob(y), 0)
 
 
-def model(num_experts, x, y):
+def model(num_experts, x, y, scale=1.0):
+    """Each row counts `scale` times, as those of a minibatch do."""
     zeros = jnp.zeros((num_experts, x.shape[1]))
     precision = numpyro.sample("precision", dist.Gamma(2.0, 0.5).expand([num_experts]).to_event(1))
     spread = (0.1 * precision[:, None]) ** -0.5
@@ -30,7 +31,7 @@ def model(num_experts, x, y):
         "coefficients": numpyro.sample("coefficients", dist.Normal(zeros, spread).to_event(2)),
         "gate_coefficients": numpyro.sample("gate_coefficients", dist.Normal(zeros, 1).to_event(2)),
     }
-    numpyro.factor("rows", log_likelihood(draw, x, y).sum())
+    numpyro.factor("rows", scale * log_likelihood(draw, x, y).sum())
 
 
 def nuts(num_experts, data, num_warmup, num_samples, **options):

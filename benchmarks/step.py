@@ -35,6 +35,18 @@ def plain_sweep(x, y, posterior):
     }
 
 
+def product_rate(size=2048):
+    """Operations a second in a large square product, in full float32."""
+    square = jax.random.normal(jax.random.key(0), (size, size))
+    product = jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
+    return 2 * size**3 / warm_times(lambda: product(square))[0]
+
+
+def operations(num_rows, width, count):
+    """In the products of one step."""
+    return 2 * num_rows * count * (2 * width * (width + 1) + 4 * width)
+
+
 def measure(bound, power, width, count):
     data, _, _ = mixture_problem(2**power, num_features=width - 1, num_test=1)
     model = vbdr.MixtureOfExperts(count, vbdr.SoftmaxGate(bound))
@@ -45,12 +57,8 @@ def measure(bound, power, width, count):
 
     plain = lambda: plain_sweep(data.x, data.y, state.posterior)
     np.testing.assert_allclose(plain()["data_term"], state.totals.sums.data_term, rtol=1e-3)
-    square, product = (
-        jnp.ones((2048, 2048)),
-        jax.jit(lambda a: jnp.matmul(a, a, precision="highest")),
-    )
-    ours, theirs, matmul = warm_times(step, plain, lambda: product(square))
-    floor = 2**power * count * (2 * width * (width + 1) + 4 * width) * matmul / 2048**3
+    ours, theirs = warm_times(step, plain)
+    floor = operations(2**power, width, count) / product_rate()
     times = [f"{seconds * 1e3:.0f}" for seconds in (ours, theirs, floor)]
     return [
         bound,
