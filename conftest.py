@@ -16,7 +16,7 @@ import vbdr
 from benchmarks.device import stand_in
 from vbdr._base import tiles
 from vbdr.engine import prediction
-from vbdr.engine.rows import chunks
+from vbdr.engine.rows import pieces
 
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting took a tenth of the time
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -33,7 +33,7 @@ if os.environ.get("VBDR_TEST_STAND_IN"):
 if not os.environ.get("VBDR_TEST_OPTIMISED") and jax.default_backend() == "cpu":
     jax.config.update("jax_disable_most_optimizations", True)
     # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
-    chunks._BLOCK, prediction._LEAST_TILE = 256, 128
+    pieces._BLOCK, prediction._LEAST_TILE = 256, 128
     tiles._NUMBERS, tiles._ELEMENTS = 2**15, 2**12
 
 

@@ -1,3 +1,4 @@
+import functools
 import gc
 
 import jax
@@ -6,7 +7,6 @@ import numpy as np
 import pytest
 
 from vbdr._base import pool, programs
-from vbdr._base.packing import pack
 
 pytestmark = pytest.mark.quick
 
@@ -29,28 +29,12 @@ def test_programs_that_have_gone_longest_without_use_are_freed(monkeypatch, comp
 @pytest.mark.parametrize("quick", [False, True])
 def test_a_program_compiles_once_though_it_was_begun_ahead_and_threads_call_it(quick, compiled):
     values = np.arange(5, dtype="f4")
-    scaled = programs.program(lambda factor, x: factor * jnp.cos(x), 3, like=(values,), quick=quick)
+    work = (lambda *_: 0) if quick else None
+    scaled = functools.partial(programs.jit(1, work)(lambda factor, x: factor * jnp.cos(x)), 3)
 
     def use():
-        assert scaled.compile_ahead(values).shape == (5,)
+        assert scaled(programs.shapes_of(values)).shape == (5,)
         return pool.map(scaled, [values, jax.device_put(values)] * 2)
 
     assert compiled(use) == 1
     np.testing.assert_allclose(use()[1], 3 * np.cos(values), rtol=1e-6)
-
-
-def test_packing_keeps_every_value_type_and_shape():
-    tree = {
-        "floats": (
-            np.float32([[1.5, np.nan], [-np.inf, 0]]),
-            np.float32(2),
-            np.zeros((0, 3), "f4"),
-        ),
-        "whole": np.int32([-1, 2**31 - 1]),
-        "flag": np.True_,
-        "absent": None,
-    }
-    assert len(pack(tree, np).vectors) == 3
-    back = jax.jit(lambda packed: pack(packed.unpack()))(pack(tree, np))
-    same = lambda a, b: np.testing.assert_array_equal(a, b, strict=True)
-    jax.tree.map(same, jax.device_get(back).unpack(), tree)

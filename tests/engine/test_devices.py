@@ -118,6 +118,22 @@ def test_the_accelerators_branches_give_the_cpus_results(as_accelerator, key):
     assert_trees_close(*as_accelerator(results), 5e-3)
 
 
+@pytest.mark.parametrize("rows", [3000, 70_000], ids=["all rows", "a growing sample"])
+def test_the_accelerators_route_merges_and_converges_as_the_cpus(rows, as_accelerator, key):
+    model, data = vbdr.MixtureOfExperts(4), lines_data(rows=rows)
+
+    def results():
+        result = vbdr.fit(model, data, key, restarts=2)
+        in_use = (vbdr.responsibilities(model, data, result.posterior).sum(0) > 5).sum()
+        scores = vbdr.predict(model, result.posterior, data.x[:500]).log_prob(data.y[:500])
+        return (int(result.status), int(in_use)), result.history / rows, scores
+
+    (ended, history, scores), elsewhere = as_accelerator(results)
+    assert ended == elsewhere[0] == (vbdr.Status.CONVERGED, 2)
+    np.testing.assert_allclose(elsewhere[1], history, atol=1e-4)
+    np.testing.assert_allclose(elsewhere[2], scores, atol=2e-3)
+
+
 @pytest.mark.parametrize("target", ["cpu", "cuda", "tpu"])
 def test_lowering_takes_the_branch_of_its_target(target):
     batch = jax.ShapeDtypeStruct((500, 8, 8), np.float32)
@@ -246,8 +262,9 @@ print(*sorted(fitting), "|", *sorted(on_card() - before - fitting))
 
 def test_only_the_estimators_fits_go_to_an_accelerator():
     fitting, later = output_of(start_python(STAND_IN + ESTIMATOR))[0].split("|")
-    engine = {"begin", "advance", "finish", "_init", "_pad_on_device", "_count_on_device"}
-    assert {"advance", "_train"} <= set(fitting.split()) <= {"_train", *engine}
+    engine = {"_sample", "_set_up_search", "_search", "_blank", "steps", "review", "_measured"}
+    engine |= {"_pad_on_device", "_count_on_device"}
+    assert {"steps", "_train"} <= set(fitting.split()) <= {"_train", *engine}
     assert later.split() == []
 
 

@@ -108,7 +108,7 @@ def test_updates_that_are_not_finite_keep_the_last_good_state(key):
 
 
 def test_a_failed_restart_is_never_picked(key):
-    from vbdr.engine.loop import best_of
+    from vbdr.engine.ending import best_of
 
     restarts = vbdr.fit(MODEL, lines_data(), key).restarts
     failed = restarts.replace(
@@ -175,6 +175,11 @@ def poisoned(array, value):
             "weights are all zero",
         ),
         (lambda: vbdr.fit(MODEL, vbdr.Data(X, Y), 0), "key must be"),
+        (lambda: vbdr.fit(MODEL, lines_data(), jax.random.key(0), max_steps=10**9), "max_steps"),
+        (
+            lambda: vbdr.fit_many(MODEL, [lines_data()], jax.random.key(0), max_steps=10**9),
+            "max_steps",
+        ),
         (lambda: vbdr.fit(MODEL, (X, Y), jax.random.key(0)), "data must be a Data"),
         (lambda: vbdr.fit(MODEL, vbdr.Data(X, Y), jax.random.key(0), restarts=0), "restarts"),
         (lambda: vbdr.fit(MODEL, vbdr.Data(X[None], Y[None]), jax.random.key(0)), "jax.vmap"),

@@ -84,7 +84,11 @@ def on_host(tree: object) -> Iterator[None]:
 def from_host(arrays: T, home: jax.sharding.Sharding | None) -> T:
     """The results of such work, where JAX itself would have left them."""
     with jax.transfer_guard("allow"):
-        return jax.device_put(jax.tree.map(np.asarray, arrays), home)
+        arrays = jax.tree.map(np.asarray, arrays)
+        if home is None or home.is_fully_addressable:
+            return jax.device_put(arrays, home)
+        # Each process holds the same values already.
+        return jax.tree.map(functools.partial(jax.make_array_from_process_local_data, home), arrays)
 
 
 def flat_mesh(devices: np.ndarray) -> Mesh:

@@ -6,6 +6,7 @@ function of its own here, and those that have gone longest without use are dropp
 
 import ctypes
 import functools
+import math
 import os
 import sys
 import threading
@@ -15,12 +16,13 @@ from typing import Any, TypeVar
 
 import jax
 
-from vbdr._base import pool, settings
-from vbdr._base.jax_internals import has_started, quick_options
+from vbdr._base import platform, pool, settings
+from vbdr._base.jax_internals import has_started, is_traced, quick_options, under_trace
 
 Returned = TypeVar("Returned")
 
 _MOST_KEPT = 128
+_QUICK_WORK = 2**20  # numbers; below it, optimising a program costs more time than it saves
 
 _kept: OrderedDict[Hashable, "Program"] = OrderedDict()
 _keeping = threading.Lock()
@@ -48,7 +50,7 @@ class Program:
         with self._tracing, jax.disable_jit(False):
             if self._results is None:
                 traced = self._jitted.trace(*arguments)
-                self._results = (jax.tree.map(_shape_of, traced.out_info),)
+                self._results = (shapes_of(traced.out_info),)
                 if not self._used:
                     pool.submit(functools.partial(self._compile, traced.lower()))
         return self._results[0]  # type: ignore[index]
@@ -79,47 +81,57 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_note_start)
 
 
-def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
+def shapes_of(tree: object) -> Any:
+    weak = lambda array: getattr(array, "weak_type", False)
+    shape_of = lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=weak(a))
+    return jax.tree.map(shape_of, tree)
 
 
-def program(
-    function: Callable[..., Any], *static: Hashable, like: tuple[object, ...], quick: bool = False
-) -> Program:
-    """`function(*static, *arguments)`, for arguments with the shapes of `like`.
+def size_of(*arguments: object) -> int:
+    """The `work` of a function that goes over its arguments a few times."""
+    return 4 * sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(arguments))
 
-    A `quick` one compiles four times sooner, and its loops over elements run a few times slower.
-    It is for a CPU alone, and cannot be traced.
+
+def jit(
+    num_static: int = 0, work: Callable[..., int] | None = None
+) -> Callable[[Callable[..., Returned]], Callable[..., Returned]]:
+    """As `jax.jit`, for a function whose first few arguments are static. Pass all by position.
+
+    `work` tells from the arguments about how many numbers a call touches. If they are few, a CPU
+    builds the program unoptimised: it compiles five times sooner, and runs three times slower.
+    A call with `shapes_of` any argument gives the shapes of the results, and begins to compile.
     """
-    refuse_after_fork()
-    leaves, structure = jax.tree.flatten(like)
-    shapes = ((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key: Any = (function, static, quick, settings.value_of("enable_x64"), structure, *shapes)
-    with _keeping:
-        found = _kept.get(key)
-        if found is not None:
-            _kept.move_to_end(key)
-            return found
-        own = settings.for_models()(functools.partial(function, *static))
-        own.__name__ = function.__name__  # type: ignore[attr-defined]
-        found = _kept[key] = Program(own, quick)
-        if len(_kept) > _MOST_KEPT:
-            _kept.popitem(last=False)
-    return found
-
-
-def jit(num_static: int = 0) -> Callable[[Callable[..., Returned]], Callable[..., Returned]]:
-    """As `jax.jit`, for a function whose first few arguments are static. Pass all by position."""
 
     def decorate(function: Callable[..., Returned]) -> Callable[..., Returned]:
         @functools.wraps(function)
         def call(*given: Any) -> Returned:
+            refuse_after_fork()
             static, arguments = given[:num_static], given[num_static:]
-            return program(function, *static, like=arguments)(*arguments)
+            leaves, structure = jax.tree.flatten(arguments)
+            quick = work is not None and not (is_traced(leaves) or under_trace())
+            quick = quick and platform.on_cpu(leaves)
+            shapes = ((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
+            key = (function, static, quick, settings.value_of("enable_x64"), structure, *shapes)
+
+            def build() -> Program:
+                own = settings.for_models()(functools.partial(function, *static))
+                own.__name__ = function.__name__  # type: ignore[attr-defined]
+                return Program(own, quick and work(*given) <= _QUICK_WORK)  # type: ignore[misc]
+
+            found, ahead = _kept_or(key, build), jax.ShapeDtypeStruct in map(type, leaves)
+            return found.compile_ahead(*arguments) if ahead else found(*arguments)
 
         return call
 
     return decorate
+
+
+def _kept_or(key: Hashable, build: Callable[[], Program]) -> Program:
+    with _keeping:
+        found = _kept[key] = _kept.pop(key, None) or build()
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return found
 
 
 def _release_freed_memory() -> None:

@@ -62,7 +62,8 @@ def assemble(cls: type[T], values: Mapping[str, object]) -> T:
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), if_true, if_false)
+    pick = lambda a, b: a if a is b else jax.lax.select(condition, a, b)
+    return jax.tree.map(pick, if_true, if_false)
 
 
 def cast_floats(tree: T, dtype: np.dtype) -> T:

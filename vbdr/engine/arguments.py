@@ -20,6 +20,7 @@ from vbdr.engine.rows.mesh import shard
 from vbdr.engine.rows.sweep import block_sizes
 
 _COPIES = 16  # of the posterior's size, held at once by the state, its proposal and their sums
+_LONGEST_HISTORY = 10**7
 
 
 def checked_rows(
@@ -113,6 +114,16 @@ def _check_memory(rows: float, work: float, device: jax.Device) -> None:
         f"This fit needs about {_in_gb(rows + work)}, and the device has "
         f"{_in_gb(available)}. {advice}"
     )
+
+
+def step_limit(max_steps: int, restarts: int) -> int:
+    max_steps = checks.count("max_steps", max_steps)
+    if max_steps * restarts > _LONGEST_HISTORY:
+        raise ValueError(
+            f"max_steps × restarts must be at most {_LONGEST_HISTORY:,}, got {max_steps:,} × "
+            f"{restarts:,}. The result's history holds an ELBO for each."
+        )
+    return max_steps
 
 
 def _positive(values: Array) -> Array:

@@ -1,119 +1,123 @@
 """A run before its first step."""
 
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple
+import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from vbdr._base.numerics import as_key
-from vbdr._base.pytree import cast_floats
+from vbdr._base.numerics import Values, as_key
+from vbdr._base.programs import jit
+from vbdr._base.pytree import Pytree, cast_floats, static
 from vbdr.block import Block
 from vbdr.data import Data
-from vbdr.engine import starts
-from vbdr.engine.loop import Plan, Run, each_restart
+from vbdr.engine import loop, starts
+from vbdr.engine.loop import Run, Task
 from vbdr.engine.model import Model, Search
+from vbdr.engine.rows.memory import Rows, whole_if_resident
 from vbdr.engine.rows.source import Source
-from vbdr.engine.rows.sweep import block_totals, measure
-from vbdr.engine.rules.base import Rule
+from vbdr.engine.rows.sweep import block_totals, measure, work
 from vbdr.engine.rules.trials import Trial
-from vbdr.engine.state import RUNNING, State
-
-#: Calls a stage: `call(stage, static_arguments, arguments)`.
-Call = Callable[[Callable[..., Any], tuple[Any, ...], tuple[Any, ...]], Any]
+from vbdr.engine.state import RUNNING, State, each_restart
 
 
-class Start(NamedTuple):
-    """What a run begins from. Unlike a `Plan`, none of it shapes the compiled program."""
+class Start(Pytree):
+    """The numbers of some restarts. They share `posterior`, unless it holds their `own`."""
 
-    key: Array | np.ndarray  # as plain integers
+    numbers: Values
     posterior: object = None
-    first_restart: ArrayLike = np.int32(0)  # the restarts are numbered from it
-    merge_margin: ArrayLike = np.float32(0)
+    own: bool = static(default=False)
+    births: bool = static(default=False)
+
+    @classmethod
+    def alone(cls, posterior: object = None, births: bool = False) -> "Start":
+        return cls(np.zeros(1, np.int32), posterior, births=births)
+
+    def is_stack(self) -> bool:
+        return self.numbers.ndim > 0
+
+    def of(self, index: int) -> "Start":
+        pick = lambda stacked: stacked[index, ...]
+        posterior = jax.tree.map(pick, self.posterior) if self.own else self.posterior
+        return Start(pick(self.numbers), posterior, False, self.births)
 
 
-def first_state(
-    plan: Plan,
-    model: Model,
-    sample: Data,
-    start: Start,
-    number: ArrayLike,
-    call: Call = lambda stage, static, arguments: stage(*static, *arguments),
-) -> tuple[State, Trial | None]:
-    """One restart's. A CPU passes its own `call`, which makes a program of each stage."""
+def begin(task: Task, start: Start) -> Run:
+    """At step −1, so that the first step measures it. That saves compiling a second sweep."""
     partition = None
-    if start.posterior is None and type(model).search is not Model.search:
-        search = call(_set_up_search, (), (model, sample, start.key, number))
-        partition = None if search is None else call(run_search, (), (search,))
-    return call(_blank, (plan.rule, plan.merging), (model, sample, start, number, partition))
+    if start.posterior is None and type(task.model).search is not Model.search:
+        search = _set_up_search(task.model, task.sample, task.key, start.numbers)
+        partition = None if search is None else _search(start.is_stack(), search)
+    return _blank(task, start, partition)
 
 
-def _set_up_search(model: Model, sample: Data, key: Array, number: Array) -> Search | None:
-    sample = jax.lax.stop_gradient(sample)
-    return model.search(Block.of(sample), jax.random.fold_in(as_key(key), number), number)
+# What runs once is worth optimising only if it is eight times the usual size.
+@jit(work=lambda model, sample, *_: work(model, sample) // 8)
+def _set_up_search(model: Model, sample: Data, key: Array, numbers: Array) -> Search | None:
+    block = Block.of(jax.lax.stop_gradient(sample))
+    one = lambda number: model.search(block, jax.random.fold_in(as_key(key), number), number)
+    return each_restart(one, numbers.ndim > 0)(numbers)
 
 
-def run_search(search: Search) -> Float[Array, "K N"]:
-    return search.run()
+@jit(1)
+def _search(stack: bool, search: Search) -> Float[Array, "*R K N"]:
+    return each_restart(lambda own: own.run(), stack)(search)
 
 
-def _blank(
-    rule: Rule,
-    merging: bool,
-    model: Model,
-    sample: Data,
-    start: Start,
-    number: Array,
-    partition: Float[Array, "K N"] | None,
-) -> tuple[State, Trial | None]:
-    """A state at step −1, whose first step measures it. That saves compiling a second sweep."""
-    dtype, key = sample.y.dtype, jax.random.fold_in(as_key(start.key), number)
-    model, posterior = cast_floats(model, dtype), start.posterior
-    if posterior is None:
-        posterior = starts.start(model, sample, key, partition)
-    posterior = cast_floats(posterior, dtype)
-    shapes = jax.eval_shape(lambda: block_totals(model, model.prepare(posterior), Block.of(sample)))
-    totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    elbo = jnp.asarray(-jnp.inf, dtype)
-    memory = rule.memory(model, posterior, elbo, key)
-    state = State(posterior, elbo, jnp.int32(-1), jnp.int32(0), totals, memory)
-    return state, Trial.none(state, start.merge_margin) if merging else None
+@jit(work=lambda task, *_: work(task.model, task.sample) // 8)
+def _blank(task: Task, start: Start, partition: Float[Array, "*R K N"] | None) -> Run:
+    model, sample = task.model, cast(Data, task.sample)
+    dtype, shape = sample.y.dtype, start.numbers.shape
 
+    def one(number: Array, partition: Array | None, own: object) -> tuple[State, Trial | None]:
+        key = jax.random.fold_in(as_key(task.key), number)
+        posterior = own if start.own else start.posterior
+        if posterior is None:
+            posterior = starts.start(model, sample, key, partition)
+        posterior = cast_floats(posterior, dtype)
+        sums = lambda: block_totals(model, model.prepare(posterior), Block.of(sample))
+        totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(sums))
+        elbo = jnp.asarray(-jnp.inf, dtype)
+        memory = task.plan.rule.memory(model, posterior, elbo, key)
+        state = State(posterior, elbo, jnp.int32(-1), jnp.int32(0), totals, memory)
+        return state, Trial.none(state, start.births) if task.plan.merging else None
 
-def first_run(
-    plan: Plan, sample: Data, start: Start, states: State, trials: Trial | None, xp: ModuleType
-) -> Run:
+    own = start.posterior if start.own else None
+    state, trial = each_restart(one, start.is_stack())(start.numbers, partition, own)
     return Run(
-        states=states,
-        trials=trials,
-        sample=sample if plan.merging else None,
-        status=xp.full(plan.restarts, RUNNING, np.int32),
-        history=xp.zeros((plan.restarts, plan.max_steps), sample.y.dtype),
-        clock=xp.asarray(-1, np.int32),
-        key=xp.asarray(start.key),
+        state,
+        trial,
+        status=jnp.full(shape, RUNNING, jnp.int32),
+        due=jnp.zeros(shape, bool),
+        reach=jnp.full(shape, jnp.inf, dtype),
+        history=jnp.zeros((*shape, task.plan.window), dtype),
+        clock=jnp.int32(-1),
     )
 
 
-def from_sample(plan: Plan, model: Model, sample: Data, start: Start) -> Run:
-    numbers = start.first_restart + jnp.arange(plan.restarts, dtype=jnp.int32)
-    stacked = each_restart(lambda number: first_state(plan, model, sample, start, number), numbers)
-    return first_run(plan, sample, start, *stacked, jnp)
-
-
-def with_totals(plan: Plan, model: Model, source: Source, run: Run) -> Run:
+def with_totals(task: Task, source: Source, run: Run) -> Run:
     """`run` after the only sweep that a `single_pass` model needs. Others are left as they are."""
-    if not model.single_pass or plan.batch_size is not None:
+    if not task.model.single_pass or task.plan.batch_size is not None:
         return run
-    model = cast_floats(model, source.dtype)
-    totals = each_restart(lambda p: measure(model, source, p), run.states.posterior)
-    return run.replace(states=run.states.replace(totals=totals))
+    return run.replace(state=_with_totals(task.model, source, run.state))
 
 
-def begin(plan: Plan, model: Model, source: Source, start: Start) -> Run:
-    run = from_sample(plan, model, source.sample(model.sample_size()), start)
-    return with_totals(plan, model, source, run)
+@whole_if_resident()
+def _with_totals(model: Model, source: Source, state: State) -> State:
+    return state.replace(totals=measure(model, source, state.posterior, state.is_stack()))
+
+
+def measured(task: Task, source: Source, run: Run) -> Run:
+    """`run` at step 0, with its sums and its ELBO."""
+    if isinstance(source, Rows) and source.num_blocks is None:
+        return _measured(task, source, run)  # which, unlike the loop, has a gradient
+    return loop.steps(task, source, with_totals(task, source, run), np.zeros((), np.int32))
+
+
+@jit()
+def _measured(task: Task, rows: Rows, run: Run) -> Run:
+    one = functools.partial(task.plan.rule.measured, task.model, rows)
+    return run.replace(state=each_restart(one, run.state.is_stack())(run.state))

@@ -15,15 +15,17 @@ from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding
 from vbdr._base.programs import jit
-from vbdr.data import Data, on_disk
-from vbdr.engine import arguments, loop, starts
-from vbdr.engine.beginning import Start, begin
-from vbdr.engine.host.checkpoint import Checkpoint
-from vbdr.engine.host.driver import drive, on_one_cpu, stages_of
+from vbdr._base.pytree import cast_floats
+from vbdr.data import Data
+from vbdr.engine import arguments, driver, planning, starts
+from vbdr.engine.beginning import Start
+from vbdr.engine.checkpoint import Checkpoint
+from vbdr.engine.ending import best_of
+from vbdr.engine.growth import grow
 from vbdr.engine.implicit import differentiable
+from vbdr.engine.loop import LAP, Task
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.stream import Stream
 from vbdr.engine.rules.base import Rule
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Outcome, Posterior, Result, Status
@@ -101,34 +103,37 @@ def fit(
     fresh = posterior is None and responsibilities is None
     if restarts is None:
         restarts = model.default_restarts if fresh else 1
-    first, restarts = _numbered(restarts)
+    numbers = _numbered(restarts)
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
-    max_steps = checks.count("max_steps", max_steps)
-    rule = loop.choose_rule(model, accelerate, max_steps, batch_size, schedule)
-    plan = loop.Plan(rule, restarts, max_steps, batch_size if rule.wants_minibatches() else None)
+    max_steps = arguments.step_limit(max_steps, len(numbers))
+    rule = planning.choose_rule(model, accelerate, max_steps, batch_size, schedule)
     tol, key = checks.given("tol", tol, or_zero=True), arguments.random_key(key, fresh)
     if not merge_margin >= 0:
         raise ValueError(f"merge_margin must be zero or more, got {merge_margin!r}.")
     traced = is_traced(model, key, tol, posterior, responsibilities) or under_trace()
+    traced = traced or (isinstance(data, Data) and is_traced(data))
+    plan = planning.plan_of(model, rule, batch_size, max_steps if traced else LAP)
+    options = block_size, len(numbers), mesh, traced
     if responsibilities is not None:
         assigned = starts.assigned(model, data, responsibilities, posterior)
-        rows = _open_source(plan, model, assigned, None, block_size, mesh, traced)
+        rows = planning.open_source(plan, model, assigned, None, *options)
         posterior = starts.from_responsibilities(model, rows, key)
-    source = _open_source(plan, model, data, posterior, block_size, mesh, traced)
-    plan = loop.with_merges(plan, model)
-    start = Start(jax.random.key_data(key), posterior, np.int32(first), np.float32(merge_margin))
+    source = planning.open_source(plan, model, data, posterior, *options)
+    task = planning.task_of(plan, model, source.dtype, key, tol, max_steps, merge_margin)
+    start = Start(np.array(numbers, np.int32), posterior)
 
-    if traced or is_traced(source):
-        if progress or checkpoint is not None or isinstance(source, Stream):
+    if traced:
+        if progress or checkpoint is not None or not isinstance(source, Rows):
             raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
-        ends = _restarts(plan, *lax.stop_gradient((model, source, start, tol)))
+        ends = _restarts(*lax.stop_gradient((task, source, start)))
         return _best_of(differentiable(rule, model, source, ends))
 
     saver = None
     if checkpoint is not None:
-        saver = Checkpoint(checkpoint, checkpoint_interval, plan, model, source, start, tol)
-    result = drive(plan, model, source, start, tol, block_size, progress, saver)
+        saver = Checkpoint(checkpoint, checkpoint_interval, task, source, start)
+    drive = driver.Driver(progress, saver)
+    result = driver.led_from_python(source, lambda: best_of(grow(drive, task, source, start)))
     if warn and (advice := advice_for(rule, Status(int(jax.device_get(result.status))), tol)):
         warnings.warn(f"The fit {advice}", RuntimeWarning, stacklevel=3)
     return result
@@ -136,20 +141,18 @@ def fit(
 
 def compile_ahead(model: Model, data: Data) -> None:
     """On a CPU, begin to compile `fit` for this model, and for rows with these columns."""
-    rows = arguments.checked_rows(model, data)
-    if on_one_cpu(rows):
-        plan = loop.with_merges(loop.Plan(loop.choose_rule(model), 1, 1), model)
-        with stages_of(plan, model, rows, Start(np.zeros(2, np.uint32)), None):
-            pass
+    plan = planning.plan_of(model, planning.choose_rule(model))
+    source = planning.open_source(plan, model, data)
+    task = planning.task_of(plan, model, source.dtype, arguments.random_key(None, False))
+    driver.led_from_python(source, lambda: driver.set_up(task, source, Start.alone())[2])
 
 
-def _numbered(restarts: int | range) -> tuple[int, int]:
-    """The first restart's number, and how many there are."""
+def _numbered(restarts: int | range) -> range:
     if not isinstance(restarts, range):
-        return 0, checks.count("restarts", restarts)
+        return range(checks.count("restarts", restarts))
     if not restarts or restarts.start < 0 or restarts.step != 1:
         raise ValueError(f"restarts must count up by one from 0 or more, got {restarts}.")
-    return restarts.start, len(restarts)
+    return restarts
 
 
 def advice_for(rule: Rule, status: Status, tol: float | Values) -> str | None:
@@ -157,38 +160,10 @@ def advice_for(rule: Rule, status: Status, tol: float | Values) -> str | None:
     return None if asked_for else rule.advice(status) or _ADVICE.get(status)
 
 
-def _open_source(
-    plan: loop.Plan,
-    model: Model[Posterior],
-    data: Data | Iterable[Data],
-    posterior: Posterior | None,
-    block_size: int | None,
-    mesh: Mesh | None,
-    traced: bool,
-) -> Rows | Stream:
-    def as_rows(batch: Data) -> Rows:
-        return arguments.checked_rows(
-            model, batch, posterior, block_size, plan.restarts, mesh, traced
-        )
-
-    whole = traced or mesh is not None or not plan.rule.can_stream()
-    if not isinstance(data, Data) or (on_disk(data) and not whole):
-        if mesh is not None:
-            raise ValueError("mesh needs rows in memory: give each process a Data of its own rows.")
-        if not plan.rule.can_stream():
-            raise ValueError(f"{type(model).__name__} can only stream with batch_size.")
-        return Stream(data, lambda batch: arguments.check_rows(model, batch, posterior), as_rows)
-    rows = as_rows(data)
-    if mesh is None:
-        arguments.check_some_weight(rows.data)
-    return rows
+@jit()
+def _restarts(task: Task, rows: Rows, start: Start) -> Outcome:
+    task = task.replace(model=cast_floats(task.model, rows.dtype))
+    return grow(driver.in_program, task, rows, start)
 
 
-@jit(1)
-def _restarts(plan: loop.Plan, model: Model, rows: Rows, start: Start, tol: Array) -> Outcome:
-    run, last = begin(plan, model, rows, start), plan.max_steps
-    run = loop.advance(plan, model, rows, run, tol, last, last)
-    return loop.finish(plan, model, rows, run).restarts
-
-
-_best_of = jit()(loop.best_of)
+_best_of = jit()(best_of)

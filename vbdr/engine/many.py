@@ -13,12 +13,14 @@ from vbdr._base import checks, platform, pool
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.placement import any_sharding, home_of, on_device_of
 from vbdr._base.programs import jit
+from vbdr._base.pytree import cast_floats
 from vbdr.data import Data, in_memory, layout
-from vbdr.engine import arguments, beginning, loop
+from vbdr.engine import arguments, beginning, ending, loop, planning
 from vbdr.engine.fit import advice_for
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import pad_on_host
+from vbdr.engine.rows.source import take
 from vbdr.engine.rules.trials import PERIOD
 from vbdr.engine.state import Posterior, Result, Status
 
@@ -59,14 +61,16 @@ def fit_many(
     if is_traced(model, datasets, key, tol):
         raise ValueError("fit_many cannot run under jit, vmap or grad. Use jax.vmap of fit there.")
     restarts = checks.count("restarts", model.default_restarts if restarts is None else restarts)
-    max_steps = checks.count("max_steps", max_steps)
+    max_steps = arguments.step_limit(max_steps, restarts)
     tolerance = np.asarray(checks.given("tol", tol, or_zero=True))
-    plan = loop.Plan(loop.choose_rule(model, accelerate, max_steps), restarts, max_steps)
+    rule = planning.choose_rule(model, accelerate, max_steps)
+    plan = planning.plan_of(model, rule, window=max_steps)
     keys = jax.device_get(jax.random.key_data(jax.random.split(key, len(datasets))))
     results: dict[int, Result] = {}
     for indices, example in _alike(model, datasets, restarts):
         group = [datasets[index] for index in indices]
-        found = _fit_alike(plan, model, example, group, keys[indices], tolerance)
+        task = planning.task_of(plan, model, example.dtype, key, tolerance, max_steps)
+        found = _fit_alike(task, restarts, example, group, keys[indices])
         results.update(zip(indices, found, strict=True))
     ordered = [results[index] for index in range(len(datasets))]
     statuses = [int(result.status) for result in ordered]
@@ -105,22 +109,17 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
 
 
 def _fit_alike(
-    plan: loop.Plan,
-    model: Model,
-    example: Rows,
-    datasets: list[Data],
-    keys: np.ndarray,
-    tol: np.ndarray,
+    task: loop.Task, restarts: int, example: Rows, datasets: list[Data], keys: np.ndarray
 ) -> list[Result]:
-    plan, on_cpu = loop.with_merges(plan, model), platform.on_cpu(example)
+    model, on_cpu = task.model, platform.on_cpu(example)
     swept = min(example.num_rows, example.block_size) * model.row_cost(example.data)
-    cost = plan.restarts * (swept + 16 * model.state_cost(example.data))
+    cost = restarts * (swept + 16 * model.state_cost(example.data))
     # A call holds `_CALL` times as many problems, so they take a traced call's smaller share.
     room = platform.working_numbers(example, example.dtype.itemsize, traced=True)
     width = int(np.clip((2**17 if on_cpu else room) // cost, 1, 32 if on_cpu else 4096))
     width = 1 << min(width, len(datasets)).bit_length() >> 1
     size = min(_CALL * width, 1 << (len(datasets) - 1).bit_length())
-    model, tol = on_device_of(example, (model, tol.astype(example.dtype)))
+    task = on_device_of(example, task)
 
     def call(first: int) -> list[Result]:
         some = datasets[first : first + size]
@@ -129,7 +128,7 @@ def _fit_alike(
             example, (np.resize(keys[first : first + size], (size, 2)), np.int32(len(some)))
         )
         leaves, structure = jax.tree.flatten(
-            jax.device_get(_fit(plan, width, model, rows, tol, *own))
+            jax.device_get(_fit(restarts, width, task, rows, *own))
         )
         return [
             jax.tree.unflatten(structure, [a[i, ...] for a in leaves]) for i in range(len(some))
@@ -156,30 +155,36 @@ def _stacked(datasets: list[Data], example: Rows, size: int) -> Data:
 
 @jit(2)
 def _fit(
-    plan: loop.Plan, width: int, model: Model, rows: Rows, tol: Array, keys: Array, count: Array
+    restarts: int, width: int, task: loop.Task, rows: Rows, keys: Array, count: Array
 ) -> Result:
     """Step the first `width` unfinished problems for a lap, until none of `count` is left."""
+    task = task.replace(model=cast_floats(task.model, rows.dtype))
+    start = beginning.Start(np.arange(restarts, dtype=np.int32))
+    own = lambda key, sample: task.replace(key=key, sample=sample)
 
-    def begin(problem: tuple[Rows, Array]) -> loop.Run:
-        return beginning.begin(plan, model, problem[0], beginning.Start(problem[1]))
+    def begin(problem: tuple[Rows, Array]) -> tuple[Data, loop.Run]:
+        rows, key = problem
+        sample = rows.sample(task.model.sample_size())
+        run = beginning.begin(own(key, sample), start if restarts > 1 else start.of(0))
+        return sample, beginning.with_totals(task, rows, run)
 
     def waiting(runs: loop.Run) -> Array:
-        unfinished = jax.vmap(lambda run: loop.unfinished(run, plan.max_steps))(runs)
+        unfinished = jax.vmap(lambda run: loop.unfinished(run, task.max_steps))(runs)
         return unfinished & (jnp.arange(len(keys)) < count)
 
-    def advance(rows: Rows, run: loop.Run) -> loop.Run:
+    def advance(key: Array, sample: Data, rows: Rows, run: loop.Run) -> loop.Run:
         # A review of merges costs the whole batch, so laps end where all can share the next one.
-        until = jnp.minimum((run.clock.clip(0) // PERIOD + 1) * PERIOD, plan.max_steps)
-        return loop.advance(plan, model, rows, run, tol, until, plan.max_steps)
+        until = jnp.minimum((run.clock.clip(0) // PERIOD + 1) * PERIOD, task.max_steps)
+        return loop.advance(own(key, sample), rows, run, until)
 
     def lap(runs: loop.Run) -> loop.Run:
         chosen = jnp.argsort(~waiting(runs), stable=True)[:width]
-        moved = jax.vmap(advance)(*jax.tree.map(lambda array: array[chosen], (rows, runs)))
+        moved = jax.vmap(advance)(*take((keys, samples, rows, runs), chosen))
         put = lambda whole, part: whole.at[chosen].set(part, unique_indices=True)
         return jax.tree.map(put, runs, moved)
 
     split = lambda array: array.reshape(len(keys) // width, width, *array.shape[1:])
-    batches = jax.tree.map(split, (rows, keys))
-    runs = jax.tree.map(lambda a: lax.collapse(a, 0, 2), lax.map(jax.vmap(begin), batches))
+    begun = lax.map(jax.vmap(begin), jax.tree.map(split, (rows, keys)))
+    samples, runs = jax.tree.map(lambda array: lax.collapse(array, 0, 2), begun)
     runs = lax.while_loop(lambda runs: waiting(runs).any(), lap, runs)
-    return jax.vmap(lambda rows, run: loop.finish(plan, model, rows, run))(rows, runs)
+    return jax.vmap(lambda run: ending.best_of(ending.completed(ending.as_stack(run))))(runs)

@@ -161,6 +161,32 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
         """
         return posterior, jnp.asarray(False)
 
+    def first_rows(self, data: Data) -> int | None:
+        """The least number of rows that a fit of many may begin on. None is for all of them.
+
+        A model that gives a number must have merges, `row_scores` and `propose_birth`.
+        """
+        return None
+
+    def row_scores(self, prepared: Prepared, block: Block) -> Float[Array, " N"]:
+        """How well each row is explained: about its log density."""
+        raise self._not_a_mixture()
+
+    def propose_birth(
+        self,
+        posterior: Posterior,
+        statistics: Sums,
+        sizes: Float[Array, " K"],
+        sample: Block,
+        worst: Block,
+    ) -> tuple[Posterior, Array]:
+        """The posterior with an empty component put to work, and whether that promises a gain.
+
+        `statistics` and the components' `sizes` are over all rows. `worst` holds the rows with the
+        lowest `row_scores`, the lowest first. It goes on trial, as a merge does.
+        """
+        return posterior, jnp.asarray(False)
+
     def sample_size(self) -> int:
         """How many rows `start` wants."""
         return 1024

@@ -9,17 +9,17 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base.placement import on_device_of
-from vbdr._base.programs import jit
+from vbdr._base.programs import jit, size_of
 from vbdr._base.pytree import assemble, cast_floats
 from vbdr._base.row_checks import count_where, is_readable
 from vbdr._base.settings import between_programs
 from vbdr.block import Block
 from vbdr.data import ASSIGNED, Data, design_rows, working_dtype
 from vbdr.engine.model import Model
-from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.source import Source
-from vbdr.engine.rows.sweep import measure, with_weights
-from vbdr.engine.state import Posterior
+from vbdr.engine.rows.memory import whole_if_resident
+from vbdr.engine.rows.source import Source, with_weights
+from vbdr.engine.rows.sweep import measure
+from vbdr.engine.state import Posterior, Totals
 
 _ROUNDING = 0.02  # of a row's sum, which allows for probabilities printed to two places
 
@@ -83,18 +83,23 @@ def _weights_where_known(
 
 def from_responsibilities(model: Model[Posterior], source: Source, key: Array) -> Posterior:
     """`source` holds the rows that `assigned` gave."""
-    if isinstance(source, Rows):
-        return _compiled(*on_device_of(source, (model, key)), source)
     with between_programs():
-        return _started_and_updated(model, key, source)
+        model, key = on_device_of(source, (cast_floats(model, source.dtype), key))
+        return _started_and_updated(model, source, key)
 
 
-def _started_and_updated(model: Model[Posterior], key: Array, source: Source) -> Posterior:
+@whole_if_resident()
+def _started_and_updated(model: Model[Posterior], source: Source, key: Array) -> Posterior:
     """The update reads every row, since the sample can miss a rare component."""
-    model = cast_floats(model, source.dtype)
-    first = model.start(Block.of(source.sample(model.sample_size())), key)
-    totals = measure(model, source, first)
-    return model.update(first, totals.sums, jnp.ones_like(totals.weight))
+    first = _started(model, source.sample(model.sample_size()), key)
+    return _updated(model, first, measure(model, source, first))
 
 
-_compiled = jit()(_started_and_updated)
+@jit(work=size_of)
+def _started(model: Model[Posterior], sample: Data, key: Array) -> Posterior:
+    return model.start(Block.of(sample), key)
+
+
+@jit(work=size_of)
+def _updated(model: Model[Posterior], posterior: Posterior, totals: Totals) -> Posterior:
+    return model.update(posterior, totals.sums, jnp.ones_like(totals.weight))

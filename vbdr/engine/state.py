@@ -1,8 +1,10 @@
 """The values that pass between steps, and out of a fit."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, Generic
 
+import jax
 from jax import Array
 from jaxtyping import Float, Int
 from typing_extensions import TypeVar
@@ -33,7 +35,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     #: The ELBO is NaN or infinite: bad input under `jit`, or overflow.
     NOT_FINITE = 3
-    #: A restart was stopped because it could not catch up with one that had converged.
+    #: A restart was stopped because another was too far ahead, or went on to more rows without it.
     OVERTAKEN = 4
     #: From `vbdr.status` only: a further step may still gain.
     RUNNING = -1
@@ -67,6 +69,14 @@ class State(Pytree, Generic[Posterior, Memory]):
     num_refused: Int[Array, " *batch"]
     totals: Totals
     memory: Memory
+
+    def is_stack(self) -> bool:
+        """Whether it holds several restarts, along a first axis."""
+        return self.elbo.ndim > 0
+
+
+def each_restart(function: Callable[..., Any], stack: bool) -> Callable[..., Any]:
+    return jax.vmap(function) if stack else function
 
 
 class Outcome(Pytree, Generic[Posterior]):

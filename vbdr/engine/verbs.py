@@ -1,6 +1,5 @@
 """The pure functions of a fitting loop. Each checks its arguments and calls compiled code."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -14,17 +13,16 @@ from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, in_memory
-from vbdr.engine import arguments, starts
-from vbdr.engine.beginning import Start, first_state
-from vbdr.engine.host.driver import first_measured, on_one_cpu
-from vbdr.engine.loop import Plan, choose_rule, with_merges
+from vbdr.engine import arguments, beginning, driver, planning, starts
+from vbdr.engine.beginning import Start
+from vbdr.engine.loop import Task
 from vbdr.engine.model import Model
+from vbdr.engine.planning import choose_rule
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.padding import shareable
-from vbdr.engine.rows.sweep import measure, weights_of, with_weights
-from vbdr.engine.rules.ascent import Ascent
+from vbdr.engine.rows.pieces import Pieces
+from vbdr.engine.rows.source import with_weights
+from vbdr.engine.rows.sweep import measure, weights_of
 from vbdr.engine.rules.base import Rule, remeasured
-from vbdr.engine.rules.networks import TrainAndAscend
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Posterior, State, Status
 from vbdr.predictive.stacking import over_stack
@@ -55,26 +53,33 @@ def init(
     (2, 2)
     """
     traced = is_traced(model, data, key, posterior, responsibilities) or under_trace()
-    rows = arguments.checked_rows(model, data, posterior, block_size, traced=traced)
-    arguments.check_some_weight(rows.data)
+    checks.instance("model", model, Model)
+    checks.instance("data", data, Data)
+    plan = planning.plan_of(model, choose_rule(model))
+    opened = lambda data, posterior: planning.open_source(
+        plan, model, data, posterior, block_size, traced=traced
+    )
+    source = opened(data, posterior)
     key = arguments.random_key(key, posterior is None and responsibilities is None)
     if responsibilities is not None:
         assigned = starts.assigned(model, data, responsibilities, posterior)
-        posterior = starts.from_responsibilities(
-            model, arguments.checked_rows(model, assigned, None, block_size, traced=traced), key
-        )
-    rule, start = choose_rule(model), Start(jax.random.key_data(key), posterior)
-    if not traced and isinstance(rule, Ascent | TrainAndAscend) and on_one_cpu(rows):
-        return first_measured(with_merges(Plan(rule, 1, 1), model), model, rows, start, block_size)
-    model, start = on_device_of(rows, (model, start))
-    return _init(rule, model, shareable(rows), start)
+        posterior = starts.from_responsibilities(model, opened(assigned, None), key)
+    task, start = planning.task_of(plan, model, source.dtype, key), Start.alone(posterior)
+    if traced:
+        return _init(task, source, start)
+
+    def first_state() -> State[Posterior]:
+        own, rows, [alone] = driver.set_up(task, source, start, isinstance(source, Pieces))
+        return beginning.measured(own, rows, beginning.begin(own, alone)).state
+
+    return driver.led_from_python(source, first_state)
 
 
-@jit(1)
-def _init(rule: Rule, model: Model[Posterior], rows: Rows, start: Start) -> State[Posterior]:
-    sample = rows.sample(model.sample_size())
-    blank = first_state(Plan(rule, 1, 1), model, sample, start, start.first_restart)[0]
-    return rule.measured(cast_floats(model, rows.dtype), rows, blank)
+@jit()
+def _init(task: Task, rows: Rows, start: Start) -> State:
+    model = cast_floats(task.model, rows.dtype)
+    task = task.replace(model=model, sample=rows.sample(model.sample_size()))
+    return beginning.measured(task, rows, beginning.begin(task, start.of(0))).state
 
 
 @any_sharding

@@ -23,10 +23,14 @@ from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.softmax import SoftmaxGate
+from vbdr.models.births import best_newborn, gate_with_newborn
 from vbdr.models.merging import merge_targets
 from vbdr.models.starts.search import PilotSearch
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.mixture import StudentMixture
+
+_ROWS_PER_COEFFICIENT = 16  # in the sample that a large fit begins on
+_LEAST_BIRTH = 8.0  # nats
 
 OfGate = TypeVar("OfGate", default=Any)
 OfExperts = TypeVar("OfExperts", default=Any)
@@ -175,6 +179,35 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         found = (targets != jnp.arange(count)).any()
         merge = lambda q: gate.merge(q, sample, targets)
         return posterior.replace(gate=lax.cond(found, merge, lambda q: q, posterior.gate)), found
+
+    def first_rows(self, data: Data) -> int | None:
+        try:
+            self.check_minibatches()
+        except ValueError:  # then no sample can stand for the rows
+            return None
+        widest = max(*design_widths(data), data.y.size // data.num_rows)
+        return max(self.sample_size(), _ROWS_PER_COEFFICIENT * self.state_cost(data) // widest)
+
+    def row_scores(self, prepared: MixturePosterior, block: Block) -> Float[Array, " N"]:
+        normaliser = softmax_and_lse(self.parts()[1].logits(prepared.gate, block))[1]
+        return self._assign(prepared, block)[1] - normaliser
+
+    def propose_birth(
+        self,
+        posterior: MixturePosterior,
+        statistics: MixtureSums,
+        sizes: Float[Array, " K"],
+        sample: Block,
+        worst: Block,
+    ) -> tuple[MixturePosterior, Array]:
+        _, gate, experts = self.parts()
+        scores = self.row_scores(self.prepare(posterior), worst)
+        born, counts, gain = best_newborn(
+            experts, posterior.experts, statistics.experts, sizes, worst, scores
+        )
+        moved = gate_with_newborn(gate, posterior.gate, sample, worst, counts)
+        # The gain leaves out what the gate's new coefficients cost.
+        return MixturePosterior(moved, born), gain > _LEAST_BIRTH + worst.gate_x.width
 
     def recentre(
         self, statistics: MixtureSums, old: MixturePosterior, new: MixturePosterior

@@ -7,8 +7,8 @@ import pytest
 
 import vbdr
 from tests.support import approx, assert_never_falls, lines_data, run
-from vbdr.engine.rows.chunks import in_chunks
 from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.pieces import of_one_shape
 from vbdr.engine.rows.sweep import measure
 from vbdr.models.merging import merge_targets
 
@@ -81,9 +81,9 @@ def test_a_merge_that_lowers_the_elbo_is_undone(key):
     assert good.elbo == good.history[-1] > -1.2 * 4096
 
 
-def test_chunks_have_the_sums_of_their_rows(result):
+def test_pieces_have_the_sums_of_their_rows(result):
     sums = jax.jit(lambda rows: measure(MODEL, rows, result.posterior).sums.experts.gram)
     data = jax.tree.map(lambda array: np.asarray(array)[:700], DATA)
-    chunks = in_chunks(MODEL, data, 16)
-    assert len(chunks) == 3
-    np.testing.assert_allclose(sum(map(sums, chunks)), sums(Rows(data, 700)), atol=1e-3)
+    pieces = of_one_shape(MODEL, 16, data)
+    assert len(pieces) == 3
+    np.testing.assert_allclose(sum(map(sums, pieces)), sums(Rows(data, 700)), atol=1e-3)

@@ -109,7 +109,7 @@ def test_a_stream_a_sample_of_the_rows_and_a_batch_size(monkeypatch):
 
 
 def test_a_checkpoint_resumes_and_a_warm_start_is_no_worse(tmp_path, monkeypatch, capsys):
-    after_round, calls = vbdr.engine.host.networks.NetworkStepper._round, []
+    after_round, calls = networks._round, []
 
     def interrupted(*arguments):
         calls.append(None)
@@ -117,7 +117,7 @@ def test_a_checkpoint_resumes_and_a_warm_start_is_no_worse(tmp_path, monkeypatch
             raise KeyboardInterrupt
         return after_round(*arguments)
 
-    monkeypatch.setattr(vbdr.engine.host.networks.NetworkStepper, "_round", interrupted)
+    monkeypatch.setattr(networks, "_round", interrupted)
     options = {"checkpoint": tmp_path / "run", "checkpoint_interval": 0, "progress": True}
     with pytest.raises(KeyboardInterrupt):
         vbdr.fit(MODEL, DATA, KEY, **options)

@@ -1,7 +1,8 @@
 """Rows held on one device, or on a mesh."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +11,34 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float
 
+from vbdr._base import tiles
+from vbdr._base.numerics import Values, as_key
 from vbdr._base.platform import by_platform
 from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, static
+from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
-from vbdr.engine.rows.source import sample_positions
-from vbdr.engine.rows.sweep import sum_blocks, weights_of, with_weights
+from vbdr.engine.rows.source import Score, sample_on_host, sample_positions, take, with_weights
+from vbdr.engine.rows.sweep import sum_blocks, weights_of
 from vbdr.engine.state import Prepared, Sums
+
+_MINIBATCHES = 2**31 - 1  # folded into the key for their sake, as no restart's number is
 
 
 class Rows(Pytree):
     """Data on one device, or split by row over all the devices of `mesh`.
 
     With a `wide_block_size`, that one serves on an accelerator, and `block_size` on a CPU.
+    With `num_blocks`, the rest of `data` is room to spare. That count is no part of a program.
     """
 
     data: Data
     block_size: int = static()
     mesh: Mesh | None = static(default=None)
     wide_block_size: int | None = static(default=None)
+    num_blocks: Any = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -40,11 +48,15 @@ class Rows(Pytree):
     def num_rows(self) -> int:
         return self.data.num_rows
 
+    def example(self) -> Data:
+        return self.data
+
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
     ) -> Sums:
         def local(data: Data, shared: tuple[Model, Prepared]) -> Sums:
-            in_blocks = lambda size: lambda: sum_blocks(partial(function, *shared), data, size)
+            own = partial(function, *shared)
+            in_blocks = lambda size: partial(sum_blocks, own, data, size, self.num_blocks)
             if self.wide_block_size in (None, self.block_size) or data.num_rows <= self.block_size:
                 return self._sum(in_blocks(self.block_size)())
             return self._sum(
@@ -53,9 +65,33 @@ class Rows(Pytree):
 
         return self._on_shards(local, (model, argument), PartitionSpec())
 
-    def sample(self, size: int, shift: Array | None = None) -> Data:
-        """Padding, sharding and weights for repeats leave this, and so the whole fit, unchanged."""
+    def highest(
+        self, model: Model, score: Score, argument: object, size: int
+    ) -> tuple[Values, Data]:
+        def first(scores: Array, data: Data) -> tuple[Array, Data]:
+            scores, picks = lax.top_k(scores, min(size, len(scores)))
+            return scores, take(data, picks)
 
+        def local(data: Data, shared: tuple[Model, object]) -> tuple[Array, Data]:
+            of_rows = lambda rows: score(*shared, Block.of(rows))
+            found = first(map_rows(of_rows, data, model.row_cost(data)), data)
+            if self.mesh is None:
+                return found
+            return first(*lax.all_gather(found, self.mesh.axis_names, tiled=True))
+
+        return self._on_shards(local, (model, argument), PartitionSpec())
+
+    def sample(self, size: int, shift: Values | None = None) -> Data:
+        """Padding, sharding and weights for repeats leave this, and so the whole fit, unchanged."""
+        if self.mesh is None and tiles.suits(self.data, shift):
+            return sample_on_host(jax.device_get(self.data), size, shift)
+        return _sample(size, np.inf, self, shift)
+
+    def sampled(self, size: int, most_weight: float = np.inf) -> "Rows":
+        size += 0 if self.mesh is None else -size % self.mesh.size
+        return self.replace(data=_sample(size, most_weight, self, None))
+
+    def _sample(self, size: int, most_weight: float, shift: Array | None) -> Data:
         def local(data: Data, shift: Array | None) -> Data:
             # Rows without weights are counted. XLA would spend minutes adding up constant ones.
             running = None if data.weights is None else _running_total(data.weights)
@@ -78,23 +114,27 @@ class Rows(Pytree):
                 rows = jnp.take(array, picks, axis=0, mode="clip")
                 return self._sum(jnp.where(mine.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0))
 
-            return with_weights(jax.tree.map(pick, data), jnp.full(size, edges[-1] / size))
+            weights = jnp.full(size, jnp.minimum(edges[-1] / size, most_weight))
+            return with_weights(jax.tree.map(pick, data), weights)
 
         return self._on_shards(local, shift, PartitionSpec())
 
     def checksum(self) -> Array:
         return _checksum(self.data)
 
-    def minibatch(self, size: int, key: Array) -> "Rows":
+    def minibatch(self, size: int, key: Array, clock: Array) -> "Rows":
+        """Random rows, weighted up so that their sums estimate the sums over all rows."""
+
         def local(data: Data, key: Array) -> Data:
             count = size
             if self.mesh is not None:
                 key = jax.random.fold_in(key, lax.axis_index(self.mesh.axis_names))
                 count = -(-size // self.mesh.size)
             picks = jax.random.randint(key, (count,), 0, data.num_rows)
-            batch = jax.tree.map(lambda array: array[picks], data)
+            batch = take(data, picks)
             return with_weights(batch, weights_of(batch) * (data.num_rows / count))
 
+        key = jax.random.fold_in(jax.random.fold_in(as_key(key), _MINIBATCHES), clock + 1)
         return self.replace(data=self._on_shards(local, key, self._by_row))
 
     @property
@@ -113,6 +153,29 @@ class Rows(Pytree):
 
     def _sum(self, tree: Sums) -> Sums:
         return tree if self.mesh is None else lax.psum(tree, self.mesh.axis_names)
+
+
+def whole_if_resident(work: Callable[..., int] | None = None) -> Callable[[Callable], Callable]:
+    """For a function whose second argument is a source.
+
+    Over `Rows` it is one program. Over pieces Python runs it, so all it calls must be compiled.
+    """
+
+    def decorate(function: Callable) -> Callable:
+        whole = jit(work=work)(function)
+
+        @wraps(function)
+        def call(*given: object) -> object:
+            return (whole if isinstance(given[1], Rows) else function)(*given)
+
+        return call
+
+    return decorate
+
+
+@jit(2)
+def _sample(size: int, most_weight: float, rows: Rows, shift: Array | None) -> Data:
+    return rows._sample(size, most_weight, shift)
 
 
 def _running_total(weights: Float[Array, " N"]) -> Float[Array, " N"]:

@@ -13,7 +13,7 @@ from vbdr._base.programs import jit
 from vbdr._base.row_checks import is_readable
 from vbdr.data import Data
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.sweep import with_weights
+from vbdr.engine.rows.source import with_weights
 
 _MOST_PADDED = 2**21  # numbers; beyond this, compiling is cheaper than a padded copy
 

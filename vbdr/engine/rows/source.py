@@ -1,11 +1,12 @@
-"""What the engine asks of a source of rows. `memory.Rows` and `stream.Stream` are the two."""
+"""What the engine asks of a source of rows. `memory.Rows` and `pieces.Pieces` are the two."""
 
-from collections.abc import Callable, Iterable
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbdr._base.numerics import Values
 from vbdr._base.pytree import assemble
@@ -14,18 +15,12 @@ from vbdr.data import Data
 from vbdr.engine.model import Model
 from vbdr.engine.state import Prepared, Sums
 
-
-class Summable(Protocol):
-    """Rows that a step can sweep."""
-
-    def total(
-        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
-    ) -> Sums:
-        """Sum `function(model, argument, block)` over all rows."""
+Tree = TypeVar("Tree")
+Score = Callable[[Model, Any, Block], Float[Array, " N"]]
 
 
-class Source(Summable, Protocol):
-    """Rows that a fit can start from, sweep and draw minibatches of."""
+class Source(Protocol):
+    """Rows that a fit can start from and sweep."""
 
     @property
     def dtype(self) -> np.dtype: ...
@@ -33,17 +28,30 @@ class Source(Summable, Protocol):
     @property
     def num_rows(self) -> int: ...
 
-    def sample(self, size: int, shift: Array | None = None) -> Data:
+    def example(self) -> Data:
+        """The rows if they are in memory, or else one of them, for its shapes."""
+
+    def total(
+        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
+    ) -> Sums:
+        """Sum `function(model, argument, block)` over all rows."""
+
+    def highest(
+        self, model: Model, score: Score, argument: object, size: int
+    ) -> tuple[Values, Data]:
+        """The `size` highest of `score(model, argument, block)` in order, and their rows."""
+
+    def sample(self, size: int, shift: Values | None = None) -> Data:
         """`size` equally weighted rows, picked by cumulative weight.
 
         A `shift` between 0 and 1 moves the picks round, by that fraction of the total weight.
         """
 
+    def sampled(self, size: int, most_weight: float = np.inf) -> "Source":
+        """Such a sample as a source of its own, in which no row weighs over `most_weight`."""
+
     def checksum(self) -> object:
         """Arrays that change with any value of any row."""
-
-    def minibatch(self, size: int, key: Array) -> Summable:
-        """Random rows, weighted up so that their sums estimate the sums over all rows."""
 
 
 def sample_positions(size: int, shift: Values | None = None) -> Values:
@@ -57,9 +65,12 @@ def sample_positions(size: int, shift: Values | None = None) -> Values:
 def sample_on_host(data: Data, size: int, shift: Values | None = None) -> Data:
     """`Source.sample`, for rows in NumPy arrays."""
     weight = data.num_rows if data.weights is None else data.weights.sum(dtype=float)
-    # In slices, so that the running total needs no array as long as the data.
-    slices = (take(data, slice(at, at + 2**18)) for at in range(0, data.num_rows, 2**18))
-    return sample_of_batches(slices, weight, size, data.y.dtype, shift)
+    return sample_of_batches(slices(data), weight, size, data.y.dtype, shift)
+
+
+def slices(data: Data) -> Iterator[Data]:
+    """So that a running total needs no array as long as the data."""
+    return (take(data, slice(at, at + 2**18)) for at in range(0, data.num_rows, 2**18))
 
 
 def sample_of_batches(
@@ -76,13 +87,16 @@ def sample_of_batches(
         mine = targets[(targets >= before) & (targets < running[-1])]
         picked.append(take(batch, np.searchsorted(running, mine, side="right")))
         before = running[-1]
-    sample = join(picked)
-    return assemble(Data, vars(sample) | {"weights": np.full(size, weight / size, dtype)})
+    return with_weights(join(picked), np.full(size, weight / size, dtype))
 
 
-def take(data: Data, index: slice | np.ndarray) -> Data:
-    return jax.tree.map(lambda array: array[index], data)
+def with_weights(data: Data, weights: Values) -> Data:
+    return assemble(type(data), {**vars(data), "weights": weights})
 
 
-def join(batches: list[Data]) -> Data:
+def take(rows: Tree, index: slice | Values) -> Tree:
+    return jax.tree.map(lambda array: array[index], rows)
+
+
+def join(batches: list[Tree]) -> Tree:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *batches)

@@ -1,38 +1,33 @@
 """Rows that are read a batch at a time, from a memory map or any re-iterable source."""
 
-import functools
-import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbdr._base.programs import jit
-from vbdr.block import Block
 from vbdr.data import Data, in_memory, layout, left_on_host
-from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.padding import bucket, pad_on_host, pad_rows
-from vbdr.engine.rows.source import join, sample_of_batches, take
-from vbdr.engine.rows.sweep import add_compensated, with_weights
-from vbdr.engine.state import Prepared, Sums
+from vbdr.engine.rows.padding import bucket, pad_on_host
+from vbdr.engine.rows.pieces import Cut, Pieces
+from vbdr.engine.rows.source import join, take, with_weights
 
 _MAPPED_BATCH_BYTES = 2**24
 _END = object()
 
 
-class Stream:
-    """A `Source` that holds one batch at a time."""
+class Stream(Pieces):
+    """It holds one batch at a time. `as_rows` puts a minibatch on its device."""
 
     def __init__(
         self,
         source: Data | Iterable[Data],
         check: Callable[[Data], None],
         as_rows: Callable[[Data], Rows],
+        cut: Cut,
     ) -> None:
+        super().__init__(cut)
         if not isinstance(source, Data) and not isinstance(source, Iterable):
             raise TypeError(
                 f"data must be a Data or an iterable of Data, got {type(source).__name__}."
@@ -51,7 +46,7 @@ class Stream:
             layouts.add(layout(batch))
             self.num_rows += batch.num_rows
             self.weight += batch.weights.sum(dtype=float)
-            self.dtype = batch.y.dtype
+            self.dtype, self._example = batch.y.dtype, take(batch, np.arange(1))
         if len(layouts) > 1:
             raise ValueError("The batches of data differ in their columns or floating type.")
         if self.weight == 0:
@@ -95,37 +90,20 @@ class Stream:
                 "Every pass must give the same rows."
             )
 
-    def _pass_on_host(self) -> Iterator[Data]:
+    def example(self) -> Data:
+        return self._example
+
+    def batches(self) -> Iterator[Data]:
         return map(_weighted_on_host, self._pass())
 
-    def total(
-        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
-    ) -> Sums:
-        total = lost = None
-        for batch in self._pass():
-            rows = self._as_rows(pad_rows(batch, bucket(batch.num_rows)))
-            sums = _total(rows, model, function, argument)
-            if total is None:
-                total, lost = sums, jax.tree.map(jnp.zeros_like, sums)
-            else:
-                # Waiting keeps queued batches from piling up in memory.
-                total, lost = _add(jax.block_until_ready(total), lost, sums)
-        return cast(Sums, total)  # there was a batch, or the stream would not have opened
+    def _pieces(self) -> Iterator[list[Rows]]:
+        return map(self._cut, self._pass())
 
-    def sample(self, size: int, shift: Array | None = None) -> Data:
-        batches, shift = self._pass_on_host(), jax.device_get(shift)
-        return sample_of_batches(batches, self.weight, size, self.dtype, shift)
-
-    def checksum(self) -> list[int]:
-        sums: dict[int, int] = {}
-        for batch in self._pass_on_host():
-            for index, array in enumerate(jax.tree.leaves(batch)):
-                sums[index] = zlib.crc32(array.tobytes(), sums.get(index, 0))
-        return list(sums.values())
-
-    def minibatch(self, size: int, key: Array) -> "_Minibatch":
+    def minibatch(self, size: int, key: Array, clock: Array) -> Rows:
         if isinstance(self._source, Data):
-            generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            generator = np.random.default_rng(
+                [*jax.device_get(key), int(jax.device_get(clock)) + 1]
+            )
             batch = pad_on_host(
                 self._load(np.sort(generator.integers(self.num_rows, size=size))), size
             )
@@ -133,38 +111,17 @@ class Stream:
             self._queue = self._queue or self._cycle(size)
             batch = next(self._queue)
         scaled = with_weights(batch, batch.weights * (self.num_rows / size))
-        return _Minibatch(self._as_rows(scaled))
+        return self._as_rows(scaled)
 
     def _cycle(self, size: int) -> Iterator[Data]:
         held: Data | None = None
         while True:
-            for batch in self._pass_on_host():
+            for batch in self.batches():
                 held = batch if held is None else join([held, batch])
                 while held.num_rows >= size:
                     yield take(held, slice(size))
                     held = take(held, slice(size, None))
 
 
-class _Minibatch:
-    def __init__(self, rows: Rows) -> None:
-        self.rows, self.total = rows, functools.partial(_total, rows)
-
-
 def _weighted_on_host(batch: Data) -> Data:
     return pad_on_host(batch, batch.num_rows)
-
-
-def _total(
-    rows: Rows, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
-) -> Sums:
-    return _compiled_total(function, rows, model, argument)
-
-
-@jit(1)
-def _compiled_total(
-    function: Callable[[Model, Prepared, Block], Sums], rows: Rows, model: Model, argument: Prepared
-) -> Sums:
-    return rows.total(model, function, argument)
-
-
-_add = jit()(add_compensated)

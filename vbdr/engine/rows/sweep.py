@@ -5,17 +5,16 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from vbdr._base.programs import jit
-from vbdr._base.pytree import assemble
-from vbdr.block import Block
+from vbdr._base.programs import jit, size_of
+from vbdr.block import Block, design_widths
 from vbdr.data import Data
 from vbdr.engine.model import Model
-from vbdr.engine.rows.source import Summable
-from vbdr.engine.state import Posterior, Prepared, Sums, Totals
+from vbdr.engine.rows.source import Source
+from vbdr.engine.state import Posterior, Prepared, Sums, Totals, each_restart
 
 _CACHED_NUMBERS, _LONGEST_CACHED = 3 * 2**19, 2**13
 # Rows. Launches cost little by then, and one product's float32 sum would lose digits over more.
@@ -35,48 +34,56 @@ def least_block_size(model: Model, data: Data) -> int:
     return 1 << (model.state_cost(data) // model.row_cost(data)).bit_length()
 
 
-def with_weights(data: Data, weights: Array | np.ndarray) -> Data:
-    return assemble(type(data), {**vars(data), "weights": weights})
+def work(model: Model, data: Data) -> int:
+    """About how many numbers one restart's step touches."""
+    factorised = model.state_cost(data) * design_widths(data)[0] // 8
+    return data.num_rows * model.row_cost(data) + factorised
 
 
 def weights_of(data: Data) -> Float[Array, " N"]:
     return jnp.ones(data.num_rows, data.y.dtype) if data.weights is None else data.weights
 
 
-def sum_blocks(function: Callable[[Block], Sums], data: Data, block_size: int) -> Sums:
-    """Sum `function` over blocks. Memory is set by the block, in reverse mode too."""
+def sum_blocks(
+    function: Callable[[Block], Sums], data: Data, size: int, in_use: Array | None = None
+) -> Sums:
+    """Sum `function` over blocks. Memory is set by the block, in reverse mode too.
+
+    With `in_use` it reads only so many whole blocks, and has no reverse mode.
+    """
     num_rows = data.num_rows
-    num_blocks = -(-num_rows // block_size)
-    if num_blocks == 1:
-        return function(Block.of(data))
-    size = min(block_size, -(-num_rows // (16 * num_blocks)) * 16)
     num_blocks = -(-num_rows // size)
+    if in_use is None:
+        if num_blocks == 1:
+            return function(Block.of(data))
+        size = min(size, -(-num_rows // (16 * num_blocks)) * 16)
+        num_blocks = -(-num_rows // size)
 
     def block_sums(index: Array) -> Sums:
         # The last block slides back to fit, and its repeated rows lose their weight. Padding
         # would copy the data.
-        first = jnp.minimum(index * size, num_rows - size)
-        rows = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), data)
-        block = Block.of(rows)
+        first = jnp.minimum(index * size, num_rows - size) if num_rows % size else index * size
+        cut = lambda a: lax.dynamic_slice_in_dim(a, first, size, allow_negative_indices=False)
+        block = Block.of(jax.tree.map(cut, data))
         if num_rows % size:
             fresh = jnp.arange(size) >= index * size - first
             block = dataclasses.replace(block, weights=block.weights * fresh)
         return function(block)
 
-    def accumulate(carry: tuple[Sums, Sums], index: Array) -> tuple[tuple[Sums, Sums], None]:
-        sums = jax.checkpoint(block_sums, prevent_cse=False)(index)
-        return add_compensated(*carry, sums), None
+    def accumulate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Kahan's sum: over thousands of blocks, float32 rounding would hide the ELBO's gains."""
+        total, lost = carry
+        term = ravel_pytree(jax.checkpoint(block_sums, prevent_cse=False)(index))[0] - lost
+        grown = total + term
+        return grown, lax.stop_gradient(grown - total - term)
 
+    # As one vector, the sums are added by one kernel.
     shapes = jax.eval_shape(block_sums := jax.jit(block_sums, inline=True), jnp.int32(0))
-    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    return lax.scan(accumulate, (zeros, zeros), jnp.arange(num_blocks, dtype=jnp.int32))[0][0]
-
-
-def add_compensated(total: Sums, lost: Sums, term: Sums) -> tuple[Sums, Sums]:
-    """Kahan's summation: over thousands of blocks, float32 rounding would hide the ELBO's gains."""
-    term = jax.tree.map(jnp.subtract, term, lost)
-    grown = jax.tree.map(jnp.add, total, term)
-    return grown, jax.tree.map(lambda g, t, a: lax.stop_gradient(g - t - a), grown, total, term)
+    zeros, unravel = ravel_pytree(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
+    if in_use is not None:
+        return unravel(lax.fori_loop(jnp.int32(0), in_use, accumulate, (zeros, zeros))[0])
+    add = lambda carry, index: (accumulate(index, carry), None)
+    return unravel(lax.scan(add, (zeros, zeros), jnp.arange(num_blocks, dtype=jnp.int32))[0][0])
 
 
 def block_totals(
@@ -85,11 +92,18 @@ def block_totals(
     return Totals(block.weights.sum(), model.statistics(prepared, block))
 
 
-@jit()
-def _prepared(model: Model[Posterior, Sums, Prepared], posterior: Posterior) -> Prepared:
-    return model.prepare(posterior)
+def _stack_totals(model: Model, prepared: object, block: Block) -> Totals:
+    return jax.vmap(lambda own: block_totals(model, own, block))(prepared)
 
 
-def measure(model: Model[Posterior, Sums], source: Summable, posterior: Posterior) -> Totals[Sums]:
-    """One sweep: the model's sums at `posterior` over all rows of `source`."""
-    return source.total(model, block_totals, _prepared(model, posterior))
+@jit(1, work=size_of)
+def prepared_for(stack: bool, model: Model, posterior: object) -> object:
+    return each_restart(model.prepare, stack)(posterior)
+
+
+def measure(
+    model: Model[Posterior, Sums], source: Source, posterior: Posterior, stack: bool = False
+) -> Totals[Sums]:
+    """One sweep: the model's sums over all rows, at `posterior` or at each of a `stack`."""
+    function = _stack_totals if stack else block_totals
+    return source.total(model, function, prepared_for(stack, model, posterior))

@@ -1,5 +1,6 @@
 """Coordinate ascent with momentum, guarded so that the ELBO never falls."""
 
+import functools
 from dataclasses import dataclass
 from typing import Generic
 
@@ -10,13 +11,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from vbdr._base.numerics import epsilon
-from vbdr._base.programs import jit
+from vbdr._base.programs import jit, size_of
 from vbdr._base.pytree import Pytree, select
 from vbdr.engine.model import Model
-from vbdr.engine.rows.source import Summable
+from vbdr.engine.rows.source import Source
 from vbdr.engine.rows.sweep import measure
 from vbdr.engine.rules.base import Rule
-from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals
+from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals, each_restart
 
 _QUIET_STEPS = 6  # momentum needs a few steps to show what it can gain
 _PATIENCE = 40
@@ -50,16 +51,17 @@ class Ascent(Rule):
             posterior, jnp.ones_like(like), jnp.zeros_like(like), gains, jnp.int32(0)
         )
 
-    def step(self, model: Model, source: Summable, state: State) -> State:
-        proposal = _propose(self, model, state)
-        totals = state.totals if model.single_pass else measure(model, source, proposal.posterior)
+    def step(self, model: Model, source: Source, state: State) -> State:
+        proposal, totals = _propose(self, model, state), state.totals
+        if not model.single_pass:
+            totals = measure(model, source, proposal.posterior, state.is_stack())
         return _settle(self, model, state, proposal, totals)
 
     def propose(self, model: Model[Posterior], state: State[Posterior]) -> Proposal[Posterior]:
         """The half of a step that comes before its sweep."""
         update = model.update(state.posterior, state.totals.sums, state.memory.step_size)
         pushed = model.extrapolate(update, state.memory.last_update, self._momentum(state))
-        # A state from `beginning.first_state` has no sums yet, and spends this sweep on them.
+        # A state from `beginning.begin` has no sums yet, and spends this sweep on them.
         unmoved = Proposal(state.posterior, state.posterior)
         return select(_is_blank(state), unmoved, Proposal(update, pushed))
 
@@ -119,8 +121,15 @@ class Ascent(Rule):
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
 
 
-# Programs of their own, for a stream, whose sweep is Python.
-_propose, _settle = jit(1)(Ascent.propose), jit(1)(Ascent.settle)
+# Programs of their own, for when Python makes the sweep between them.
+@jit(1, work=size_of)
+def _propose(rule: Ascent, model: Model, state: State) -> Proposal:
+    return each_restart(functools.partial(rule.propose, model), state.is_stack())(state)
+
+
+@jit(1, work=size_of)
+def _settle(rule: Ascent, model: Model, state: State, *swept: Proposal | Totals) -> State:
+    return each_restart(functools.partial(rule.settle, model), state.is_stack())(state, *swept)
 
 
 def restarted(state: State[Posterior], posterior: Posterior) -> State[Posterior]:

@@ -3,20 +3,21 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from vbdr._base import pool, tiles
+from vbdr._base.control import branch, known
 from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, select
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model, NetworkModel
-from vbdr.engine.rows.memory import Rows
-from vbdr.engine.rows.source import Source, Summable
+from vbdr.engine.rows.source import Source, take
 from vbdr.engine.rules import training
 from vbdr.engine.rules.ascent import Ascent, AscentMemory, restarted
 from vbdr.engine.rules.base import Rule, remeasured
@@ -43,6 +44,7 @@ class TrainAndAscend(Rule):
     then only measures the ELBO, which may have fallen.
     """
 
+    led_by_host: ClassVar[bool] = True
     accelerate: bool = True
     batch_size: int | None = None
 
@@ -51,33 +53,29 @@ class TrainAndAscend(Rule):
         ascent = Ascent().memory(model, posterior, like, key)
         return NetworkMemory(ascent, members, Schedule.first(like, key))
 
-    def step(self, model: Any, source: Summable, state: State) -> State:
-        rows = cast(Source, source)
-        sizes = Sizes.of(model, state.posterior, rows.num_rows, self.batch_size)
+    def step(self, model: Any, source: Source, state: State) -> State:
+        sizes = Sizes.of(model, state.posterior, source.num_rows, self.batch_size)
+        sampled = source.num_rows > MOST_SWEPT
 
         def trained(state: State) -> State:
-            pool = rows.sample(sizes.pool, state.memory.schedule.shift())
-            return _round(
-                sizes, rows.num_rows > MOST_SWEPT, model, state, (pool, rows.sample(sizes.judged))
-            )
+            drawn = source.sample(sizes.pool, known(state.memory.schedule).shift())
+            rows = drawn, source.sampled(sizes.judged).example()
+            return _after_round(sizes, sampled, model, state, *_round(sizes, model, state, rows))
 
-        def ascended(source: Summable, state: State) -> State:
+        def ascended(source: Source, state: State) -> State:
             return on_ascent(functools.partial(Ascent(self.accelerate).step, model, source), state)
 
-        def branch(if_training: Callable, otherwise: Callable, state: State) -> State:
-            if isinstance(source, Rows):
-                return lax.cond(is_training(state), if_training, otherwise, state)
-            return (if_training if is_training(state) else otherwise)(state)
-
-        state = branch(trained, lambda state: state, state)
-        if rows.num_rows <= MOST_SWEPT:
+        state = branch(_is_training(state), state, trained)
+        if not sampled:
             return ascended(source, state)
-        on_sample = lambda state: ascended(Rows(rows.sample(sizes.judged), 2048), state)
-        return branch(on_sample, functools.partial(ascended, source), state)
+        on_sample = lambda state: ascended(source.sampled(sizes.judged), state)
+        return branch(_is_training(state), state, on_sample, functools.partial(ascended, source))
 
     def status(self, state: State, tol: Array | np.ndarray) -> Array:
         status = Ascent().status(state.replace(memory=state.memory.ascent), tol + NEGLIGIBLE)
-        return with_training(status, state.memory.schedule)
+        schedule = state.memory.schedule
+        status = jnp.where((status != RUNNING) & schedule.failed(), Status.STALLED, status)
+        return jnp.where(schedule.running, RUNNING, status)
 
     def advice(self, status: Status) -> str | None:
         if status != Status.STALLED:
@@ -90,7 +88,7 @@ class TrainAndAscend(Rule):
     def wants_minibatches(self) -> bool:
         return False
 
-    def measured(self, model: Model, source: Summable, blank: State) -> State:
+    def measured(self, model: Model, source: Source, blank: State) -> State:
         return self.step(model, source, blank)
 
     def minibatch_step(self, model: Any, batch: Any, state: State, rate: Array) -> State:
@@ -111,7 +109,7 @@ class TrainAndAscend(Rule):
         return on_ascent(lambda own: restarted(own, posterior), state)
 
     def fixed_point(
-        self, model: Model[Posterior], source: Summable, posterior: Posterior
+        self, model: Model[Posterior], source: Source, posterior: Posterior
     ) -> tuple[Posterior, Array]:
         raise TypeError(
             f"A fit of {type(model).__name__} has no gradient: it stops early, and not at an "
@@ -119,15 +117,8 @@ class TrainAndAscend(Rule):
         )
 
 
-def is_training(state: State) -> Array:
-    return state.memory.schedule.running
-
-
-def with_training(status: Array, schedule: Schedule) -> Array:
-    """The status of the whole, from that of the ascent. It may be held in NumPy."""
-    xp, ended = status.__array_namespace__(), status != RUNNING
-    status = xp.where(ended & schedule.failed(), int(Status.STALLED), status)
-    return xp.where(schedule.running, RUNNING, status).astype(np.int32)
+def _is_training(state: State) -> Array:
+    return known(state.memory.schedule.running)
 
 
 def on_ascent(function: Callable[[State], State], state: State) -> State:
@@ -136,7 +127,8 @@ def on_ascent(function: Callable[[State], State], state: State) -> State:
     return moved.replace(memory=state.memory.replace(ascent=moved.memory))
 
 
-def after_round(
+@jit(2, work=lambda *_: 0)
+def _after_round(
     sizes: Sizes,
     sampled: bool,
     model: NetworkModel,
@@ -153,13 +145,20 @@ def after_round(
     return state.replace(memory=state.memory.replace(members=members, schedule=schedule))
 
 
-@jit(2)
 def _round(
-    sizes: Sizes, sampled: bool, model: NetworkModel, state: State, rows: tuple[Data, Data]
-) -> State:
-    members = state.memory.members
-    one = functools.partial(
-        training.train, sizes, model, state.posterior, state.memory.schedule, rows
-    )
-    numbers = jnp.arange(len(jax.tree.leaves(members)[0]), dtype=jnp.int32)
-    return after_round(sizes, sampled, model, state, *jax.vmap(one)(members, numbers))
+    sizes: Sizes, model: NetworkModel, state: State, rows: tuple[Data, Data]
+) -> tuple[Member, Losses]:
+    """A CPU trains each member on a thread, which is far quicker there than `vmap`."""
+    shared, members = (model, state.posterior, state.memory.schedule, rows), state.memory.members
+    numbers = np.arange(len(jax.tree.leaves(members)[0]), dtype=np.int32)
+    if not tiles.suits(members):
+        return _train(sizes, shared, members, numbers)
+    shared, own = jax.device_put(shared), (jax.device_get(members), numbers)
+    each = pool.map(lambda index: jax.device_get(_train(sizes, shared, *take(own, index))), numbers)
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+
+
+@jit(1)
+def _train(sizes: Sizes, shared: tuple, members: Member, numbers: Array) -> tuple[Member, Losses]:
+    one = functools.partial(training.train, sizes, *shared)
+    return (jax.vmap(one) if numbers.ndim else one)(members, numbers)

@@ -12,10 +12,9 @@ import optax
 from jax import Array
 
 from vbdr._base.numerics import as_key
-from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, cast_floats, select
 from vbdr.engine.model import GradientModel, Model
-from vbdr.engine.rows.source import Summable
+from vbdr.engine.rows.source import Source
 from vbdr.engine.rows.sweep import measure
 from vbdr.engine.rules.base import Rule
 from vbdr.engine.rules.progress import Progress
@@ -84,19 +83,14 @@ class Blend(_Unguarded):
     def memory(self, model: Model, posterior: object, like: Array, key: Array) -> NoisyMemory:
         return NoisyMemory(Progress.empty(like), jnp.int32(0))
 
-    def step(self, model: Model, source: Summable, state: State) -> State:
-        return _blend_step(self, model, state, measure(model, source, state.posterior))
+    def step(self, model: Model, source: Source, state: State) -> State:
+        # Long steps cover the distance; the decay to zero then averages the noise away.
+        schedule = self.schedule or optax.cosine_decay_schedule(0.9, self.num_steps or 500, 0.01)
+        rate = jnp.where(state.totals.weight > 0, schedule(jnp.maximum(state.num_steps, 0)), 1)
+        return self._observe(state, self.minibatch_step(model, source, state, rate))
 
-    def minibatch_step(self, model: Model, batch: Summable, state: State, rate: Array) -> State:
+    def minibatch_step(self, model: Model, batch: Source, state: State, rate: Array) -> State:
         return blend(model, state, measure(model, batch, state.posterior), rate)
-
-
-@jit(1)
-def _blend_step(rule: Blend, model: Model, state: State, batch: Totals) -> State:
-    # Long steps cover the distance; the decay to zero then averages the noise away.
-    schedule = rule.schedule or optax.cosine_decay_schedule(0.9, rule.num_steps or 500, 0.01)
-    rate = jnp.where(state.totals.weight > 0, schedule(jnp.maximum(state.num_steps, 0)), 1)
-    return rule._observe(state, blend(model, state, batch, rate))
 
 
 def blend(model: Model, state: State, batch: Totals, rate: Array | float) -> State:
@@ -128,20 +122,26 @@ class Gradient(_Unguarded):
         carried = cast_floats((optimizer_state, gradient), like.dtype)
         return NoisyMemory(Progress.empty(like), jnp.int32(0), carried, jax.random.key_data(key))
 
-    def step(self, model: Any, source: Summable, state: State) -> State:
-        posterior, optimizer_state, key = _move(self, model, getattr(source, "rows", source), state)
+    def step(self, model: Any, source: Source, state: State) -> State:
+        posterior, optimizer_state, key = _move(self, model, source, state)
         total = functools.partial(source.total, model)
         totals, gradient = model.gradient_at(posterior, total, key)
-        return _record(self, model, state, posterior, totals, (optimizer_state, gradient))
+        after = state.replace(
+            posterior=model.update(posterior, totals.sums, jnp.ones_like(state.elbo)),
+            elbo=model.objective(posterior, totals.sums),
+            totals=totals,
+            memory=state.memory.replace(optimizer_state=(optimizer_state, gradient)),
+        )
+        return self._observe(state, _keep_if_finite(state, after))
 
     def can_stream(self) -> bool:
         return self.minibatch
 
-    def measured(self, model: Model, source: Summable, blank: State) -> State:
+    def measured(self, model: Model, source: Source, blank: State) -> State:
         return self.step(model, source, blank)
 
     def fixed_point(
-        self, model: Model, source: Summable, posterior: Posterior
+        self, model: Model, source: Source, posterior: Posterior
     ) -> tuple[Posterior, Array]:
         def evaluate(posterior: Optimised) -> tuple[Array, Totals]:
             totals = measure(model, source, posterior)
@@ -155,9 +155,8 @@ class Gradient(_Unguarded):
         return model.update(moved, totals.sums, jnp.ones_like(value)), value
 
 
-@jit(1)
 def _move(
-    rule: Gradient, model: GradientModel, rows: Summable, state: State
+    rule: Gradient, model: GradientModel, rows: Source, state: State
 ) -> tuple[Optimised, optax.OptState, Array]:
     (stored, gradient), parameters = state.memory.optimizer_state, state.posterior.parameters
     key = jax.random.fold_in(as_key(state.memory.key), state.num_steps + 1)
@@ -178,7 +177,7 @@ def _move(
 
 
 def _loss(
-    model: GradientModel, rows: Summable, posterior: Optimised, key: Array
+    model: GradientModel, rows: Source, posterior: Optimised, key: Array
 ) -> Callable[..., Array]:
     """Minus the objective, for optimisers that search along a line. Others never call it."""
 
@@ -208,21 +207,3 @@ def without_keys(tree: optax.OptState) -> optax.OptState:
 def with_keys(tree: optax.OptState, like: optax.OptState) -> optax.OptState:
     wrap = lambda bits, key: jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
     return jax.tree.map(lambda a, b: wrap(a, b) if _is_key(b) else a, tree, like)
-
-
-@jit(1)
-def _record(
-    rule: Gradient,
-    model: Model[Posterior],
-    state: State,
-    posterior: Posterior,
-    totals: Totals,
-    carried: tuple[optax.OptState, dict[str, Array]],
-) -> State:
-    after = state.replace(
-        posterior=model.update(posterior, totals.sums, jnp.ones_like(state.elbo)),
-        elbo=model.objective(posterior, totals.sums),
-        totals=totals,
-        memory=state.memory.replace(optimizer_state=carried),
-    )
-    return rule._observe(state, _keep_if_finite(state, after))

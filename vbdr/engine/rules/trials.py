@@ -1,14 +1,18 @@
-"""Merges on trial. Each gets a few steps, and is kept only if the ELBO has then risen."""
+"""Merges and births on trial. Each gets a few steps, and is kept if the ELBO has then risen."""
+
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
+from vbdr._base.numerics import Values, einsum, epsilon
 from vbdr._base.pytree import Pytree, select
 from vbdr.block import Block
+from vbdr.data import Data
 from vbdr.engine.model import Model
+from vbdr.engine.rows.source import Source
+from vbdr.engine.rows.sweep import prepared_for
 from vbdr.engine.rules.ascent import restarted
 from vbdr.engine.state import State
 
@@ -19,61 +23,85 @@ _GAIN = 0.5  # nats; an expert that grows back gains less, and would be merged w
 _HORIZON = 16  # steps, in which a merge must be on course to make up what it lost
 _KEPT_PACE = 0.5  # of its last gain, which an ascent is taken to keep up on average
 _ALLOWANCE = 8.0  # the loss is judged before the target has adapted, which recovers most of it
+_CHANGED = 20.0  # nats, after which a birth is tried again
 _SETTLED = 0.01  # nats per row and step; a faster climb would pass any merge
 
 
+class Fallback(Pytree):
+    """What a move has to beat. Its sums are not kept, since one step finds them again."""
+
+    posterior: Any
+    elbo: Float[Array, " *batch"]
+    num_steps: Int[Array, " *batch"]
+    step_size: Float[Array, " *batch"]
+    gains: Float[Array, "*batch recent"]
+
+    @classmethod
+    def of(cls, state: State) -> "Fallback":
+        memory = state.memory
+        return cls(state.posterior, state.elbo, state.num_steps, memory.step_size, memory.gains)
+
+    def restored(self, state: State) -> State:
+        state = restarted(state, self.posterior)
+        memory = state.memory.replace(step_size=self.step_size, gains=self.gains)
+        return state.replace(elbo=self.elbo, num_refused=state.num_refused + 1, memory=memory)
+
+
 class Trial(Pytree):
-    """While a trial is `open`, `fallback` is the state that it has to beat.
-
-    `margin` is the further nats that a merge must gain. If it is infinite, none is tried.
-    """
-
-    fallback: State
+    fallback: Fallback
     open: Bool[Array, " *batch"]
+    margin: Float[Array, " *batch"]  # the further nats that the open one must gain
     allowance: Float[Array, " *batch"]
     attempt: Int[Array, " *batch"]  # proposals lost in a row
     next_review: Int[Array, " *batch"]
-    margin: Float[Array, " *batch"]
+    next_birth: Float[Array, " *batch"]  # the ELBO above which one is tried
 
     @classmethod
-    def none(cls, state: State, margin: ArrayLike) -> "Trial":
-        allowance = jnp.full_like(state.elbo, _ALLOWANCE)
-        margin, first = jnp.full_like(allowance, margin), jnp.int32(2 * PERIOD)
-        return cls(state, jnp.asarray(False), allowance, jnp.int32(0), first, margin)
+    def none(cls, state: State, births: bool) -> "Trial":
+        return cls(
+            Fallback.of(state),
+            open=jnp.asarray(False),
+            margin=jnp.zeros_like(state.elbo),
+            allowance=jnp.full_like(state.elbo, _ALLOWANCE),
+            attempt=jnp.int32(0),
+            next_review=jnp.int32(2 * PERIOD),
+            next_birth=jnp.full_like(state.elbo, -jnp.inf if births else jnp.inf),
+        )
+
+    def wants_birth(self, elbo: Values) -> Values:
+        return (elbo > self.next_birth) & ~self.open
 
 
-def is_due(state: State, trial: Trial, tol: Array | np.ndarray) -> Array:
+def is_due(state: State, trial: Trial, tol: Values, margin: Values) -> Array:
+    """With an infinite `margin`, no merge is tried."""
     clock, gain = state.num_steps, state.memory.gains[..., 0]
     ripe = (gain < tol) | ((gain < _SETTLED) & (clock >= trial.next_review))
-    return (clock % PERIOD == 0) & (trial.open | ripe) & (trial.margin < jnp.inf)
-
-
-def _pace(state: State) -> Float[Array, ""]:
-    """The nats that the last step gained."""
-    return state.memory.gains[0] * state.memory.step_size * state.totals.weight
+    wanted = trial.wants_birth(state.elbo) | (margin < jnp.inf)
+    return (clock % PERIOD == 0) & (trial.open | (ripe & wanted))
 
 
 def review(
     model: Model,
-    max_steps: Array | np.integer | int,
+    max_steps: Values,
+    margin: Values,
     sample: Block,
     state: State,
     trial: Trial,
     due: Array,
 ) -> tuple[State, Trial]:
-    """End the open trial if its result is clear, and then begin one if the model proposes any."""
-    clock, elapsed = state.num_steps, state.num_steps - trial.fallback.num_steps
-    # The fallback would have gone on climbing, which is no credit to the merge.
-    rival_pace = _KEPT_PACE * _pace(trial.fallback)
-    behind = trial.fallback.elbo + _GAIN + trial.margin + rival_pace * elapsed - state.elbo
-    time_left = clock + PERIOD < max_steps
-    reach = (_pace(state) - rival_pace) * (_HORIZON - elapsed)
+    """End the open trial if its result is clear, and then begin one if the model has a merge."""
+    clock, fallback = state.num_steps, trial.fallback
+    elapsed, time_left = clock - fallback.num_steps, clock + PERIOD < max_steps
+    pace = lambda memory: memory.gains[0] * memory.step_size * state.totals.weight
+    # The fallback would have gone on climbing, which is no credit to the move.
+    rival_pace = _KEPT_PACE * pace(fallback)
+    behind = fallback.elbo + _GAIN + trial.margin + rival_pace * elapsed - state.elbo
+    reach = (pace(state.memory) - rival_pace) * (_HORIZON - elapsed)
     unclear = trial.open & (behind >= 0) & (behind < reach) & (elapsed < _HORIZON) & time_left
     lost = due & trial.open & ~(behind < 0) & ~unclear
-    back = trial.fallback.replace(num_steps=clock, num_refused=state.num_refused + 1)
-    state, attempt = select(lost, back, state), jnp.where(lost, trial.attempt + 1, 0)
+    state, attempt = select(lost, fallback.restored(state), state), (trial.attempt + 1) * lost
 
-    looking = due & ~unclear & time_left & (state.memory.gains[0] < _SETTLED)
+    looking = due & ~unclear & time_left & (state.memory.gains[0] < _SETTLED) & (margin < jnp.inf)
     merged, found = lax.cond(
         looking,
         lambda: model.propose_merge(state.posterior, sample, trial.allowance, attempt),
@@ -81,6 +109,50 @@ def review(
     )
     # A search that finds nothing is repeated ever less often.
     wait = jnp.where(looking, clock + clock // 2, clock)
-    allowance = trial.allowance / jnp.where(lost & ~found, 4, 1)
-    begun = Trial(state, found, allowance, attempt, jnp.where(found, 0, wait), trial.margin)
+    begun = trial.replace(
+        fallback=Fallback.of(state),
+        open=found,
+        margin=margin,
+        allowance=trial.allowance / jnp.where(lost & ~found, 4, 1),
+        attempt=attempt,
+        next_review=jnp.where(found, 0, wait),
+    )
     return select(found, restarted(state, merged), state), select(due & ~unclear, begun, trial)
+
+
+def survey(model: Model, source: Source, posterior: object, size: int) -> tuple[Values, Data]:
+    """The weight that each component holds, and the `size` rows that are worst explained."""
+    prepared = prepared_for(False, model, posterior)
+    sizes = source.total(model, _sizes, prepared)
+    return sizes, source.highest(model, _surprise, prepared, size)[1]
+
+
+def _sizes(model: Model, prepared: object, block: Block) -> Float[Array, " K"]:
+    return einsum("kn,n->k", model.responsibilities(prepared, block), block.weights)
+
+
+def _surprise(model: Model, prepared: object, block: Block) -> Float[Array, " N"]:
+    return jnp.where(block.weights > 0, -model.row_scores(prepared, block), -jnp.inf)
+
+
+def birth(
+    model: Model,
+    max_steps: Values,
+    tol: Values,
+    sample: Block,
+    worst: Block,
+    sizes: Float[Array, " K"],
+    state: State,
+    trial: Trial,
+) -> tuple[State, Trial]:
+    """Begin a trial, if the model finds a new component in what a `survey` gave."""
+    born, found = model.propose_birth(state.posterior, state.totals.sums, sizes, sample, worst)
+    found &= state.num_steps + PERIOD < max_steps
+    trial = trial.replace(
+        fallback=Fallback.of(state),
+        open=found,
+        margin=jnp.zeros_like(trial.margin),
+        # Quiet steps may each gain `tol`, and are no reason to look again.
+        next_birth=state.elbo + _CHANGED + 2 * PERIOD * (tol + epsilon(tol)) * state.totals.weight,
+    )
+    return select(found, restarted(state, born), state), trial

@@ -7,7 +7,7 @@ import pytest
 
 import vbdr
 from tests.support import free_port, lines_data, output_of, start_python
-from vbdr.engine.host import checkpoint
+from vbdr.engine import checkpoint
 
 PROCESS = """
 import json, os, sys, jax, numpy as np
@@ -75,7 +75,15 @@ def test_a_fit_does_not_overwrite_another_that_began_beside_it(tmp_path, monkeyp
     path = tmp_path / "fit"
     fit(0)
     before = path.read_bytes()
-    monkeypatch.setattr(checkpoint.Checkpoint, "resume", lambda self, fresh: fresh)
+    resume = checkpoint.Checkpoint.resume
+
+    def before_the_other_wrote(self, fresh):
+        path.unlink()
+        stage = resume(self, fresh)
+        path.write_bytes(before)
+        return stage
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "resume", before_the_other_wrote)
     with pytest.raises(ValueError, match="Another fit is writing"):
         fit(1)
     assert path.read_bytes() == before

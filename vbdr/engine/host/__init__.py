@@ -1,1 +1,0 @@
-"""Running the compiled loop from Python: stretches, threads, checkpoints."""

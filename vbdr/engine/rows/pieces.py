@@ -1,0 +1,174 @@
+"""Rows that Python hands to a compiled sweep, a piece at a time.
+
+On a CPU all pieces have one shape. One program then serves any number of rows, and the pieces can
+go to several threads.
+"""
+
+import abc
+import functools
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Sharding
+
+from vbdr._base import platform, pool
+from vbdr._base.numerics import Values
+from vbdr._base.placement import aligned_zeros
+from vbdr._base.programs import jit
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import Model
+from vbdr.engine.rows.memory import Rows
+from vbdr.engine.rows.padding import bucket
+from vbdr.engine.rows.source import Score, join, sample_of_batches, slices, take, with_weights
+from vbdr.engine.rows.sweep import least_block_size
+from vbdr.engine.state import Prepared, Sums
+
+# Rows in a block. More would gain little, and a short table pays for a whole block.
+_BLOCK, _COSTLY_BLOCK = 256, 512
+_COSTLY = 256  # numbers in a row, from which the shorter block fills a core's own cache
+# A piece is a few milliseconds' work, so that its call costs a few percent.
+_PIECE_NUMBERS, _LEAST_BLOCKS, _MOST_BLOCKS = 2**21, 16, 256
+_PIECES_PER_CORE = 16  # at a time, since a wide model's sums are large
+
+#: Makes pieces on their device, of rows in NumPy arrays.
+Cut = Callable[[Data], list[Rows]]
+
+
+class Pieces(abc.ABC):
+    """A `Source` whose rows come in batches."""
+
+    num_rows: int
+    weight: float
+    dtype: np.dtype
+
+    def __init__(self, cut: Cut, home: Sharding | None = None) -> None:
+        """`home` is where the rows came from, if not from the default device."""
+        self.home, self._cut = home, cut
+        self._samples: dict[tuple[int, float], Table] = {}
+
+    @abc.abstractmethod
+    def batches(self) -> Iterator[Data]:
+        """One pass over the rows, in NumPy arrays."""
+
+    @abc.abstractmethod
+    def _pieces(self) -> Iterator[list[Rows]]:
+        """One pass, in lists that can be swept side by side."""
+
+    def _map(self, function: Callable[[Rows], Any]) -> Iterator[Any]:
+        """In order, so that no result depends on the threads."""
+        count = _PIECES_PER_CORE * platform.num_cores()
+        on_host = lambda piece: jax.device_get(function(piece))
+        for pieces in self._pieces():
+            for first in range(0, len(pieces), count):
+                yield from pool.map(on_host, pieces[first : first + count], short_calls=True)
+
+    def total(
+        self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
+    ) -> Sums:
+        total: Any = None
+        with np.errstate(over="ignore", invalid="ignore"):  # the status reports those
+            for part in self._map(lambda piece: _total(function, piece, model, argument)):
+                # Over thousands of blocks, float32 rounding would hide the ELBO's gains.
+                wide = jax.tree.map(lambda array: array.astype(np.float64), part)
+                total = wide if total is None else jax.tree.map(np.add, total, wide)
+            return jax.tree.map(lambda whole, like: np.asarray(whole, like.dtype), total, part)
+
+    def highest(
+        self, model: Model, score: Score, argument: object, size: int
+    ) -> tuple[Values, Data]:
+        kept: list[tuple[np.ndarray, Data]] = []
+        for found in self._map(lambda piece: _highest(score, size, piece, model, argument)):
+            scores, rows = join([*kept, found])
+            kept = [take((scores, rows), np.argsort(-scores, kind="stable")[:size])]
+        return kept[0]
+
+    def sample(self, size: int, shift: Values | None = None) -> Data:
+        return sample_of_batches(self.batches(), self.weight, size, self.dtype, shift)
+
+    def sampled(self, size: int, most_weight: float = np.inf) -> "Table":
+        if (size, most_weight) not in self._samples:
+            sample = self.sample(size)
+            sample = with_weights(sample, np.minimum(sample.weights, most_weight))
+            self._samples[size, most_weight] = Table(sample, self._cut, self.home)
+        return self._samples[size, most_weight]
+
+    def checksum(self) -> list[int]:
+        sums: dict[int, int] = {}
+        for batch in self.batches():
+            for index, array in enumerate(jax.tree.leaves(batch)):
+                sums[index] = zlib.crc32(array.tobytes(), sums.get(index, 0))
+        return list(sums.values())
+
+
+class Table(Pieces):
+    """Rows in the host's memory."""
+
+    def __init__(self, data: Data, cut: Cut, home: Sharding | None) -> None:
+        super().__init__(cut, home)
+        self.data, self.num_rows, self.dtype = data, data.num_rows, data.y.dtype
+        self.weight = data.num_rows if data.weights is None else data.weights.sum(dtype=float)
+
+    @functools.cached_property
+    def _held(self) -> list[Rows]:
+        return self._cut(self.data)
+
+    def example(self) -> Data:
+        return self.data
+
+    def batches(self) -> Iterator[Data]:
+        return slices(self.data)
+
+    def _pieces(self) -> Iterator[list[Rows]]:
+        yield self._held
+
+    def resident(self) -> "Rows | Table":
+        """Its only piece, over which a whole loop can be compiled, or else itself."""
+        return self._held[0] if len(self._held) == 1 else self
+
+
+@jit(1)
+def _total(
+    function: Callable[[Model, Prepared, Block], Sums], rows: Rows, model: Model, argument: Prepared
+) -> Sums:
+    return rows.total(model, function, argument)
+
+
+@jit(2)
+def _highest(
+    score: Score, size: int, rows: Rows, model: Model, argument: object
+) -> tuple[Values, Data]:
+    return rows.highest(model, score, argument, size)
+
+
+def of_one_shape(model: Model, block_size: int | None, data: Data) -> list[Rows]:
+    """A CPU's `Cut`. Full pieces share the memory of `data`."""
+    data, cost = jax.device_get(data), model.row_cost(data)
+    if block_size is None:
+        block_size = max(_COSTLY_BLOCK if cost > _COSTLY else _BLOCK, least_block_size(model, data))
+        blocks = 1 << (_PIECE_NUMBERS // (cost * block_size)).bit_length() >> 1
+    else:
+        blocks = _LEAST_BLOCKS
+    block_size = min(block_size, max(bucket(data.num_rows), _BLOCK))
+    room = block_size * min(max(blocks, _LEAST_BLOCKS), _MOST_BLOCKS)
+    ones = aligned_zeros((min(room, data.num_rows),), data.y.dtype)
+    ones[:] = 1
+
+    def piece(first: int) -> Rows:
+        rows = take(data, slice(first, first + room))
+        rows = rows if rows.weights is not None else with_weights(rows, ones[: rows.num_rows])
+        filled = jax.tree.map(lambda array: _filled(array, room), rows)
+        return Rows(filled, block_size, num_blocks=np.int32(-(-rows.num_rows // block_size)))
+
+    return jax.device_put([piece(first) for first in range(0, data.num_rows, room)])
+
+
+def _filled(array: np.ndarray, length: int) -> np.ndarray:
+    if len(array) == length:
+        return array
+    whole = aligned_zeros((length, *array.shape[1:]), array.dtype)
+    whole[: len(array)] = array
+    return whole
