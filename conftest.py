@@ -33,7 +33,7 @@ if os.environ.get("VBDR_TEST_STAND_IN"):
 if not os.environ.get("VBDR_TEST_OPTIMISED") and jax.default_backend() == "cpu":
     jax.config.update("jax_disable_most_optimizations", True)
     # Most tests have few rows, and unoptimised code is slow over the padding that fills a block.
-    pieces._BLOCK, prediction._LEAST_TILE = 256, 128
+    pieces._BLOCK, pieces._SHORT_BLOCK, prediction._LEAST_TILE = 256, 128, 128
     tiles._NUMBERS, tiles._ELEMENTS = 2**15, 2**12
 
 

@@ -23,7 +23,7 @@ def _small_samples(monkeypatch):
 
 
 def table(rare=0, rows=ROWS):
-    """Two lines, and a third in the first few rows, which a sample takes only one of at most."""
+    """Two lines, and a third in a few rows together, of which a first sample has one at most."""
     generator = np.random.default_rng(0)
     x = np.c_[np.ones(rows), generator.normal(size=rows)]
     labels = generator.integers(2, size=rows)
@@ -76,17 +76,22 @@ def test_a_stream_is_read_a_few_times_and_gives_the_same_fit():
     assert stream.passes < streamed.num_steps + 15 < 50
 
 
-def test_a_regime_that_the_samples_lack_is_born(monkeypatch):
-    x, y, labels = table(rare=25)
-    y[9:34] -= 6  # so near that no empty expert would take them
-    data = vbdr.Data(x, y, weights=np.ones(ROWS))
-    monkeypatch.setattr(growth, "sample_sizes", lambda *_: [1024])
-    result = vbdr.fit(MODEL, data, KEY)
+class Barren(vbdr.MixtureOfExperts):
+    def propose_birth(self, posterior, *_):
+        return posterior, jax.numpy.asarray(False)
+
+
+@pytest.mark.parametrize("gate", [vbdr.SoftmaxGate(), vbdr.DirichletGate()], ids=["x", "plain"])
+def test_a_regime_that_the_sample_lacks_is_born(gate):
+    """It is narrow, and only four deviations from the common line."""
+    t, noise = np.random.default_rng(0).normal(size=(2, 60_000))
+    rare = (np.arange(60_000) >= 3) & (np.arange(60_000) < 43)
+    data = vbdr.Data(np.c_[t**0, t], t + np.where(rare, 2.2 + 0.1 * noise, 0.5 * noise))
+    result = vbdr.fit(model := vbdr.MixtureOfExperts(2, gate), data, KEY)
     assert result.converged
-    assert result.elbo > from_labels(data, labels).elbo - 2
-    assert_never_falls(np.asarray(result.history), ROWS)
-    monkeypatch.setattr(loop, "_WORST", 1)
-    assert vbdr.fit(MODEL, data, KEY).elbo < result.elbo - 50
+    assert result.elbo == approx(from_labels(data, rare.astype(int), model).elbo, abs=1)
+    assert_never_falls(np.asarray(result.history), 60_000)
+    assert vbdr.fit(Barren(2, gate), data, KEY).elbo < result.elbo - 50
 
 
 class Stillborn(vbdr.MixtureOfExperts):

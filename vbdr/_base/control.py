@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 
 from vbdr._base import pool
@@ -14,7 +15,7 @@ Carry = TypeVar("Carry")
 
 def known(tree: Carry) -> Carry:
     """In NumPy where Python runs, so that a test of a few flags compiles nothing."""
-    return tree if is_traced(tree) else jax.device_get(tree)
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 def repeat(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -114,12 +114,15 @@ def jit(
             key = (function, static, quick, settings.value_of("enable_x64"), structure, *shapes)
 
             def build() -> Program:
-                own = settings.for_models()(functools.partial(function, *static))
-                own.__name__ = function.__name__  # type: ignore[attr-defined]
+                @settings.for_models()
+                def own(*leaves: object) -> Returned:  # so that JAX need not flatten them again
+                    return function(*static, *jax.tree.unflatten(structure, leaves))
+
+                own.__name__ = function.__name__
                 return Program(own, quick and work(*given) <= _QUICK_WORK)  # type: ignore[misc]
 
             found, ahead = _kept_or(key, build), jax.ShapeDtypeStruct in map(type, leaves)
-            return found.compile_ahead(*arguments) if ahead else found(*arguments)
+            return found.compile_ahead(*leaves) if ahead else found(*leaves)
 
         return call
 

@@ -31,17 +31,18 @@ class Pytree:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
-        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+        names, keys = fixed + leaves, [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(node: Pytree) -> tuple[list, tuple]:
-            return [getattr(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
+            field = node.__dict__.__getitem__
+            return list(map(field, leaves)), tuple(map(field, fixed))
 
         def flatten_with_keys(node: Pytree) -> tuple[list, tuple]:
             children, options = flatten(node)
             return list(zip(keys, children, strict=True)), options
 
         def unflatten(options: tuple[Any, ...], children: Iterable[Any]) -> Pytree:
-            return assemble(cls, dict(zip(fixed + leaves, (*options, *children), strict=True)))
+            return assemble(cls, zip(names, (*options, *children), strict=True))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
@@ -54,7 +55,7 @@ class Pytree:
         self.__dict__.update(values)
 
 
-def assemble(cls: type[T], values: Mapping[str, object]) -> T:
+def assemble(cls: type[T], values: Mapping[str, object] | Iterable[tuple[str, object]]) -> T:
     """Build an object from its fields, skipping its constructor's checks."""
     node = object.__new__(cls)
     node.__dict__.update(values)

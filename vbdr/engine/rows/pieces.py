@@ -27,9 +27,9 @@ from vbdr.engine.rows.source import Score, join, sample_of_batches, slices, take
 from vbdr.engine.rows.sweep import least_block_size
 from vbdr.engine.state import Prepared, Sums
 
-# Rows in a block. More would gain little, and a short table pays for a whole block.
-_BLOCK, _COSTLY_BLOCK = 256, 512
-_COSTLY = 256  # numbers in a row, from which the shorter block fills a core's own cache
+# Rows in a block. More would gain little. The short one is for a table that may hardly fill it,
+# and for rows of over `_COSTLY` numbers, with which it fills a core's own cache.
+_BLOCK, _SHORT_BLOCK, _COSTLY = 1024, 512, 256
 # A piece is a few milliseconds' work, so that its call costs a few percent.
 _PIECE_NUMBERS, _LEAST_BLOCKS, _MOST_BLOCKS = 2**21, 16, 256
 _PIECES_PER_CORE = 16  # at a time, since a wide model's sums are large
@@ -127,7 +127,11 @@ class Table(Pieces):
 
     def resident(self) -> "Rows | Table":
         """Its only piece, over which a whole loop can be compiled, or else itself."""
-        return self._held[0] if len(self._held) == 1 else self
+        rows, *others = self._held
+        if others or rows.num_blocks is None or rows.block_size != _BLOCK:
+            return self if others else rows
+        count = jax.device_put(np.int32(-(-self.num_rows // _SHORT_BLOCK)))
+        return rows.replace(block_size=_SHORT_BLOCK, num_blocks=count)
 
 
 @jit(1)
@@ -148,7 +152,7 @@ def of_one_shape(model: Model, block_size: int | None, data: Data) -> list[Rows]
     """A CPU's `Cut`. Full pieces share the memory of `data`."""
     data, cost = jax.device_get(data), model.row_cost(data)
     if block_size is None:
-        block_size = max(_COSTLY_BLOCK if cost > _COSTLY else _BLOCK, least_block_size(model, data))
+        block_size = max(_SHORT_BLOCK if cost > _COSTLY else _BLOCK, least_block_size(model, data))
         blocks = 1 << (_PIECE_NUMBERS // (cost * block_size)).bit_length() >> 1
     else:
         blocks = _LEAST_BLOCKS
