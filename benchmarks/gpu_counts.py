@@ -16,7 +16,7 @@ from jax.experimental import topologies
 
 import vbdr
 from vbdr._base import platform
-from vbdr.engine import beginning, loop
+from vbdr.engine import beginning, loop, planning
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.sweep import block_sizes
 
@@ -55,13 +55,15 @@ def rows_of(num_rows, width):
 
 def steps(model, data, restarts, traced=False):
     """The loop of steps between two reviews of merges."""
-    plan = loop.Plan(loop.choose_rule(model), restarts, 500)
+    plan, key = planning.plan_of(model, planning.choose_rule(model)), jax.random.key(0)
+    task = planning.task_of(plan, model, np.dtype("f4"), key, 1e-6, 500)
     room = platform.working_numbers(None, 4, 4 * (data.x.size + data.y.size), traced)
     block_size = block_sizes(model, data, restarts, room)[1]
     rows = lambda data: Rows(data, block_size)
-    start = beginning.Start(np.zeros(2, np.uint32))
-    run = jax.eval_shape(lambda data: beginning.begin(plan, model, rows(data), start), data)
-    return lambda data, run: loop.advance(plan, model, rows(data), run, 1e-6, 500, 500), data, run
+    start = beginning.Start(np.arange(restarts, dtype=np.int32) if restarts > 1 else np.int32(0))
+    begin = lambda data: beginning.begin(task.replace(sample=rows(data).sample(1024)), start)
+    run = jax.eval_shape(begin, data)
+    return lambda data, run: loop.steps(task, rows(data), run, np.int32(500)), data, run
 
 
 def prediction(model, data):

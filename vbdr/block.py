@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from vbdr._base.numerics import einsum, identity, nonnegative, row_products
 from vbdr._base.platform import by_platform
@@ -80,6 +82,14 @@ def _take(array: Array, indices: np.ndarray, axis: int) -> Array:
     return array.at[index].get(mode="promise_in_bounds")
 
 
+class Copies(NamedTuple):
+    """Which rows of a sample are the same row, when it was drawn from only M."""
+
+    first: Int[Array, " M"]  # a place in the sample for each of those
+    repeats: Float[Array, " M"]  # how many places it has, which may be none
+    original: Int[Array, " N"]  # for each place, its row
+
+
 @dataclass(frozen=True)
 class Block:
     """Rows as models see them: `y` is `[rows]` or `[P, rows]`, and `weights` is `[rows]`.
@@ -101,9 +111,10 @@ class Block:
     responsibilities: Float[Array, "K N"] | None = None
     extras: dict[str, Array] = field(default_factory=dict)
     x_shape: tuple[int, ...] = ()
+    _copies: Copies | None = None
 
     @classmethod
-    def of(cls, data: Data) -> "Block":
+    def of(cls, data: Data, copies: Copies | None = None) -> "Block":
         ones = jnp.ones(data.num_rows, data.y.dtype)
         weights = ones if data.weights is None else data.weights
 
@@ -128,7 +139,17 @@ class Block:
         extras = {name: rows_last(array) for name, array in data.extras.items() if name != UPPER}
         given = extras.pop(ASSIGNED, None)
         weights, x_shape = jnp.where(sound, weights, jnp.nan), np.shape(data.x)[1:]
-        return cls(x, gate_x, y, weights, ends, given, extras, x_shape)
+        return cls(x, gate_x, y, weights, ends, given, extras, x_shape, copies)
+
+
+def condensed(sample: Block) -> Block:
+    """The same sums in fewer rows, of unequal weights, if the sample is known to repeat some."""
+    if (copies := sample._copies) is None:
+        return sample
+    rest = sample.y, sample.weights, sample.ends, sample.responsibilities, sample.extras
+    y, weights, *others = jax.tree.map(lambda array: array[..., copies.first], rest)
+    x, gate_x = (Design(design.values[:, copies.first]) for design in (sample.x, sample.gate_x))
+    return Block(x, gate_x, y, weights * copies.repeats, *others, sample.x_shape)  # type: ignore[call-arg]
 
 
 def _interval(

@@ -54,8 +54,8 @@ def _lock(file: BinaryIO, wait: bool) -> None:
 
 
 def _remove_abandoned_drafts(target: Path) -> None:
-    """Those of saves that were killed. Version 1.1.0 began their names with a dot."""
-    pattern = re.compile(rf"\.?{re.escape(target.name)}\.[0-9a-f]{{32}}\.partial")
+    """Those of saves that were killed."""
+    pattern = re.compile(rf"{re.escape(target.name)}\.[0-9a-f]{{32}}\.partial")
     with contextlib.suppress(OSError):
         for draft in map(target.with_name, filter(pattern.fullmatch, os.listdir(target.parent))):
             with contextlib.suppress(OSError), open(draft, "rb") as file:

@@ -111,7 +111,14 @@ def jit(
             quick = work is not None and not (is_traced(leaves) or under_trace())
             quick = quick and platform.on_cpu(leaves)
             shapes = ((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
-            key = (function, static, quick, settings.value_of("enable_x64"), structure, *shapes)
+            key: Any = (
+                function,
+                static,
+                quick,
+                settings.value_of("enable_x64"),
+                structure,
+                *shapes,
+            )
 
             def build() -> Program:
                 @settings.for_models()
@@ -131,7 +138,7 @@ def jit(
 
 def _kept_or(key: Hashable, build: Callable[[], Program]) -> Program:
     with _keeping:
-        found = _kept[key] = _kept.pop(key, None) or build()
+        found = _kept[key] = _kept.pop(key) if key in _kept else build()
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
     return found

@@ -20,7 +20,7 @@ from vbdr.engine.rows.mesh import shard
 from vbdr.engine.rows.sweep import block_sizes
 
 _COPIES = 16  # of the posterior's size, held at once by the state, its proposal and their sums
-_LONGEST_HISTORY = 10**7
+_LONGEST_HISTORY = 5 * 10**7
 
 
 def checked_rows(
@@ -116,13 +116,16 @@ def _check_memory(rows: float, work: float, device: jax.Device) -> None:
     )
 
 
-def step_limit(max_steps: int, restarts: int) -> int:
+def step_limit(max_steps: int, restarts: int, fits: int = 1) -> int:
     max_steps = checks.count("max_steps", max_steps)
     if max_steps * restarts > _LONGEST_HISTORY:
         raise ValueError(
             f"max_steps × restarts must be at most {_LONGEST_HISTORY:,}, got {max_steps:,} × "
             f"{restarts:,}. The result's history holds an ELBO for each."
         )
+    # The best restart's is kept twice, and all are copied once.
+    if (size := 8 * fits * (restarts + 1) * max_steps) > platform.host_memory():
+        raise MemoryError(f"The histories of these fits need {_in_gb(size)}. Lower max_steps.")
     return max_steps
 
 

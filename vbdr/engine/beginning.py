@@ -12,7 +12,7 @@ from jaxtyping import Float
 from vbdr._base.numerics import Values, as_key
 from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, cast_floats, static
-from vbdr.block import Block
+from vbdr.block import Block, Copies
 from vbdr.data import Data
 from vbdr.engine import loop, starts
 from vbdr.engine.loop import Run, Task
@@ -49,15 +49,17 @@ def begin(task: Task, start: Start) -> Run:
     """At step −1, so that the first step measures it. That saves compiling a second sweep."""
     partition = None
     if start.posterior is None and type(task.model).search is not Model.search:
-        search = _set_up_search(task.model, task.sample, task.key, start.numbers)
+        search = _set_up_search(task.model, task.sample, task.copies, task.key, start.numbers)
         partition = None if search is None else _search(start.is_stack(), search)
     return _blank(task, start, partition)
 
 
 # What runs once is worth optimising only if it is eight times the usual size.
 @jit(work=lambda model, sample, *_: work(model, sample) // 8)
-def _set_up_search(model: Model, sample: Data, key: Array, numbers: Array) -> Search | None:
-    block = Block.of(jax.lax.stop_gradient(sample))
+def _set_up_search(
+    model: Model, sample: Data, copies: Copies | None, key: Array, numbers: Array
+) -> Search | None:
+    block = Block.of(jax.lax.stop_gradient(sample), copies)
     one = lambda number: model.search(block, jax.random.fold_in(as_key(key), number), number)
     return each_restart(one, numbers.ndim > 0)(numbers)
 

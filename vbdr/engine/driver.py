@@ -6,6 +6,7 @@ core, and `vmap` would step every restart until the slowest has ended.
 """
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from vbdr._base.pytree import cast_floats
 from vbdr._base.settings import between_programs
 from vbdr.engine import beginning, ending, loop
 from vbdr.engine.beginning import Start
-from vbdr.engine.checkpoint import Checkpoint
+from vbdr.engine.checkpoint import Checkpoint, Stage
 from vbdr.engine.loop import LAP, Run, Task
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shared_mesh
@@ -119,39 +120,22 @@ class Driver:
     checkpoint: Checkpoint | None = None
 
     def __call__(self, task: Task, source: Source, start: Start, to_end: bool) -> Outcome:
-        threaded, count = on_one_cpu(source), len(start.numbers)
+        history = np.zeros((len(start.numbers), int(task.max_steps)), source.dtype)
         task, source, starts = set_up(task, source, start)
-
-        def each(function: Callable[[Any], Run], groups: list) -> list[Run]:
-            if threaded:
-                return pool.map(function, groups, short_calls=True)
-            return [function(group) for group in groups]
-
         first = beginning.with_totals if to_end else beginning.measured
-        runs = each(lambda start: first(task, source, beginning.begin(task, start)), starts)
-        history = np.zeros((count, int(jax.device_get(task.max_steps))), source.dtype)
+        runs = _each(source, lambda own: first(task, source, beginning.begin(task, own)), starts)
         if to_end:
-            runs, history = self._to_end(each, task, source, runs, history, start.births)
-            runs = each(lambda run: ending.audited(task, source, run), runs)
-        kept = lambda run: run.replace(
-            trial=None, state=run.state.replace(totals=None, memory=None)
-        )
-        ends = [ending.as_stack(jax.device_get(kept(run))) for run in runs]
+            runs, history = self._to_end(task, source, (runs, history), start.births)
+            runs = _each(source, functools.partial(ending.audited, task, source), runs)
+        ends = [ending.as_stack(run) for run in runs]
         ends = jax.tree.map(lambda *arrays: np.concatenate(arrays), *ends)
         return ending.completed(ends.replace(history=history))
 
-    def _to_end(
-        self,
-        each: Callable[[Callable[[Run], Run], list[Run]], list[Run]],
-        task: Task,
-        source: Source,
-        runs: list[Run],
-        history: np.ndarray,
-        births: bool,
-    ) -> tuple[list[Run], np.ndarray]:
+    def _to_end(self, task: Task, source: Source, stage: Stage, births: bool) -> Stage:
+        runs, history = stage
         checkpoint, (count, last), stretch = self.checkpoint, history.shape, 2
         if checkpoint is not None:
-            runs, history = checkpoint.resume((runs, history))
+            runs, history = checkpoint.resume(stage)
             runs, history = _placed(source, runs), np.array(history)
         elif isinstance(source, Rows):
             stretch = max(_STRETCH_WORK // (count * work(task.model, source.data)), 2)
@@ -161,7 +145,8 @@ class Driver:
                 pool.stop_if_cancelled()
                 started, done = time.monotonic(), max(clock, 0)
                 until = np.array(min(clock + stretch, (done // LAP + 1) * LAP, last), np.int32)
-                runs = each(lambda run: loop.advance(task, source, run, until, births), runs)  # noqa: B023
+                advance = functools.partial(loop.advance, task, source, until=until, births=births)
+                runs = _each(source, advance, runs)
                 pace = _STRETCH_SECONDS * (int(until) - clock) / (time.monotonic() - started + 1e-6)
                 # Processes must launch the same programs, so none can go by its own clock.
                 stretch = 10 if shared_mesh(source) else int(np.clip(pace, 1, 16 * stretch))
@@ -174,9 +159,15 @@ class Driver:
                     bar.set_postfix(elbo=f"{np.fmax.reduce(elbo):.6g}")
                     bar.update(clock - bar.n)
                 if checkpoint is not None:
-                    checkpoint.save((runs, history), clock == last or (status != RUNNING).all())
+                    checkpoint.save((runs, history), clock == last or RUNNING not in status)
             bar.total = bar.n
         return runs, history
+
+
+def _each(source: Source, function: Callable[[Any], Run], groups: list) -> list[Run]:
+    if on_one_cpu(source):
+        return pool.map(function, groups, short_calls=True)
+    return [function(group) for group in groups]
 
 
 def _gathered(runs: list[Run]) -> tuple[Any, ...]:

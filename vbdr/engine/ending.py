@@ -1,12 +1,11 @@
 """From runs that have stopped to a result. Arrays stay in the library that they come in."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbdr._base.control import known
 from vbdr._base.numerics import Values
 from vbdr._base.programs import jit, size_of
 from vbdr.engine.loop import Run, Task
@@ -54,9 +53,9 @@ def _if_finished(status: Array, state: State, after: State) -> Array:
 
 
 def as_stack(run: Run) -> Outcome:
-    """Where `run` stands, with a restart axis."""
+    """Where `run` stands, with a restart axis. Outside a program it is in NumPy arrays."""
     state = run.state
-    found = Outcome(state.posterior, state.elbo, run.history, state.num_steps, run.status)
+    found = known(Outcome(state.posterior, state.elbo, run.history, state.num_steps, run.status))
     return found if state.is_stack() else jax.tree.map(lambda array: array[None], found)
 
 
@@ -75,5 +74,5 @@ def leader_of(ends: Outcome) -> Values:
 
 
 def best_of(ends: Outcome) -> Result:
-    pick = functools.partial(lambda best, leaf: leaf[best, ...], leader_of(ends))
-    return Result(**vars(jax.tree.map(pick, ends)), restarts=ends)
+    best = leader_of(ends)
+    return Result(**vars(jax.tree.map(lambda leaf: leaf[best, ...], ends)), restarts=ends)

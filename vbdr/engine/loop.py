@@ -19,7 +19,7 @@ from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.programs import jit, size_of
 from vbdr._base.pytree import Pytree, select, static
-from vbdr.block import Block
+from vbdr.block import Block, Copies
 from vbdr.data import Data
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows, whole_if_resident
@@ -55,6 +55,10 @@ class Task(Pytree):
     max_steps: Values
     merge_margin: Values
     sample: Data | None = None
+    copies: Copies | None = None  # in the sample
+
+    def sample_block(self) -> Block:
+        return Block.of(cast(Data, self.sample), self.copies)
 
 
 class Run(Pytree):
@@ -163,7 +167,7 @@ def without_overtaken(status: Values, elbo: Values, reach: Values, clock: Values
 @jit(work=lambda task, run: work(task.model, task.sample))
 def review(task: Task, run: Run) -> Run:
     """Judge the moves on trial and propose merges, for the restarts that are due."""
-    sample = Block.of(cast(Data, task.sample))
+    sample = task.sample_block()
     one = functools.partial(trials.review, task.model, task.max_steps, task.merge_margin, sample)
     state, trial = each_restart(one, run.state.is_stack())(run.state, run.trial, run.due)
     return run.replace(state=state, trial=trial, due=jnp.zeros_like(run.due))
@@ -181,7 +185,7 @@ def _survey(task: Task, source: Source, posterior: object) -> tuple[Float[Values
 
 @jit(work=lambda task, *_: work(task.model, task.sample))
 def _born(task: Task, run: Run, sizes: Float[Array, " K"], worst: Data) -> Run:
-    rows = Block.of(cast(Data, task.sample)), Block.of(worst)
+    rows = task.sample_block(), Block.of(worst)
     state, trial = trials.birth(
         task.model, task.max_steps, task.tol, *rows, sizes, run.state, cast(Trial, run.trial)
     )

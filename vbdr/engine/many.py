@@ -11,9 +11,11 @@ from jax import Array, lax
 
 from vbdr._base import checks, platform, pool
 from vbdr._base.jax_internals import is_traced
+from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding, home_of, on_device_of
 from vbdr._base.programs import jit
-from vbdr._base.pytree import cast_floats
+from vbdr._base.pytree import assemble, cast_floats
+from vbdr.block import Copies
 from vbdr.data import Data, in_memory, layout
 from vbdr.engine import arguments, beginning, ending, loop, planning
 from vbdr.engine.fit import advice_for
@@ -23,6 +25,8 @@ from vbdr.engine.rows.padding import pad_on_host
 from vbdr.engine.rows.source import take
 from vbdr.engine.rules.trials import PERIOD
 from vbdr.engine.state import Posterior, Result, Status
+
+Sample = tuple[Data, Copies | None]
 
 _CALL = 8  # times as many problems go into one call as are stepped at once
 
@@ -61,7 +65,7 @@ def fit_many(
     if is_traced(model, datasets, key, tol):
         raise ValueError("fit_many cannot run under jit, vmap or grad. Use jax.vmap of fit there.")
     restarts = checks.count("restarts", model.default_restarts if restarts is None else restarts)
-    max_steps = arguments.step_limit(max_steps, restarts)
+    max_steps = arguments.step_limit(max_steps, restarts, len(datasets))
     tolerance = np.asarray(checks.given("tol", tol, or_zero=True))
     rule = planning.choose_rule(model, accelerate, max_steps)
     plan = planning.plan_of(model, rule, window=max_steps)
@@ -153,6 +157,19 @@ def _stacked(datasets: list[Data], example: Rows, size: int) -> Data:
     return on_device_of(example, stacked)
 
 
+def _sample(rows: Rows, size: int) -> Sample:
+    """The sample that `fit` would take. A short data set fills it with copies, which cost time."""
+    if 2 * rows.num_rows > size:
+        return rows.sample(size), None
+    numbers = jnp.arange(rows.num_rows, dtype=jnp.int32)
+    # The row numbers take x's place, and so are picked as its rows are.
+    numbered = assemble(Data, vars(rows.data) | {"x": numbers, "gate_x": None, "extras": {}})
+    original = rows.replace(data=numbered).sample(size).x
+    first = jnp.zeros_like(numbers).at[original].max(jnp.arange(size, dtype=jnp.int32))
+    count = jnp.zeros(rows.num_rows, rows.dtype).at[original].add(1)
+    return rows.sample(size), Copies(first, count, original)
+
+
 @jit(2)
 def _fit(
     restarts: int, width: int, task: loop.Task, rows: Rows, keys: Array, count: Array
@@ -160,19 +177,19 @@ def _fit(
     """Step the first `width` unfinished problems for a lap, until none of `count` is left."""
     task = task.replace(model=cast_floats(task.model, rows.dtype))
     start = beginning.Start(np.arange(restarts, dtype=np.int32))
-    own = lambda key, sample: task.replace(key=key, sample=sample)
+    own = lambda key, sample: task.replace(key=key, sample=sample[0], copies=sample[1])
 
-    def begin(problem: tuple[Rows, Array]) -> tuple[Data, loop.Run]:
+    def begin(problem: tuple[Rows, Array]) -> tuple[Sample, loop.Run]:
         rows, key = problem
-        sample = rows.sample(task.model.sample_size())
+        sample = _sample(rows, task.model.sample_size())
         run = beginning.begin(own(key, sample), start if restarts > 1 else start.of(0))
         return sample, beginning.with_totals(task, rows, run)
 
-    def waiting(runs: loop.Run) -> Array:
+    def waiting(runs: loop.Run) -> Values:
         unfinished = jax.vmap(lambda run: loop.unfinished(run, task.max_steps))(runs)
         return unfinished & (jnp.arange(len(keys)) < count)
 
-    def advance(key: Array, sample: Data, rows: Rows, run: loop.Run) -> loop.Run:
+    def advance(key: Array, sample: Sample, rows: Rows, run: loop.Run) -> loop.Run:
         # A review of merges costs the whole batch, so laps end where all can share the next one.
         until = jnp.minimum((run.clock.clip(0) // PERIOD + 1) * PERIOD, task.max_steps)
         return loop.advance(own(key, sample), rows, run, until)

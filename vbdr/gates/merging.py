@@ -5,7 +5,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from vbdr._base.numerics import diagonal_matrix, einsum, softmax_and_lse
-from vbdr.block import Block
+from vbdr.block import Block, condensed
 from vbdr.families import gaussian
 
 _EMPTY_MASS = 0.6  # rows' worth of weight that the ELBO's optimum leaves to an empty expert
@@ -22,6 +22,7 @@ def merged_gate(
 
     The logit of each target is fitted to the log-sum-exp of those that it takes over.
     """
+    sample = condensed(sample)
     g, index = sample.gate_x, jnp.arange(len(targets))
     prior = diagonal_matrix(prior_scale**-2)
     weights, normaliser = softmax_and_lse(g.linear(old_mean))
@@ -46,8 +47,9 @@ def _emptied(
     sample: Block, centre: Float[Array, " G"], normaliser: Float[Array, " N"], prior: Array
 ) -> tuple[Float[Array, " G"], Float[Array, "G G"]]:
     """Near an empty expert's optimum, which ascent would take some twenty steps to reach."""
-    g, count = sample.gate_x.values, len(normaliser)
-    level = gaussian.least_squares(g, jnp.ones_like(normaliser)[None])[0]  # the intercept's way
+    g, root = sample.gate_x.values, jnp.sqrt(sample.weights / sample.weights.max())[None]
+    level = gaussian.least_squares(g * root, root)[0]  # the intercept's way
+    offset = jnp.log(sample.weights / _EMPTY_MASS) - normaliser
     gram = lambda weights: einsum("gn,hn->gh", g * weights[None], g) + prior
 
     def improve(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -55,11 +57,11 @@ def _emptied(
         factor = gaussian.factorize(precision)
         covariance = gaussian.covariance(factor)
         variance = (einsum("gh,hn->gn", covariance, g) * g).sum(0)
-        shares, total = softmax_and_lse(einsum("g,gn->n", mean, g) + variance / 2 - normaliser)
-        mean -= level * (total + jnp.log(sample.weights[0] / _EMPTY_MASS))
+        shares, total = softmax_and_lse(einsum("g,gn->n", mean, g) + variance / 2 + offset)
+        mean -= level * total
         slope = einsum("gn,n->g", g, _EMPTY_MASS * shares) + einsum("gh,h->g", prior, mean - centre)
         moved = mean - einsum("gh,h->g", covariance, slope) / 2
         return moved, (precision + gram(_EMPTY_MASS * shares)) / 2, mean, factor
 
-    precision = gram(jnp.full_like(normaliser, _EMPTY_MASS / count))
+    precision = gram(_EMPTY_MASS * sample.weights / sample.weights.sum())
     return lax.fori_loop(0, 6, improve, (centre, precision, centre, precision))[2:]

@@ -17,6 +17,7 @@ _ALIKE = 1 / 32  # nats per row
 def merge_targets(
     logits: Float[Array, "K N"],
     log_likelihood: Float[Array, "K N"],
+    row_weights: Float[Array, " N"],
     row_weight: Float[Array, ""],
     parameter_cost: float,
     allowance: Float[Array, ""],
@@ -26,7 +27,8 @@ def merge_targets(
 
     The parameters of an expert of n rows cost the ELBO about `parameter_cost` · ln n. It is given
     up if that should lose less than `allowance` times as much likelihood. Each `attempt` on one
-    posterior proposes another set of such merges, until none is left.
+    posterior proposes another set of such merges, until none is left. `row_weight` is that of
+    one draw for the sample.
     """
     (weights, normaliser), count = softmax_and_lse(logits), len(logits)
     shares, evidence = softmax_and_lse(logits + log_likelihood)
@@ -34,8 +36,8 @@ def merge_targets(
     # The relative change d of each row's likelihood, if expert i's weight went to expert j.
     change = jnp.maximum(weights[:, None] * ratios[None] - shares[:, None], -1)
     # d averages zero, so −ln(1 + d) has the mean of the far less noisy d − ln(1 + d), near this.
-    loss = row_weight * (change**2 / (2 + 1.5 * change)).sum(2)
-    sizes, index = row_weight * shares.sum(1), jnp.arange(count, dtype=jnp.int32)
+    loss = (row_weights[None, None] * change**2 / (2 + 1.5 * change)).sum(2)
+    sizes, index = (row_weights[None] * shares).sum(1), jnp.arange(count, dtype=jnp.int32)
     cost = loss / (parameter_cost * jnp.log(jnp.maximum(sizes, 3)))[:, None]
     possible = (sizes[:, None] > 2) & (sizes[None] > 2) & (index[:, None] != index[None])
 

@@ -15,7 +15,7 @@ from vbdr._base import checks
 from vbdr._base.numerics import softmax_and_lse
 from vbdr._base.pytree import Pytree, float_type, static
 from vbdr._base.rowwise import map_rows
-from vbdr.block import Block, Design, design_widths, packs
+from vbdr.block import Block, Design, condensed, design_widths, packs
 from vbdr.data import UPPER, Data
 from vbdr.engine.model import Model, Search
 from vbdr.engine.state import Predictive
@@ -170,11 +170,12 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         attempt: Int[Array, ""],
     ) -> tuple[MixturePosterior, Array]:
         count, gate, experts = self.parts()
-        logits = gate.logits(gate.prepare(posterior.gate), sample)
-        log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), sample)
+        rows = condensed(sample)
+        logits = gate.logits(gate.prepare(posterior.gate), rows)
+        log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), rows)
         width = sample.gate_x.width + sample.x.width * (sample.y.size // len(sample.weights))
         targets = merge_targets(
-            logits, log_likelihood, sample.weights[0], width / 2, allowance, attempt
+            logits, log_likelihood, rows.weights, sample.weights[0], width / 2, allowance, attempt
         )
         found = (targets != jnp.arange(count)).any()
         merge = lambda q: gate.merge(q, sample, targets)

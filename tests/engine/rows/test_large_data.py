@@ -173,7 +173,7 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, key):
     finally:
         victim.kill()
         victim.communicate()
-    clock = int(archive.read(path, "vbdr checkpoint")[1][-2])
+    clock = int(archive.read(path, "vbdr checkpoint")[1][-2])  # before the history
     assert 0 < clock < 3000
 
     resumed = start_python(LONG_FIT, path)

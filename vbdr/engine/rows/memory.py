@@ -122,9 +122,7 @@ class Rows(Pytree):
     def checksum(self) -> Array:
         return _checksum(self.data)
 
-    def minibatch(self, size: int, key: Array, clock: Array) -> "Rows":
-        """Random rows, weighted up so that their sums estimate the sums over all rows."""
-
+    def minibatch(self, size: int, key: Values, clock: Values) -> "Rows":
         def local(data: Data, key: Array) -> Data:
             count = size
             if self.mesh is not None:

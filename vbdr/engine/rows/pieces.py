@@ -125,6 +125,9 @@ class Table(Pieces):
     def _pieces(self) -> Iterator[list[Rows]]:
         yield self._held
 
+    def minibatch(self, size: int, key: Values, clock: Values) -> Rows:
+        raise TypeError("Minibatches in memory are drawn from `Rows`, inside the loop.")
+
     def resident(self) -> "Rows | Table":
         """Its only piece, over which a whole loop can be compiled, or else itself."""
         rows, *others = self._held

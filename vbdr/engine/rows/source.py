@@ -50,6 +50,9 @@ class Source(Protocol):
     def sampled(self, size: int, most_weight: float = np.inf) -> "Source":
         """Such a sample as a source of its own, in which no row weighs over `most_weight`."""
 
+    def minibatch(self, size: int, key: Values, clock: Values) -> "Source":
+        """Random rows in memory, weighted up so that their sums estimate those over all rows."""
+
     def checksum(self) -> object:
         """Arrays that change with any value of any row."""
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from vbdr._base.numerics import Values
 from vbdr.data import Data, in_memory, layout, left_on_host
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import bucket, pad_on_host
@@ -99,7 +100,7 @@ class Stream(Pieces):
     def _pieces(self) -> Iterator[list[Rows]]:
         return map(self._cut, self._pass())
 
-    def minibatch(self, size: int, key: Array, clock: Array) -> Rows:
+    def minibatch(self, size: int, key: Values, clock: Values) -> Rows:
         if isinstance(self._source, Data):
             generator = np.random.default_rng(
                 [*jax.device_get(key), int(jax.device_get(clock)) + 1]

@@ -154,11 +154,12 @@ def _round(
     if not tiles.suits(members):
         return _train(sizes, shared, members, numbers)
     shared, own = jax.device_put(shared), (jax.device_get(members), numbers)
-    each = pool.map(lambda index: jax.device_get(_train(sizes, shared, *take(own, index))), numbers)
+    one = lambda index: jax.device_get(_train(sizes, shared, *take(own, index)))
+    each = pool.map(one, numbers)
     return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
 
 
 @jit(1)
 def _train(sizes: Sizes, shared: tuple, members: Member, numbers: Array) -> tuple[Member, Losses]:
-    one = functools.partial(training.train, sizes, *shared)
+    one: Callable = functools.partial(training.train, sizes, *shared)
     return (jax.vmap(one) if numbers.ndim else one)(members, numbers)

@@ -24,7 +24,7 @@ class PilotRows(NamedTuple):
     """The sample in coordinates where x, g and the residuals of one line all have unit variance.
 
     `joint` holds x and then y. The first row of `g` is ones. `rounding` is the variance that ties
-    in y stand for, and `weights` are at most 1.
+    in y stand for, and `weights` are at most 1 for each row that was drawn.
     """
 
     joint: Float[Array, "J N"]

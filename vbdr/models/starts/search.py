@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from vbdr._base.numerics import einsum
 from vbdr._base.pytree import select
-from vbdr.block import Block, Design
+from vbdr.block import Block, Copies, Design
 from vbdr.engine.model import Search
 from vbdr.models.starts.clustering import cluster, regression_points
 from vbdr.models.starts.coordinates import pilot_rows
@@ -32,6 +32,7 @@ class PilotSearch(Search):
     uniforms: Float[Array, "moves U"]
     num_starts: Int[Array, ""]
     num_moves: Int[Array, ""]
+    copies: Copies | None = None
 
     @classmethod
     def of(
@@ -54,10 +55,17 @@ class PilotSearch(Search):
             of_moves,
             jnp.where(restart == 0, len(starts), restart > 1).astype(jnp.int32),
             jnp.where(restart == 1, 0, _MOST_MOVES).astype(jnp.int32),
+            sample._copies,
         )
 
     def run(self) -> Float[Array, "K N"]:
         rows, count = self.rows, self.starts.shape[1]
+        if self.copies is not None:  # they go everywhere together, so one can stand for all
+            first, repeats, original = self.copies
+            weights = rows.weights[first] * repeats
+            rows = PilotRows(rows.joint[:, first], rows.g[:, first], weights, rows.rounding)
+            fewer = self.replace(rows=rows, starts=self.starts[..., first], copies=None)
+            return fewer.run()[:, original]
         flat = jnp.zeros((count, len(rows.g)), rows.g.dtype)
         patience = min(4 * (count - 1), _PATIENCE)
 
