@@ -1,4 +1,4 @@
-"""This checkout against release 1.1.0, which is installed into an environment of its own.
+"""This checkout against release 1.2.0, which is installed into an environment of its own.
 
 Each job runs in a fresh process of each version. The two take turns, a measurement at a time, so
 that a machine whose speed drifts treats them alike. Name jobs to run only those.
@@ -21,7 +21,7 @@ from common import announce, table, timed
 
 import vbdr
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "22d6dda"
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "03c0feb"
 BATCH_SIZES = (1, 7, 30, 100, 333, 800, 1500, 2500)
 LATER_TABLES = [(300, 4), (700, 6), (1000, 10), (2500, 5), (5000, 8), (10_000, 6)]
 
@@ -83,9 +83,47 @@ def warm_core():
 
 
 def large():
-    data, model = vbdr.Data(*mixture(2**20, 8)[:2]), vbdr.MixtureOfExperts(16)
-    fit = lambda: vbdr.fit(model, data, jax.random.key(0), restarts=1, max_steps=10, tol=0)
-    yield from warm("Ten steps of one restart on 2²⁰ rows, warm", fit)
+    model, key = vbdr.MixtureOfExperts(8), jax.random.key(0)
+    for seed in range(3):
+        x, y, new_x, new_y = mixture(2**20, 5, seed)
+        fit = functools.partial(vbdr.fit, model, vbdr.Data(x, y), key)
+        result, seconds = timed(fit)
+        loss = -vbdr.predict(model, result.posterior, new_x).log_prob(new_y).mean()
+        if seed == 0:
+            yield "First default fit of 2²⁰ rows", seconds, loss
+        for _ in range(2):
+            yield "Warm default fit of 2²⁰ rows", timed(fit)[1], loss
+
+
+def under_jit():
+    """The README's example."""
+    key, model = jax.random.key(0), vbdr.MixtureOfExperts(4)
+    x, y = vbdr.datasets.bimodal().sample(key, 20_500)
+    x = vbdr.datasets.add_intercept(x)
+    fit = functools.partial(jax.jit(vbdr.fit), model, vbdr.Data(x[:500], y[:500]), key)
+    result, seconds = timed(fit)
+    loss = -vbdr.predict(model, result.posterior, x[500:]).log_prob(y[500:]).mean()
+    yield "First `jit(fit)` of 500 rows", seconds, loss
+    yield from warm("Warm `jit(fit)` of 500 rows", fit, 10)
+
+
+def many():
+    lengths = np.random.default_rng(0).integers(40, 129, 1000)
+    tables = [mixture(rows, 3, seed) for seed, rows in enumerate(lengths)]
+    model, datasets = vbdr.MixtureOfExperts(2), [vbdr.Data(*rows[:2]) for rows in tables]
+    for name, restarts in (("one restart", 1), ("four restarts", 4)):
+        fit = functools.partial(
+            vbdr.fit_many, model, datasets, jax.random.key(0), restarts=restarts
+        )
+        results, seconds = timed(fit)
+        loss = -np.mean(
+            [
+                vbdr.predict(model, result.posterior, rows[2][:500]).log_prob(rows[3][:500]).mean()
+                for result, rows in zip(results[:200], tables, strict=False)
+            ]
+        )
+        yield f"First `fit_many` of 1,000 data sets, {name}", seconds, loss
+        yield from warm(f"Warm `fit_many` of 1,000 data sets, {name}", fit, 3, loss)
 
 
 def estimator():
@@ -114,8 +152,10 @@ def later_tables():
             yield f"A later table, {source.__name__}", seconds, loss
 
 
-JOBS = {job.__name__: job for job in (core, warm_core, large, estimator, later_tables)}
-COLD = ("core", "estimator")
+JOBS = {
+    job.__name__: job for job in (core, warm_core, large, under_jit, many, estimator, later_tables)
+}
+COLD = ("core", "under_jit", "estimator")
 
 
 def serve(job):
@@ -167,7 +207,7 @@ def compare(jobs, rounds):
         (before, was), (after, now) = np.array(pairs, float).mean(0)
         losses = ("" if np.isnan(loss) else f"{loss:.3f}" for loss in (was, now))
         rows.append([what, f"{before:.3g}", f"{after:.3g}", f"{before / after:.2f}", *losses])
-    table(["Job", "1.1.0, s", "This, s", "Times faster", "NLL of 1.1.0", "NLL of this"], rows)
+    table(["Job", "1.2.0, s", "This, s", "Times faster", "NLL of 1.2.0", "NLL of this"], rows)
 
 
 if __name__ == "__main__":

@@ -46,6 +46,15 @@ def rows_and_memory():
     table(["step at 10⁶, s", "step at 10⁷, s", "ratio", "data, GB", "peak, GB"], [row])
 
 
+def whole_fit():
+    data = noise_rows(10**7)
+    size, before = (data.x.nbytes + data.y.nbytes) / 1e9, peak_gigabytes()
+    result, seconds = timed(lambda: vbdr.fit(vbdr.MixtureOfExperts(16), data, jax.random.key(KEY)))
+    row = [f"{seconds:.0f}", int(result.num_steps), f"{size:.2f}", f"{before:.2f}"]
+    header = ["default fit of 10⁷ rows, s", "steps", "data, GB", "peak before, GB", "peak, GB"]
+    table(header, [[*row, f"{peak_gigabytes():.2f}"]])
+
+
 def prediction():
     model, data = vbdr.MixtureOfExperts(16), noise_rows(10**6)
     posterior = vbdr.fit(model, noise_rows(5000), jax.random.key(KEY), restarts=1).posterior
@@ -169,7 +178,8 @@ def many_shapes():
 
 if __name__ == "__main__":
     announce()
-    parts = [rows_and_memory, prediction, minibatches, cpu_devices, flights, columns, many_shapes]
+    parts = [rows_and_memory, whole_fit, prediction, minibatches, cpu_devices]
+    parts += [flights, columns, many_shapes]
     # A process each, so that every part has its own peak memory.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

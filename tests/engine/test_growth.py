@@ -170,12 +170,12 @@ def test_a_checkpoint_resumes_in_any_stage(stopped_in, tmp_path, monkeypatch):
     options = {"restarts": 1, "checkpoint": tmp_path / "fit", "checkpoint_interval": 0}
     unbroken = vbdr.fit(MODEL, data, KEY, restarts=1)
 
-    def interrupted(task, source, run, *rest):
+    def interrupted(task, source, run, **rest):
         rows = round(float(task.sample.weights.sum()))
         calls.append((rows if rows == ROWS else rows // 4, int(run.clock)))
         if calls[-1] == (stopped_in, 1) and calls.count(calls[-1]) == 1:
             raise KeyboardInterrupt
-        return advance(task, source, run, *rest)
+        return advance(task, source, run, **rest)
 
     monkeypatch.setattr(loop, "advance", interrupted)
     with pytest.raises(KeyboardInterrupt):

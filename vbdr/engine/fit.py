@@ -67,6 +67,9 @@ def fit(
     It works under `jit`, `vmap` and `grad`. There the result's `status` is the only report of a
     failure; elsewhere a fit that did not converge also raises a `RuntimeWarning`.
 
+    With over 65,536 rows, a mixture's restarts run on a sample. Only the best goes on with all the
+    rows, and `history` and `num_steps` describe those steps.
+
     Args:
         model: The model.
         data: A `Data`, or a re-iterable source of `Data` batches. Sources and memory-mapped
@@ -75,7 +78,7 @@ def fit(
         restarts: Independent starts, which for a `MixtureOfExperts` differ in kind. The default is
             4, or 1 where starts would not differ. A range gives their numbers, so that
             `range(4, 8)` tries four that the default did not.
-        max_steps: The step limit, and the length of `history`.
+        max_steps: The step limit on each sample and on all rows, and the length of `history`.
         tol: Stop when the ELBO gains less than this per step and unit of weight. With 0, take
             every step.
         posterior: An earlier posterior to start from.
@@ -86,7 +89,7 @@ def fit(
         checkpoint: A file to save progress to, and to resume from if it exists.
         checkpoint_interval: Seconds between saves.
         progress: Show a progress bar.
-        accelerate: Use momentum, and try merging experts that are alike.
+        accelerate: Use momentum, try merging experts that are alike, and begin on a sample.
         block_size: Rows per block of the sweep. It changes speed and memory, not results.
         responsibilities: Start a mixture from each row's probability of belonging to each
             component, `[N, K]`, such as `jax.nn.one_hot(labels, K)`. A row of zeros stands for an

@@ -65,11 +65,11 @@ class TrainAndAscend(Rule):
         def ascended(source: Source, state: State) -> State:
             return on_ascent(functools.partial(Ascent(self.accelerate).step, model, source), state)
 
-        state = branch(_is_training(state), state, trained)
+        state = branch(is_training(state), state, trained)
         if not sampled:
             return ascended(source, state)
         on_sample = lambda state: ascended(source.sampled(sizes.judged), state)
-        return branch(_is_training(state), state, on_sample, functools.partial(ascended, source))
+        return branch(is_training(state), state, on_sample, functools.partial(ascended, source))
 
     def status(self, state: State, tol: Array | np.ndarray) -> Array:
         status = Ascent().status(state.replace(memory=state.memory.ascent), tol + NEGLIGIBLE)
@@ -117,7 +117,7 @@ class TrainAndAscend(Rule):
         )
 
 
-def _is_training(state: State) -> Array:
+def is_training(state: State) -> Array:
     return known(state.memory.schedule.running)
 
 

@@ -12,6 +12,7 @@ from vbdr._base.placement import accelerator
 from vbdr._base.progress import Bar
 from vbdr.data import Data
 from vbdr.engine.fit import compile_ahead, fit
+from vbdr.engine.growth import MOST_UNGROWN
 from vbdr.engine.state import Outcome
 from vbdr.engine.verbs import init
 from vbdr.estimator.ensemble import defaults
@@ -36,9 +37,11 @@ class Restart(NamedTuple):
     merge: bool = True
 
     def follows(self, other: "Restart") -> bool:
-        """Whether it differs from `other` only in having the next number."""
+        """Whether it differs from `other` only in having the next number, and can share its fit."""
         alike = self.model is other.model and self.data is other.data
         alike &= (self.tol, self.merge) == (other.tol, other.merge)
+        # A fit that grows its sample takes only its best restart on to all the rows.
+        alike &= not MOST_UNGROWN < self.data.num_rows <= _MINIBATCH_ABOVE
         return alike and isinstance(other.start, int) and self.start == other.start + 1
 
 
