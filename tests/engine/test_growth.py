@@ -4,6 +4,7 @@ import json
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -40,15 +41,26 @@ def has_line(result, line):
     return np.abs(np.asarray(result.posterior.experts.mean)[:, :2] - line).max(1).min() < 0.4
 
 
+class Uneven(vbdr.MixtureOfExperts):
+    """The first restart gives all its rows to one expert, and so finds only one line."""
+
+    def search(self, sample, key, restart):
+        search = super().search(sample, key, jnp.ones_like(restart))
+        return search.replace(
+            starts=jnp.where(restart == 0, jnp.eye(3)[None, :, :1], search.starts)
+        )
+
+
 @pytest.mark.device
-def test_the_result_describes_all_the_rows():
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_result_describes_all_the_rows(traced):
     x, y, labels = table()
-    data = vbdr.Data(x, y)
-    result = vbdr.fit(MODEL, data, KEY)
+    data, fit = vbdr.Data(x, y), lambda data: vbdr.fit(Uneven(3), data, KEY)
+    result = jax.jit(fit)(data) if traced else fit(data)
     ends = result.restarts
     assert result.elbo == approx(from_labels(data, labels).elbo, abs=1)
-    assert sorted(ends.status.tolist()) == [Status.CONVERGED] + [Status.OVERTAKEN] * 3
-    assert sorted(ends.num_steps.tolist()) == [0, 0, 0, result.num_steps]
+    assert ends.status.tolist() == [Status.OVERTAKEN] + [Status.CONVERGED] * 3
+    assert ends.num_steps.tolist() == [0] + [result.num_steps] * 3
     assert result.converged
     assert result.elbo == ends.elbo.max() == result.history[-1]
     assert_never_falls(np.asarray(result.history), ROWS)
@@ -78,7 +90,7 @@ def test_a_stream_is_read_a_few_times_and_gives_the_same_fit():
 
 class Barren(vbdr.MixtureOfExperts):
     def propose_birth(self, posterior, *_):
-        return posterior, jax.numpy.asarray(False)
+        return posterior, jnp.asarray(False)
 
 
 @pytest.mark.parametrize("gate", [vbdr.SoftmaxGate(), vbdr.DirichletGate()], ids=["x", "plain"])
@@ -136,6 +148,12 @@ def test_a_column_that_is_zero_in_the_sample_gets_its_coefficients():
     posterior = vbdr.fit(MODEL, data, KEY).posterior
     in_use = np.asarray(vbdr.responsibilities(MODEL, data, posterior).sum(0)) > 100
     np.testing.assert_allclose(posterior.experts.mean[in_use, 2], [1.5, 1.5], atol=0.35)
+
+
+def test_a_long_table_compiles_once_for_all_lengths(compiled):
+    fit = lambda rows: vbdr.fit(MODEL, vbdr.Data(*table(rows=rows)[:2]), KEY, block_size=256)
+    fit(9000)
+    assert compiled(lambda: [fit(rows) for rows in (12_345, ROWS)]) == 0
 
 
 def test_the_worst_rows_of_many_pieces_are_the_worst_of_all():
@@ -198,10 +216,10 @@ ON_A_MESH = """
 import json, jax
 jax.config.update("jax_num_cpu_devices", 3)
 import vbdr
-from tests.engine.test_growth import KEY, LINES, MODEL, growth, has_line, table
+from tests.engine.test_growth import KEY, Uneven, growth, table
 growth.MOST_UNGROWN = 4096
 data, mesh = vbdr.Data(*table(25, 8000)[:2]), jax.make_mesh((3,), ("rows",))
-results = [vbdr.fit(MODEL, data, KEY, restarts=2, mesh=mesh) for mesh in (None, mesh)]
+results = [vbdr.fit(Uneven(3), data, KEY, restarts=2, mesh=mesh) for mesh in (None, mesh)]
 print(json.dumps([[float(r.elbo), int(r.restarts.num_steps.min())] for r in results]))
 """
 

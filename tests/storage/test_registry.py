@@ -17,8 +17,8 @@ from vbdr.storage import registry
 
 pytestmark = pytest.mark.quick
 
-NEVER_STORED = {"Rows", "Chunk", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
-NEVER_STORED |= {"Grid", "PilotSearch", "Packed", "Proposal", "Components", "BoundedComponents"}
+NEVER_STORED = {"Rows", "Start", "Task", "Fallback", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
+NEVER_STORED |= {"Grid", "PilotSearch", "Proposal", "Components", "BoundedComponents"}
 NEVER_STORED |= {"CountComponents", "JaxDensity"}
 
 

@@ -6,6 +6,7 @@ go to several threads.
 
 import abc
 import functools
+import itertools
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from jax.sharding import Sharding
 
 from vbdr._base import platform, pool
+from vbdr._base.control import known
 from vbdr._base.numerics import Values
 from vbdr._base.placement import aligned_zeros
 from vbdr._base.programs import jit
@@ -61,7 +63,7 @@ class Pieces(abc.ABC):
     def _map(self, function: Callable[[Rows], Any]) -> Iterator[Any]:
         """In order, so that no result depends on the threads."""
         count = _PIECES_PER_CORE * platform.num_cores()
-        on_host = lambda piece: jax.device_get(function(piece))
+        on_host = lambda piece: known(function(piece))
         for pieces in self._pieces():
             for first in range(0, len(pieces), count):
                 yield from pool.map(on_host, pieces[first : first + count], short_calls=True)
@@ -69,13 +71,15 @@ class Pieces(abc.ABC):
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
     ) -> Sums:
-        total: Any = None
+        total: Any = itertools.repeat(0)
         with np.errstate(over="ignore", invalid="ignore"):  # the status reports those
             for part in self._map(lambda piece: _total(function, piece, model, argument)):
                 # Over thousands of blocks, float32 rounding would hide the ELBO's gains.
-                wide = jax.tree.map(lambda array: array.astype(np.float64), part)
-                total = wide if total is None else jax.tree.map(np.add, total, wide)
-            return jax.tree.map(lambda whole, like: np.asarray(whole, like.dtype), total, part)
+                terms, structure = jax.tree.flatten(part)
+                total = [np.add(a, b, dtype=float) for a, b in zip(total, terms, strict=False)]
+            return structure.unflatten(
+                np.asarray(a, b.dtype) for a, b in zip(total, terms, strict=True)
+            )
 
     def highest(
         self, model: Model, score: Score, argument: object, size: int
