@@ -87,6 +87,10 @@ def shapes_of(tree: object) -> Any:
     return jax.tree.map(shape_of, tree)
 
 
+def are_shapes(tree: object) -> bool:
+    return jax.ShapeDtypeStruct in map(type, jax.tree.leaves(tree))
+
+
 def size_of(*arguments: object) -> int:
     """The `work` of a function that goes over its arguments a few times."""
     return 4 * sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(arguments))
@@ -128,7 +132,7 @@ def jit(
                 own.__name__ = function.__name__
                 return Program(own, quick and work(*given) <= _QUICK_WORK)  # type: ignore[misc]
 
-            found, ahead = _kept_or(key, build), jax.ShapeDtypeStruct in map(type, leaves)
+            found, ahead = _kept_or(key, build), are_shapes(leaves)
             return found.compile_ahead(*leaves) if ahead else found(*leaves)
 
         return call

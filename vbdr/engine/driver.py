@@ -107,6 +107,8 @@ def set_up(
         run = beginning.begin(task, shapes_of(starts[0]))
         if isinstance(source, Rows):
             loop.steps(task, source, run, task.max_steps)
+        else:
+            rule.compile_ahead(task.model, source, run.state)
         if task.plan.merging:
             loop.review(task, run)
     return task, source, starts

@@ -98,8 +98,13 @@ def advance(task: Task, source: Source, run: Run, until: Values, births: bool = 
     return repeat(lambda run: unfinished(run, until), review_and_step, run)
 
 
-# A loop runs some thirty times as long as the programs that a fit calls now and then.
-@whole_if_resident(work=lambda task, rows, *_: 32 * work(task.model, rows.data))
+def _work_of_steps(task: Task, rows: Rows, run: Run, _: Values) -> int:
+    """A loop runs some thirty times as long as the programs that a fit calls now and then."""
+    unswept = task.model.single_pass and task.plan.batch_size is None
+    return 32 * (size_of(run) if unswept else work(task.model, rows.data))
+
+
+@whole_if_resident(work=_work_of_steps)
 def steps(task: Task, source: Source, run: Run, until: Values) -> Run:
     """As `advance`, but it stops when a review is due."""
 
@@ -116,13 +121,22 @@ def _step(task: Task, source: Source, run: Run) -> Run:
     step = functools.partial(task.plan.rule.step, task.model, source)
     # Python hands pieces over once for a whole stack, so there the rule maps its own halves.
     mapped = each_restart(step, run.state.is_stack() and isinstance(source, Rows))
-    return _recorded(task, run, mapped(run.state))
+    state = mapped(run.state)
+    if state.is_stack():
+        state = _where_running(run.status, state, run.state)
+    return run.replace(state=state, **_recorded(task, run.replace(state=state)))
 
 
 @jit(work=size_of)
-def _recorded(task: Task, run: Run, stepped: State) -> Run:
-    running, clock, stack = run.status == RUNNING, run.clock + 1, run.state.is_stack()
-    state = jax.vmap(select)(running, stepped, run.state) if stack else stepped
+def _where_running(status: Array, stepped: State, before: State) -> State:
+    return jax.vmap(select)(status == RUNNING, stepped, before)
+
+
+@jit(work=size_of)
+def _recorded(task: Task, run: Run) -> dict[str, Array]:
+    """The fields that change once the state has taken a step."""
+    running, clock, state = run.status == RUNNING, run.clock + 1, run.state
+    stack = state.is_stack()
     elbo, status, reach = each_restart(functools.partial(_standing, task), stack)(state, run.trial)
     status = jnp.where(running, status, run.status)
     if stack:
@@ -132,7 +146,7 @@ def _recorded(task: Task, run: Run, stepped: State) -> Run:
         due = trials.is_due(state, run.trial, task.tol, task.merge_margin) & (status == RUNNING)
     place = lax.rem(jnp.maximum(clock - 1, 0), np.int32(task.plan.window))
     history = lax.dynamic_update_index_in_dim(run.history, elbo, place, elbo.ndim)
-    return Run(state, run.trial, status, due, reach, history, clock)
+    return {"status": status, "due": due, "reach": reach, "history": history, "clock": clock}
 
 
 def _standing(task: Task, state: State, trial: Trial | None) -> tuple[Array, Array, Array]:

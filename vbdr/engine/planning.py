@@ -98,7 +98,7 @@ def open_source(
         if not plan.rule.can_stream():
             raise ValueError(f"{type(model).__name__} can only stream with batch_size.")
 
-        padded = lambda batch: [as_rows(pad_rows(batch, bucket(batch.num_rows)))]
+        padded = lambda data, whole=False: [as_rows(pad_rows(data, bucket(data.num_rows)))]
         check = functools.partial(arguments.check_rows, model, posterior=posterior)
         stream = Stream(data, check, as_rows, for_cpu if platform.on_cpu(None) else padded)
         as_rows(stream.example())  # which refuses a model that is too large

@@ -9,7 +9,7 @@ import functools
 import itertools
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from vbdr._base import platform, pool
 from vbdr._base.control import known
 from vbdr._base.numerics import Values
 from vbdr._base.placement import aligned_zeros
-from vbdr._base.programs import jit
+from vbdr._base.programs import are_shapes, jit
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.model import Model
@@ -32,12 +32,16 @@ from vbdr.engine.state import Prepared, Sums
 # Rows in a block. More would gain little. The short one is for a table that may hardly fill it,
 # and for rows of over `_COSTLY` numbers, with which it fills a core's own cache.
 _BLOCK, _SHORT_BLOCK, _COSTLY = 1024, 512, 256
-# A piece is a few milliseconds' work, so that its call costs a few percent.
-_PIECE_NUMBERS, _LEAST_BLOCKS, _MOST_BLOCKS = 2**21, 16, 256
+# A piece is a few milliseconds' work, so that its call costs a few percent. A table of two pieces
+# would gain less from a second thread than it lost to Python's share of each step.
+_PIECE_NUMBERS, _WHOLE_NUMBERS = 2**21, 2**22
+_LEAST_BLOCKS, _MOST_BLOCKS = 16, 512
 _PIECES_PER_CORE = 16  # at a time, since a wide model's sums are large
 
-#: Makes pieces on their device, of rows in NumPy arrays.
-Cut = Callable[[Data], list[Rows]]
+
+class Cut(Protocol):
+    def __call__(self, data: Data, whole: bool = False) -> list[Rows]:
+        """Pieces on their device. If they must be `whole`, then one, or none."""
 
 
 class Pieces(abc.ABC):
@@ -71,15 +75,16 @@ class Pieces(abc.ABC):
     def total(
         self, model: Model, function: Callable[[Model, Prepared, Block], Sums], argument: Prepared
     ) -> Sums:
+        if are_shapes(argument):
+            return _total(function, next(self._pieces())[0], model, argument)
         total: Any = itertools.repeat(0)
         with np.errstate(over="ignore", invalid="ignore"):  # the status reports those
             for part in self._map(lambda piece: _total(function, piece, model, argument)):
                 # Over thousands of blocks, float32 rounding would hide the ELBO's gains.
                 terms, structure = jax.tree.flatten(part)
                 total = [np.add(a, b, dtype=float) for a, b in zip(total, terms, strict=False)]
-            return structure.unflatten(
-                np.asarray(a, b.dtype) for a, b in zip(total, terms, strict=True)
-            )
+            rounded = [np.asarray(a, b.dtype) for a, b in zip(total, terms, strict=True)]
+        return jax.tree.unflatten(structure, rounded)
 
     def highest(
         self, model: Model, score: Score, argument: object, size: int
@@ -133,12 +138,8 @@ class Table(Pieces):
         raise TypeError("Minibatches in memory are drawn from `Rows`, inside the loop.")
 
     def resident(self) -> "Rows | Table":
-        """Its only piece, over which a whole loop can be compiled, or else itself."""
-        rows, *others = self._held
-        if others or rows.num_blocks is None or rows.block_size != _BLOCK:
-            return self if others else rows
-        count = jax.device_put(np.int32(-(-self.num_rows // _SHORT_BLOCK)))
-        return rows.replace(block_size=_SHORT_BLOCK, num_blocks=count)
+        """The rows as one piece, over which a whole loop can be compiled, if they fit in one."""
+        return next(iter(self._cut(self.data, whole=True)), self)
 
 
 @jit(1)
@@ -155,16 +156,20 @@ def _highest(
     return rows.highest(model, score, argument, size)
 
 
-def of_one_shape(model: Model, block_size: int | None, data: Data) -> list[Rows]:
+def of_one_shape(
+    model: Model, block_size: int | None, data: Data, whole: bool = False
+) -> list[Rows]:
     """A CPU's `Cut`. Full pieces share the memory of `data`."""
-    data, cost = jax.device_get(data), model.row_cost(data)
+    data, cost, blocks = jax.device_get(data), model.row_cost(data), _LEAST_BLOCKS
     if block_size is None:
-        block_size = max(_SHORT_BLOCK if cost > _COSTLY else _BLOCK, least_block_size(model, data))
-        blocks = 1 << (_PIECE_NUMBERS // (cost * block_size)).bit_length() >> 1
-    else:
-        blocks = _LEAST_BLOCKS
+        block_size = _SHORT_BLOCK if whole or cost > _COSTLY else _BLOCK
+        block_size = max(block_size, least_block_size(model, data))
+        numbers = _WHOLE_NUMBERS if whole else _PIECE_NUMBERS
+        blocks = 1 << (numbers // (cost * block_size)).bit_length() >> 1
     block_size = min(block_size, max(bucket(data.num_rows), _BLOCK))
     room = block_size * min(max(blocks, _LEAST_BLOCKS), _MOST_BLOCKS)
+    if whole and data.num_rows > room:
+        return []
     ones = aligned_zeros((min(room, data.num_rows),), data.y.dtype)
     ones[:] = 1
 

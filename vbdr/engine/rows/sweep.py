@@ -19,6 +19,7 @@ from vbdr.engine.state import Posterior, Prepared, Sums, Totals, each_restart
 _CACHED_NUMBERS, _LONGEST_CACHED = 3 * 2**19, 2**13
 # Rows. Launches cost little by then, and one product's float32 sum would lose digits over more.
 _LONGEST_BLOCK = 2**20
+_FEW_BLOCKS = 32  # whose plain sum loses no digit that matters
 
 
 def block_sizes(model: Model, data: Data, restarts: int, numbers: int) -> tuple[int, int]:
@@ -73,7 +74,10 @@ def sum_blocks(
     def accumulate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Kahan's sum: over thousands of blocks, float32 rounding would hide the ELBO's gains."""
         total, lost = carry
-        term = ravel_pytree(jax.checkpoint(block_sums, prevent_cse=False)(index))[0] - lost
+        term = ravel_pytree(jax.checkpoint(block_sums, prevent_cse=False)(index))[0]
+        if num_blocks <= _FEW_BLOCKS:
+            return total + term, lost
+        term -= lost
         grown = total + term
         return grown, lax.stop_gradient(grown - total - term)
 
@@ -105,5 +109,8 @@ def measure(
     model: Model[Posterior, Sums], source: Source, posterior: Posterior, stack: bool = False
 ) -> Totals[Sums]:
     """One sweep: the model's sums over all rows, at `posterior` or at each of a `stack`."""
-    function = _stack_totals if stack else block_totals
-    return source.total(model, function, prepared_for(stack, model, posterior))
+    return totals_at(model, source, prepared_for(stack, model, posterior), stack)
+
+
+def totals_at(model: Model, source: Source, prepared: object, stack: bool) -> Totals:
+    return source.total(model, _stack_totals if stack else block_totals, prepared)

@@ -15,7 +15,7 @@ from vbdr._base.programs import jit, size_of
 from vbdr._base.pytree import Pytree, select
 from vbdr.engine.model import Model
 from vbdr.engine.rows.source import Source
-from vbdr.engine.rows.sweep import measure
+from vbdr.engine.rows.sweep import prepared_for, totals_at
 from vbdr.engine.rules.base import Rule
 from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals, each_restart
 
@@ -52,9 +52,9 @@ class Ascent(Rule):
         )
 
     def step(self, model: Model, source: Source, state: State) -> State:
-        proposal, totals = _propose(self, model, state), state.totals
+        (proposal, prepared), totals = _propose(self, model, state), state.totals
         if not model.single_pass:
-            totals = measure(model, source, proposal.posterior, state.is_stack())
+            totals = totals_at(model, source, prepared, state.is_stack())
         return _settle(self, model, state, proposal, totals)
 
     def propose(self, model: Model[Posterior], state: State[Posterior]) -> Proposal[Posterior]:
@@ -121,13 +121,19 @@ class Ascent(Rule):
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
 
 
+def _work(rule: Ascent, model: Model, state: State, *_: object) -> int:
+    """An update goes over the sums some thirty times."""
+    return 8 * size_of(state.totals)
+
+
 # Programs of their own, for when Python makes the sweep between them.
-@jit(1, work=size_of)
-def _propose(rule: Ascent, model: Model, state: State) -> Proposal:
-    return each_restart(functools.partial(rule.propose, model), state.is_stack())(state)
+@jit(1, work=_work)
+def _propose(rule: Ascent, model: Model, state: State) -> tuple[Proposal, object]:
+    proposal = each_restart(functools.partial(rule.propose, model), state.is_stack())(state)
+    return proposal, prepared_for(state.is_stack(), model, proposal.posterior)
 
 
-@jit(1, work=size_of)
+@jit(1, work=_work)
 def _settle(rule: Ascent, model: Model, state: State, *swept: Proposal | Totals) -> State:
     return each_restart(functools.partial(rule.settle, model), state.is_stack())(state, *swept)
 

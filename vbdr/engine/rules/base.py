@@ -29,6 +29,10 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def status(self, state: State, tol: Array | np.ndarray) -> Array: ...
 
+    def compile_ahead(self, model: Model, source: Source, shapes: State) -> None:
+        """Begin to compile all that `step` calls when Python runs it."""
+        self.step(model, source, shapes)
+
     def advice(self, status: Status) -> str | None:
         """How a warning of this status goes on after "The fit", if not as usual."""
         return None

@@ -54,8 +54,7 @@ class TrainAndAscend(Rule):
         return NetworkMemory(ascent, members, Schedule.first(like, key))
 
     def step(self, model: Any, source: Source, state: State) -> State:
-        sizes = Sizes.of(model, state.posterior, source.num_rows, self.batch_size)
-        sampled = source.num_rows > MOST_SWEPT
+        sizes, sampled = self._sizes(model, source, state), source.num_rows > MOST_SWEPT
 
         def trained(state: State) -> State:
             drawn = source.sample(sizes.pool, known(state.memory.schedule).shift())
@@ -70,6 +69,19 @@ class TrainAndAscend(Rule):
             return ascended(source, state)
         on_sample = lambda state: ascended(source.sampled(sizes.judged), state)
         return branch(is_training(state), state, on_sample, functools.partial(ascended, source))
+
+    def compile_ahead(self, model: Any, source: Source, shapes: State) -> None:
+        sizes, memory = self._sizes(model, source, shapes), shapes.memory
+        rows = source.sample(sizes.pool), source.sampled(sizes.judged).example()
+        reshaped = lambda tree, shape: jax.tree.map(lambda a: a.update(shape=shape(a.shape)), tree)
+        first, count = reshaped(memory.members, lambda shape: shape[1:]), _count(memory.members)
+        losses = _train(sizes, (model, shapes.posterior, memory.schedule, rows), first, np.int32(0))
+        on_ascent(functools.partial(Ascent(self.accelerate).step, model, source), shapes)
+        losses = reshaped(losses[1], lambda shape: (count, *shape))
+        _after_round(sizes, source.num_rows > MOST_SWEPT, model, shapes, memory.members, losses)
+
+    def _sizes(self, model: Any, source: Source, state: State) -> Sizes:
+        return Sizes.of(model, state.posterior, source.num_rows, self.batch_size)
 
     def status(self, state: State, tol: Array | np.ndarray) -> Array:
         status = Ascent().status(state.replace(memory=state.memory.ascent), tol + NEGLIGIBLE)
@@ -145,12 +157,16 @@ def _after_round(
     return state.replace(memory=state.memory.replace(members=members, schedule=schedule))
 
 
+def _count(members: Member) -> int:
+    return len(jax.tree.leaves(members)[0])
+
+
 def _round(
     sizes: Sizes, model: NetworkModel, state: State, rows: tuple[Data, Data]
 ) -> tuple[Member, Losses]:
     """A CPU trains each member on a thread, which is far quicker there than `vmap`."""
     shared, members = (model, state.posterior, state.memory.schedule, rows), state.memory.members
-    numbers = np.arange(len(jax.tree.leaves(members)[0]), dtype=np.int32)
+    numbers = np.arange(_count(members), dtype=np.int32)
     if not tiles.suits(members):
         return _train(sizes, shared, members, numbers)
     shared, own = jax.device_put(shared), (jax.device_get(members), numbers)
