@@ -35,7 +35,7 @@ _BLOCK, _SHORT_BLOCK, _COSTLY = 1024, 512, 256
 # A piece is a few milliseconds' work, so that its call costs a few percent. A table of two pieces
 # would gain less from a second thread than it lost to Python's share of each step.
 _PIECE_NUMBERS, _WHOLE_NUMBERS = 2**21, 2**22
-_LEAST_BLOCKS, _MOST_BLOCKS = 16, 512
+_LEAST_BLOCKS, _MOST_BLOCKS, _MOST_WHOLE_BLOCKS = 16, 32, 512
 _PIECES_PER_CORE = 16  # at a time, since a wide model's sums are large
 
 
@@ -167,7 +167,9 @@ def of_one_shape(
         numbers = _WHOLE_NUMBERS if whole else _PIECE_NUMBERS
         blocks = 1 << (numbers // (cost * block_size)).bit_length() >> 1
     block_size = min(block_size, max(bucket(data.num_rows), _BLOCK))
-    room = block_size * min(max(blocks, _LEAST_BLOCKS), _MOST_BLOCKS)
+    room = block_size * min(
+        max(blocks, _LEAST_BLOCKS), _MOST_WHOLE_BLOCKS if whole else _MOST_BLOCKS
+    )
     if whole and data.num_rows > room:
         return []
     ones = aligned_zeros((min(room, data.num_rows),), data.y.dtype)

@@ -122,8 +122,8 @@ class Ascent(Rule):
 
 
 def _work(rule: Ascent, model: Model, state: State, *_: object) -> int:
-    """An update goes over the sums some thirty times."""
-    return 8 * size_of(state.totals)
+    """By the sums, since an update leaves the rest of a large posterior alone."""
+    return size_of(state.totals)
 
 
 # Programs of their own, for when Python makes the sweep between them.
