@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import vbdr
-from tests.support import approx, assert_never_falls, output_of, start_python
+from tests.support import approx, assert_never_falls, output_of, slow_except, start_python
+from tests.zoo import CONJUGATE, example
 from vbdr import Status
 from vbdr.engine import growth, loop
 from vbdr.engine.rows.pieces import Pieces
@@ -67,6 +68,16 @@ def test_the_result_describes_all_the_rows(traced):
     for index, elbo in enumerate(ends.elbo):
         posterior = jax.tree.map(lambda stacked: stacked[index], ends.posterior)  # noqa: B023
         assert elbo == approx(vbdr.elbo(MODEL, data, posterior), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", slow_except(CONJUGATE, "gaussian"))
+def test_every_model_ends_at_an_optimum_of_all_the_rows(name):
+    model, data = example(name, 5000)
+    with jax.enable_x64(True), jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        result = vbdr.fit(model, data, KEY, restarts=2, max_steps=2000)
+    assert result.converged
+    assert result.elbo.dtype == np.float32
+    assert result.elbo == approx(vbdr.elbo(model, data, result.posterior), rel=1e-5)
 
 
 class Counted:

@@ -147,7 +147,11 @@ def compile_ahead(model: Model, data: Data) -> None:
     plan = planning.plan_of(model, planning.choose_rule(model))
     source = planning.open_source(plan, model, data)
     task = planning.task_of(plan, model, source.dtype, arguments.random_key(None, False))
-    driver.led_from_python(source, lambda: driver.set_up(task, source, Start.alone())[2])
+
+    def set_up() -> None:
+        driver.set_up(task, source, Start.alone())
+
+    driver.led_from_python(source, set_up)
 
 
 def _numbered(restarts: int | range) -> range:
