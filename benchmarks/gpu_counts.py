@@ -54,7 +54,7 @@ def rows_of(num_rows, width):
 
 
 def steps(model, data, restarts, traced=False):
-    """The loop of steps between two reviews of merges."""
+    """The loop of steps between two reviews of merges, with the test of whether one is due."""
     plan, key = planning.plan_of(model, planning.choose_rule(model)), jax.random.key(0)
     task = planning.task_of(plan, model, np.dtype("f4"), key, 1e-6, 500)
     room = platform.working_numbers(None, 4, 4 * (data.x.size + data.y.size), traced)

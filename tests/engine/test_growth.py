@@ -1,6 +1,7 @@
 """Fits that begin on a sample. Here the first has 1,024 rows, so that few rows are many."""
 
 import json
+import re
 
 import chex
 import jax
@@ -165,6 +166,17 @@ def test_a_long_table_compiles_once_for_all_lengths(compiled):
     fit = lambda rows: vbdr.fit(MODEL, vbdr.Data(*table(rows=rows)[:2]), KEY, block_size=256)
     fit(9000)
     assert compiled(lambda: [fit(rows) for rows in (12_345, ROWS)]) == 0
+
+
+def test_a_traced_fit_has_no_running_total_of_constant_weights():
+    """XLA would fold it while compiling, in a time that grows as the square of the sample."""
+    x, y, _ = table()
+    totals = lambda **weights: re.findall(
+        rf"\[(?:8192|{ROWS})\] = cumsum",
+        str(jax.make_jaxpr(lambda x, y: vbdr.fit(MODEL, vbdr.Data(x, y, **weights), KEY))(x, y)),
+    )
+    assert not totals()
+    assert totals(weights=np.ones(ROWS))
 
 
 def test_the_worst_rows_of_many_pieces_are_the_worst_of_all():

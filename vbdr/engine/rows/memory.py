@@ -39,6 +39,7 @@ class Rows(Pytree):
     mesh: Mesh | None = static(default=None)
     wide_block_size: int | None = static(default=None)
     num_blocks: Any = None
+    even: bool = static(default=False)  # all rows have one weight, as those of a sample do
 
     @property
     def dtype(self) -> np.dtype:
@@ -89,12 +90,12 @@ class Rows(Pytree):
 
     def sampled(self, size: int, most_weight: float = np.inf) -> "Rows":
         size += 0 if self.mesh is None else -size % self.mesh.size
-        return self.replace(data=_sample(size, most_weight, self, None))
+        return self.replace(data=_sample(size, most_weight, self, None), even=True)
 
     def _sample(self, size: int, most_weight: float, shift: Array | None) -> Data:
         def local(data: Data, shift: Array | None) -> Data:
-            # Rows without weights are counted. XLA would spend minutes adding up constant ones.
-            running = None if data.weights is None else _running_total(data.weights)
+            # Rows of one weight are counted. XLA would spend minutes adding up constants.
+            running = None if self.even or data.weights is None else _running_total(data.weights)
             own = jnp.asarray(data.num_rows, self.dtype) if running is None else running[-1]
             edges, shard = own[None], jnp.int32(0)
             if self.mesh is not None:
@@ -114,7 +115,8 @@ class Rows(Pytree):
                 rows = jnp.take(array, picks, axis=0, mode="clip")
                 return self._sum(jnp.where(mine.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0))
 
-            weights = jnp.full(size, jnp.minimum(edges[-1] / size, most_weight))
+            total = edges[-1] * (weights_of(data)[0] if self.even else 1)
+            weights = jnp.full(size, jnp.minimum(total / size, most_weight))
             return with_weights(jax.tree.map(pick, data), weights)
 
         return self._on_shards(local, shift, PartitionSpec())
