@@ -46,7 +46,8 @@ def fit_many(
 
     Problems are stepped in batches, and one that has converged gives its place to the next. Result
     i is that of `fit` with the key `jax.random.split(key, len(datasets))[i]`, to rounding, and
-    holds NumPy arrays. One warning counts the fits that did not converge.
+    holds NumPy arrays. It never begins on a sample, as `fit` does with over 65,536 rows. One
+    warning counts the fits that did not converge.
 
     Args:
         model: The model.
