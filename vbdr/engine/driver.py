@@ -30,7 +30,7 @@ from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shared_mesh
 from vbdr.engine.rows.padding import shareable
 from vbdr.engine.rows.pieces import Pieces, Table
-from vbdr.engine.rows.source import Source
+from vbdr.engine.rows.source import Source, join
 from vbdr.engine.rows.sweep import work
 from vbdr.engine.state import RUNNING, Outcome
 
@@ -129,8 +129,7 @@ class Driver:
         if to_end:
             runs, history = self._to_end(task, source, (runs, history), start.births)
             runs = _each(source, functools.partial(ending.audited, task, source), runs)
-        ends = [ending.as_stack(run) for run in runs]
-        ends = jax.tree.map(lambda *arrays: np.concatenate(arrays), *ends)
+        ends = join([ending.as_stack(run) for run in runs])
         return ending.completed(ends.replace(history=history))
 
     def _to_end(self, task: Task, source: Source, stage: Stage, births: bool) -> Stage:
