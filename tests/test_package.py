@@ -18,7 +18,8 @@ from vbdr.families import gaussian
 LAYERS = [
     {"_base"},
     {"data", "families", "bounds"},
-    {"block", "predictive"},
+    {"block", "predictive", "readings", "schema"},
+    {"units"},
     {"metrics", "datasets"},
     {"engine.state", "engine.model"},
     {"engine.rows"},

@@ -1,13 +1,14 @@
 """Variational Bayesian density regression in JAX.
 
 `DensityRegressor` fits a table. The functional core (`Data`, a model, `fit` and `predict`) takes
-arrays as given, and works under `jit`, `vmap`, `scan` and `grad`.
+arrays in any units, and works under `jit`, `vmap`, `scan` and `grad`.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
 from vbdr import bounds, datasets, extend, metrics
+from vbdr._base.standard import Standard
 from vbdr.data import Data
 from vbdr.engine.fit import fit
 from vbdr.engine.many import fit_many
@@ -67,6 +68,7 @@ __all__ = [
     "SparseGP",
     "SpikeSlabExperts",
     "SpikeSlabGate",
+    "Standard",
     "State",
     "Status",
     "StudentExperts",

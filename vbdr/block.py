@@ -1,8 +1,9 @@
 """A block of rows in the form that a sweep computes on: rows on the last axis."""
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from vbdr._base.numerics import einsum, identity, nonnegative, row_products
 from vbdr._base.platform import by_platform
 from vbdr.data import ASSIGNED, UPPER, Data
 
-_PADDING_LIMIT = 1e6
+PADDING_LIMIT = 1e6
 _WIDEST_PACKED = 96
 
 
@@ -28,16 +29,31 @@ class Design:
 
     The packed upper triangle of x xᵀ is built once. Every quadratic form and Gram matrix is
     then one matrix product, shared by the gate, the experts and all restarts.
+
+    `remainder` holds any digits that were dropped from the values. With `mixing`, the design is
+    that matrix times the values.
     """
 
-    def __init__(self, values: Shaped[Array, "D N"]) -> None:
-        self.values = values
-        self.width = values.shape[0]
-        if self.width <= _WIDEST_PACKED:
+    def __init__(
+        self,
+        values: Shaped[Array, "D N"],
+        remainder: Float[Array, "D N"] | None = None,
+        mixing: Float[Array, "D D"] | None = None,
+    ) -> None:
+        self.values = self.given = values
+        self.width, self.remainder = values.shape[0], remainder
+        if mixing is not None:  # which lays them out as well
+            self.values = self.given = values = einsum("de,en->dn", mixing, values)
+        elif self.width <= _WIDEST_PACKED:
             self.values = values = _laid_out(values)
+        if self.width <= _WIDEST_PACKED:
             left, right = np.triu_indices(self.width)
             # XLA drops this if nothing uses it.
             self._products = _take(values, left, 0) * _take(values, right, 0)
+
+    @classmethod
+    def of_rows(cls, x: Shaped[Array, "N D"], remainder: Float[Array, "N D"] | None) -> "Design":
+        return cls(x.T, None if remainder is None else remainder.T)
 
     def linear(self, coefficients: Float[Array, "K D"]) -> Float[Array, "K N"]:
         """x·c for each c in `[K, D]`: shape `[K, rows]`."""
@@ -100,7 +116,7 @@ class Block:
 
     `extras` holds the data's other further arrays by name, rows last. In a row of weight 0 they
     may be zero, whatever values they have elsewhere. `x_shape` is that of a row of x, which the
-    design holds flattened.
+    design holds flattened. All are in the data's own units.
     """
 
     x: Design
@@ -112,9 +128,11 @@ class Block:
     extras: dict[str, Array] = field(default_factory=dict)
     x_shape: tuple[int, ...] = ()
     _copies: Copies | None = None
+    y_remainders: tuple[Array | None, Array | None] = (None, None)  # of y, and of its upper end
+    survey: Any = None  # in the sample that a fit starts from, the `Survey` of all the rows
 
     @classmethod
-    def of(cls, data: Data, copies: Copies | None = None) -> "Block":
+    def of(cls, data: Data, copies: Copies | None = None, survey: Any = None) -> "Block":
         ones = jnp.ones(data.num_rows, data.y.dtype)
         weights = ones if data.weights is None else data.weights
 
@@ -125,10 +143,13 @@ class Block:
             # Padding may hold anything, but 0 × inf is NaN. Moderate values stay, so that the
             # gradient in a zero weight is right.
             removed = (weights == 0).reshape((1,) * (array.ndim - 1) + (-1,))
-            return jnp.where(removed & ~(jnp.abs(array) < _PADDING_LIMIT), 0, array)
+            return jnp.where(removed & ~(jnp.abs(array) < PADDING_LIMIT), 0, array)
 
-        x = Design(ones[None] if data.x is None else rows_last(data.x.reshape(len(data.x), -1)))
-        gate_x = x if data.gate_x is None else Design(rows_last(data.gate_x))
+        lost = data.remainders
+        design = lambda *arrays: Design(*(flat(array) for array in arrays if array is not None))
+        flat = lambda array: rows_last(array.reshape(len(array), -1))
+        x = Design(ones[None]) if data.x is None else design(data.x, lost.get("x"))
+        gate_x = x if data.gate_x is None else design(data.gate_x, lost.get("gate_x"))
         # Under jit a negative weight cannot raise, so it spoils the ELBO and shows in the status.
         sound, ends = weights >= 0, None
         if UPPER in data.extras:
@@ -139,17 +160,20 @@ class Block:
         extras = {name: rows_last(array) for name, array in data.extras.items() if name != UPPER}
         given = extras.pop(ASSIGNED, None)
         weights, x_shape = jnp.where(sound, weights, jnp.nan), np.shape(data.x)[1:]
-        return cls(x, gate_x, y, weights, ends, given, extras, x_shape, copies)
+        of_y = jax.tree.map(rows_last, (lost.get("y"), lost.get(UPPER)))
+        return cls(x, gate_x, y, weights, ends, given, extras, x_shape, copies, of_y, survey)
 
 
 def condensed(sample: Block) -> Block:
     """The same sums in fewer rows, of unequal weights, if the sample is known to repeat some."""
     if (copies := sample._copies) is None:
         return sample
-    rest = sample.y, sample.weights, sample.ends, sample.responsibilities, sample.extras
-    y, weights, *others = jax.tree.map(lambda array: array[..., copies.first], rest)
-    x, gate_x = (Design(design.values[:, copies.first]) for design in (sample.x, sample.gate_x))
-    return Block(x, gate_x, y, weights * copies.repeats, *others, sample.x_shape)  # type: ignore[call-arg]
+    pick = lambda tree: jax.tree.map(lambda array: array[..., copies.first], tree)
+    names = "y", "ends", "responsibilities", "extras", "y_remainders"
+    changes = {name: pick(getattr(sample, name)) for name in names}
+    x, gate_x = (Design(*pick((d.values, d.remainder))) for d in (sample.x, sample.gate_x))
+    weights = pick(sample.weights) * copies.repeats
+    return dataclasses.replace(sample, x=x, gate_x=gate_x, weights=weights, _copies=None, **changes)
 
 
 def _interval(
@@ -160,7 +184,7 @@ def _interval(
     first = jnp.where(no_lower, jnp.where(no_upper, 0, upper), lower)
     point = first / 2 + jnp.where(no_upper, first, upper) / 2
     ordered = (lower <= upper) & jnp.isfinite(point)
-    junk = removed & ~(ordered & (jnp.abs(point) < _PADDING_LIMIT))
+    junk = removed & ~(ordered & (jnp.abs(point) < PADDING_LIMIT))
     point, lower, upper = (jnp.where(junk, 0, values) for values in (point, lower, upper))
     return point, (lower, upper), ordered | junk
 

@@ -5,7 +5,7 @@ import contextvars
 import dataclasses
 import operator
 from collections.abc import Iterator, Mapping
-from typing import Any, Self, overload
+from typing import Any, Self, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,28 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base import checks, frames
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.placement import private_copy
 from vbdr._base.platform import host_device
 from vbdr._base.pytree import Pytree, assemble
+from vbdr._base.remainders import is_narrowed, loses_spread, remainder
 from vbdr._base.row_checks import count_where, is_readable
 
 #: The extra that holds the upper end of each row's y.
 UPPER = "y_upper"
 #: The extra in which the engine carries the responsibilities that a mixture is to start from.
 ASSIGNED = "responsibilities to start from"
-_ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER)
+#: The extra that holds the time, area or population over which each count was taken.
+EXPOSURE = "exposure"
+_MEASURED = ("x", "y", "gate_x", UPPER)
+_ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER, EXPOSURE)
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
 
 
 class Data(Pytree):
-    """Rows (x, y), used as given: no intercept is added and nothing is scaled.
+    """Rows (x, y), in their own units. No intercept is added, so give x a column of ones.
 
     Args:
         x: The experts' design, `[N, D]`. Models without covariates leave it out. A
@@ -39,12 +44,15 @@ class Data(Pytree):
         weights: The counts w, `[N]`. Weight 2 repeats a row and weight 0 removes it.
         y_upper: Says that row n is only known to lie in [y, y_upper], `[N]`. Either end may be
             infinite, and equal ends are an exact value.
+        through_origin: Says that x lacks a constant on purpose. Otherwise a fit refuses such an x
+            if y clearly needs one.
         **extras: Further arrays `[N, ...]`, for a model that asks for them by name. They are kept
             with `y_upper` in the dictionary `extras`. Integers and booleans become int32.
 
-    The other arrays take one floating type, float32 or wider. NumPy arrays are copied, but a
-    `numpy.memmap` stays on disk: `fit` streams it, and other functions read it in. Leading batch
-    axes are allowed, for use under `jax.vmap`.
+    The other arrays, and an `exposure`, take one floating type, float32 or wider. If float32 would
+    blur a column, as it does Unix times, the digits that it drops are kept beside it. So are the
+    names of a frame's columns. NumPy arrays are copied, but a `numpy.memmap` stays on disk: `fit`
+    streams it, and other functions read it in. Leading batch axes are allowed, for `jax.vmap`.
 
     >>> vbdr.Data([[1.0, 0.5], [1.0, 2.0]], [0, 3]).y
     Array([0., 3.], dtype=float32)
@@ -56,6 +64,12 @@ class Data(Pytree):
     gate_x: Any = None
     weights: Any = None
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)
+    through_origin: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Only `replace` can tell which of these two still belong to their arrays.
+    remainders: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
+    columns: tuple[tuple[str, frames.Names], ...] = dataclasses.field(
+        default=(), init=False, metadata={"static": True}
+    )
 
     def __init__(
         self,
@@ -64,6 +78,8 @@ class Data(Pytree):
         gate_x: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         y_upper: ArrayLike | None = None,
+        *,
+        through_origin: bool = False,
         **extras: Any,
     ) -> None:
         if y is None:
@@ -73,13 +89,16 @@ class Data(Pytree):
         given = {"x": x, "y": y, "gate_x": gate_x, "weights": weights}
         arrays = {name: _numeric(name, v) for name, v in (given | extras).items() if v is not None}
         _check_shapes(arrays)
+        checks.choice("through_origin", through_origin, (True, False))
+        self._set(through_origin=bool(through_origin), columns=_columns_of(given), remainders={})
         if any(is_mapped(array) for array in arrays.values()):
             kept = lambda array: is_mapped(array) or isinstance(array, jax.Array)
             arrays = {name: a if kept(a) else np.array(a) for name, a in arrays.items()}
         else:
-            dtype = working_dtype(*(arrays[n] for n in ("x", "y", "gate_x", UPPER) if n in arrays))
-            ends = UPPER in arrays
+            wide = {name: array for name, array in arrays.items() if name in _MEASURED}
+            dtype, ends = working_dtype(*wide.values()), UPPER in arrays
             arrays = {name: _checked(name, array, dtype, ends) for name, array in arrays.items()}
+            self._set(remainders=_remainders(wide, dtype))
             if ends:
                 _check_order(arrays["y"], arrays[UPPER])
         self._set(**{name: arrays.pop(name, None) for name in given})
@@ -88,7 +107,16 @@ class Data(Pytree):
     def replace(self, **changes: object) -> Self:
         """A checked copy with some arrays changed. None removes one."""
         extras = {name: v for name, v in self.extras.items() if name not in changes}
-        return type(self)(**{**vars(self), "extras": extras, **changes})
+        fields = {**vars(self), "extras": extras, **changes}
+        lost, columns = fields.pop("remainders"), fields.pop("columns")
+        copy = type(self)(**fields)
+        lost = {name: _placed(array) for name, array in lost.items() if name not in changes}
+        names = {name: names for name, names in columns if name not in changes}
+        copy._set(
+            remainders=copy.remainders | lost,
+            columns=tuple(sorted((dict(copy.columns) | names).items())),
+        )
+        return copy
 
     @property
     def y_upper(self) -> Values | None:
@@ -109,7 +137,15 @@ def prediction_rows(
     """The checked rows of a prediction. Its y has one row, which only shows the event's shape."""
     if extras.get(UPPER) is not None:
         raise ValueError(f"predict takes no {UPPER}. Pass vbdr.censored(...) to log_prob.")
-    designs = {"x": design_rows("x", x, any_shape_of_x), "gate_x": design_rows("gate_x", gate_x)}
+    given = {"x": x, "gate_x": gate_x}
+    wide = {name: None if v is None else _numeric(name, v) for name, v in given.items()}
+    designs = {n: design_rows(n, a, any_shape_of_x and n == "x") for n, a in wide.items()}
+    # These rows alone cannot tell whether their last digits matter to the fit.
+    lost = {
+        name: _placed(remainder(cast(np.ndarray, wide[name]), design.dtype))
+        for name, design in designs.items()
+        if design is not None and is_narrowed(wide[name], design.dtype)
+    }
     arrays = {name: _numeric(name, v) for name, v in extras.items() if v is not None}
     rows = {name: a.shape[:1] for name, a in (designs | arrays).items() if a is not None}
     first = next(iter(rows), "")
@@ -120,7 +156,8 @@ def prediction_rows(
             raise ValueError(f"{first} has {rows[first][0]} rows, but {name} has {count[0]}.")
     arrays = {name: _checked(name, a, working_dtype(a)) for name, a in arrays.items()}
     y = np.zeros((1, *event_shape))
-    return assemble(Data, {**designs, "y": y, "weights": None, "extras": arrays})
+    fields = {"y": y, "weights": None, "extras": arrays, "through_origin": False}
+    return assemble(Data, designs | fields | {"remainders": lost, "columns": _columns_of(given)})
 
 
 @overload
@@ -194,15 +231,27 @@ def _numeric(name: str, value: ArrayLike) -> Values:
         array = value
     else:
         try:
-            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            array = jnp.asarray(value) if is_traced(value) else frames.as_array(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        advice = "DensityRegressor reads tables."
+        advice = "Code text with pd.get_dummies, or use DensityRegressor, which reads tables."
         if name not in _ALWAYS_FLOATING:
             advice = "For labels, pass their codes: np.unique(labels, return_inverse=True)[1]."
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}. {advice}")
     return array
+
+
+def _columns_of(given: Mapping[str, object]) -> tuple[tuple[str, frames.Names], ...]:
+    found = {name: frames.names_of(given[name]) for name in sorted(given) if name in _MEASURED}
+    return tuple((name, names) for name, names in found.items() if names is not None)
+
+
+def _remainders(given: dict[str, Any], dtype: np.dtype) -> dict[str, Array]:
+    blurred = {name for name, array in given.items() if loses_spread(array, dtype)}
+    if blurred & {"y", UPPER}:  # so that equal ends stay equal
+        blurred |= {name for name in ("y", UPPER) if is_narrowed(given.get(name), dtype)}
+    return {name: _placed(remainder(given[name], dtype)) for name in sorted(blurred)}
 
 
 def _check_shapes(arrays: dict[str, Values]) -> None:
@@ -216,7 +265,9 @@ def _check_shapes(arrays: dict[str, Values]) -> None:
         if is_design and (array.ndim < 2 or array.shape[-1] == 0):
             raise ValueError(f"{name} must have shape [rows, columns], got {array.shape}.")
         rows = array.shape[:-1] if is_design else array.shape
-        if name == "x" or name not in _ALWAYS_FLOATING:  # a row of these may have any shape
+        if (
+            name in ("x", EXPOSURE) or name not in _ALWAYS_FLOATING
+        ):  # a row of these may have any shape
             rows = rows[: max(y.ndim - 1, 1)]
         if not rows or rows not in (y.shape, y.shape[:-1]):
             raise ValueError(
@@ -271,6 +322,10 @@ def _checked(name: str, array: Values, dtype: np.dtype, ends: bool = False) -> A
             )
         if name == "weights" and (count := count_where(_negative, array)[0]):
             raise ValueError(f"weights must not be negative; {count} of them are.")
+    return _placed(array)
+
+
+def _placed(array: Values) -> Array:
     if isinstance(array, jax.Array):
         return array
     with jax.default_device(host_device()) if _ON_HOST.get() else contextlib.nullcontext():

@@ -10,12 +10,14 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks
-from vbdr._base.numerics import einsum
+from vbdr._base import checks, frames
+from vbdr._base.jax_internals import is_traced
+from vbdr._base.numerics import Values, einsum
 from vbdr._base.pytree import Pytree
 from vbdr.data import design_rows
 from vbdr.predictive.mixture import StudentMixture
@@ -23,10 +25,21 @@ from vbdr.predictive.mixture import StudentMixture
 __all__ = ["Simulator", "add_intercept", "bimodal", "dunson_park", "random_mixture"]
 
 
-def add_intercept(x: ArrayLike) -> Array:
-    """`x` `[N, D]` with a leading column of ones, as the functional core needs."""
-    x = design_rows("x", x)
-    return jnp.concatenate([jnp.ones((len(x), 1), x.dtype), x], axis=1)
+def add_intercept(x: ArrayLike) -> Values:
+    """`x` `[N, D]` with a leading column of ones, as the functional core needs.
+
+    Rows on the host give a NumPy array, which keeps all their digits and a frame's column names.
+    """
+    rows = design_rows("x", x)
+    if isinstance(x, jax.Array) or is_traced(rows):
+        return jnp.concatenate([jnp.ones((len(rows), 1), rows.dtype), rows], axis=1)
+    given = frames.as_array(x)
+    whole = np.c_[np.ones(len(given), np.result_type(given, np.float32)), given]
+    if (names := frames.names_of(x)) is None:
+        return whole
+    named = whole.view(frames.Named)
+    named.columns = ("(intercept)", *names)
+    return named
 
 
 class Simulator(Pytree, abc.ABC):

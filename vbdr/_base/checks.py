@@ -16,6 +16,7 @@ from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.programs import jit
 from vbdr._base.pytree import widened
+from vbdr._base.standard import Standard, unwrapped
 
 Posterior = TypeVar("Posterior")
 
@@ -48,6 +49,13 @@ def finite(name: str, value: ArrayLike | None) -> Values | None:
     return array[()]
 
 
+def prior(check: Callable[..., Any], name: str, value: Any, **options: bool) -> Any:
+    """`check` for a value that has units, and so may be given as a `Standard` one."""
+    if isinstance(value, Standard):
+        return type(value)(check(name, given_at_all(name, value.value), **options))
+    return check(name, value, **options)
+
+
 def positive(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Values | None:
     array = finite(name, value)
     if isinstance(array, np.ndarray | np.generic) and (array < 0 if or_zero else array <= 0).any():
@@ -75,7 +83,8 @@ def precision(name: str, value: ArrayLike | None) -> Values | None:
     return matrix
 
 
-def shape(name: str, value: ArrayLike | None, *allowed: tuple[int, ...]) -> None:
+def shape(name: str, value: ArrayLike | Standard | None, *allowed: tuple[int, ...]) -> None:
+    value = unwrapped(value)
     if value is not None and np.shape(value) not in allowed:
         options = " or ".join(str(option) for option in allowed)
         raise ValueError(f"{name} must have shape {options}, got {np.shape(value)}.")
@@ -86,11 +95,25 @@ def columns(name: str, width: int, expected: int) -> None:
         raise ValueError(f"{name} has {width} columns, but the posterior has {expected}.")
 
 
-def given(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Values:
-    """A positive value that the model has no way to learn."""
+def given_at_all(name: str, value: Any) -> Any:
     if value is None:
         raise ValueError(f"{name} cannot be learned: give a number, or leave it out.")
-    return cast(Values, positive(name, value, or_zero=or_zero))
+    return value
+
+
+def given(name: str, value: ArrayLike | None, *, or_zero: bool = False) -> Values:
+    """A positive value that the model has no way to learn."""
+    return cast(Values, positive(name, given_at_all(name, value), or_zero=or_zero))
+
+
+def posterior_of(owner: object, posterior: object, kind: type, *others: type) -> None:
+    """`others` are the subclasses of `kind` that other models make."""
+    if not isinstance(posterior, kind) or isinstance(posterior, others):
+        raise TypeError(
+            f"This posterior is another model's: {type(owner).__name__} needs an instance of "
+            f"{kind.__name__}, got {type(posterior).__name__}. "
+            "Pass the model that it was fitted with."
+        )
 
 
 def instance(name: str, value: object, kind: type) -> None:
@@ -164,7 +187,7 @@ def plain_regression(
     if data.y.ndim != 1:
         raise ValueError(f"y must have shape [N] for {name}, got {data.y.shape}.")
     if posterior is not None:
-        instance("posterior", posterior, kind)
+        posterior_of(model, posterior, kind)
         columns("x", data.x.shape[1], per_feature(posterior).shape[-1])
 
 

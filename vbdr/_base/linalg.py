@@ -5,6 +5,7 @@ When as many such calls run at once as there are threads, none is left to do the
 a large batch goes one matrix at a time, whatever `vmap` has added to it.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -27,10 +28,10 @@ def _one_at_a_time(function: Callable[[Array], Factors]) -> Callable[[Array], Fa
     @jax.custom_batching.custom_vmap
     def apply(matrices: Array) -> Factors:
         size, batch = matrices.shape[-1], matrices.shape[:-2]
-        small = matrices.size * size <= _INLINE_WORK or matrices.size == size**2
+        small = matrices.size * size <= _INLINE_WORK or math.prod(batch) == 1
 
         def in_turn(matrices: Array) -> Factors:
-            results = lax.map(function, matrices.reshape(-1, size, size))
+            results = lax.map(function, matrices.reshape(-1, *matrices.shape[-2:]))
             return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
         return function(matrices) if small else by_platform(in_turn, function, matrices)
@@ -55,6 +56,8 @@ def _invert_lower(factor: Array) -> Array:
 _factorize = _one_at_a_time(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))
 _inverse = _one_at_a_time(_invert_lower)
 _eigh = _one_at_a_time(lambda matrix: jnp.linalg.eigh(matrix)[:2])
+#: The left singular vectors as columns, and the singular values. It has no derivative.
+left_svd = _one_at_a_time(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False)[:2])
 
 
 def _inverse_by_halves(factor: Array) -> Array:

@@ -18,6 +18,7 @@ from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shard
 from vbdr.engine.rows.sweep import block_sizes
+from vbdr.schema import Schema, matched, schema_in
 
 _COPIES = 16  # of the posterior's size, held at once by the state, its proposal and their sums
 _LONGEST_HISTORY = 5 * 10**7
@@ -42,7 +43,7 @@ def checked_rows(
         _check_memory(resident, 0, platform.device_of(None))
     with left_on_host() if mesh is not None else contextlib.nullcontext():
         data = in_memory(data)
-    check_rows(model, data, posterior)
+    data = check_rows(model, data, posterior)
     device = platform.device_of(data) if mesh is None else mesh.local_devices[0]
     traced = traced or is_traced(model, data, posterior) or under_trace()
     room = platform.working_numbers(device, data.y.dtype.itemsize, resident, traced)
@@ -63,11 +64,43 @@ def checked_rows(
     return Rows(on_device_of(data, data), size)
 
 
-def check_rows(model: Model, data: Data, posterior: object) -> None:
+def checked_data(model: Model, data: Data, posterior: object) -> Data:
+    """The same for work on each row, which leaves them where they are."""
+    checked_rows(model, data, posterior)
+    return matched(in_memory(data), schema_in(posterior))
+
+
+def check_rows(model: Model, data: Data, posterior: object) -> Data:
+    """The rows, with their columns as the posterior knows them."""
     check_unbatched(data, model.any_shape_of_x)
-    check_extras(model, data)
-    model.check(data, posterior)
+    data = check_against(model, data, posterior)
     model.check_y(data)
+    return data
+
+
+def check_against(model: Model, data: Data, posterior: object) -> Data:
+    check_extras(model, data)
+    schema = schema_in(posterior)
+    data = matched(data, schema)
+    model.check(data, posterior)
+    check_kind(model, posterior)
+    return data
+
+
+def check_kind(model: Model, posterior: object) -> None:
+    if (schema := schema_in(posterior)) is not None and schema.form != model.form():
+        raise ValueError(
+            f"This posterior is another model's. It was fitted with {schema.form!r}, and this "
+            f"{type(model).__name__} has {model.form()!r}. Pass the model that it was fitted with."
+        )
+
+
+def schema_for(model: Model, data: Data, posterior: object) -> Schema:
+    """That of a fit to `data`, which keeps the names that a posterior to start from has."""
+    earlier = schema_in(posterior) or Schema()
+    has = lambda name: getattr(data, name, None) is not None or name in data.extras
+    columns = tuple(sorted((dict(data.columns) | dict(earlier.columns)).items()))
+    return Schema(columns, tuple(filter(has, model.required_names())), model.form())
 
 
 def check_extras(model: Model, data: Data) -> None:

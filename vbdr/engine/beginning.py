@@ -22,15 +22,20 @@ from vbdr.engine.rows.source import Source
 from vbdr.engine.rows.sweep import block_totals, measure, work
 from vbdr.engine.rules.trials import Trial
 from vbdr.engine.state import RUNNING, State, each_restart
+from vbdr.units.maps import Survey
 
 
 class Start(Pytree):
-    """The numbers of some restarts. They share `posterior`, unless it holds their `own`."""
+    """The numbers of some restarts. They share `posterior`, unless it holds their `own`.
+
+    Without a posterior, they start afresh, in the coordinates of any `survey`.
+    """
 
     numbers: Values
     posterior: object = None
     own: bool = static(default=False)
     births: bool = static(default=False)
+    survey: Survey | None = None
 
     @classmethod
     def alone(cls, posterior: object = None, births: bool = False) -> "Start":
@@ -42,14 +47,14 @@ class Start(Pytree):
     def of(self, index: int) -> "Start":
         pick = lambda stacked: stacked[index, ...]
         posterior = jax.tree.map(pick, self.posterior) if self.own else self.posterior
-        return Start(pick(self.numbers), posterior, False, self.births)
+        return Start(pick(self.numbers), posterior, False, self.births, self.survey)
 
 
 def begin(task: Task, start: Start) -> Run:
     """At step −1, so that the first step measures it. That saves compiling a second sweep."""
     partition = None
     if start.posterior is None and type(task.model).search is not Model.search:
-        search = _set_up_search(task.model, task.sample, task.copies, task.key, start.numbers)
+        search = _set_up_search(task.model, task.sample, task.copies, task.key, start)
         partition = None if search is None else _search(start.is_stack(), search)
     return _blank(task, start, partition)
 
@@ -57,9 +62,9 @@ def begin(task: Task, start: Start) -> Run:
 # What runs once is worth optimising only if it is eight times the usual size.
 @jit(work=lambda model, sample, *_: work(model, sample) // 8)
 def _set_up_search(
-    model: Model, sample: Data, copies: Copies | None, key: Array, numbers: Array
+    model: Model, sample: Data, copies: Copies | None, key: Array, start: Start
 ) -> Search | None:
-    block = Block.of(jax.lax.stop_gradient(sample), copies)
+    block, numbers = Block.of(*jax.lax.stop_gradient((sample, copies, start.survey))), start.numbers
     one = lambda number: model.search(block, jax.random.fold_in(as_key(key), number), number)
     return each_restart(one, numbers.ndim > 0)(numbers)
 
@@ -78,7 +83,7 @@ def _blank(task: Task, start: Start, partition: Float[Array, "*R K N"] | None) -
         key = jax.random.fold_in(as_key(task.key), number)
         posterior = own if start.own else start.posterior
         if posterior is None:
-            posterior = starts.start(model, sample, key, partition)
+            posterior = starts.start(model, Block.of(sample, None, start.survey), key, partition)
         posterior = cast_floats(posterior, dtype)
         sums = lambda: block_totals(model, model.prepare(posterior), Block.of(sample))
         totals = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(sums))

@@ -17,15 +17,17 @@ import numpy as np
 from jax import Array
 
 from vbdr._base import platform, pool
+from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.placement import from_host, home_of, on_device_of, on_host
-from vbdr._base.programs import shapes_of
+from vbdr._base.programs import jit, shapes_of
 from vbdr._base.progress import Bar
 from vbdr._base.pytree import cast_floats
 from vbdr._base.settings import between_programs
-from vbdr.engine import beginning, ending, loop
+from vbdr.engine import beginning, ending, loop, surveying
 from vbdr.engine.beginning import Start
 from vbdr.engine.checkpoint import Checkpoint, Stage
 from vbdr.engine.loop import LAP, Run, Task
+from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shared_mesh
 from vbdr.engine.rows.padding import shareable
@@ -33,6 +35,7 @@ from vbdr.engine.rows.pieces import Pieces, Table
 from vbdr.engine.rows.source import Source, join
 from vbdr.engine.rows.sweep import work
 from vbdr.engine.state import RUNNING, Outcome
+from vbdr.units.maps import Survey
 
 Returned = TypeVar("Returned")
 
@@ -85,6 +88,36 @@ def _placed(source: Source, tree: Any) -> Any:
     return jax.device_put(jax.tree.map(released, tree))
 
 
+def survey_of(model: Model, source: Source, through_origin: bool, fresh: bool) -> Survey | None:
+    """Refuse rows that have two readings. For a `fresh` start, find their standard coordinates."""
+    if is_traced(source) or under_trace():
+        return _survey_in_program(model, source) if fresh and model._standardises() else None
+
+    def work() -> Survey | None:
+        sample = source.sample(model.sample_size())
+        surveying.check_readings(model, sample, through_origin)
+        if not (fresh and model._standardises()):
+            return None
+        rows = _as_programs_take(source, True, True)
+        return surveying.surveyed(None, rows, _placed(rows, sample))
+
+    return led_from_python(source, work)
+
+
+@jit()
+def _survey_in_program(model: Model, rows: Rows) -> Survey:
+    return surveying.surveyed(None, rows, rows.sample(model.sample_size()))
+
+
+def _as_programs_take(source: Source, resident: bool, padded: bool) -> Source:
+    if isinstance(source, Table) and resident:
+        return source.resident()
+    if not isinstance(source, Rows):
+        return source
+    rows = shareable(source) if padded else source
+    return _placed(rows, rows) if on_one_cpu(rows) else rows
+
+
 def set_up(
     task: Task, source: Source, start: Start, ahead: bool = True
 ) -> tuple[Task, Source, list[Start]]:
@@ -98,11 +131,7 @@ def set_up(
     sample = source.sample(task.model.sample_size())
     task = task.replace(model=cast_floats(task.model, source.dtype), sample=sample)
     task, starts = _placed(source, (task, starts))
-    if isinstance(source, Table) and not rule.led_by_host:
-        source = source.resident()
-    elif isinstance(source, Rows):
-        source = source if task.plan.batch_size else shareable(source)
-        source = _placed(source, source) if cpu else source
+    source = _as_programs_take(source, not rule.led_by_host, not task.plan.batch_size)
     if cpu and ahead:
         run = beginning.begin(task, shapes_of(starts[0]))
         if isinstance(source, Rows):

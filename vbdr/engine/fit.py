@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from typing import cast
 
 import jax
 import numpy as np
@@ -29,14 +30,15 @@ from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rules.base import Rule
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Outcome, Posterior, Result, Status
+from vbdr.schema import Schema, with_schema
 
 _ADVICE = {
     Status.STEP_LIMIT: "reached max_steps before converging. Raise max_steps, or go on from "
     "its result with posterior=.",
-    Status.STALLED: "stalled: every step lowered the ELBO. Centre and scale the columns, remove "
-    "nearly collinear ones, or use float64.",
+    Status.STALLED: "stalled: every step lowered the ELBO. Rounding is the usual cause, so use "
+    "float64.",
     Status.NOT_FINITE: "is not finite: values overflowed, or a precision matrix could not be "
-    "factorised. Centre and scale x and y, or use float64.",
+    "factorised. Use float64.",
 }
 
 
@@ -120,17 +122,22 @@ def fit(
     options = block_size, len(numbers), mesh, traced
     if responsibilities is not None:
         assigned = starts.assigned(model, data, responsibilities, posterior)
-        rows = planning.open_source(plan, model, assigned, None, *options)
-        posterior = starts.from_responsibilities(model, rows, key)
     source = planning.open_source(plan, model, data, posterior, *options)
+    if traced and (progress or checkpoint is not None or not isinstance(source, Rows)):
+        raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
+    given = planning.as_given(data, source)
+    schema, posterior = arguments.schema_for(model, given, posterior), with_schema(posterior, None)
+    survey = driver.survey_of(model, source, given.through_origin, posterior is None)
+    if responsibilities is not None:
+        rows = planning.open_source(plan, model, assigned, None, *options)
+        posterior = starts.from_responsibilities(model, rows, key, survey)
     task = planning.task_of(plan, model, source.dtype, key, tol, max_steps, merge_margin)
-    start = Start(np.array(numbers, np.int32), posterior)
+    start = Start(np.array(numbers, np.int32), posterior, survey=survey if fresh else None)
 
     if traced:
-        if progress or checkpoint is not None or not isinstance(source, Rows):
-            raise ValueError("progress, checkpoint and streams cannot run under jit, vmap or grad.")
         ends = _restarts(*lax.stop_gradient((task, source, start)))
-        return _best_of(differentiable(rule, model, source, ends))
+        ends = differentiable(rule, model, cast(Rows, source), survey, ends)
+        return remembering(_best_of(ends), schema)
 
     saver = None
     if checkpoint is not None:
@@ -139,7 +146,12 @@ def fit(
     result = driver.led_from_python(source, lambda: best_of(grow(drive, task, source, start)))
     if warn and (advice := advice_for(rule, Status(int(jax.device_get(result.status))), tol)):
         warnings.warn(f"The fit {advice}", RuntimeWarning, stacklevel=3)
-    return result
+    return remembering(result, schema)
+
+
+def remembering(result: Result[Posterior], schema: Schema) -> Result[Posterior]:
+    own = lambda outcome: outcome.replace(posterior=with_schema(outcome.posterior, schema))
+    return own(result).replace(restarts=own(result.restarts))
 
 
 def compile_ahead(model: Model, data: Data) -> None:

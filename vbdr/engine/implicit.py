@@ -23,21 +23,25 @@ from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rules.base import Rule
 from vbdr.engine.state import Outcome, Posterior
+from vbdr.units.maps import Survey, map_units
 
 _SOLVED = 1e-2  # the relative residual
+#: All that an optimum depends on. Without a survey, its standard coordinates were given.
+Problem = tuple[Model, Rows, Survey | None]
 
 
-def differentiable(rule: Rule, model: Model, rows: Rows, restarts: Outcome) -> Outcome:
+def differentiable(
+    rule: Rule, model: Model, rows: Rows, survey: Survey | None, restarts: Outcome
+) -> Outcome:
     """`restarts`, with posteriors and ELBOs that respond to the model and the rows."""
-    posterior, elbo = _fixed_points(rule, model, rows, restarts.posterior, restarts.elbo)
+    posterior, elbo = _fixed_points(rule, (model, rows, survey), restarts.posterior, restarts.elbo)
     return restarts.replace(posterior=posterior, elbo=elbo)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _fixed_points(
     rule: Rule,
-    model: Model[Posterior],
-    rows: Rows,
+    problem: Problem,
     posteriors: Posterior,
     elbos: Float[Array, " R"],
 ) -> tuple[Posterior, Float[Array, " R"]]:
@@ -46,19 +50,18 @@ def _fixed_points(
 
 def _forward(
     rule: Rule,
-    model: Model[Posterior],
-    rows: Rows,
+    problem: Problem,
     posteriors: Posterior,
     elbos: Float[Array, " R"],
-) -> tuple[tuple[Posterior, Array], tuple[Model, Rows, Posterior]]:
+) -> tuple[tuple[Posterior, Array], tuple[Problem, Posterior]]:
     # Through this rule again, so that a second derivative sees the optimum move too.
-    posteriors, elbos = _fixed_points(rule, model, rows, posteriors, elbos)
-    return (posteriors, elbos), (model, rows, posteriors)
+    posteriors, elbos = _fixed_points(rule, problem, posteriors, elbos)
+    return (posteriors, elbos), (problem, posteriors)
 
 
 def _backward(
-    rule: Rule, saved: tuple[Model[Posterior], Rows, Posterior], cotangents: tuple[Posterior, Array]
-) -> tuple[Model | Rows | None, ...]:
+    rule: Rule, saved: tuple[Problem, Posterior], cotangents: tuple[Posterior, Array]
+) -> tuple[Problem, None, None]:
     gradient, errors = _gradient(rule, *saved, cotangents)
     if not is_traced(errors) and not np.all(jax.device_get(errors) < _SOLVED):
         warnings.warn(
@@ -68,32 +71,36 @@ def _backward(
             RuntimeWarning,
             stacklevel=1,
         )
-    return (*gradient, None, None)
+    return gradient, None, None
 
 
 @jit(1)
 def _gradient(
     rule: Rule,
-    model: Model[Posterior],
-    rows: Rows,
+    problem: Problem,
     posteriors: Posterior,
     cotangents: tuple[Posterior, Array],
-) -> tuple[tuple[Model, Rows], Float[Array, " R"]]:
+) -> tuple[Problem, Float[Array, " R"]]:
+    dtype = problem[1].dtype
     # Integers, such as the codes of groups, have no gradient.
     is_floating = lambda leaf: jnp.issubdtype(leaf.dtype, jnp.floating)
-    floating = jax.tree.map(lambda leaf: leaf if is_floating(leaf) else None, (model, rows))
+    floating = jax.tree.map(lambda leaf: leaf if is_floating(leaf) else None, problem)
     zeros = jax.tree.map(jnp.zeros_like, floating)
 
-    def update(moved: tuple[Model, Rows], posterior: Posterior) -> tuple[Posterior, Array]:
-        own = jax.tree.map(lambda old, new: old if new is None else new, (model, rows), moved)
-        return rule.fixed_point(cast_floats(own[0], rows.dtype), own[1], posterior)
+    def update(moved: Problem, posterior: Posterior) -> tuple[Posterior, Array]:
+        model, rows, survey = jax.tree.map(
+            lambda old, new: old if new is None else new, problem, moved
+        )
+        held = map_units(jax.lax.stop_gradient, posterior)
+        held = held if survey is None else survey.restated(held)
+        return rule.fixed_point(cast_floats(model, dtype), rows, held)
 
     def add_restart(
-        total: tuple[Model, Rows], restart: tuple[Posterior, tuple[Posterior, Array]]
-    ) -> tuple[tuple[Model, Rows], Array]:
+        total: Problem, restart: tuple[Posterior, tuple[Posterior, Array]]
+    ) -> tuple[Problem, Array]:
         # Restarts that the loss does not use cost nothing, and cannot spoil it if they failed.
         used = (ravel_pytree(restart[1])[0] != 0).any()
-        nothing = lambda: (zeros, jnp.zeros((), rows.dtype))
+        nothing = lambda: (zeros, jnp.zeros((), dtype))
         gradient, error = jax.lax.cond(
             used, lambda: _pull_back(update, floating, *restart), nothing
         )
@@ -109,11 +116,11 @@ _fixed_points.defvjp(_forward, _backward)
 
 
 def _pull_back(
-    update: Callable[[tuple[Model, Rows], Posterior], tuple[Posterior, Array]],
-    inputs: tuple[Model, Rows],
+    update: Callable[[Problem, Posterior], tuple[Posterior, Array]],
+    inputs: Problem,
     posterior: Posterior,
     cotangent: tuple[Posterior, Array],
-) -> tuple[tuple[Model, Rows], Array]:
+) -> tuple[Problem, Array]:
     (_, value), pull = jax.vjp(update, inputs, posterior)
     # Leaves range from 1/N to N in size, and GMRES needs them alike.
     sizes = jax.tree.map(lambda q: jnp.full_like(q, jnp.abs(q).mean() + 1e-6), posterior)

@@ -17,14 +17,15 @@ from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble, cast_floats
 from vbdr.block import Copies
 from vbdr.data import Data, in_memory, layout
-from vbdr.engine import arguments, beginning, ending, loop, planning
-from vbdr.engine.fit import advice_for
+from vbdr.engine import arguments, beginning, ending, loop, planning, surveying
+from vbdr.engine.fit import advice_for, remembering
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import pad_on_host
-from vbdr.engine.rows.source import take
+from vbdr.engine.rows.source import sample_on_host, take
 from vbdr.engine.rules.trials import PERIOD
 from vbdr.engine.state import Posterior, Result, Status
+from vbdr.schema import matched
 
 Sample = tuple[Data, Copies | None]
 
@@ -72,12 +73,16 @@ def fit_many(
     plan = planning.plan_of(model, rule, window=max_steps)
     keys = jax.device_get(jax.random.key_data(jax.random.split(key, len(datasets))))
     results: dict[int, Result] = {}
+    given = list(datasets)
     for indices, example in _alike(model, datasets, restarts):
         group = [datasets[index] for index in indices]
         task = planning.task_of(plan, model, example.dtype, key, tolerance, max_steps)
         found = _fit_alike(task, restarts, example, group, keys[indices])
         results.update(zip(indices, found, strict=True))
-    ordered = [results[index] for index in range(len(datasets))]
+    ordered = [
+        remembering(results[index], arguments.schema_for(model, data, None))
+        for index, data in enumerate(given)
+    ]
     statuses = [int(result.status) for result in ordered]
     for status, count in Counter(statuses).items():
         if advice := advice_for(plan.rule, Status(status), tol):
@@ -98,6 +103,8 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
         try:
             checks.instance("data", data, Data)
             arguments.check_some_weight(data)
+            through_origin, data = data.through_origin, matched(data, None)
+            datasets[index] = data
             length = max(128, 1 << (data.num_rows - 1).bit_length())
             kind = (length, layout(data))
             if kind in examples:
@@ -107,6 +114,8 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
                 arguments.checked_rows(model, given[index])
                 padded = jax.device_put(pad_on_host(data, length), home_of(given[index]))
                 examples[kind] = arguments.checked_rows(model, padded, restarts=restarts)
+            sample = sample_on_host(data, model.sample_size())
+            surveying.check_readings(model, sample, through_origin)
         except (TypeError, ValueError) as error:
             raise type(error)(f"datasets[{index}]: {error}") from None
         groups[kind].append(index)
@@ -183,7 +192,9 @@ def _fit(
     def begin(problem: tuple[Rows, Array]) -> tuple[Sample, loop.Run]:
         rows, key = problem
         sample = _sample(rows, task.model.sample_size())
-        run = beginning.begin(own(key, sample), start if restarts > 1 else start.of(0))
+        survey = surveying.surveyed(None, rows, sample[0]) if task.model._standardises() else None
+        first = start.replace(survey=survey)
+        run = beginning.begin(own(key, sample), first if restarts > 1 else first.of(0))
         return sample, beginning.with_totals(task, rows, run)
 
     def waiting(runs: loop.Run) -> Values:

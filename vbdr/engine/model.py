@@ -13,6 +13,7 @@ from vbdr._base.pytree import Pytree
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
 from vbdr.engine.state import Posterior, Predictive, Prepared, Sums, Totals
+from vbdr.readings import Sample
 
 
 class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
@@ -33,6 +34,14 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
         "y_upper" arrives as `Block.ends`, and the others in `Block.extras`.
         """
         return ()
+
+    def required_names(self) -> tuple[str, ...]:
+        """The arrays that later rows must have if the fit had them, such as "gate_x"."""
+        return ()
+
+    def form(self) -> str:
+        """In words, any setting that its posterior cannot be read without. A fit remembers it."""
+        return ""
 
     def event_shape(self, posterior: Posterior) -> tuple[int, ...]:
         """The shape of one response."""
@@ -87,6 +96,25 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw_if_overridden(cls, Model.predicts_by_row, "predict")
+        withdraw_if_overridden(cls, Model._takes_remainders, "predict")
+        withdraw_if_overridden(cls, Model._objective_parts, "objective")
+
+    def _objective_parts(
+        self, posterior: Posterior, statistics: Sums
+    ) -> tuple[Array, Array | None]:
+        """The ELBO in standard coordinates, and any log Jacobian that `objective` adds to it."""
+        return self.objective(posterior, statistics), None
+
+    def _standardises(self) -> bool:
+        """Whether the sample that it starts from should have a `survey` of all the rows."""
+        return False
+
+    def _takes_remainders(self) -> bool:
+        """Whether `predict` takes the digits that its designs have lost, as `remainders=`."""
+        return False
+
+    def _check_sample(self, sample: Sample) -> None:
+        """Raise if the rows have two readings. Under `jit` they are unknown."""
 
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         """For a mixture, the search for its first responsibilities, if they take one.
@@ -254,8 +282,13 @@ class NetworkModel(Model[Posterior, Sums, Prepared, Predictive]):
         return None
 
     @abc.abstractmethod
-    def losses(self, posterior: Posterior, parameters: Any, x: Array, y: Array) -> Array:
-        """Each row's loss in nats, under one member's `parameters`. The rows come first."""
+    def losses(
+        self, posterior: Posterior, parameters: Any, x: Array, y: Array, lost: Array | None
+    ) -> Array:
+        """Each row's loss in nats, under one member's `parameters`. The rows come first.
+
+        `lost` is any remainder of x.
+        """
 
     @abc.abstractmethod
     def with_parameters(

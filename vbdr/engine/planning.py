@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -75,6 +75,11 @@ def task_of(
     tol = tol.astype(dtype) if is_traced(tol) else np.asarray(jax.device_get(tol), dtype)
     limits = tol, np.asarray(max_steps, np.int32), np.asarray(merge_margin, dtype)
     return Task(plan, model, jax.random.key_data(key), *limits)
+
+
+def as_given(data: Data | Iterable[Data], source: Source) -> Data:
+    """Some of the rows, with what they said of themselves before they were checked."""
+    return data if isinstance(data, Data) else cast(Stream, source).first
 
 
 def open_source(

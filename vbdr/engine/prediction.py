@@ -18,6 +18,7 @@ from vbdr.engine.model import Model
 from vbdr.engine.rows.sweep import least_block_size
 from vbdr.engine.state import Posterior, Predictive
 from vbdr.predictive.base import row_leaves, with_row_leaves
+from vbdr.schema import with_schema
 
 _LEAST_TILE = 512  # rows, since each tile prepares the posterior afresh
 
@@ -33,7 +34,8 @@ def predict(
     """The predictive distribution at the rows of `x`, with batch shape `[N]`.
 
     Models without covariates take no `x`, and return one distribution. `extras` are further
-    arrays `[N, ...]` that the model reads by name, as in `Data`.
+    arrays `[N, ...]` that the model reads by name, as in `Data`. A frame's columns are matched by
+    name to those of the fit. If the fit had a `gate_x` or an `exposure`, these rows need one too.
 
     >>> dist = vbdr.predict(model, vbdr.fit(model, data, key).posterior, data.x[:5])
     >>> dist.log_prob(jnp.linspace(-3, 3, 100)[:, None]).shape
@@ -41,9 +43,9 @@ def predict(
     """
     checks.instance("model", model, Model)
     rows = prediction_rows(x, gate_x, extras, model.event_shape(posterior), model.any_shape_of_x)
-    arguments.check_extras(model, rows)
-    model.check(rows, posterior)
-    arrays = rows.x, rows.gate_x, rows.extras
+    rows, posterior = arguments.check_against(model, rows, posterior), with_schema(posterior, None)
+    exact = rows.remainders and model._takes_remainders()
+    arrays = rows.x, rows.gate_x, rows.extras | ({"remainders": rows.remainders} if exact else {})
     # Rows from the host go to the posterior, and otherwise the posterior goes to the rows.
     anchor = arrays if home_of(arrays) else posterior
     model, posterior = on_device_of(anchor, (model, posterior))
@@ -85,7 +87,7 @@ def _predict(
     posterior: Posterior,
     x: Float[Array, " N *D"] | None,
     gate_x: Float[Array, "N G"] | None,
-    extras: dict[str, Array],
+    extras: dict[str, Any],
 ) -> Predictive:
     everything = model, posterior, x, gate_x, extras
     model, posterior, x, gate_x, extras = cast_floats(everything, float_type(posterior))

@@ -20,14 +20,15 @@ from vbdr.engine.rows.memory import whole_if_resident
 from vbdr.engine.rows.source import Source, with_weights
 from vbdr.engine.rows.sweep import measure
 from vbdr.engine.state import Posterior, Totals
+from vbdr.units.maps import Survey
 
 _ROUNDING = 0.02  # of a row's sum, which allows for probabilities printed to two places
 
 
 def start(
-    model: Model[Posterior], sample: Data, key: Array, partition: Float[Array, "K N"] | None
+    model: Model[Posterior], sample: Block, key: Array, partition: Float[Array, "K N"] | None
 ) -> Posterior:
-    return model.start(dataclasses.replace(Block.of(sample), responsibilities=partition), key)
+    return model.start(dataclasses.replace(sample, responsibilities=partition), key)
 
 
 def assigned(model: Model, data: object, responsibilities: ArrayLike, posterior: object) -> Data:
@@ -81,23 +82,27 @@ def _weights_where_known(
     return jnp.where(proper, jnp.where(sums > 0, weights, 0), jnp.nan), proper
 
 
-def from_responsibilities(model: Model[Posterior], source: Source, key: Array) -> Posterior:
+def from_responsibilities(
+    model: Model[Posterior], source: Source, key: Array, survey: Survey | None
+) -> Posterior:
     """`source` holds the rows that `assigned` gave."""
     with between_programs():
-        model, key = on_device_of(source, (cast_floats(model, source.dtype), key))
-        return _started_and_updated(model, source, key)
+        model, *rest = on_device_of(source, (cast_floats(model, source.dtype), key, survey))
+        return _started_and_updated(model, source, *rest)
 
 
 @whole_if_resident()
-def _started_and_updated(model: Model[Posterior], source: Source, key: Array) -> Posterior:
+def _started_and_updated(
+    model: Model[Posterior], source: Source, key: Array, survey: Survey | None
+) -> Posterior:
     """The update reads every row, since the sample can miss a rare component."""
-    first = _started(model, source.sample(model.sample_size()), key)
+    first = _started(model, source.sample(model.sample_size()), key, survey)
     return _updated(model, first, measure(model, source, first))
 
 
 @jit(work=size_of)
-def _started(model: Model[Posterior], sample: Data, key: Array) -> Posterior:
-    return model.start(Block.of(sample), key)
+def _started(model: Model[Posterior], sample: Data, key: Array, survey: Survey | None) -> Posterior:
+    return model.start(Block.of(sample, None, survey), key)
 
 
 @jit(work=size_of)

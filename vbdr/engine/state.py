@@ -11,6 +11,7 @@ from typing_extensions import TypeVar
 
 from vbdr._base.pytree import Pytree
 from vbdr.predictive.base import Distribution
+from vbdr.units.maps import is_units, map_units
 
 # Each may be left out, so that `Model` and `State[MyPosterior]` are both valid types.
 Posterior = TypeVar("Posterior", default=Any)
@@ -76,7 +77,14 @@ class State(Pytree, Generic[Posterior, Memory]):
 
 
 def each_restart(function: Callable[..., Any], stack: bool) -> Callable[..., Any]:
-    return jax.vmap(function) if stack else function
+    """Restarts have the same standard coordinates, so a block is put in them only once."""
+
+    def mapped(*arguments: Any) -> Any:
+        shared = map_units(lambda units: jax.tree.map(lambda a: a[0], units), arguments)
+        axes = jax.tree.map(lambda node: None if is_units(node) else 0, shared, is_leaf=is_units)
+        return jax.vmap(function, axes)(*shared)
+
+    return mapped if stack else function
 
 
 class Outcome(Pytree, Generic[Posterior]):

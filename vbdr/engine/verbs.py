@@ -12,7 +12,7 @@ from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
-from vbdr.data import Data, in_memory
+from vbdr.data import Data
 from vbdr.engine import arguments, beginning, driver, planning, starts
 from vbdr.engine.beginning import Start
 from vbdr.engine.loop import Task
@@ -26,6 +26,7 @@ from vbdr.engine.rules.base import Rule, remeasured
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Posterior, State, Status
 from vbdr.predictive.stacking import over_stack
+from vbdr.schema import Schema, schema_in, with_schema
 
 
 @any_sharding
@@ -63,16 +64,26 @@ def init(
     key = arguments.random_key(key, posterior is None and responsibilities is None)
     if responsibilities is not None:
         assigned = starts.assigned(model, data, responsibilities, posterior)
-        posterior = starts.from_responsibilities(model, opened(assigned, None), key)
-    task, start = planning.task_of(plan, model, source.dtype, key), Start.alone(posterior)
-    if traced:
-        return _init(task, source, start)
+    schema, posterior = arguments.schema_for(model, data, posterior), with_schema(posterior, None)
+    survey = (
+        driver.survey_of(model, source, data.through_origin, True) if posterior is None else None
+    )
+    if responsibilities is not None:
+        posterior = starts.from_responsibilities(model, opened(assigned, None), key, survey)
+    task = planning.task_of(plan, model, source.dtype, key)
+    start = Start.alone(posterior).replace(survey=survey if posterior is None else None)
 
     def first_state() -> State[Posterior]:
         own, rows, [alone] = driver.set_up(task, source, start, isinstance(source, Pieces))
         return beginning.measured(own, rows, beginning.begin(own, alone)).state
 
-    return driver.led_from_python(source, first_state)
+    state = _init(task, source, start) if traced else driver.led_from_python(source, first_state)
+    return _with_schema(state, schema)
+
+
+def _with_schema(state: State[Posterior], schema: Schema | None) -> State[Posterior]:
+    posterior = with_schema(state.posterior, schema)
+    return state if posterior is state.posterior else state.replace(posterior=posterior)
 
 
 @jit()
@@ -103,8 +114,9 @@ def step(
     """
     checks.instance("state", state, State)
     rows = arguments.checked_rows(model, data, state.posterior, block_size)
-    model, state = on_device_of(rows, (model, state))
-    return _step(choose_rule(model, accelerate), model, rows, state)
+    model, bare = on_device_of(rows, (model, _with_schema(state, None)))
+    stepped = _step(choose_rule(model, accelerate), model, rows, bare)
+    return _with_schema(stepped, schema_in(state.posterior))
 
 
 @jit(1)
@@ -173,8 +185,8 @@ def minibatch_step(
     share = rate(state.num_steps) if callable(rate) else rate
     checks.probability("rate", share)
     weight = checks.positive("total_weight", total_weight)
-    model, *rest = on_device_of(rows, (model, state, weight, share))
-    return _minibatch_step(rule, model, rows, *rest)
+    model, *rest = on_device_of(rows, (model, _with_schema(state, None), weight, share))
+    return _with_schema(_minibatch_step(rule, model, rows, *rest), schema_in(state.posterior))
 
 
 @jit(1)
@@ -205,7 +217,7 @@ def elbo(
     True
     """
     rows = arguments.checked_rows(model, data, posterior, block_size)
-    model, posterior = on_device_of(rows, (model, posterior))
+    model, posterior = on_device_of(rows, (model, with_schema(posterior, None)))
     return elbo_of(model, rows, posterior)
 
 
@@ -224,8 +236,7 @@ def responsibilities(
     >>> vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior).shape
     (200, 2)
     """
-    arguments.checked_rows(model, data, posterior)
-    data = in_memory(data)
+    data, posterior = arguments.checked_data(model, data, posterior), with_schema(posterior, None)
     return _responsibilities(on_device_of(data, model), data, on_device_of(data, posterior))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr._base import frames
 from vbdr._base.numerics import Values
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.ensemble.average import Design, Ensemble, average
@@ -85,8 +86,12 @@ class JaxDensity(Pytree):
     num_terms: tuple[int, ...] = static()  # of each column: its value, and whether that is missing
     guides: tuple[_Guides | None, ...] = static()
     box: tuple[tuple[float, ...], ...] = static()  # the response's, since bounds cannot be traced
+    columns: frames.Names | None = static(default=None)  # of the training frame
 
     def __call__(self, x: ArrayLike, exposure: ArrayLike | None = None) -> Distribution:
+        if (names := frames.names_of(x)) is not None:
+            order = frames.positions("x", names, self.columns)
+            x = frames.as_array(x)[:, slice(None) if order is None else order]
         rows, width = jnp.asarray(x, self.fills.dtype), len(self.num_terms)
         if rows.ndim not in (1, 2) or rows.shape[-1] != width:
             raise ValueError(f"x must have shape [N, {width}] or [{width}], got {rows.shape}.")
@@ -115,7 +120,7 @@ class JaxDensity(Pytree):
 
 
 def to_jax(fitted: Fitted) -> JaxDensity:
-    coders = fitted.encoder.coders
+    coders, labels = fitted.encoder.coders, fitted.encoder.labels
     others = [c.name for c in coders if isinstance(c, columns.Category | columns.Date)]
     if others:
         raise ValueError(
@@ -138,5 +143,6 @@ def to_jax(fitted: Fitted) -> JaxDensity:
         num_terms=tuple(len(coder.terms()) for coder in coders),
         guides=tuple(_Guides(fitted, e) if e.designs.guides else None for e in fitted.predictors),
         box=tuple(tuple(field.tolist()) for field in jax.tree.leaves(fitted.response.box)),
+        columns=labels and tuple(map(str, labels)),
     )
     return jax.tree.map(lambda leaf: jnp.array(leaf), density)

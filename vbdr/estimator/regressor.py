@@ -350,8 +350,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """`predict_dist` as a pytree that can be called under `jit`, `vmap` and `scan`.
 
         It takes a numeric array with the columns in the order of training, in which NaN is a
-        missing value. A fit without guides is pure JAX, and has gradients. Guides run on the host,
-        and refuse a gradient in x.
+        missing value. A frame's columns are matched by name. A fit without guides is pure JAX, and
+        has gradients. Guides run on the host, and refuse a gradient in x.
         """
         return to_jax(self._require_fit())
 

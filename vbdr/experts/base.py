@@ -15,6 +15,7 @@ from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.engine.model import Updatable, withdraw_if_overridden
 from vbdr.engine.state import Posterior, Predictive, Prepared, Sums
+from vbdr.readings import Sample
 
 
 class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepared, Predictive]):
@@ -30,6 +31,13 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
     def working_response(self, sample: Block) -> Float[Array, "*P N"]:
         """y on a scale where each expert is roughly a line with noise, for the starts' search."""
         return sample.y
+
+    def _log_jacobian(self, prepared: Prepared, block: Block) -> Float[Array, " #N"] | None:
+        """The part of each row's log-likelihood that comes from standardising y."""
+        return None
+
+    def _check_sample(self, sample: Sample, count: int) -> None:
+        """Raise if the rows have two readings, for `count` experts."""
 
     def sample_size(self, count: int) -> int:
         """The least number of rows that a start of `count` experts wants."""
@@ -75,7 +83,7 @@ def own_counts(sample: Block, counts: Float[Array, "K N"]) -> Float[Array, "K N"
     return counts / jnp.maximum(sample.weights[0], 1)
 
 
-def check_scalar_y(experts: Experts, data: Data) -> None:
+def check_scalar_y(experts: object, data: Data) -> None:
     if data.y.ndim != 1:
         raise ValueError(
             f"y must have shape [N] for {type(experts).__name__}, got {data.y.shape}. "

@@ -16,9 +16,10 @@ from vbdr._base import checks
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
+from vbdr.engine.standardising import Conversions
 from vbdr.families import gaussian
-
-_FURTHEST = 1e4  # ranges from zero; beyond that a column is as good as constant
+from vbdr.units.maps import Units
+from vbdr.units.scaled import Reports, reported
 
 
 class LearnedPrior(Pytree):
@@ -31,36 +32,24 @@ class LearnedPrior(Pytree):
     usual_squares: Float[Array, "2 D"]
 
     @classmethod
-    def first(cls, x: Design, scale: Array | float, breadth: float = 10.0) -> "LearnedPrior":
-        """For a linear predictor in which a change of `scale` is large.
+    def first(cls, x: Design, scale: float = 1.0, breadth: float = 10.0) -> "LearnedPrior":
+        """For standard columns, and a linear predictor in which a change of `scale` is large.
 
         The average may well be `breadth` times that. At the default it is hardly shrunk at all.
         """
-        unit = rounded_unit(scale / column_sizes(x.values))
-        average = breadth * unit * rounded_unit(_distances_from_zero(x.values))
-        squares = jnp.stack([average**2, unit**2 / len(unit)])
+        squares = np.array([[(breadth * scale) ** 2], [scale**2 / x.width]], x.values.dtype)
+        squares = jnp.broadcast_to(squares, (2, x.width))
         return cls(1 / squares, squares)
 
 
-def column_sizes(values: Float[Array, "D N"]) -> Float[Array, " D"]:
-    """The usual size of each column where it is not zero, so that a rare indicator's is 1."""
-    total = jnp.abs(values).sum(1)
-    return jnp.where(total > 0, (values**2).sum(1) / jnp.where(total > 0, total, 1), 1)
-
-
-def _distances_from_zero(values: Float[Array, "D N"]) -> Float[Array, " D"]:
-    """Each column's size over its range, if that exceeds 1, and for an intercept their largest.
-
-    A column such as the year needs that much more room for its slope, and for the intercept.
-    """
-    span = values.max(1) - values.min(1)
-    ratios = jnp.clip(column_sizes(values) / jnp.where(span > 0, span, jnp.inf), 1, _FURTHEST)
-    return jnp.where(span > 0, ratios, ratios.max())
-
-
-def rounded_unit(size: Array) -> Array:
-    """The nearest power of 2, so that small changes to the rows leave the prior as it is."""
-    return jnp.exp2(jnp.round(jnp.log2(jnp.clip(lax.stop_gradient(size), 1e-15, 1e15))))
+COEFFICIENT_UNITS: Conversions = {
+    "prior_mean": Units.standard_coefficients,
+    "prior_precision": Units.standard_absolute_precision,
+}
+COEFFICIENT_REPORTS: Reports = {
+    "mean": reported(Units.coefficients, "mean"),
+    "covariance": reported(Units.covariance, "covariance"),
+}
 
 
 class Coefficients(Pytree):
@@ -131,8 +120,8 @@ class CoefficientPrior(NamedTuple):
         if mean is None:
             raise ValueError(f"{prefix}_mean cannot be learned: give a number, or leave it out.")
         return cls(
-            checks.finite(f"{prefix}_mean", mean),
-            checks.precision(f"{prefix}_precision", precision),
+            checks.prior(checks.finite, f"{prefix}_mean", mean),
+            checks.prior(checks.precision, f"{prefix}_precision", precision),
         )
 
     def check(self, prefix: str, width: int) -> None:

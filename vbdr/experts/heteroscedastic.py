@@ -1,6 +1,6 @@
 """Linear-Gaussian experts whose log variance is linear in x."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +10,47 @@ from jaxtyping import Float
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, bounded_exp, push
 from vbdr._base.pytree import Pytree
+from vbdr._base.standard import Zero
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
-from vbdr.experts.base import Experts, check_scalar_y, own_counts
+from vbdr.engine.standardising import Conversions
+from vbdr.experts.base import check_scalar_y, own_counts
 from vbdr.experts.coefficients import (
+    COEFFICIENT_UNITS,
     CoefficientPrior,
     Coefficients,
     LearnedPrior,
     Moments,
     NewtonSums,
 )
-from vbdr.experts.residuals import added_variance, robust_noise_floor
+from vbdr.experts.floors import added_variance, floor_for, pulled_in, rounding_variance
+from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gaussian
 from vbdr.families.truncated_normal import truncate
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.units.maps import Units
+from vbdr.units.scaled import Reports
+from vbdr.units.scaler import Scaler
 
 # With a broader prior on δ, few rows let the variance fall to nothing at the edge of the design.
 _LOG_VARIANCE_UNIT, _LOG_VARIANCE_BREADTH = 0.5, 2.0
 _LARGEST_SQUARE = 1e25  # of a standardised residual, so that an empty expert's stays finite
 _MOST_DOUBT = 4.0  # the variance of a predicted log variance, beyond which a t cannot follow it
+
+
+def _in_use(units: Units) -> Units:
+    """Only a constant in x can take a change of y's scale into the log variance."""
+    y = cast(Scaler, units.y)
+    return units.replace(y=y.replace(scale=jnp.where((units.x.constant != 0).any(), y.scale, 1)))
+
+
+def _of_log_variance(units: Units) -> Units:
+    shift = 2 * jnp.log(cast(Scaler, units.y).scale)
+    return units.replace(y=Scaler(shift, jnp.zeros_like(shift), jnp.ones_like(shift)))
+
+
+def _moments(q: Coefficients, units: Units) -> Moments:
+    return Moments(units.coefficients(q.mean), units.covariance(q.covariance))
 
 
 class HeteroscedasticPosterior(Coefficients):
@@ -40,6 +62,12 @@ class HeteroscedasticPosterior(Coefficients):
     log_variance: Coefficients
     noise_floor: Float[Array, ""]
 
+    reports: ClassVar[Reports] = {
+        "mean": lambda q, units: _moments(q, _in_use(units)).mean,
+        "covariance": lambda q, units: _moments(q, _in_use(units)).covariance,
+        "log_variance": lambda q, units: _moments(q.log_variance, _of_log_variance(_in_use(units))),
+    }
+
 
 class HeteroscedasticSums(Pytree):
     mean: NewtonSums
@@ -49,7 +77,7 @@ class HeteroscedasticSums(Pytree):
 class _Prepared(NamedTuple):
     mean: Moments
     log_variance: Moments
-    added_variance: Float[Array, ""]
+    added_variance: Float[Array, "K 1"]
 
 
 class _Terms(NamedTuple):
@@ -59,9 +87,7 @@ class _Terms(NamedTuple):
     square: Float[Array, "K N"]  # t E
 
 
-class HeteroscedasticExperts(
-    Experts[HeteroscedasticPosterior, HeteroscedasticSums, _Prepared, StudentMixture]
-):
+class HeteroscedasticExperts(RegressionExperts[HeteroscedasticSums, StudentMixture]):
     """Experts y ~ N(x·β_k, exp(x·δ_k)), whose spread grows or shrinks with x.
 
     The model is that of Nott, Tan, Villani and Kohn (2012). x needs a column of ones, which sets
@@ -73,19 +99,32 @@ class HeteroscedasticExperts(
             None learns how far the experts' average lies from m0, and how much they differ.
         log_variance_prior_mean: The same for δ_k.
         log_variance_prior_precision: The same for δ_k.
-        resolution: The step h to which y was rounded. It adds h²/12 to each squared residual,
-            which stops an expert from collapsing onto tied values.
+        resolution: The step to which y was rounded, as in `NormalGammaExperts`.
 
     >>> widening = vbdr.MixtureOfExperts(2, experts=vbdr.HeteroscedasticExperts())
     >>> vbdr.fit(widening, data, key).posterior.experts.log_variance.mean.shape
     (2, 2)
     """
 
-    prior_mean: Any = 0.0
+    prior_mean: Any = Zero()
     prior_precision: Any = None
-    log_variance_prior_mean: Any = 0.0
+    log_variance_prior_mean: Any = Zero()
     log_variance_prior_precision: Any = None
-    resolution: Any = 0.0
+    resolution: Any = None
+
+    prior_units: ClassVar[Conversions] = COEFFICIENT_UNITS | {
+        "log_variance_prior_mean": lambda u, given: _of_log_variance(u).standard_coefficients(
+            given
+        ),
+        "log_variance_prior_precision": Units.standard_precision,
+        "resolution": Units.standard_noise,
+    }
+    draw_units: ClassVar[Conversions] = {
+        "coefficients": Units.coefficients,
+        "log_variance_coefficients": lambda units, draws: _of_log_variance(units).coefficients(
+            draws
+        ),
+    }
 
     def __post_init__(self) -> None:
         mean = CoefficientPrior.checked("prior", *self.coefficient_prior)
@@ -95,7 +134,7 @@ class HeteroscedasticExperts(
             prior_precision=mean.precision,
             log_variance_prior_mean=spread.mean,
             log_variance_prior_precision=spread.precision,
-            resolution=checks.given("resolution", self.resolution, or_zero=True),
+            resolution=checks.positive("resolution", self.resolution, or_zero=True),
         )
 
     @property
@@ -106,17 +145,20 @@ class HeteroscedasticExperts(
     def log_variance_prior(self) -> CoefficientPrior:
         return CoefficientPrior(self.log_variance_prior_mean, self.log_variance_prior_precision)
 
+    def units_in_use(self, units: Units) -> Units:
+        return _in_use(units)
+
     def extra_names(self) -> tuple[str, ...]:
         return (UPPER,)
 
-    def check(self, data: Data, posterior: HeteroscedasticPosterior | None = None) -> None:
+    def _check(self, data: Data, posterior: HeteroscedasticPosterior | None) -> None:
         check_scalar_y(self, data)
         width = design_widths(data)[0]
         self.coefficient_prior.check("prior", width)
         self.log_variance_prior.check("log_variance_prior", width)
         checks.shape("resolution", self.resolution, ())
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, HeteroscedasticPosterior)
+            checks.posterior_of(self, posterior, HeteroscedasticPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
 
     def row_cost(self, data: Data, count: int) -> int:
@@ -125,16 +167,18 @@ class HeteroscedasticExperts(
     def state_cost(self, data: Data, count: int) -> int:
         return count * design_widths(data)[0] ** 2
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> HeteroscedasticPosterior:
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> HeteroscedasticPosterior:
         """Each expert's own line, with a variance that does not yet follow x."""
-        x, floor = sample.x, robust_noise_floor(sample.y)
+        x, floor = sample.x, floor_for(sample, self.resolution, len(counts))
         added = added_variance(self.resolution, floor, True)
         # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
-        counts = own_counts(sample, counts) + 1 / len(sample.weights)
-        pooled = gaussian.least_squares(x.values, sample.y[None])
+        tame = pulled_in(sample.y)[None]
+        usual = (tame == sample.y[None]).astype(tame.dtype)
+        counts = own_counts(sample, counts) + usual / len(sample.weights)
+        pooled = gaussian.least_squares(x.values, tame)
         mean = jnp.broadcast_to(pooled, (len(counts), x.width))
-        scale = jnp.sqrt(jnp.abs(sample.y[None] - x.linear(pooled)).mean() ** 2 + added)
-        learned, variance = LearnedPrior.first(x, scale), jnp.full_like(mean[:, :1], scale**2)
+        scale = jnp.sqrt(jnp.abs(tame - x.linear(pooled)).mean() ** 2 + added)
+        learned, variance = LearnedPrior.first(x), jnp.full_like(mean[:, :1], scale**2)
         for _ in range(2):
             slope = (sample.y[None] - x.linear(mean)) / variance
             sums = NewtonSums.of(sample, counts, slope, 1 / variance)
@@ -148,8 +192,9 @@ class HeteroscedasticExperts(
         spread = self.log_variance_prior.solved(level, learned, sums).replace(mean=level)
         return HeteroscedasticPosterior(**vars(line), log_variance=spread, noise_floor=floor)
 
-    def prepare(self, posterior: HeteroscedasticPosterior) -> _Prepared:
+    def _prepare(self, posterior: HeteroscedasticPosterior) -> _Prepared:
         floor = jax.lax.stop_gradient(posterior.noise_floor)
+        floor += rounding_variance((posterior.mean**2).sum(1, keepdims=True))
         mean, spread = (Moments(q.mean, q.covariance) for q in (posterior, posterior.log_variance))
         return _Prepared(mean, spread, added_variance(self.resolution, floor, True))
 
@@ -170,10 +215,10 @@ class HeteroscedasticExperts(
         log_likelihood = log_mass - (log_variance + rest) / 2
         return _Terms(log_likelihood, precision, scale * latent.mean, latent.square + rest)
 
-    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         return self._terms(prepared, block).log_likelihood
 
-    def statistics(
+    def _statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> HeteroscedasticSums:
         _, precision, residual, square = self._terms(prepared, block)
@@ -182,7 +227,7 @@ class HeteroscedasticExperts(
             NewtonSums.of(block, counts, (square - 1) / 2, square / 2),
         )
 
-    def update(
+    def _update(
         self,
         posterior: HeteroscedasticPosterior,
         statistics: HeteroscedasticSums,
@@ -197,7 +242,7 @@ class HeteroscedasticExperts(
             noise_floor=jax.lax.stop_gradient(posterior.noise_floor),
         )
 
-    def extrapolate(
+    def _extrapolate(
         self,
         new: HeteroscedasticPosterior,
         old: HeteroscedasticPosterior,
@@ -209,7 +254,7 @@ class HeteroscedasticExperts(
             log_variance=new.log_variance.replace(mean=spread),
         )
 
-    def recentre(
+    def _recentre(
         self,
         statistics: HeteroscedasticSums,
         old: HeteroscedasticPosterior,
@@ -220,11 +265,11 @@ class HeteroscedasticExperts(
             statistics.log_variance.moved(new.log_variance.mean - old.log_variance.mean),
         )
 
-    def divergence(self, posterior: HeteroscedasticPosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: HeteroscedasticPosterior) -> Float[Array, ""]:
         of_spread = self.log_variance_prior.divergence_of(posterior.log_variance)
         return self.coefficient_prior.divergence_of(posterior) + of_spread
 
-    def predict(
+    def _predict(
         self, prepared: _Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
         """A t with the exact variance, whose tails thicken with doubt about the noise's size."""
@@ -236,7 +281,7 @@ class HeteroscedasticExperts(
         noise, parameter = noise / (1 + excess), parameter / (1 + excess)
         return StudentMixture.from_experts(log_weights, mean, noise, parameter, 2 + 2 / excess)
 
-    def draw(self, posterior: HeteroscedasticPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: HeteroscedasticPosterior, key: Array) -> dict[str, Array]:
         parts = {"coefficients": posterior, "log_variance_coefficients": posterior.log_variance}
         return {
             name: q.mean + gaussian.noise(q.precision_factor, own)

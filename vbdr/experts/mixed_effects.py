@@ -1,8 +1,9 @@
 """Linear-Gaussian experts with random intercepts and slopes for one grouping factor."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +14,37 @@ from jaxtyping import Float, Int
 from vbdr._base import checks
 from vbdr._base.numerics import Values, einsum, identity, push, short_sum
 from vbdr._base.pytree import Pytree, static
+from vbdr._base.standard import Zero
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
+from vbdr.engine.standardising import Conversions
 from vbdr.experts import random_effects
 from vbdr.experts.base import check_extra, own_counts, spoiled
 from vbdr.experts.coefficients import (
+    COEFFICIENT_REPORTS,
+    COEFFICIENT_UNITS,
     CoefficientPrior,
     LearnedPrior,
     Moments,
-    column_sizes,
-    rounded_unit,
 )
+from vbdr.experts.floors import floor_for, pulled_in
 from vbdr.experts.random_effects import GroupSums, RandomEffects, ScaleSums
-from vbdr.experts.residuals import noise_floor
-from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
+from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.readings import Sample
+from vbdr.units.maps import Units
+from vbdr.units.scaled import Reports, joined
 
 GROUPS = "groups"
+#: The extra that holds v in its own standard coordinates, where x has been put in others.
+RANDOM = "random columns"
 _FIRST_UPDATES = 10
+_ONE_GROUP = (
+    "All rows are in one group, so nothing tells how much groups differ. Random effects need "
+    "several groups. For this one alone, use NormalGammaExperts."
+)
 _SAMPLED_PER_GROUP, _LARGEST_SAMPLE = 8, 2**14
 
 
@@ -39,6 +52,10 @@ class MixedEffectsPrior(Pytree):
     coefficients: LearnedPrior
     rate: Float[Array, ""]
     noise_floor: Float[Array, ""]
+
+
+def _of_effects(units: Units, columns: tuple[int, ...]) -> Units:
+    return units.replace(x=units.x.of_columns(columns))
 
 
 class MixedEffectsPosterior(Pytree):
@@ -57,6 +74,18 @@ class MixedEffectsPosterior(Pytree):
     rate: Float[Array, " K"]
     effects: RandomEffects
     prior: MixedEffectsPrior
+    random_columns: tuple[int, ...] = static(default=())  # needed only to report in other units
+
+    reports: ClassVar[Reports] = (
+        COEFFICIENT_REPORTS
+        | NOISE_REPORTS
+        | {
+            "group_effects": lambda q, u: _of_effects(u, q.random_columns).slopes(q.group_effects),
+            "group_covariance": lambda q, u: _of_effects(u, q.random_columns).covariance(
+                q.group_covariance
+            ),
+        }
+    )
 
     @property
     def root(self) -> Array:
@@ -104,7 +133,7 @@ class _Rows(NamedTuple):
     own: Float[Array, " N"]
 
 
-class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffectsSums, _Prepared]):
+class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, StudentMixture]):
     """Experts y ~ N(x·β_k + v·u_j, 1/τ_k) for a row of group j, where u_j ~ N(0, Σ).
 
     v is some of the columns of x. All experts share each group's effects u_j, and Σ is learned.
@@ -132,11 +161,13 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
 
     num_groups: int = static()
     random_columns: tuple[int, ...] = static(default=(0,))
-    prior_mean: Any = 0.0
+    prior_mean: Any = Zero()
     prior_precision: Any = None
     prior_concentration: Any = 2.0
     prior_rate: Any = None
-    resolution: Any = 0.0
+    resolution: Any = None
+
+    prior_units: ClassVar[Conversions] = COEFFICIENT_UNITS | NOISE_UNITS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -162,8 +193,42 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
     def extra_names(self) -> tuple[str, ...]:
         return (GROUPS,)
 
-    def check(self, data: Data, posterior: MixedEffectsPosterior | None = None) -> None:
-        super().check(data, posterior)
+    def form(self) -> str:
+        return f"the random columns {self.random_columns}"
+
+    def standard_block(self, units: Units | None, block: Block) -> Block:
+        if units is None:
+            return block
+        extras = block.extras | self._standard_extras(units, block.x, block.weights)
+        return dataclasses.replace(units.block(block), extras=extras)
+
+    def _standard_extras(
+        self, units: Units, x: Design, weights: Array | None = None
+    ) -> dict[str, Array]:
+        arrays = (None if a is None else self._random_part(a) for a in (x.given, x.remainder))
+        own = units.x.of_columns(self.random_columns)
+        return {RANDOM: own.design(Design(*arrays), weights).given}  # type: ignore[arg-type]
+
+    def _random_part(self, x: Float[Array, "D N"]) -> Float[Array, "Q N"]:
+        return jnp.stack([x[column] for column in self.random_columns])
+
+    def _random(self, x: Design, extras: Mapping[str, Array]) -> Float[Array, "Q N"]:
+        return extras[RANDOM] if RANDOM in extras else self._random_part(x.values)
+
+    def draws_in(self, units: Units | None, standard: dict[str, Any]) -> dict[str, Any]:
+        draws = super().draws_in(units, standard)
+        if units is None:
+            return draws
+        effects = _of_effects(units, self.random_columns).slopes(draws["group_effects"])
+        return draws | {"group_effects": effects}
+
+    def _check_sample(self, sample: Sample, count: int) -> None:
+        super()._check_sample(sample, count)
+        if (groups := sample.extras[GROUPS]).min() == groups.max() >= 0:
+            raise ValueError(_ONE_GROUP)
+
+    def _check(self, data: Data, posterior: MixedEffectsPosterior | None) -> None:
+        self._check_noise(data)
         width, last = design_widths(data)[0], self.num_groups - 1
         self.coefficient_prior.check("prior", width)
         if max(self.random_columns) >= width:
@@ -173,12 +238,14 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         problem = f"is neither a code from 0 to {last} nor −1 for a new group"
         check_extra(data, GROUPS, problem, _not_a_code(self.num_groups))
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, MixedEffectsPosterior)
+            checks.posterior_of(self, posterior, MixedEffectsPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
             shape = self.num_groups, len(self.random_columns)
             checks.shape("The posterior's group_effects", posterior.effects.mean, shape)
         elif GROUPS not in data.extras:
             raise ValueError("To fit MixedEffectsExperts, give each row's group: Data(groups=...).")
+        elif self.num_groups == 1:
+            raise ValueError(_ONE_GROUP)
 
     def check_minibatches(self) -> None:
         raise ValueError(
@@ -204,46 +271,51 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
 
     def working_response(self, sample: Block) -> Float[Array, " N"]:
         """y less the groups' effects, as one expert finds them."""
-        q = self.start(sample, sample.weights[None])
-        rows = self._rows(self.prepare(q), sample.x, sample.extras.get(GROUPS))
+        own, _, units = self.opened(joined(None, sample.survey and self.units_from(sample.survey)))
+        sample = self.standard_block(units, sample)
+        q = own._start(sample, sample.weights[None])
+        rows = own._rows(own._prepare(q), sample.x, sample.extras)
         return sample.y - (rows.mean - sample.x.linear(q.mean))[0]
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> MixedEffectsPosterior:
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> MixedEffectsPosterior:
         """A few updates on the sample, from an even split of the spread into groups and noise."""
-        x, floor, columns = sample.x, noise_floor(sample.y), np.array(self.random_columns)
-        pooled = gaussian.least_squares(x.values, sample.y[None])
-        scale = jnp.sqrt(jnp.abs(sample.y[None] - x.linear(pooled)).mean() ** 2 + floor)
+        x, floor = sample.x, floor_for(sample, self.resolution, len(counts))
+        tame = pulled_in(sample.y)[None]
+        pooled = gaussian.least_squares(x.values, tame)
+        scale = jnp.sqrt(jnp.abs(tame - x.linear(pooled)).mean() ** 2 + floor)
         mean = jnp.broadcast_to(pooled, (len(counts), x.width))
-        learned, unit = LearnedPrior.first(x, scale), scale / column_sizes(x.values)[columns]
+        learned, unit = LearnedPrior.first(x), jnp.full(len(self.random_columns), scale)
+        # A power of 2, so that small changes to the rows leave the prior as it is.
+        rounded = jnp.exp2(jnp.round(jnp.log2(lax.stop_gradient(unit))))
         # Coefficients that are as good as known keep the first update's residuals small.
-        sharp = jnp.tile(1e3 * jnp.sqrt(learned.precisions[1]), len(counts))
+        sharp = jnp.tile(1e3 * jnp.sqrt(learned.precisions[1]) / scale, len(counts))
         q = MixedEffectsPosterior(
             mean,
             sharp[None] * identity(mean.size, mean),
             jnp.full_like(mean[:, 0], self.prior_concentration),
             jnp.full_like(mean[:, 0], self.prior_concentration * scale**2),
-            random_effects.from_prior(self.num_groups, mean.shape, rounded_unit(unit), unit),
+            random_effects.from_prior(self.num_groups, mean.shape, rounded, unit),
             MixedEffectsPrior(learned, self.prior_concentration * scale**2, floor),
+            self.random_columns,
         )
         counts = own_counts(sample, counts)
 
         def update(_: Array, q: MixedEffectsPosterior) -> MixedEffectsPosterior:
-            sums = self.statistics(self.prepare(q), sample, counts)
-            return self.update(q, sums, jnp.ones_like(scale))
+            sums = self._statistics(self._prepare(q), sample, counts)
+            return self._update(q, sums, jnp.ones_like(scale))
 
         return lax.fori_loop(0, _FIRST_UPDATES, update, q)
 
-    def prepare(self, posterior: MixedEffectsPosterior) -> _Prepared:
+    def _prepare(self, posterior: MixedEffectsPosterior) -> _Prepared:
         return _Prepared(posterior, posterior.root)
 
-    def _rows(self, prepared: _Prepared, x: Design, groups: Array | None) -> _Rows:
-        q, root = prepared.posterior, prepared.root
+    def _rows(self, prepared: _Prepared, x: Design, extras: Mapping[str, Array]) -> _Rows:
+        q, root, groups = prepared.posterior, prepared.root, extras.get(GROUPS)
         groups = jnp.full(x.values.shape[1], -1, jnp.int32) if groups is None else groups
         known = (groups >= 0) & (groups < self.num_groups)
         codes = jnp.where(known, groups, 0).astype(jnp.int32)
         of_group = lambda table: jnp.moveaxis(table.at[codes].get(mode="promise_in_bounds"), 0, -1)
-        columns = jnp.stack([x.values[column] for column in self.random_columns])
-        v = einsum("pq,pn->qn", q.effects.scale, columns)
+        v = einsum("pq,pn->qn", q.effects.scale, self._random(x, extras))
         seen = jnp.where(known[None], v, 0)
         absorbed = short_sum(of_group(q.effects.coupling) * seen[None, None], 2)
         # As sums of squares, since the expanded quadratic forms cancel when groups are large.
@@ -263,19 +335,19 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         ratio = (q.concentration / q.rate)[:, None] * jnp.where(rows.known, 0, rows.own)[None]
         return square, ratio
 
-    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         q, groups = prepared.posterior, block.extras.get(GROUPS)
-        square, ratio = self._errors(q, self._rows(prepared, block.x, groups), block.y)
+        square, ratio = self._errors(q, self._rows(prepared, block.x, block.extras), block.y)
         each = self._expected_log_density(q, square / (1 + ratio)) - jnp.log1p(ratio) / 2
         return (
             each if groups is None else spoiled(each, _not_a_code(self.num_groups)(groups), block)
         )
 
-    def statistics(
+    def _statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> MixedEffectsSums:
         q, x = prepared.posterior, block.x.values
-        rows = self._rows(prepared, block.x, block.extras.get(GROUPS))
+        rows = self._rows(prepared, block.x, block.extras)
         (square, ratio), residual = self._errors(q, rows, block.y), block.y[None] - rows.mean
         tau, share = (q.concentration / q.rate)[:, None], 1 / (1 + ratio)
         left = x[None] - rows.absorbed
@@ -290,7 +362,7 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
             ScaleSums.of(rows.v, tau * share, square, jnp.where(rows.known[None], 0, counts)),
         )
 
-    def update(
+    def _update(
         self,
         posterior: MixedEffectsPosterior,
         statistics: MixedEffectsSums,
@@ -300,7 +372,7 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         q, sums, root, prior = posterior, statistics, posterior.root, self.coefficient_prior
         learned = prior.learn(q.prior.coefficients, *_moments(q.mean, root))
         used = self._noise_prior(q.prior.replace(coefficients=learned, rate=self._best_rate(q)))
-        concentration, rate = self._noise(sums.count, sums.square, used)
+        concentration, rate = self._noise(sums.count, sums.square, used, q.mean)
         tau, count = concentration / rate, len(q.mean)
 
         turn = random_effects.scale_step(q.effects, root, sums.lone, step_size)
@@ -313,28 +385,30 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         factor = jnp.where(jnp.isnan(factor[-1, -1]), q.precision_factor, factor)
         change = gaussian.solve(factor, gradient.ravel()).reshape(q.mean.shape)
         effects = random_effects.given(effects, change)
-        return MixedEffectsPosterior(q.mean + change, factor, concentration, rate, effects, used)
+        return MixedEffectsPosterior(
+            q.mean + change, factor, concentration, rate, effects, used, q.random_columns
+        )
 
-    def extrapolate(
+    def _extrapolate(
         self, new: MixedEffectsPosterior, old: MixedEffectsPosterior, momentum: Float[Array, ""]
     ) -> MixedEffectsPosterior:
         mean = push(new.mean, old.mean, momentum)
         return new.replace(mean=mean, effects=random_effects.given(new.effects, mean - new.mean))
 
-    def divergence(self, posterior: MixedEffectsPosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: MixedEffectsPosterior) -> Float[Array, ""]:
         q, root = posterior, posterior.root
         (moments, total), log_det = _moments(q.mean, root), gaussian.log_det(q.precision_factor)
         fixed = self.coefficient_prior.divergence(q.prior.coefficients, moments, log_det, total)
         return fixed + random_effects.divergence(q.effects, root) + self._noise_divergence(q)
 
-    def predict(
+    def _predict(
         self,
         prepared: _Prepared,
         x: Design,
         log_weights: Float[Array, "K N"],
-        groups: Array | None = None,
+        **extras: Array,
     ) -> StudentMixture:
-        q, rows = prepared.posterior, self._rows(prepared, x, groups)
+        q, rows, groups = prepared.posterior, self._rows(prepared, x, extras), extras.get(GROUPS)
         noise, parameter = (q.rate / q.concentration)[:, None], rows.shared + rows.own[None]
         # Satterthwaite's degrees of freedom, for a variance that is a sum of two estimates.
         of_groups = random_effects.degrees_of_freedom(q.effects, prepared.root)
@@ -344,7 +418,7 @@ class MixedEffectsExperts(ScalarNoiseExperts[MixedEffectsPosterior, MixedEffects
         mean = jnp.where(bad, jnp.nan, rows.mean)
         return StudentMixture.from_experts(log_weights, mean, noise, parameter, 1 / doubt)
 
-    def draw(self, posterior: MixedEffectsPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: MixedEffectsPosterior, key: Array) -> dict[str, Array]:
         q, keys = posterior, jax.random.split(key, 3)
         change = gaussian.noise(q.precision_factor, keys[0]).reshape(q.mean.shape)
         return {

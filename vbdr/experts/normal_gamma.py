@@ -1,6 +1,6 @@
 """Linear-Gaussian experts with the conjugate normal-gamma prior."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,37 @@ from vbdr._base.numerics import diagonal, einsum, push, push_positive
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
+from vbdr.engine.standardising import Conversions
 from vbdr.engine.state import Sums
+from vbdr.experts import learned_mean
 from vbdr.experts.base import own_counts
-from vbdr.experts.residuals import ResidualSums, first_precision, noise_floor
-from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.residuals import ResidualSums
+from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
+from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.units.maps import Units
+from vbdr.units.scaled import Reports, reported
 
 
 class NormalGammaPrior(Pytree):
-    """The prior in use, given or learned: m0 `[D]`, Λ0 and b0."""
+    """The prior in use, given or learned: m0 `[D]`, Λ0 and b0.
+
+    Without a `mean_precision`, a learned m0 is a point estimate.
+    """
 
     mean: Float[Array, " D"]
     precision: Float[Array, " D"] | Float[Array, "D D"]
     rate: Float[Array, ""]
     noise_floor: Float[Array, ""]
+    mean_precision: Float[Array, " D"] | None = None
+
+    def in_units(self, units: Units) -> "NormalGammaPrior":
+        variances = units.variance(self.rate), units.variance(self.noise_floor)
+        return NormalGammaPrior(
+            units.coefficients(self.mean), units.precision(self.precision), *variances
+        )
 
 
 class NormalGammaPosterior(Pytree):
@@ -41,6 +57,12 @@ class NormalGammaPosterior(Pytree):
     rate: Float[Array, " K"]
     prior: NormalGammaPrior
 
+    reports: ClassVar[Reports] = NOISE_REPORTS | {
+        "mean": reported(Units.coefficients, "mean"),
+        "precision": reported(Units.precision, "precision"),
+        "prior": lambda q, units: q.prior.in_units(units),
+    }
+
     @property
     def precision(self) -> Array:
         return gaussian.precision(self.precision_factor)
@@ -54,78 +76,110 @@ class Prepared(NamedTuple):
 Conjugate = TypeVar("Conjugate", bound=NormalGammaPosterior)
 
 
-class NormalGammaBase(ScalarNoiseExperts[Conjugate, Sums, Prepared]):
+class NormalGammaBase(
+    ScalarNoise, RegressionExperts[Sums, StudentMixture], Generic[Conjugate, Sums]
+):
     """The prior and its update, for any likelihood that is Gaussian given some latent values.
 
     Subclasses declare the fields of `NormalGammaExperts`.
     """
 
+    prior_units: ClassVar[Conversions] = NOISE_UNITS | {
+        "prior_mean": Units.standard_coefficients,
+        "prior_precision": Units.standard_precision,
+    }
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            prior_mean=checks.finite("prior_mean", self.prior_mean),
-            prior_precision=checks.precision("prior_precision", self.prior_precision),
+            prior_mean=checks.prior(checks.finite, "prior_mean", self.prior_mean),
+            prior_precision=checks.prior(checks.precision, "prior_precision", self.prior_precision),
         )
 
-    def check(self, data: Data, posterior: Conjugate | None = None) -> None:
-        super().check(data, posterior)
+    def _check(self, data: Data, posterior: Conjugate | None) -> None:
+        self._check_noise(data)
         width = design_widths(data)[0]
         checks.shape("prior_mean", self.prior_mean, (), (width,))
         checks.shape("prior_precision", self.prior_precision, (), (width,), (width, width))
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, NormalGammaPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
 
     def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
         mean = learned.mean if self.prior_mean is None else self.prior_mean
         precision = learned.precision if self.prior_precision is None else self.prior_precision
+        if isinstance(precision, gaussian.Precision):
+            precision = precision.matrix
         return self._noise_prior(learned).replace(
             mean=jnp.broadcast_to(mean, learned.mean.shape),
             precision=precision if precision.ndim else jnp.full_like(learned.mean, precision),
+            mean_precision=jax.lax.stop_gradient(learned.mean_precision),
         )
 
-    def _start(
-        self, sample: Block, counts: Float[Array, "K N"], floor: Float[Array, ""]
-    ) -> NormalGammaPosterior:
-        pooled = gaussian.least_squares(sample.x.values, sample.y[None])
-        residual = sample.y[None] - sample.x.linear(pooled)
+    def _is_shared(self, prior: NormalGammaPrior) -> Array | bool:
+        return learned_mean.is_shared(self.shared_precision, prior.mean_precision)
+
+    def _mean_variance(self, q: NormalGammaPosterior, prior: NormalGammaPrior) -> Array | None:
+        """That of m0, `[D]`, if it has a posterior."""
+        if (
+            self.prior_mean is not None
+            or self.prior_precision is not None
+            or prior.mean_precision is None
+        ):
+            return None
+        return 1 / (_diagonal(prior) * (q.concentration / q.rate).sum() + prior.mean_precision)
+
+    def _started_from(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
+        tame, floor = pulled_in(sample.y)[None], floor_for(sample, self.resolution, len(counts))
+        pooled = gaussian.least_squares(sample.x.values, tame)
+        line, of_mean = sample.x.linear(pooled), self._units and learned_mean.mean_precision(sample)
+        shared = learned_mean.is_shared(self.shared_precision, of_mean)
         guess = NormalGammaPrior(
-            mean=pooled[0],
-            precision=first_precision(sample.x, self.shared_precision),
-            rate=0.2 * self.prior_concentration * (jnp.abs(residual).mean() ** 2 + floor),
+            mean=pooled[0] if of_mean is None else pooled[0] / (1 + of_mean),
+            precision=learned_mean.first_precision(sample.x, shared),
+            rate=0.2 * self.prior_concentration * (jnp.abs(tame - line).mean() ** 2 + floor),
             noise_floor=floor,
+            mean_precision=of_mean,
         )
-        counts = own_counts(sample, counts)
+        sums = ResidualSums.of(sample.x, sample.y[None] - line, own_counts(sample, counts))
         mean = jnp.broadcast_to(pooled, (len(counts), pooled.shape[1]))
-        return self._conjugate(
-            mean, ResidualSums.of(sample.x, residual, counts), self._prior(guess)
-        )
+        return self._conjugate(mean, sums, self._prior(guess))
 
-    def prepare(self, posterior: NormalGammaPosterior) -> Prepared:
+    def _prepare(self, posterior: NormalGammaPosterior) -> Prepared:
         return Prepared(posterior, gaussian.covariance(posterior.precision_factor))
 
-    def _learn_prior(self, q: NormalGammaPosterior) -> NormalGammaPrior:
-        """Maximise the ELBO in each prior value that was left out."""
-        noise_precision = (q.concentration / q.rate)[:, None]
+    def _updated(self, q: NormalGammaPosterior, sums: ResidualSums) -> NormalGammaPosterior:
+        """Maximise the ELBO in each prior value that was left out, and then in the posterior."""
+        noise_precision, prior = (q.concentration / q.rate)[:, None], self._prior(q.prior)
         pooled = (noise_precision * q.mean).sum(0) / noise_precision.sum()
-        mean = self._prior(q.prior.replace(mean=pooled)).mean
+        learned: Any = 0  # the share of m0 that the experts have decided, rather than its prior
+        if (variance := self._mean_variance(q, prior)) is not None:
+            learned = variance * _diagonal(prior) * noise_precision.sum()
+            pooled *= learned
+        mean = self._prior(prior.replace(mean=pooled)).mean
         spread = noise_precision * (q.mean - mean[None]) ** 2
         spread += diagonal(gaussian.covariance(q.precision_factor))
-        precision = gamma.learned_precision(len(q.mean), spread.sum(0), self.shared_precision)
-        return self._prior(q.prior.replace(mean=mean, precision=precision, rate=self._best_rate(q)))
+        precision = gamma.learned_precision(
+            len(q.mean) - learned, spread.sum(0), self._is_shared(prior)
+        )
+        prior = self._prior(prior.replace(mean=mean, precision=precision, rate=self._best_rate(q)))
+        variance = self._mean_variance(q, prior)
+        return self._conjugate(
+            q.mean, sums, prior, 0 if variance is None else (variance * precision).sum()
+        )
 
     def _conjugate(
-        self, mean: Float[Array, "K D"], sums: ResidualSums, prior: NormalGammaPrior
+        self, mean: Float[Array, "K D"], sums: ResidualSums, prior: NormalGammaPrior, doubt: Any = 0
     ) -> NormalGammaPosterior:
+        """`doubt` is what m0's own variance adds to each expert's distance from it."""
         prior_precision = gaussian.as_matrix(prior.precision, mean.shape[1])
         factor = gaussian.factorize(sums.gram + prior_precision[None])
         pull = einsum("kd,de->ke", mean - prior.mean[None], prior_precision)
         change = gaussian.solve(factor, sums.cross - pull)
-        square = sums.moved(change).square + _distance(mean + change, prior)
-        concentration, rate = self._noise(sums.count, square, prior)
+        square = sums.moved(change).square + _distance(mean + change, prior) + doubt
+        concentration, rate = self._noise(sums.count, square, prior, mean + change)
         return NormalGammaPosterior(mean + change, factor, concentration, rate, prior)
 
-    def extrapolate(self, new: Conjugate, old: Conjugate, momentum: Float[Array, ""]) -> Conjugate:
+    def _extrapolate(self, new: Conjugate, old: Conjugate, momentum: Float[Array, ""]) -> Conjugate:
         variance = push_positive(
             new.rate / new.concentration, old.rate / old.concentration, momentum
         )
@@ -133,16 +187,19 @@ class NormalGammaBase(ScalarNoiseExperts[Conjugate, Sums, Prepared]):
             mean=push(new.mean, old.mean, momentum), rate=variance * new.concentration
         )
 
-    def divergence(self, posterior: Conjugate) -> Float[Array, ""]:
+    def _divergence(self, posterior: Conjugate) -> Float[Array, ""]:
         prior, width = self._prior(posterior.prior), posterior.mean.shape[1]
         a, b, factor = posterior.concentration, posterior.rate, posterior.precision_factor
         trace = gaussian.covariance(factor) * gaussian.as_matrix(prior.precision, width)[None]
-        log_ratio = gaussian.log_det(factor) - gaussian.log_det_of(prior.precision, width)
+        given = prior.precision if self.prior_precision is None else self.prior_precision
+        log_ratio = gaussian.log_det(factor) - gaussian.log_det_of(given, width)
         normal = a / b * _distance(posterior.mean, prior) + trace.sum((1, 2)) - width + log_ratio
         divergence = normal.sum() / 2 + self._noise_divergence(posterior)
         if self.prior_precision is None:
-            learned = prior.precision if prior.precision.ndim == 1 else diagonal(prior.precision)
-            divergence += gamma.hyperprior_penalty(learned, self.shared_precision)
+            divergence += gamma.hyperprior_penalty(_diagonal(prior), self._is_shared(prior))
+        if self._mean_variance(posterior, prior) is not None:  # with that variance at its best
+            ratio = _diagonal(prior) * (a / b).sum() / prior.mean_precision
+            divergence += (prior.mean_precision * prior.mean**2 + jnp.log1p(ratio)).sum() / 2
         return divergence
 
     def _predictive(
@@ -162,7 +219,7 @@ class NormalGammaBase(ScalarNoiseExperts[Conjugate, Sums, Prepared]):
             df=df[:, None],
         )
 
-    def draw(self, posterior: Conjugate, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: Conjugate, key: Array) -> dict[str, Array]:
         noise_key, coefficient_key = jax.random.split(key)
         scale = gamma.draw(posterior.concentration, posterior.rate, noise_key) ** -0.5
         noise = gaussian.noise(posterior.precision_factor, coefficient_key)
@@ -174,18 +231,21 @@ class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
 
     This is the conjugate prior of linear regression (Gelman and others, 2013, chapter 14), so each
     update is exact, and each expert predicts a Student t. A prior value left at None is shared by
-    the experts and learned by maximising the ELBO.
+    the experts and learned by maximising the ELBO. One that you give is in the units of your data,
+    unless it is a `Standard` one.
 
     Args:
-        prior_mean: m0, a scalar or `[D]`.
+        prior_mean: m0, a scalar or `[D]`. With under ten rows for each column, None is not
+            learned: it is the line that gives y's centre everywhere.
         prior_precision: Λ0, a scalar, a diagonal `[D]` or a matrix `[D, D]`. It is learned as a
-            diagonal.
+            diagonal in standard coordinates.
         prior_concentration: a0. Above 1, an empty expert's predictive variance is finite.
         prior_rate: b0.
         resolution: The step h to which y was rounded. It adds h²/12 to each squared residual,
-            which stops an expert from collapsing onto tied values.
-        shared_precision: Learn one precision for all features. With under ten rows per feature
-            a fully learned prior overfits: set this, and `prior_mean=0`.
+            which stops an expert from collapsing onto tied values. None finds it, if there are
+            several experts and many rows share a value.
+        shared_precision: Learn one precision for all columns. None does so with under ten rows
+            for each.
 
     >>> experts = vbdr.NormalGammaExperts(prior_mean=0.0, resolution=0.5)
     """
@@ -194,44 +254,53 @@ class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
     prior_precision: Any = None
     prior_concentration: Any = 2.0
     prior_rate: Any = None
-    resolution: Any = 0.0
-    shared_precision: bool = static(default=False)
+    resolution: Any = None
+    shared_precision: bool | None = static(default=None)
+
+    def _check(self, data: Data, posterior: NormalGammaPosterior | None) -> None:
+        if posterior is not None:
+            checks.posterior_of(
+                self, posterior, NormalGammaPosterior, *NormalGammaPosterior.__subclasses__()
+            )
+        super()._check(data, posterior)
 
     def extra_names(self) -> tuple[str, ...]:
         return (UPPER,)
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
-        return self._start(sample, counts, noise_floor(sample.y))
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
+        return self._started_from(sample, counts)
 
-    def log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
         q, leverage = prepared.posterior, block.x.quadratic(prepared.inverse_precision)
-        return self._log_likelihood(q, block, block.x.linear(q.mean)) - 0.5 * leverage
+        return self._log_density(q, block, block.x.linear(q.mean)) - 0.5 * leverage
 
-    def statistics(
+    def _statistics(
         self, prepared: Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> ResidualSums:
         q = prepared.posterior
         return self._residual_sums(q, block, block.x.linear(q.mean), counts)
 
-    def update(
+    def _update(
         self, posterior: NormalGammaPosterior, statistics: ResidualSums, step_size: Float[Array, ""]
     ) -> NormalGammaPosterior:
-        return self._conjugate(posterior.mean, statistics, self._learn_prior(posterior))
+        return self._updated(posterior, statistics)
 
-    def recentre(
+    def _recentre(
         self, statistics: ResidualSums, old: NormalGammaPosterior, new: NormalGammaPosterior
     ) -> ResidualSums:
         return statistics.moved(new.mean - old.mean)
 
-    def predict(
+    def _predict(
         self, prepared: Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
         return self._predictive(prepared, x, log_weights, 2 * prepared.posterior.concentration)
 
 
+def _diagonal(prior: NormalGammaPrior) -> Float[Array, " D"]:
+    return prior.precision if prior.precision.ndim == 1 else diagonal(prior.precision)
+
+
 def _distance(mean: Float[Array, "K D"], prior: NormalGammaPrior) -> Float[Array, " K"]:
     """(m − m0)ᵀ Λ0 (m − m0) for each expert."""
     offset = mean - prior.mean[None]
-    if prior.precision.ndim == 1:
-        return (offset**2 * prior.precision[None]).sum(1)
-    return (einsum("kd,de->ke", offset, prior.precision) * offset).sum(1)
+    return (gaussian.times(prior.precision, offset) * offset).sum(1)

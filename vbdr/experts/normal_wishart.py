@@ -1,6 +1,6 @@
 """Linear-Gaussian experts for a vector response, with the conjugate normal-Wishart prior."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,24 +8,39 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks, linalg
-from vbdr._base.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, push
+from vbdr._base.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, epsilon, identity, push
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
-from vbdr.experts.base import Experts
-from vbdr.experts.residuals import VectorResidualSums, added_variance, first_precision, noise_floor
+from vbdr.engine.standardising import Conversions
+from vbdr.experts import learned_mean
+from vbdr.experts.base import own_counts
+from vbdr.experts.floors import added_variance, floor_for, pulled_in, rounding_variance
+from vbdr.experts.residuals import VectorResidualSums
+from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian, wishart
 from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.units.maps import Units
+from vbdr.units.scaled import Reports, reported
 
 
 class NormalWishartPrior(Pytree):
-    """The prior in use, given or learned: B0 `[D, P]`, Λ0 `[D, D]`, ν0 and W0⁻¹ `[P, P]`."""
+    """The prior in use, given or learned: B0 `[D, P]`, Λ0 `[D, D]`, ν0 and W0⁻¹ `[P, P]`.
+
+    Without a `mean_precision`, a learned B0 is a point estimate.
+    """
 
     mean: Float[Array, "D P"]
     precision: Array
     df: Array
     scatter: Array
     noise_floor: Float[Array, " P"]
+    mean_precision: Float[Array, " D"] | None = None
+
+    def in_units(self, units: Units) -> "NormalWishartPrior":
+        mean, precision = units.coefficients(self.mean), units.precision(self.precision)
+        variances = units.scatter(self.scatter), units.variance(self.noise_floor)
+        return NormalWishartPrior(mean, precision, self.df, *variances)
 
 
 class NormalWishartPosterior(Pytree):
@@ -39,6 +54,15 @@ class NormalWishartPosterior(Pytree):
     df: Float[Array, " K"]
     scatter_factor: Float[Array, "K P P"]
     prior: NormalWishartPrior
+
+    reports: ClassVar[Reports] = {
+        "mean": reported(Units.coefficients, "mean"),
+        "precision": reported(Units.precision, "precision"),
+        "df": None,
+        "scatter": reported(Units.scatter, "scatter"),
+        "covariance": reported(Units.scatter, "covariance"),
+        "prior": lambda q, units: q.prior.in_units(units),
+    }
 
     @property
     def precision(self) -> Array:
@@ -61,9 +85,7 @@ class _Prepared(NamedTuple):
     offset: Float[Array, " K"]
 
 
-class NormalWishartExperts(
-    Experts[NormalWishartPosterior, VectorResidualSums, _Prepared, MultivariateStudentMixture]
-):
+class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStudentMixture]):
     """Experts y ~ N(B_kᵀx, Ω_k⁻¹) for y of length P, with Ω_k ~ Wishart(W0, ν0).
 
     B_k | Ω_k is matrix normal with mean B0, row precision Λ0 and column precision Ω_k, which is the
@@ -75,7 +97,7 @@ class NormalWishartExperts(
         prior_precision: Λ0: a scalar, `[D]` or `[D, D]`. None learns a diagonal.
         prior_df: ν0, above P − 1. The default is P + 3.
         prior_scatter: W0⁻¹: a scalar, `[P]` or `[P, P]`. None learns a diagonal.
-        resolution: The steps to which y was rounded, a scalar or `[P]`.
+        resolution: The steps to which y was rounded, a scalar or `[P]`. None finds them.
         shared_precision: As in `NormalGammaExperts`.
 
     >>> model = vbdr.MixtureOfExperts(3, experts=vbdr.NormalWishartExperts())
@@ -85,23 +107,34 @@ class NormalWishartExperts(
     prior_precision: Any = None
     prior_df: Any = None
     prior_scatter: Any = None
-    resolution: Any = 0.0
-    shared_precision: bool = static(default=False)
+    resolution: Any = None
+    shared_precision: bool | None = static(default=None)
+
+    prior_units: ClassVar[Conversions] = {
+        "prior_mean": lambda units, given: units.standard_coefficients(jnp.atleast_2d(given)),
+        "prior_precision": Units.standard_precision,
+        "prior_scatter": Units.standard_scatter,
+        "resolution": Units.standard_noise,
+    }
+    draw_units: ClassVar[Conversions] = {
+        "coefficients": Units.coefficients,
+        "noise_covariance": Units.scatter,
+    }
 
     def __post_init__(self) -> None:
         self._set(
-            prior_mean=checks.finite("prior_mean", self.prior_mean),
-            prior_precision=checks.precision("prior_precision", self.prior_precision),
+            prior_mean=checks.prior(checks.finite, "prior_mean", self.prior_mean),
+            prior_precision=checks.prior(checks.precision, "prior_precision", self.prior_precision),
             prior_df=checks.positive("prior_df", self.prior_df),
-            prior_scatter=checks.precision("prior_scatter", self.prior_scatter),
-            resolution=checks.given("resolution", self.resolution, or_zero=True),
+            prior_scatter=checks.prior(checks.precision, "prior_scatter", self.prior_scatter),
+            resolution=checks.positive("resolution", self.resolution, or_zero=True),
         )
 
-    def event_shape(self, posterior: NormalWishartPosterior) -> tuple[int, ...]:
-        checks.instance("posterior.experts", posterior, NormalWishartPosterior)
+    def _event_shape(self, posterior: NormalWishartPosterior) -> tuple[int, ...]:
+        checks.posterior_of(self, posterior, NormalWishartPosterior)
         return posterior.mean.shape[-1:]
 
-    def check(self, data: Data, posterior: NormalWishartPosterior | None = None) -> None:
+    def _check(self, data: Data, posterior: NormalWishartPosterior | None) -> None:
         if data.y.ndim != 2:
             raise ValueError(f"y must have shape [N, P] for a vector response, got {data.y.shape}.")
         width, size = design_widths(data)[0], data.y.shape[1]
@@ -112,7 +145,7 @@ class NormalWishartExperts(
         checks.shape("resolution", self.resolution, (), (size,))
         checks.above("prior_df", self.prior_df, size - 1)
         if posterior is not None:
-            checks.columns("y", size, self.event_shape(posterior)[0])
+            checks.columns("y", size, self._event_shape(posterior)[0])
             checks.columns("x", width, posterior.mean.shape[-2])
 
     def _prior(self, learned: NormalWishartPrior) -> NormalWishartPrior:
@@ -124,34 +157,63 @@ class NormalWishartExperts(
             df=jnp.asarray(pick(self.prior_df, size + 3), learned.mean.dtype),
             scatter=gaussian.as_matrix(pick(self.prior_scatter, learned.scatter), size),
             noise_floor=jax.lax.stop_gradient(learned.noise_floor),
+            mean_precision=jax.lax.stop_gradient(learned.mean_precision),
         )
 
-    def _added_variance(self, prior: NormalWishartPrior) -> Float[Array, " P"]:
-        return added_variance(self.resolution, prior.noise_floor, self.prior_scatter is None)
+    def _added_variance(
+        self, prior: NormalWishartPrior, mean: Float[Array, "K D P"]
+    ) -> Float[Array, "K P"]:
+        floor = prior.noise_floor[None] + rounding_variance((mean**2).sum(1))
+        resolution = None if self.resolution is None else jnp.reshape(self.resolution, (1, -1))
+        return added_variance(resolution, floor, self.prior_scatter is None)
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalWishartPosterior:
-        pooled = gaussian.least_squares(sample.x.values, sample.y)
-        floor = noise_floor(sample.y)
-        precision = first_precision(sample.x, self.shared_precision)
-        scatter = self._first_scatter(sample.y - sample.x.linear(pooled), floor)
-        prior = self._prior(NormalWishartPrior(pooled.T, precision, scatter, scatter, floor))
-        counts = counts / jnp.maximum(sample.weights[0], 1)
+    def _is_shared(self, prior: NormalWishartPrior) -> Array | bool:
+        return learned_mean.is_shared(self.shared_precision, prior.mean_precision)
+
+    def _mean_precision(self, sample: Block) -> Float[Array, " D"] | None:
+        return None if self._units is None else learned_mean.mean_precision(sample)
+
+    def _mean_factor(self, total: Float[Array, "P P"], prior: NormalWishartPrior) -> Array | None:
+        """If B0 has a posterior: the factor of each row's precision over its prior's, `[D, P, P]`.
+
+        `total` is Σ_k E[Ω_k].
+        """
+        if (
+            self.prior_mean is not None
+            or self.prior_precision is not None
+            or prior.mean_precision is None
+        ):
+            return None
+        ratio = (diagonal(prior.precision) / prior.mean_precision)[:, None, None] * total[None]
+        return gaussian.factorize(ratio + identity(len(total), total)[None])
+
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalWishartPosterior:
+        tame, floor = pulled_in(sample.y), floor_for(sample, self.resolution, len(counts))
+        pooled, of_mean = (
+            gaussian.least_squares(sample.x.values, tame),
+            self._mean_precision(sample),
+        )
+        shared = learned_mean.is_shared(self.shared_precision, of_mean)
+        precision = learned_mean.first_precision(sample.x, shared)
+        scatter = self._first_scatter(tame - sample.x.linear(pooled), floor)
+        centre = pooled.T if of_mean is None else pooled.T / (1 + of_mean[:, None])
+        prior = self._prior(NormalWishartPrior(centre, precision, scatter, scatter, floor, of_mean))
         mean = jnp.broadcast_to(pooled.T, (len(counts), *pooled.T.shape))
-        sums = VectorResidualSums.of(sample.x, _residual(mean, sample), counts)
+        sums = VectorResidualSums.of(sample.x, _residual(mean, sample), own_counts(sample, counts))
         return self._conjugate(mean, sums, prior)
 
     def _first_scatter(self, residual: Float[Array, "P N"], floor: Float[Array, " P"]) -> Array:
         return 0.2 * (len(floor) + 3) * (jnp.abs(residual).mean(1) ** 2 + floor)
 
-    def prepare(self, posterior: NormalWishartPosterior) -> _Prepared:
+    def _prepare(self, posterior: NormalWishartPosterior) -> _Prepared:
         q = posterior
         whitener = gaussian.root(q.scatter_factor) * jnp.sqrt(q.df)[:, None, None]
-        rounding = ((whitener**2).sum(1) * self._added_variance(q.prior)[None]).sum(1)
+        rounding = ((whitener**2).sum(1) * self._added_variance(q.prior, q.mean)).sum(1)
         log_det = wishart.expected_log_det(q.df, q.scatter_factor)
         offset = 0.5 * (log_det - q.mean.shape[2] * LOG_2PI - rounding)
         return _Prepared(q, gaussian.covariance(q.precision_factor), whitener, offset)
 
-    def log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         square, leverage = self._distances(prepared, block)
         return prepared.offset[:, None] - 0.5 * (square + len(block.y) * leverage)
 
@@ -162,59 +224,72 @@ class NormalWishartExperts(
         white = einsum("kij,kjn->kin", prepared.whitener, _residual(prepared.posterior.mean, block))
         return (white**2).sum(1), block.x.quadratic(prepared.inverse_precision)
 
-    def statistics(
+    def _statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> VectorResidualSums:
         return VectorResidualSums.of(block.x, _residual(prepared.posterior.mean, block), counts)
 
-    def update(
+    def _update(
         self,
         posterior: NormalWishartPosterior,
         statistics: VectorResidualSums,
         step_size: Float[Array, ""],
     ) -> NormalWishartPosterior:
-        return self._conjugate(posterior.mean, statistics, self._learn_prior(posterior))
+        prior, doubt = self._learn_prior(posterior), None
+        if (factor := self._mean_factor(_total_precision(posterior), prior)) is not None:
+            ratio = diagonal(prior.precision) / prior.mean_precision
+            doubt = einsum("d,dpq->pq", ratio, gaussian.covariance(factor))
+        return self._conjugate(posterior.mean, statistics, prior, doubt)
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
-        count, _, size = q.mean.shape
-        expected = gaussian.covariance(q.scatter_factor) * q.df[:, None, None]
-        total = expected.sum(0)
+        (count, _, size), prior = q.mean.shape, self._prior(q.prior)
+        expected, total = _expected_precision(q), _total_precision(q)
         # Solving for the change of B0 keeps the factorisation's error out of the fixed point.
-        pull = einsum("kdp,kpq->dq", q.mean - q.prior.mean[None], expected)
-        pooled = q.prior.mean + einsum(
-            "dp,pq->dq", pull, gaussian.covariance(gaussian.factorize(total))
-        )
-        prior = self._prior(q.prior.replace(mean=pooled))
+        pull = einsum("kdp,kpq->dq", q.mean - prior.mean[None], expected)
+        learned: Any = 0  # how many of each row's entries the experts have decided
+        if (factor := self._mean_factor(total, prior)) is None:
+            change = einsum("dp,pq->dq", pull, gaussian.covariance(gaussian.factorize(total)))
+        else:
+            ratio = diagonal(prior.precision) / prior.mean_precision
+            change = gaussian.solve(factor, ratio[:, None] * pull - prior.mean)
+            learned = ratio * (gaussian.covariance(factor) * total[None]).sum((1, 2))
+            change = jnp.where(learned[:, None] > epsilon(total), change, -prior.mean)
+        prior = self._prior(prior.replace(mean=prior.mean + change))
         spread = _weighted_squares(q, prior.mean).sum(0)
         spread += size * gaussian.covariance(q.precision_factor).sum(0)
-        best = prior.replace(
-            precision=gamma.learned_precision(
-                count * size, diagonal(spread), self.shared_precision
-            ),
-            scatter=count * prior.df / diagonal(total),
+        precision = gamma.learned_precision(
+            count * size - learned, diagonal(spread), self._is_shared(prior)
         )
-        return self._prior(best)
+        return self._prior(
+            prior.replace(precision=precision, scatter=count * prior.df / diagonal(total))
+        )
 
     def _conjugate(
-        self, mean: Float[Array, "K D P"], sums: VectorResidualSums, prior: NormalWishartPrior
+        self,
+        mean: Float[Array, "K D P"],
+        sums: VectorResidualSums,
+        prior: NormalWishartPrior,
+        doubt: Float[Array, "P P"] | None = None,
     ) -> NormalWishartPosterior:
+        """`doubt` is what B0's own variance adds to each expert's scatter about it."""
         factor = gaussian.factorize(sums.gram + prior.precision[None])
         pull = einsum("de,kep->kdp", prior.precision, mean - prior.mean[None])
         change = einsum("kde,kep->kdp", gaussian.covariance(factor), sums.cross - pull)
         offset = mean + change - prior.mean[None]
         scatter = sums.moved(change).square + prior.scatter[None]
+        scatter = scatter if doubt is None else scatter + doubt[None]
         scatter += einsum("kdp,de,keq->kpq", offset, prior.precision, offset)
-        scatter += diagonal_matrix(sums.count[:, None] * self._added_variance(prior)[None])
+        scatter += diagonal_matrix(sums.count[:, None] * self._added_variance(prior, mean + change))
         return NormalWishartPosterior(
             mean + change, factor, prior.df + sums.count, gaussian.factorize(scatter), prior
         )
 
-    def extrapolate(
+    def _extrapolate(
         self, new: NormalWishartPosterior, old: NormalWishartPosterior, momentum: Float[Array, ""]
     ) -> NormalWishartPosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
 
-    def recentre(
+    def _recentre(
         self,
         statistics: VectorResidualSums,
         old: NormalWishartPosterior,
@@ -222,25 +297,26 @@ class NormalWishartExperts(
     ) -> VectorResidualSums:
         return statistics.moved(new.mean - old.mean)
 
-    def divergence(self, posterior: NormalWishartPosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: NormalWishartPosterior) -> Float[Array, ""]:
         q, prior = posterior, self._prior(posterior.prior)
         _, width, size = q.mean.shape
         spread = _weighted_squares(q, prior.mean) + size * gaussian.covariance(q.precision_factor)
-        log_ratio = gaussian.log_det(q.precision_factor) - gaussian.log_det_of(
-            prior.precision, width
-        )
+        given = prior.precision if self.prior_precision is None else self.prior_precision
+        log_ratio = gaussian.log_det(q.precision_factor) - gaussian.log_det_of(given, width)
         normal = (spread * prior.precision[None]).sum((1, 2)) + size * (log_ratio - width)
         prior_factor = linalg.cholesky(prior.scatter)
         noise = wishart.divergence(q.df, q.scatter_factor, prior.df, prior_factor)
-        learned = self.prior_precision is None
-        penalty = (
-            gamma.hyperprior_penalty(diagonal(prior.precision), self.shared_precision)
-            if learned
-            else 0
-        )
-        return (normal / 2 + noise).sum() + penalty
+        divergence = (normal / 2 + noise).sum()
+        if self.prior_precision is None:
+            divergence += gamma.hyperprior_penalty(
+                diagonal(prior.precision), self._is_shared(prior)
+            )
+        if (factor := self._mean_factor(_total_precision(q), prior)) is not None:
+            own = prior.mean_precision * (prior.mean**2).sum(1) + gaussian.log_det(factor)
+            divergence += own.sum() / 2
+        return divergence
 
-    def predict(
+    def _predict(
         self, prepared: _Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> MultivariateStudentMixture:
         q = prepared.posterior
@@ -254,7 +330,7 @@ class NormalWishartExperts(
             scale_factor=jnp.tril(q.scatter_factor) / jnp.sqrt(df)[:, None, None],
         )
 
-    def draw(self, posterior: NormalWishartPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: NormalWishartPosterior, key: Array) -> dict[str, Array]:
         q, keys = posterior, jax.random.split(key)
         noise_root = wishart.draw_covariance_root(q.df, q.scatter_factor, keys[0])
         white = jax.random.normal(keys[1], q.mean.shape, q.mean.dtype)
@@ -268,6 +344,14 @@ def _residual(mean: Float[Array, "K D P"], block: Block) -> Float[Array, "K P N"
     if block.x.width == 1:  # elementwise, so that it fuses into whatever uses it
         return block.y[None] - mean[:, 0, :, None] * block.x.values[None]
     return block.y[None] - einsum("kdp,dn->kpn", mean, block.x.values)
+
+
+def _expected_precision(q: NormalWishartPosterior) -> Float[Array, "K P P"]:
+    return gaussian.covariance(q.scatter_factor) * q.df[:, None, None]
+
+
+def _total_precision(q: NormalWishartPosterior) -> Float[Array, "P P"]:
+    return _expected_precision(q).sum(0)
 
 
 def _weighted_squares(

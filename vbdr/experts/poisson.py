@@ -1,6 +1,6 @@
 """Poisson regressions as experts, for counts."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,33 +10,42 @@ from jaxtyping import Float
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, Values, bounded_exp, push
 from vbdr._base.row_checks import check_each_row
+from vbdr._base.standard import Zero
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data
-from vbdr.experts.base import Experts, check_extra, check_scalar_y, own_counts, spoiled
+from vbdr.data import EXPOSURE, Data
+from vbdr.engine.standardising import Conversions
+from vbdr.experts.base import check_extra, check_scalar_y, own_counts, spoiled
 from vbdr.experts.coefficients import (
+    COEFFICIENT_REPORTS,
+    COEFFICIENT_UNITS,
     CoefficientPrior,
     Coefficients,
     LearnedPrior,
     Moments,
     NewtonSums,
 )
+from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.counts import NegativeBinomialMixture
 from vbdr.predictive.negative_binomial import log_pmf
+from vbdr.readings import Sample
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import Reports
 
-EXPOSURE = "exposure"
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class PoissonPosterior(Coefficients):
     """q(β_k) = N(mean_k, covariance_k), with shapes `[K, D]` and `[K, D, D]`."""
 
+    reports: ClassVar[Reports] = COEFFICIENT_REPORTS
 
-class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBinomialMixture]):
+
+class PoissonExperts(RegressionExperts[NewtonSums, NegativeBinomialMixture]):
     """Experts y ~ Poisson(s exp(x·β_k)), for a count y over an exposure s.
 
     The exposure is the time, area or population that was counted over. Pass it as `exposure=` to
-    `Data` and to `predict`. It is 1 wherever it is left out. A mixture of these experts has more
+    `Data` and to `predict`. A fit without one takes it as 1. A mixture of these experts has more
     spread and more zeros than one Poisson can (Wang, Puterman, Cockburn and Le, 1996).
 
     Args:
@@ -53,9 +62,11 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
     50
     """
 
-    prior_mean: Any = 0.0
+    prior_mean: Any = Zero()
     prior_precision: Any = None
     dispersion: Any = None
+
+    prior_units: ClassVar[Conversions] = COEFFICIENT_UNITS
 
     def __post_init__(self) -> None:
         mean, precision = CoefficientPrior.checked("prior", self.prior_mean, self.prior_precision)
@@ -69,14 +80,30 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
     def extra_names(self) -> tuple[str, ...]:
         return (EXPOSURE,)
 
-    def check(self, data: Data, posterior: PoissonPosterior | None = None) -> None:
+    def required_names(self) -> tuple[str, ...]:
+        return (EXPOSURE,)
+
+    def form(self) -> str:
+        return "no dispersion" if self.dispersion is None else "a dispersion"
+
+    def units_from(self, survey: Survey) -> Units:
+        return Units(survey.experts.x)
+
+    def draws_in(self, units: Units | None, standard: dict[str, Any]) -> dict[str, Any]:
+        draws = super().draws_in(units, standard)
+        return draws if units is None else draws | {"rate_ratios": jnp.exp(draws["coefficients"])}
+
+    def _linked(self, sample: Sample) -> np.ndarray:
+        return np.log((sample.y + 0.5) / sample.extras.get(EXPOSURE, 1))
+
+    def _check(self, data: Data, posterior: PoissonPosterior | None) -> None:
         check_scalar_y(self, data)
         check_extra(data, EXPOSURE, "is not positive", _not_positive)
         checks.shape("dispersion", self.dispersion, ())
         width = design_widths(data)[0]
         self.coefficient_prior.check("prior", width)
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, PoissonPosterior)
+            checks.posterior_of(self, posterior, PoissonPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
 
     def check_y(self, data: Data) -> None:
@@ -94,7 +121,7 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         rates = sample.y + 2 * _nudge(sample) * even.astype(sample.y.dtype)
         return jnp.log(rates / _exposure(sample))
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> PoissonPosterior:
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> PoissonPosterior:
         """The first step of iteratively reweighted least squares, from rates near the counts."""
         rates = (sample.y + _nudge(sample))[None]
         working = jnp.log(rates / _exposure(sample)[None])
@@ -106,10 +133,10 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         counts = own_counts(sample, counts) + 1 / len(sample.weights)
         mean = jnp.broadcast_to(pooled, (len(counts), sample.x.width))
         sums = NewtonSums.of(sample, counts, slope, rates)
-        learned = LearnedPrior.first(sample.x, 1.0)
+        learned = LearnedPrior.first(sample.x)
         return PoissonPosterior(**vars(self.coefficient_prior.solved(mean, learned, sums)))
 
-    def prepare(self, posterior: PoissonPosterior) -> Moments:
+    def _prepare(self, posterior: PoissonPosterior) -> Moments:
         return Moments(posterior.mean, posterior.covariance)
 
     def _expected(self, prepared: Moments, block: Block) -> "_Expected":
@@ -120,37 +147,37 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         concentration = 1 / jnp.asarray(self.dispersion, mean.dtype)
         return _negative_binomial(block.y[None], mean, variance, concentration)
 
-    def log_likelihood(self, prepared: Moments, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: Moments, block: Block) -> Float[Array, "K N"]:
         each = self._expected(prepared, block).log_likelihood
         exposure = block.extras.get(EXPOSURE, jnp.ones_like(block.y))
         bad = _negative(block.y) | _fractional(block.y) | ~(exposure > 0)
         return spoiled(each, bad, block)
 
-    def statistics(
+    def _statistics(
         self, prepared: Moments, block: Block, counts: Float[Array, "K N"]
     ) -> NewtonSums:
         return NewtonSums.of(block, counts, *self._expected(prepared, block)[1:])
 
-    def update(
+    def _update(
         self, posterior: PoissonPosterior, statistics: NewtonSums, step_size: Float[Array, ""]
     ) -> PoissonPosterior:
         moved = self.coefficient_prior.damped_update(posterior, statistics, step_size)
         return PoissonPosterior(**vars(moved))
 
-    def extrapolate(
+    def _extrapolate(
         self, new: PoissonPosterior, old: PoissonPosterior, momentum: Float[Array, ""]
     ) -> PoissonPosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
 
-    def recentre(
+    def _recentre(
         self, statistics: NewtonSums, old: PoissonPosterior, new: PoissonPosterior
     ) -> NewtonSums:
         return statistics.moved(new.mean - old.mean)
 
-    def divergence(self, posterior: PoissonPosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: PoissonPosterior) -> Float[Array, ""]:
         return self.coefficient_prior.divergence_of(posterior)
 
-    def predict(
+    def _predict(
         self,
         prepared: Moments,
         x: Design,
@@ -163,7 +190,7 @@ class PoissonExperts(Experts[PoissonPosterior, NewtonSums, Moments, NegativeBino
         dist = NegativeBinomialMixture.from_log_rates(log_weights, mean, variance)
         return dist if self.dispersion is None else dist._dispersed(self.dispersion)
 
-    def draw(self, posterior: PoissonPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: PoissonPosterior, key: Array) -> dict[str, Array]:
         coefficients = posterior.mean + gaussian.noise(posterior.precision_factor, key)
         draws = {"coefficients": coefficients, "rate_ratios": jnp.exp(coefficients)}
         if self.dispersion is None:

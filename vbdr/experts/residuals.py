@@ -3,16 +3,12 @@
 Raw sums such as Σ y² − mᵀQm cancel to noise in float32. Sums of residuals do not.
 """
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon, nonnegative
 from vbdr._base.pytree import Pytree
 from vbdr.block import Design
-
-_WILD = 10  # interquartile ranges
 
 
 class ResidualSums(Pytree):
@@ -39,34 +35,6 @@ class ResidualSums(Pytree):
         cross = self.cross - einsum("kde,ke->kd", self.gram, change)
         square = nonnegative(self.square - ((self.cross + cross) * change).sum(1))
         return ResidualSums(self.count, self.gram, cross, square)
-
-
-def first_precision(x: Design, shared: bool) -> Float[Array, " D"]:
-    """A weak Λ0 to start from: a tenth of a row. A column of zeros gets the hyperprior's mode."""
-    squares = (x.values**2).mean(1)
-    squares = jnp.full_like(squares, squares.mean()) if shared else squares
-    return jnp.where(squares > 0, 0.1 * squares + 1e-12, 1)
-
-
-def noise_floor(y: Float[Array, "*P N"]) -> Float[Array, " *P"]:
-    """The least noise variance that the floating type can tell from none, for y `[..., rows]`.
-
-    A learned noise prior would otherwise follow an exact fit down to zero.
-    """
-    spread = jnp.abs(y - y.mean(-1, keepdims=True)).mean(-1) + 1e-2 * jnp.abs(y).mean(-1)
-    return jax.lax.stop_gradient((2e3 * epsilon(y) * jnp.where(spread > 0, spread, 1)) ** 2)
-
-
-def robust_noise_floor(y: Float[Array, " N"]) -> Float[Array, ""]:
-    """The same where noise differs between rows, so that the wildest do not set the others'."""
-    low, high = jnp.quantile(jax.lax.stop_gradient(y), jnp.array([0.25, 0.75], y.dtype))
-    tame = jnp.clip(y, low - _WILD * (high - low), high + _WILD * (high - low))
-    return noise_floor(jnp.where(high > low, tame, y))
-
-
-def added_variance(resolution: Array, floor: Array, learned: bool) -> Array:
-    """What each squared residual gains: y's rounding, and the floor under a learned noise prior."""
-    return resolution**2 / 12 + floor * learned
 
 
 class VectorResidualSums(Pytree):

@@ -11,12 +11,14 @@ from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI
 from vbdr.block import Block
 from vbdr.data import Data
-from vbdr.engine.state import Posterior, Prepared, Sums
-from vbdr.experts.base import Experts, check_scalar_y
-from vbdr.experts.residuals import ResidualSums, added_variance
+from vbdr.engine.standardising import Conversions
+from vbdr.experts.base import check_scalar_y
+from vbdr.experts.floors import added_variance, rounding_variance
+from vbdr.experts.residuals import ResidualSums
 from vbdr.families import gamma
 from vbdr.families.truncated_normal import truncate
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.units.maps import Units
+from vbdr.units.scaled import Reports, reported
 
 
 class NoisePrior(Protocol):
@@ -40,11 +42,17 @@ class NoisePosterior(Protocol):
     def prior(self) -> NoisePrior: ...
 
 
+NOISE_UNITS: Conversions = {
+    "prior_rate": Units.standard_variance,
+    "resolution": Units.standard_noise,
+}
+NOISE_REPORTS: Reports = {"concentration": None, "rate": reported(Units.variance, "rate")}
+
 Prior = TypeVar("Prior", bound=NoisePrior)
 
 
-class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
-    """Experts with noise precisions τ_k ~ Gamma(a0, b0).
+class ScalarNoise:
+    """For experts with noise precisions τ_k ~ Gamma(a0, b0).
 
     Subclasses declare the three fields below, in the order that suits their signature.
     """
@@ -57,11 +65,11 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
     def __post_init__(self) -> None:
         self._set(
             prior_concentration=checks.given("prior_concentration", self.prior_concentration),
-            prior_rate=checks.positive("prior_rate", self.prior_rate),
-            resolution=checks.given("resolution", self.resolution, or_zero=True),
+            prior_rate=checks.prior(checks.positive, "prior_rate", self.prior_rate),
+            resolution=checks.positive("resolution", self.resolution, or_zero=True),
         )
 
-    def check(self, data: Data, posterior: Posterior | None = None) -> None:
+    def _check_noise(self, data: Data) -> None:
         check_scalar_y(self, data)
         for name in ("prior_concentration", "prior_rate", "resolution"):
             checks.shape(name, getattr(self, name), ())
@@ -74,8 +82,14 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
     def _best_rate(self, q: NoisePosterior) -> Array:
         return self.prior_concentration / (q.concentration / q.rate).mean()
 
-    def _added_variance(self, prior: NoisePrior) -> Array:
-        return added_variance(self.resolution, prior.noise_floor, self.prior_rate is None)
+    def _added_variance(
+        self, prior: NoisePrior, mean: Float[Array, "K D"] | None
+    ) -> Float[Array, " #K"]:
+        """For experts with these coefficients, whose size sets the rounding of their residuals."""
+        own = (
+            jnp.zeros(1, prior.rate.dtype) if mean is None else rounding_variance((mean**2).sum(1))
+        )
+        return added_variance(self.resolution, prior.noise_floor + own, self.prior_rate is None)
 
     def _expected_log_density(
         self, q: NoisePosterior, square: Float[Array, "#K N"]
@@ -83,10 +97,10 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
         """E[ln N(e; 0, 1/τ_k)] for squared residuals `[K, rows]`."""
         precision = q.concentration / q.rate
         offset = gamma.expected_log(q.concentration, q.rate) - LOG_2PI
-        offset -= precision * self._added_variance(q.prior)
+        offset -= precision * self._added_variance(q.prior, getattr(q, "mean", None))
         return 0.5 * (offset[:, None] - precision[:, None] * square)
 
-    def _log_likelihood(
+    def _log_density(
         self, q: NoisePosterior, block: Block, mean: Float[Array, "K N"]
     ) -> Float[Array, "K N"]:
         """ℓ, but for the coefficients' uncertainty. An interval's latent y is integrated out."""
@@ -112,10 +126,14 @@ class ScalarNoiseExperts(Experts[Posterior, Sums, Prepared, StudentMixture]):
         return ResidualSums.of(block.x, scale * latent.mean, counts, scale**2 * latent.square)
 
     def _noise(
-        self, count: Float[Array, " K"], square: Float[Array, " K"], prior: NoisePrior
+        self,
+        count: Float[Array, " K"],
+        square: Float[Array, " K"],
+        prior: NoisePrior,
+        mean: Float[Array, "K D"] | None,
     ) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
         """The concentration and rate after `count` rows whose squared residuals sum to `square`."""
-        square = square + count * self._added_variance(prior)
+        square = square + count * self._added_variance(prior, mean)
         return self.prior_concentration + count / 2, prior.rate + square / 2
 
     def _noise_divergence(self, q: NoisePosterior) -> Array:

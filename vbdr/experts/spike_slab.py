@@ -1,6 +1,6 @@
 """Linear-Gaussian experts that select their features."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,18 @@ from jaxtyping import Float
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum, epsilon
 from vbdr._base.pytree import Pytree
+from vbdr._base.standard import Standard
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
-from vbdr.experts.residuals import ResidualSums, noise_floor
-from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.engine.standardising import Conversions, refuse_slab
+from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.residuals import ResidualSums
+from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
+from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import bernoulli, gamma
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import Reports, reported
 
 
 class SpikeSlabPrior(Pytree):
@@ -27,6 +33,22 @@ class SpikeSlabPrior(Pytree):
     precision: Float[Array, ""]
     rate: Float[Array, ""]
     noise_floor: Float[Array, ""]
+
+    def in_units(self, units: Units) -> "SpikeSlabPrior":
+        """The slab's precision stays in standard coordinates, where all columns share it."""
+        return self.replace(
+            rate=units.variance(self.rate), noise_floor=units.variance(self.noise_floor)
+        )
+
+
+def _in_units(q: Any, units: Units, name: str, slab: Array) -> Array:
+    """A constant's coefficient also carries the centres, so it depends on all the others."""
+    matrix = units.noise(units.x.matrix)
+    if name == "mean":
+        whole, own = units.coefficients(q.mean), slab * diagonal(matrix)[None]
+    else:
+        whole, own = einsum("kd,de->ke", q.variance, matrix**2), slab * diagonal(matrix)[None] ** 2
+    return jnp.where(units.x.constant[None] != 0, whole, own)
 
 
 class SpikeSlabPosterior(Pytree):
@@ -42,6 +64,15 @@ class SpikeSlabPosterior(Pytree):
     rate: Float[Array, " K"]
     prior: SpikeSlabPrior
 
+    reports: ClassVar[Reports] = NOISE_REPORTS | {
+        "inclusion": None,
+        "mean": reported(Units.coefficients, "mean"),
+        "variance": lambda q, units: _in_units(q, units, "variance", q.variance),
+        "slab_mean": lambda q, units: _in_units(q, units, "mean", q.slab_mean),
+        "slab_variance": lambda q, units: _in_units(q, units, "variance", q.slab_variance),
+        "prior": lambda q, units: q.prior.in_units(units),
+    }
+
     @property
     def mean(self) -> Array:
         return self.inclusion[..., None, :] * self.slab_mean
@@ -52,7 +83,7 @@ class SpikeSlabPosterior(Pytree):
         return inclusion * (self.slab_variance + (1 - inclusion) * self.slab_mean**2)
 
 
-class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, SpikeSlabPosterior]):
+class SpikeSlabExperts(ScalarNoise, RegressionExperts[ResidualSums, StudentMixture]):
     """Experts y ~ N(x·β_k, 1/τ_k) whose features are each in or out, for all experts at once.
 
     With probability π_d the K coefficients of feature d are N(0, 1/ξ0); otherwise they are zero.
@@ -61,8 +92,9 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
     learned.
 
     Args:
-        prior_inclusion: π, one probability or `[D]`. A 1 keeps a feature, such as the intercept.
-        prior_precision: ξ0, the slab's precision.
+        prior_inclusion: π, one probability or `[D]`. A 1 keeps a feature. The intercept is
+            always kept, since the other columns are centred against it.
+        prior_precision: ξ0, the slab's precision. With a plain number, nothing is centred.
         prior_concentration: a0.
         prior_rate: b0.
         resolution: The step to which y was rounded, as in `NormalGammaExperts`.
@@ -74,22 +106,32 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
     prior_precision: Any = None
     prior_concentration: Any = 2.0
     prior_rate: Any = None
-    resolution: Any = 0.0
+    resolution: Any = None
+
+    prior_units: ClassVar[Conversions] = NOISE_UNITS | {"prior_precision": refuse_slab}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
             prior_inclusion=checks.inclusion("prior_inclusion", self.prior_inclusion),
-            prior_precision=checks.positive("prior_precision", self.prior_precision),
+            prior_precision=checks.prior(checks.positive, "prior_precision", self.prior_precision),
         )
+        if self._is_in_data_units("prior_precision") and isinstance(self.prior_rate, Standard):
+            raise ValueError("A Standard prior_rate needs a prior_precision that is Standard too.")
 
-    def check(self, data: Data, posterior: SpikeSlabPosterior | None = None) -> None:
-        super().check(data, posterior)
+    def units_from(self, survey: Survey) -> Units | None:
+        """A slab in the data's units is about the coefficients as they are, with no centring."""
+        if self._is_in_data_units("prior_precision"):
+            return None
+        return Units(survey.experts.x.by_column(), survey.experts.y)
+
+    def _check(self, data: Data, posterior: SpikeSlabPosterior | None) -> None:
+        self._check_noise(data)
         width = design_widths(data)[0]
         checks.shape("prior_inclusion", self.prior_inclusion, (), (width,))
         checks.shape("prior_precision", self.prior_precision, ())
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, SpikeSlabPosterior)
+            checks.posterior_of(self, posterior, SpikeSlabPosterior)
             checks.columns("x", width, posterior.slab_mean.shape[-1])
 
     def extra_names(self) -> tuple[str, ...]:
@@ -98,17 +140,22 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
     def _prior(self, learned: SpikeSlabPrior) -> SpikeSlabPrior:
         inclusion = learned.inclusion if self.prior_inclusion is None else self.prior_inclusion
         return self._noise_prior(learned).replace(
-            inclusion=jnp.broadcast_to(inclusion, learned.inclusion.shape),
+            inclusion=jnp.where(
+                self._constant_columns(len(learned.inclusion)),
+                1,
+                jnp.broadcast_to(inclusion, learned.inclusion.shape),
+            ),
             precision=learned.precision if self.prior_precision is None else self.prior_precision,
         )
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabPosterior:
-        x, y, floor = sample.x.values, sample.y, noise_floor(sample.y)
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabPosterior:
+        x, y = sample.x.values, sample.y
+        tame, floor = pulled_in(y), floor_for(sample, self.resolution, len(counts))
         counts = counts / jnp.maximum(sample.weights[0], 1)
-        spread = y.var() + floor
+        spread = tame.var() + floor
         guess = SpikeSlabPrior(
             inclusion=jnp.full(len(x), min(0.5, 5 / len(x)), y.dtype),
-            precision=((x**2).mean() + 1e-12) / ((y**2).mean() + floor),
+            precision=((x**2).mean() + 1e-12) / ((tame**2).mean() + floor),
             rate=0.1 * self.prior_concentration * spread,
             noise_floor=floor,
         )
@@ -124,17 +171,17 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
 
         return lax.fori_loop(0, 3, refine, empty)
 
-    def log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Float[Array, "K N"]:
         q = prepared
         leverage = (q.concentration / q.rate)[:, None] * _fit_variance(q, block.x)
-        return self._log_likelihood(q, block, block.x.linear(q.mean)) - 0.5 * leverage
+        return self._log_density(q, block, block.x.linear(q.mean)) - 0.5 * leverage
 
-    def statistics(
+    def _statistics(
         self, prepared: SpikeSlabPosterior, block: Block, counts: Float[Array, "K N"]
     ) -> ResidualSums:
         return self._residual_sums(prepared, block, block.x.linear(prepared.mean), counts)
 
-    def update(
+    def _update(
         self, posterior: SpikeSlabPosterior, statistics: ResidualSums, step_size: Float[Array, ""]
     ) -> SpikeSlabPosterior:
         return self._ascend(posterior, statistics, self._learn_prior(posterior))
@@ -142,7 +189,10 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
     def _learn_prior(self, q: SpikeSlabPosterior) -> SpikeSlabPrior:
         square = (q.inclusion[None] * (q.slab_mean**2 + q.slab_variance)).sum()
         best = q.prior.replace(
-            inclusion=jnp.full_like(q.inclusion, bernoulli.learned_rate(q.inclusion)),
+            inclusion=jnp.full_like(
+                q.inclusion,
+                bernoulli.learned_rate(q.inclusion, self._constant_columns(len(q.inclusion))),
+            ),
             precision=gamma.learned_precision(len(q.rate) * q.inclusion.sum(), square),
             rate=self._best_rate(q),
         )
@@ -182,26 +232,28 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
         slab, inclusion = lax.scan(feature, sums.cross, per_feature)[1]
         q = q.replace(slab_mean=slab.T, slab_variance=variance, inclusion=inclusion, prior=prior)
         square = sums.moved(q.mean - old).square + (norms * q.variance).sum(1)
-        concentration, rate = self._noise(sums.count, square, prior)
+        concentration, rate = self._noise(sums.count, square, prior, q.mean)
         return q.replace(concentration=concentration, rate=rate)
 
-    def recentre(
+    def _recentre(
         self, statistics: ResidualSums, old: SpikeSlabPosterior, new: SpikeSlabPosterior
     ) -> ResidualSums:
         return statistics.moved(new.mean - old.mean)
 
-    def divergence(self, posterior: SpikeSlabPosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: SpikeSlabPosterior) -> Float[Array, ""]:
         q, prior = posterior, self._prior(posterior.prior)
         shrunk = prior.precision * q.slab_variance
         slab = 0.5 * (shrunk + prior.precision * q.slab_mean**2 - 1 - jnp.log(shrunk)).sum(0)
         divergence = (bernoulli.divergence(q.inclusion, prior.inclusion) + q.inclusion * slab).sum()
         if self.prior_inclusion is None:
-            divergence += bernoulli.rate_penalty(prior.inclusion[0])
+            divergence += bernoulli.rate_penalty(
+                jnp.where((rate := prior.inclusion.min()) < 1, rate, 0.5)
+            )
         if self.prior_precision is None:
             divergence += gamma.hyperprior_penalty(prior.precision)
         return divergence + self._noise_divergence(q)
 
-    def predict(
+    def _predict(
         self, prepared: SpikeSlabPosterior, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
         # The exact predictive sums over 2^D subsets. A t with its mean and variance stands in.
@@ -211,7 +263,7 @@ class SpikeSlabExperts(ScalarNoiseExperts[SpikeSlabPosterior, ResidualSums, Spik
         noise = (q.rate / q.concentration)[:, None]
         return StudentMixture.from_experts(log_weights, x.linear(q.mean), noise, parameter, df)
 
-    def draw(self, posterior: SpikeSlabPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: SpikeSlabPosterior, key: Array) -> dict[str, Array]:
         q, keys = posterior, jax.random.split(key, 3)
         noise = jax.random.normal(keys[0], q.slab_mean.shape, q.slab_mean.dtype)
         included = jax.random.bernoulli(keys[1], q.inclusion)[None]

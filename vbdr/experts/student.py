@@ -1,6 +1,6 @@
 """Linear experts with Student t noise."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.experts.normal_gamma import NormalGammaBase, NormalGammaPosterior, Prepared
-from vbdr.experts.residuals import ResidualSums, robust_noise_floor
+from vbdr.experts.residuals import ResidualSums
 from vbdr.families import gamma
 from vbdr.predictive import student
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.units.scaled import Reports
 
 _FIRST_DF = 4.0
 _LEAST_DF = 0.5
@@ -27,6 +28,8 @@ class StudentPosterior(NormalGammaPosterior):
     """A `NormalGammaPosterior`, with the degrees of freedom `df` that the experts share."""
 
     df: Float[Array, ""]
+
+    reports: ClassVar[Reports] = NormalGammaPosterior.reports | {"df": None}
 
 
 class StudentSums(Pytree):
@@ -56,24 +59,24 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
     prior_precision: Any = None
     prior_concentration: Any = 2.0
     prior_rate: Any = None
-    resolution: Any = 0.0
-    shared_precision: bool = static(default=False)
+    resolution: Any = None
+    shared_precision: bool | None = static(default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(df=checks.positive("df", self.df))
 
-    def check(self, data: Data, posterior: StudentPosterior | None = None) -> None:
+    def _check(self, data: Data, posterior: StudentPosterior | None) -> None:
         checks.shape("df", self.df, ())
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, StudentPosterior)
-        super().check(data, posterior)
+            checks.posterior_of(self, posterior, StudentPosterior)
+        super()._check(data, posterior)
 
     def _df(self, posterior: StudentPosterior) -> Float[Array, ""]:
         return posterior.df if self.df is None else self.df
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> StudentPosterior:
-        gaussian = self._start(sample, counts, robust_noise_floor(sample.y))
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> StudentPosterior:
+        gaussian = self._started_from(sample, counts)
         df = jnp.asarray(_FIRST_DF if self.df is None else self.df, sample.y.dtype)
         return StudentPosterior(**vars(gaussian), df=df)
 
@@ -83,15 +86,17 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
         """The residuals, and their expected squares in units of the noise, over ν."""
         q = prepared.posterior
         residual = block.y[None] - block.x.linear(q.mean)
-        square = (q.concentration / q.rate)[:, None] * (residual**2 + self._added_variance(q.prior))
+        square = (q.concentration / q.rate)[:, None] * (
+            residual**2 + self._added_variance(q.prior, q.mean)[:, None]
+        )
         return residual, (square + block.x.quadratic(prepared.inverse_precision)) / self._df(q)
 
-    def log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
+    def _log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
         q, df = prepared.posterior, self._df(prepared.posterior)
         peak = gamma.expected_log(q.concentration, q.rate) / 2 + student.log_normaliser(df)
         return peak[:, None] - (df + 1) / 2 * jnp.log1p(self._distances(prepared, block)[1])
 
-    def statistics(
+    def _statistics(
         self, prepared: Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> StudentSums:
         df, (residual, distance) = self._df(prepared.posterior), self._distances(prepared, block)
@@ -106,15 +111,15 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
             (counts * curvature).sum(),
         )
 
-    def update(
+    def _update(
         self, posterior: StudentPosterior, statistics: StudentSums, step_size: Float[Array, ""]
     ) -> StudentPosterior:
-        q = self._conjugate(posterior.mean, statistics.residuals, self._learn_prior(posterior))
+        q = self._updated(posterior, statistics.residuals)
         q = q.replace(concentration=self.prior_concentration + statistics.count / 2)
         df = _moved_df(posterior.df, statistics, step_size) if self.df is None else self.df
         return StudentPosterior(**vars(q), df=df)
 
-    def recentre(
+    def _recentre(
         self, statistics: StudentSums, old: StudentPosterior, new: StudentPosterior
     ) -> StudentSums:
         return statistics.replace(
@@ -122,10 +127,12 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
             slope=statistics.slope + statistics.curvature * jnp.log(new.df / old.df),
         )
 
-    def divergence(self, posterior: StudentPosterior) -> Float[Array, ""]:
-        return super().divergence(posterior) + (_df_penalty(posterior.df) if self.df is None else 0)
+    def _divergence(self, posterior: StudentPosterior) -> Float[Array, ""]:
+        return super()._divergence(posterior) + (
+            _df_penalty(posterior.df) if self.df is None else 0
+        )
 
-    def predict(
+    def _predict(
         self, prepared: Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
         q, df = prepared.posterior, self._df(prepared.posterior)
@@ -133,9 +140,9 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
         thickened = 1 / (1 / df + jnp.maximum(1 - 2 / df, 0) / (2 * q.concentration))
         return self._predictive(prepared, x, log_weights, thickened)
 
-    def draw(self, posterior: StudentPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: StudentPosterior, key: Array) -> dict[str, Array]:
         df = jnp.full_like(posterior.rate, self._df(posterior))
-        return super().draw(posterior, key) | {"df": df}
+        return super()._draw(posterior, key) | {"df": df}
 
 
 def _df_penalty(df: Array) -> Array:

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from vbdr import readings
 from vbdr._base import checks
 from vbdr._base.numerics import push_positive
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.data import Data
-from vbdr.experts.residuals import noise_floor
-from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.experts.base import Experts
+from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.scalar_noise import ScalarNoise
 from vbdr.families import gamma
 from vbdr.predictive.mixture import StudentMixture
 
@@ -35,7 +37,7 @@ class ZeroMeanPosterior(Pytree):
 
 
 class ZeroMeanExperts(
-    ScalarNoiseExperts[ZeroMeanPosterior, tuple[Array, Array], ZeroMeanPosterior]
+    ScalarNoise, Experts[ZeroMeanPosterior, tuple[Array, Array], ZeroMeanPosterior, StudentMixture]
 ):
     """Components y ~ N(0, 1/τ_k), with τ_k ~ Gamma(a0, b0). They ignore x.
 
@@ -51,17 +53,29 @@ class ZeroMeanExperts(
 
     prior_concentration: Any = 2.0
     prior_rate: Any = None
-    resolution: Any = 0.0
+    resolution: Any = None
+
+    def __post_init__(self) -> None:
+        checks.finite("prior_rate", self.prior_rate)  # they have no standard coordinates
+        super().__post_init__()
 
     def check(self, data: Data, posterior: ZeroMeanPosterior | None = None) -> None:
-        super().check(data, posterior)
+        self._check_noise(data)
         if posterior is not None:
-            checks.instance("posterior.experts", posterior, ZeroMeanPosterior)
+            checks.posterior_of(self, posterior, ZeroMeanPosterior)
+
+    def _check_sample(self, sample: readings.Sample, count: int) -> None:
+        if count > 1 and self.resolution is None and self.prior_rate is None:
+            readings.check_point_masses(sample)
 
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> ZeroMeanPosterior:
-        floor = noise_floor(sample.y)
-        prior = self._noise_prior(ZeroMeanPrior(0.1 * jnp.abs(sample.y).mean() ** 2 + floor, floor))
-        return ZeroMeanPosterior(*self._noise(*self.statistics(None, sample, counts), prior), prior)
+        floor = floor_for(sample, self.resolution, len(counts))
+        prior = self._noise_prior(
+            ZeroMeanPrior(0.1 * jnp.abs(pulled_in(sample.y)).mean() ** 2 + floor, floor)
+        )
+        return ZeroMeanPosterior(
+            *self._noise(*self.statistics(None, sample, counts), prior, None), prior
+        )
 
     def log_likelihood(self, prepared: ZeroMeanPosterior, block: Block) -> Float[Array, "K N"]:
         return self._expected_log_density(prepared, block.y[None] ** 2)
@@ -78,7 +92,7 @@ class ZeroMeanExperts(
         step_size: Float[Array, ""],
     ) -> ZeroMeanPosterior:
         prior = self._noise_prior(posterior.prior.replace(rate=self._best_rate(posterior)))
-        return ZeroMeanPosterior(*self._noise(statistics[0], statistics[1], prior), prior)
+        return ZeroMeanPosterior(*self._noise(statistics[0], statistics[1], prior, None), prior)
 
     def extrapolate(
         self, new: ZeroMeanPosterior, old: ZeroMeanPosterior, momentum: Float[Array, ""]

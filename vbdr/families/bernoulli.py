@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from vbdr._base.numerics import Values
+
 
 def divergence(probability: Array, prior: Array) -> Array:
     """KL(Bernoulli(probability) ‖ Bernoulli(prior)), with finite gradients at 0 and 1."""
@@ -14,9 +16,13 @@ def divergence(probability: Array, prior: Array) -> Array:
     return term(probability, prior) + term(1 - probability, 1 - prior)
 
 
-def learned_rate(inclusion: Array) -> Array:
-    """The best shared prior inclusion under a Beta(2, 2) hyperprior, which keeps it off 0 and 1."""
-    return (inclusion.sum() + 1) / (inclusion.size + 2)
+def learned_rate(inclusion: Array, certain: Values) -> Array:
+    """The best shared prior inclusion of the features that are not `certain` to be in.
+
+    Its Beta(2, 2) hyperprior keeps it off 0 and 1.
+    """
+    free = jnp.asarray(~certain, inclusion.dtype)
+    return ((free * inclusion).sum() + 1) / (free.sum() + 2)
 
 
 def rate_penalty(rate: Array) -> Array:

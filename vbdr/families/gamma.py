@@ -62,14 +62,15 @@ def draw(concentration: Array, rate: Array, key: Array) -> Array:
 _HYPERPRIOR = 0.01
 
 
-def learned_precision(count: Array | int, squares: Array, shared: bool = False) -> Array:
+def learned_precision(count: Array | int, squares: Array, shared: Array | bool = False) -> Array:
     """The best precisions for groups of `count` zero-mean normals with these sums of squares."""
-    if shared:
-        count, squares = count * squares.size, jnp.full_like(squares, squares.sum())
+    if shared is not False:
+        count = jnp.broadcast_to(jnp.asarray(count, squares.dtype), squares.shape)
+        count, squares = (jnp.where(shared, each.sum(), each) for each in (count, squares))
     return (count + 2 * _HYPERPRIOR) / (squares + 2 * _HYPERPRIOR)
 
 
-def hyperprior_penalty(precision: Array, shared: bool = False) -> Array:
+def hyperprior_penalty(precision: Array, shared: Array | bool = False) -> Array:
     """Minus the log hyperprior, taken as zero at its mode so that the ELBO stays a lower bound."""
     each = _HYPERPRIOR * (precision - 1 - jnp.log(precision))
-    return each.mean() if shared else each.sum()
+    return each.sum() if shared is False else jnp.where(shared, each.mean(), each.sum())

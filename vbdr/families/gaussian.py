@@ -1,5 +1,7 @@
 """Gaussians held as the lower Cholesky factor L of their precision, L Lᵀ."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -54,16 +56,43 @@ def log_det(factor: Float[Array, "*batch D D"]) -> Float[Array, " *batch"]:
     return 2 * jnp.log(diagonal(factor)).sum(-1)
 
 
-def as_matrix(value: Array, size: int) -> Float[Array, "D D"]:
+class Precision(NamedTuple):
+    """A matrix with its log-determinant, which rounding can have erased from the matrix itself."""
+
+    matrix: Float[Array, "D D"]
+    log_det: Float[Array, ""]
+
+    @classmethod
+    def through(cls, change: Float[Array, "D D"], log_det: Array, given: Array) -> "Precision":
+        """That of b, where `change`ᵀ b has the precision `given`."""
+        if given.ndim == 2:
+            matrix = einsum("cd,de,fe->cf", change, given, change)
+        else:
+            matrix = einsum("cd,fd->cf", change * given.reshape(1, -1), change)
+        return cls(matrix, log_det_of(given, len(change)) + 2 * log_det)
+
+
+def as_matrix(value: Array | Precision, size: int) -> Float[Array, "D D"]:
     """A scalar, a diagonal or a matrix, as a `[size, size]` matrix."""
+    if isinstance(value, Precision):
+        return value.matrix
     return value if value.ndim == 2 else diagonal_matrix(jnp.broadcast_to(value, (size,)))
 
 
-def log_det_of(value: Array, size: int) -> Array:
+def log_det_of(value: Array | Precision, size: int) -> Array:
     """The log-determinant of `as_matrix(value, size)`."""
+    if isinstance(value, Precision):
+        return value.log_det
     if value.ndim == 2:
         return log_det(linalg.cholesky(value))
     return jnp.log(jnp.broadcast_to(value, (size,))).sum()
+
+
+def times(value: Array | Precision, vectors: Float[Array, "K D"]) -> Float[Array, "K D"]:
+    """A diagonal or a symmetric matrix, times each vector."""
+    if isinstance(value, Precision) or value.ndim == 2:
+        return einsum("kd,de->ke", vectors, as_matrix(value, vectors.shape[1]))
+    return vectors * value[None]
 
 
 def least_squares(design: Float[Array, "D N"], targets: Float[Array, "K N"]) -> Float[Array, "K D"]:

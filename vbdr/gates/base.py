@@ -21,6 +21,9 @@ class Gate(Updatable[Posterior, Sums, Prepared]):
         super().__init_subclass__()
         withdraw_if_overridden(cls, Gate.can_merge, "start", "update")
 
+    def required_names(self) -> tuple[str, ...]:
+        return ("gate_x",) if self.follows_x else ()
+
     @abc.abstractmethod
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> Posterior:
         """A first posterior, from a clustering of the sample."""

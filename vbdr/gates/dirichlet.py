@@ -14,6 +14,7 @@ from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.families import dirichlet
 from vbdr.gates.base import Gate
+from vbdr.units.scaled import split
 
 
 class DirichletPosterior(Pytree):
@@ -47,6 +48,8 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
 
     def check(self, data: Data, posterior: DirichletPosterior | None = None) -> None:
         checks.shape("prior_concentration", self.prior_concentration, ())
+        if posterior is not None:
+            checks.posterior_of(self, split(posterior)[0], DirichletPosterior)
 
     def _prior(self, like: Float[Array, " K"]) -> Float[Array, " K"]:
         given = self.prior_concentration

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from vbdr._base.numerics import diagonal_matrix, einsum, softmax_and_lse
+from vbdr._base.numerics import einsum, softmax_and_lse
 from vbdr.block import Block, condensed
 from vbdr.families import gaussian
 
@@ -14,17 +14,16 @@ _EMPTY_MASS = 0.6  # rows' worth of weight that the ELBO's optimum leaves to an 
 def merged_gate(
     old_mean: Float[Array, "K G"],
     old_factor: Float[Array, "K G G"],
-    prior_scale: Float[Array, " G"],
+    prior: Float[Array, "G G"],
     sample: Block,
     targets: Int[Array, " K"],
 ) -> tuple[Float[Array, "K G"], Float[Array, "K G G"]]:
-    """The new mean and precision factor.
+    """The new mean and precision factor, under a `prior` precision.
 
     The logit of each target is fitted to the log-sum-exp of those that it takes over.
     """
     sample = condensed(sample)
     g, index = sample.gate_x, jnp.arange(len(targets))
-    prior = diagonal_matrix(prior_scale**-2)
     weights, normaliser = softmax_and_lse(g.linear(old_mean))
     takes = (targets[None] == index[:, None]).astype(weights.dtype)
     gone, grown = targets != index, takes.sum(1) > 1

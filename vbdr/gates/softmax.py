@@ -1,6 +1,6 @@
 """Mixing weights that are a softmax of linear functions of x."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, Generic, NamedTuple, cast
 
 import chex
 import jax
@@ -11,14 +11,18 @@ from typing_extensions import TypeVar
 
 from vbdr import bounds
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, push
+from vbdr._base.numerics import diagonal, einsum, push
 from vbdr._base.pytree import Pytree
+from vbdr._base.standard import Standard
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
+from vbdr.engine.standardising import Conversions, Standardising
 from vbdr.families import gaussian
 from vbdr.families.softmax_normal import log_expected_softmax
 from vbdr.gates.base import Gate
 from vbdr.gates.merging import merged_gate
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import Reports, joined, reported, split
 
 # Moving every expert's mean at once overshoots Newton's step by up to twice.
 _MEAN_STEP = 0.7
@@ -27,12 +31,20 @@ _MEAN_STEP = 0.7
 class SoftmaxPosterior(Pytree):
     """q(γ_k) = N(mean_k, covariance_k), with shapes `[K, G]` and `[K, G, G]`.
 
-    `prior_scale` `[G]` is the s in use, whether given or learned.
+    `prior_scale` `[G]` is the s in use. Only one that was given as a plain number is in the units
+    of the data.
     """
 
     mean: Float[Array, "K G"]
     precision_factor: Float[Array, "K G G"]
     prior_scale: Float[Array, " G"]
+
+    reports: ClassVar[Reports] = {
+        "mean": reported(Units.coefficients, "mean"),
+        "precision": reported(Units.precision, "precision"),
+        "covariance": reported(Units.covariance, "covariance"),
+        "prior_scale": None,
+    }
 
     @property
     def precision(self) -> Array:
@@ -55,10 +67,17 @@ class GateSums(Pytree):
     stiffness: Float[Array, " K"]  # Σ w h v²
 
 
+class _GivenScale(NamedTuple):
+    """An s in the data's units, and the precision that it comes to in standard coordinates."""
+
+    scale: Array
+    precision: gaussian.Precision
+
+
 GatePosterior = TypeVar("GatePosterior", bound=SoftmaxPosterior, default=SoftmaxPosterior)
 
 
-class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
+class SoftmaxGate(Standardising[GateSums], Gate[Any, GateSums, Any], Generic[GatePosterior]):
     """Weights π_k = softmax_k(g·γ_k), with γ_k ~ N(0, s² I).
 
     g is a row of `gate_x`, or of x if there is none. Each γ_k has a Gaussian posterior. The ELBO
@@ -68,33 +87,90 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
     Args:
         bound: The bound on the expected log-sum-exp: "tilted", "bouchard", "jensen", or a
             `vbdr.extend.Bound`.
-        prior_scale: s, a scalar or `[G]`. The default suits standardised features. None learns
-            one shared value.
+        prior_scale: s, a scalar or `[G]`. A plain number is about the coefficients in the units
+            of your data. None learns one value that all standard columns share.
 
-    >>> model = vbdr.MixtureOfExperts(4, gate=vbdr.SoftmaxGate(bound="bouchard", prior_scale=1.0))
+    >>> model = vbdr.MixtureOfExperts(4, gate=vbdr.SoftmaxGate(bound="bouchard", prior_scale=None))
     """
 
     bound: Any = "tilted"
-    prior_scale: Any = 3.0
+    prior_scale: Any = Standard(3.0)
+
+    prior_units: ClassVar[Conversions] = {
+        "prior_scale": lambda units, given: _GivenScale(given, units.standard_precision(given**-2))
+    }
+    draw_units: ClassVar[Conversions] = {"gate_coefficients": Units.coefficients}
 
     def __post_init__(self) -> None:
         if not isinstance(self.bound, bounds.Bound):
             checks.choice("bound", self.bound, bounds.BY_NAME)
             self._set(bound=bounds.BY_NAME[self.bound])
-        self._set(prior_scale=checks.positive("prior_scale", self.prior_scale))
+        self._set(prior_scale=checks.prior(checks.positive, "prior_scale", self.prior_scale))
 
-    def check(self, data: Data, posterior: GatePosterior | None = None) -> None:
+    def units_from(self, survey: Survey) -> Units | None:
+        return survey.gate
+
+    def start(self, sample: Block, counts: Float[Array, "K N"]) -> Any:
+        return self._started(sample, counts)
+
+    def logits(self, prepared: Any, block: Block) -> Float[Array, "K N"]:
+        moments, units = split(prepared)
+        return self.standard_block(units, block).gate_x.linear(moments.mean)
+
+    def statistics(
+        self, prepared: Any, block: Block, counts: Float[Array, "K N"]
+    ) -> tuple[Float[Array, " N"], GateSums]:
+        moments, units = split(prepared)
+        return self._statistics(moments, self.standard_block(units, block), counts)
+
+    def divergence(self, posterior: Any) -> Float[Array, ""]:
+        own, standard, _ = self.opened(posterior)
+        return own._divergence(standard)
+
+    def log_weights(self, prepared: Any, gate_x: Design) -> Float[Array, "K N"]:
+        moments, units = split(prepared)
+        g = gate_x if units is None else units.x.design(gate_x)
+        return log_expected_softmax(g.linear(moments.mean), g.quadratic(moments.covariance))
+
+    def can_merge(self) -> bool:
+        return True
+
+    def merge(self, posterior: Any, sample: Block, targets: Int[Array, " K"]) -> Any:
+        own, q, units = self.opened(posterior)
+        prior = gaussian.as_matrix(own.prior_precision(q.prior_scale), len(q.prior_scale))
+        sample = self.standard_block(units, sample)
+        mean, factor = merged_gate(q.mean, q.precision_factor, prior, sample, targets)
+        return joined(q.replace(mean=mean, precision_factor=factor), units)
+
+    def _check(self, data: Data, posterior: GatePosterior | None) -> None:
         width = design_widths(data)[1]
         checks.shape("prior_scale", self.prior_scale, (), (width,))
         if posterior is not None:
+            self._check_kind(posterior)
             checks.columns("gate_x (or x, in its absence)", width, posterior.mean.shape[-1])
 
-    def _scale(self, posterior: GatePosterior) -> Float[Array, " G"]:
-        if self.prior_scale is None:
-            return posterior.prior_scale
-        return jnp.broadcast_to(self.prior_scale, posterior.prior_scale.shape)
+    def _check_kind(self, posterior: object) -> None:
+        checks.posterior_of(self, posterior, SoftmaxPosterior, *SoftmaxPosterior.__subclasses__())
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> GatePosterior:
+    def _scale(self, posterior: GatePosterior) -> Float[Array, " G"]:
+        return self._given_or(posterior.prior_scale)
+
+    def _given_or(self, learned: Float[Array, " G"]) -> Float[Array, " G"]:
+        given = self.prior_scale
+        given = given.scale if isinstance(given, _GivenScale) else given
+        return (
+            learned
+            if given is None
+            else jnp.broadcast_to(given, learned.shape).astype(learned.dtype)
+        )
+
+    def prior_precision(self, scale: Float[Array, " G"]) -> Array | gaussian.Precision:
+        """Of a gate that is `in_standard` coordinates, where `scale` is the s in use."""
+        return (
+            self.prior_scale.precision if isinstance(self.prior_scale, _GivenScale) else scale**-2
+        )
+
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> GatePosterior:
         # Begin from a softened nearest-centre rule, so that the first sweep keeps the clusters.
         g = sample.gate_x.values
         spread = g.std(1, keepdims=True) + 1e-3 * jnp.abs(g).mean(1, keepdims=True) + 1e-20
@@ -104,26 +180,25 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         logits = einsum("kg,gn->kn", centres, scaled) - 0.5 * (centres**2).sum(1)[:, None]
         logits = 0.6 * logits + jnp.log(sizes)
         mean = gaussian.least_squares(g, logits - logits.mean(0, keepdims=True))
-        scale = jnp.broadcast_to(3.0 if self.prior_scale is None else self.prior_scale, g.shape[:1])
-        scale = scale.astype(g.dtype)
+        scale = self._given_or(jnp.full(len(g), 3, g.dtype))
         # Sharing the curvature evenly keeps every expert's logit variance small at first.
         share = (len(counts) - 1) / len(counts) ** 2
         gram = share * einsum("gn,hn->gh", g * sample.weights[None], g)
-        factor = gaussian.factorize(gram + diagonal_matrix(scale**-2))
-        mean = jnp.clip(mean, -3 * scale[None], 3 * scale[None])
+        factor = gaussian.factorize(gram + gaussian.as_matrix(self.prior_precision(scale), len(g)))
+        if isinstance(self.prior_scale, _GivenScale):
+            mean = einsum("kg,gh,hi->ki", mean, gram, gaussian.covariance(factor))
+        else:
+            mean = jnp.clip(mean, -3 * scale[None], 3 * scale[None])
         factors = jnp.broadcast_to(factor, (len(mean), *factor.shape))
         return cast(GatePosterior, SoftmaxPosterior(mean, factors, scale))
 
-    def prepare(self, posterior: GatePosterior) -> _Moments:
+    def _prepare(self, posterior: GatePosterior) -> _Moments:
         return _Moments(posterior.mean, posterior.covariance)
 
-    def logits(self, prepared: _Moments, block: Block) -> Float[Array, "K N"]:
-        return block.gate_x.linear(prepared.mean)
-
-    def statistics(
+    def _statistics(
         self, prepared: _Moments, block: Block, counts: Float[Array, "K N"]
     ) -> tuple[Float[Array, " N"], GateSums]:
-        mean = self.logits(prepared, block)
+        mean = block.gate_x.linear(prepared.mean)
         variance = block.gate_x.quadratic(prepared.covariance)
         if len(mean) == 1:  # the log-sum-exp of one logit needs no bound
             terms = bounds.BoundTerms(mean[0], jnp.ones_like(mean), jnp.zeros_like(mean))
@@ -138,7 +213,7 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
             stiffness=(curvature * variance**2).sum(1),
         )
 
-    def update(
+    def _update(
         self, posterior: GatePosterior, statistics: GateSums, step_size: Float[Array, ""]
     ) -> GatePosterior:
         scale = self._scale(posterior)
@@ -154,10 +229,10 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         step_size: Float[Array, ""],
         scale: Float[Array, " G"],
     ) -> GatePosterior:
-        prior_precision = scale[None] ** -2
-        target = sums.curvature + diagonal_matrix(prior_precision)
+        prior = self.prior_precision(scale)
+        target = sums.curvature + gaussian.as_matrix(prior, len(scale))[None]
         factor = gaussian.factorize(target)
-        move = gaussian.solve(factor, sums.gradient - posterior.mean * prior_precision)
+        move = gaussian.solve(factor, sums.gradient - gaussian.times(prior, posterior.mean))
         if not self.bound.quadratic:
             # These bounds grow as exp(M + v/2). The precision's update then overshoots in
             # proportion to the larger logit variances, and the mean's once logits move by over 1.
@@ -174,39 +249,29 @@ class SoftmaxGate(Gate[GatePosterior, GateSums, _Moments]):
         mean = mean - mean.mean(0, keepdims=True)
         return posterior.replace(mean=mean, precision_factor=factor, prior_scale=scale)
 
-    def extrapolate(
+    def _extrapolate(
         self, new: GatePosterior, old: GatePosterior, momentum: Float[Array, ""]
     ) -> GatePosterior:
         return new.replace(mean=push(new.mean, old.mean, momentum))
 
-    def can_merge(self) -> bool:
-        return True
-
-    def merge(
-        self, posterior: GatePosterior, sample: Block, targets: Int[Array, " K"]
-    ) -> GatePosterior:
-        q = posterior
-        mean, factor = merged_gate(q.mean, q.precision_factor, q.prior_scale, sample, targets)
-        return q.replace(mean=mean, precision_factor=factor)
-
-    def recentre(self, statistics: GateSums, old: GatePosterior, new: GatePosterior) -> GateSums:
+    def _recentre(self, statistics: GateSums, old: GatePosterior, new: GatePosterior) -> GateSums:
         # The update spent the gradient: what is left of it balances the prior.
-        return statistics.replace(gradient=new.mean * new.prior_scale[None] ** -2)
+        return statistics.replace(
+            gradient=gaussian.times(self.prior_precision(new.prior_scale), new.mean)
+        )
 
-    def divergence(self, posterior: GatePosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: GatePosterior) -> Float[Array, ""]:
         scale = self._scale(posterior)
-        squares = (posterior.mean**2 + diagonal(posterior.covariance)) / scale[None] ** 2
-        log_ratio = gaussian.log_det(posterior.precision_factor) + 2 * jnp.log(scale).sum()
-        divergence = 0.5 * ((squares - 1).sum(1) + log_ratio).sum()
+        prior, width = self.prior_precision(scale), len(scale)
+        trace = (posterior.covariance * gaussian.as_matrix(prior, width)[None]).sum((1, 2))
+        squares = (gaussian.times(prior, posterior.mean) * posterior.mean).sum(1) + trace
+        log_ratio = gaussian.log_det(posterior.precision_factor) - gaussian.log_det_of(prior, width)
+        divergence = 0.5 * (squares - width + log_ratio).sum()
         if self.prior_scale is None:  # a hyperprior worth one coefficient of size 1
             divergence += 0.5 * (scale[0] ** -2 - 1) + jnp.log(scale[0])
         return divergence
 
-    def log_weights(self, prepared: _Moments, gate_x: Design) -> Float[Array, "K N"]:
-        moments = gate_x.linear(prepared.mean), gate_x.quadratic(prepared.covariance)
-        return log_expected_softmax(*moments)
-
-    def draw(self, posterior: GatePosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: GatePosterior, key: Array) -> dict[str, Array]:
         return {
             "gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)
         }

@@ -1,6 +1,6 @@
 """A softmax gate that selects its features."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,11 @@ from vbdr._base import checks
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
+from vbdr.engine.standardising import Conversions, refuse_slab
 from vbdr.families import bernoulli, gaussian
 from vbdr.gates.softmax import GateSums, SoftmaxGate, SoftmaxPosterior
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import Reports
 
 _SPIKE = 1e-3  # the spike's scale, relative to the slab's
 
@@ -28,6 +31,8 @@ class SpikeSlabGatePosterior(SoftmaxPosterior):
     selected: Float[Array, " G"]
     relevance: Float[Array, " G"]
 
+    reports: ClassVar[Reports] = SoftmaxPosterior.reports | {"selected": None, "relevance": None}
+
 
 class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
     """A softmax gate whose features are each in or out, for all experts at once.
@@ -39,24 +44,34 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
 
     Args:
         bound: As in `SoftmaxGate`.
-        prior_scale: s, a scalar or `[G]`.
+        prior_scale: s, a scalar or `[G]`. With a plain number, nothing is centred.
         prior_inclusion: π, one probability or `[G]`. A 1 keeps a feature. None learns one value.
+            The intercept is always kept, since the other columns are centred against it.
 
     >>> gate = vbdr.SpikeSlabGate(prior_inclusion=[1.0, 0.1, 0.1])
     """
 
     prior_inclusion: Any = None
 
+    prior_units: ClassVar[Conversions] = {"prior_scale": refuse_slab}
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.given("prior_scale", self.prior_scale)
+        checks.given_at_all("prior_scale", self.prior_scale)
         self._set(prior_inclusion=checks.inclusion("prior_inclusion", self.prior_inclusion))
 
-    def check(self, data: Data, posterior: SpikeSlabGatePosterior | None = None) -> None:
-        super().check(data, posterior)
+    def _check(self, data: Data, posterior: SpikeSlabGatePosterior | None) -> None:
+        super()._check(data, posterior)
         checks.shape("prior_inclusion", self.prior_inclusion, (), (design_widths(data)[1],))
-        if posterior is not None:
-            checks.instance("posterior.gate", posterior, SpikeSlabGatePosterior)
+
+    def _check_kind(self, posterior: object) -> None:
+        checks.posterior_of(self, posterior, SpikeSlabGatePosterior)
+
+    def units_from(self, survey: Survey) -> Units | None:
+        """A slab in the data's units is about the coefficients as they are, with no centring."""
+        if self._is_in_data_units("prior_scale"):
+            return None
+        return survey.gate.replace(x=survey.gate.x.by_column())
 
     def _scale(self, posterior: SpikeSlabGatePosterior) -> Float[Array, " G"]:
         return self._scale_of(posterior.selected)
@@ -65,18 +80,18 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
         return self.prior_scale * jnp.where(selected > 0.5, 1, _SPIKE).astype(selected.dtype)
 
     def _inclusion(self, selected: Float[Array, " G"]) -> Float[Array, " G"]:
-        given = self.prior_inclusion
-        rate = bernoulli.learned_rate(selected) if given is None else given
-        return jnp.broadcast_to(rate, selected.shape)
+        given, certain = self.prior_inclusion, self._constant_columns(len(selected))
+        rate = bernoulli.learned_rate(selected, certain) if given is None else given
+        return jnp.where(certain, 1, jnp.broadcast_to(rate, selected.shape))
 
-    def start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabGatePosterior:
-        full = super().start(sample, counts)
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabGatePosterior:
+        full = super()._start(sample, counts)
         selected = (self._inclusion(0 * full.prior_scale) == 1).astype(full.mean.dtype)
         scale = self._scale_of(selected)
         factor = gaussian.factorize(full.precision + diagonal_matrix(scale**-2)[None])
         return SpikeSlabGatePosterior(0 * full.mean, factor, scale, selected, selected)
 
-    def update(
+    def _update(
         self, posterior: SpikeSlabGatePosterior, statistics: GateSums, step_size: Float[Array, ""]
     ) -> SpikeSlabGatePosterior:
         selected, old_scale = posterior.selected, self._scale(posterior)
@@ -129,19 +144,18 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
         odds += evidence(self.prior_scale) - evidence(self.prior_scale * _SPIKE)
         return jnp.where(inclusion == 1, 1e30, jnp.where(inclusion == 0, -1e30, odds))
 
-    def extrapolate(
+    def _extrapolate(
         self, new: SpikeSlabGatePosterior, old: SpikeSlabGatePosterior, momentum: Float[Array, ""]
     ) -> SpikeSlabGatePosterior:
         steady = (new.selected == old.selected).all()
-        return super().extrapolate(new, old, jnp.where(steady, momentum, 0))
+        return super()._extrapolate(new, old, jnp.where(steady, momentum, 0))
 
-    def can_merge(self) -> bool:
-        return True
-
-    def divergence(self, posterior: SpikeSlabGatePosterior) -> Float[Array, ""]:
+    def _divergence(self, posterior: SpikeSlabGatePosterior) -> Float[Array, ""]:
         inclusion = self._inclusion(posterior.selected)
-        divergence = super().divergence(posterior)
+        divergence = super()._divergence(posterior)
         divergence += bernoulli.divergence(posterior.selected, inclusion).sum()
         if self.prior_inclusion is None:
-            divergence += bernoulli.rate_penalty(inclusion[0])
+            divergence += bernoulli.rate_penalty(
+                bernoulli.learned_rate(posterior.selected, self._constant_columns(len(inclusion)))
+            )
         return divergence

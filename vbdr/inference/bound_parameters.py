@@ -10,10 +10,11 @@ from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
-from vbdr.data import Data, in_memory
+from vbdr.data import Data
 from vbdr.engine import arguments
-from vbdr.gates.softmax import SoftmaxGate, SoftmaxPosterior
+from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.units.scaled import split
 
 
 @any_sharding
@@ -32,20 +33,17 @@ def bound_parameters(
     checks.instance("model", model, MixtureOfExperts)
     checks.instance("model.gate", model.gate, SoftmaxGate)
     checks.instance("posterior", posterior, MixturePosterior)
-    arguments.checked_rows(model, data, posterior)
-    data = in_memory(data)
+    data = arguments.checked_data(model, data, posterior)
     return _parameters(model.row_cost(data), data, on_device_of(data, posterior.gate))
 
 
 @jit(1)
-def _parameters(cost: int, data: Data, gate: SoftmaxPosterior) -> tuple[Array, Array]:
-    gate = cast_floats(gate, data.y.dtype)
-    covariance = gate.covariance
+def _parameters(cost: int, data: Data, gate: object) -> tuple[Array, Array]:
+    q, units = split(cast_floats(gate, data.y.dtype))
+    covariance = q.covariance
 
     def of_rows(rows: Data) -> tuple[Array, Array]:
-        design = Block.of(rows).gate_x
-        return bounds.bouchard_parameters(
-            design.linear(gate.mean).T, design.quadratic(covariance).T
-        )
+        design = (Block.of(rows) if units is None else units.block(Block.of(rows))).gate_x
+        return bounds.bouchard_parameters(design.linear(q.mean).T, design.quadratic(covariance).T)
 
     return map_rows(of_rows, data, cost)

@@ -16,7 +16,7 @@ from vbdr._base.numerics import Values, bounded_exp, einsum
 from vbdr._base.placement import any_sharding, from_host, home_of, on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type
-from vbdr.data import Data, design_rows, in_memory
+from vbdr.data import Data, design_rows
 from vbdr.engine import arguments
 from vbdr.engine.model import Model
 from vbdr.engine.state import Posterior
@@ -59,9 +59,9 @@ def sample_posterior(
     checks.instance("model", model, Model)
     key, num_draws = arguments.random_key(key), checks.count("num_draws", num_draws)
     if data is None:
+        arguments.check_kind(model, posterior)
         return _draws(num_draws, *on_device_of(posterior, (model, posterior, key)))
-    arguments.checked_rows(model, data, posterior)
-    data = in_memory(data)
+    data = arguments.checked_data(model, data, posterior)
     mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
     with jax.transfer_guard("allow"):  # the correction is the host's work
         draws, identified = linear_response.corrected_draws(mixture, data, q, key, num_draws)

@@ -20,7 +20,7 @@ from vbdr.experts import random_effects
 from vbdr.experts.base import Experts
 from vbdr.experts.coefficients import CoefficientPrior, LearnedPrior
 from vbdr.experts.heteroscedastic import HeteroscedasticPosterior
-from vbdr.experts.mixed_effects import GROUPS, MixedEffectsPosterior
+from vbdr.experts.mixed_effects import GROUPS, RANDOM, MixedEffectsPosterior
 from vbdr.experts.normal_gamma import NormalGammaPosterior
 from vbdr.experts.poisson import EXPOSURE, PoissonPosterior
 from vbdr.experts.spike_slab import SpikeSlabPosterior
@@ -55,7 +55,13 @@ class Likelihood(abc.ABC):
         self.given, self.used, self.width = posterior, used, posterior.mean.shape[1]
         self.experts: Any = experts
         self.q = jax.tree.map(lambda leaf: np.asarray(leaf, float), posterior)
-        self.resolution = float(getattr(experts, "resolution", 0))
+        given = getattr(experts, "resolution", 0)
+        if given is None:  # any that was found is part of the floor
+            floor = (
+                self.q.noise_floor if hasattr(self.q, "noise_floor") else self.q.prior.noise_floor
+            )
+            given = np.sqrt(12 * floor) * (getattr(experts, "prior_rate", None) is None)
+        self.resolution = float(given)
         self.coefficients = np.asarray(self.q.mean, float)[used]
 
     @abc.abstractmethod
@@ -130,8 +136,13 @@ class Gaussian(Likelihood):
         shared = np.diag(shared) if shared.ndim == 1 else shared
         information = self._independent(self.tau[:, None, None] * shared)
         if self.experts.prior_mean is None:  # then it says only that the experts are alike
-            pairs = np.outer(self.tau, self.tau) / self.tau.sum()
-            information -= (1 - _LEFT_OF_PRIOR) * np.einsum("kl,de->kdle", pairs, shared)
+            pairs, left = np.outer(self.tau, self.tau) / self.tau.sum(), _LEFT_OF_PRIOR
+            if (
+                self.experts.prior_precision is None
+                and (own := self.q.prior.mean_precision) is not None
+            ):
+                left = own / (own + np.diag(shared) * self.tau.sum())
+            information -= np.einsum("kl,de->kdle", pairs, shared * (1 - left))
         return information
 
     def terms(self, rows: Data, x: np.ndarray) -> Terms:
@@ -256,7 +267,9 @@ class MixedEffects(Gaussian):
     def groups(self, rows: Data, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's code, and its design for the group's standardised effects."""
         codes = rows.extras.get(GROUPS, np.full(len(x), -1)).astype(int)
-        return codes, x[:, self.experts.random_columns] @ self.q.effects.scale
+        return codes, rows.extras.get(
+            RANDOM, x[:, self.experts.random_columns]
+        ) @ self.q.effects.scale
 
     def terms(self, rows: Data, x: np.ndarray) -> Terms:
         (codes, v), effects = self.groups(rows, x), self.q.effects

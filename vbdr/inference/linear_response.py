@@ -21,7 +21,8 @@ from vbdr.data import Data
 from vbdr.engine.rows.sweep import weights_of
 from vbdr.engine.verbs import responsibilities
 from vbdr.experts.normal_gamma import NormalGammaPosterior
-from vbdr.experts.scalar_noise import ScalarNoiseExperts
+from vbdr.experts.scalar_noise import ScalarNoise
+from vbdr.families import gaussian
 from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.gates.softmax import SoftmaxPosterior
 from vbdr.inference.grouped import GroupInformation
@@ -33,6 +34,7 @@ from vbdr.inference.likelihoods import (
     Terms,
     likelihood_of,
 )
+from vbdr.inference.standard_problem import in_data_units, opened, standard_rows
 from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
 
 _BLOCK = 2048
@@ -108,7 +110,7 @@ def rows_per_expert(
     model: MixtureOfExperts, posterior: MixturePosterior, data: Data | None = None
 ) -> Float[np.ndarray, " K"]:
     """Experts with a gamma prior on their noise keep the count, and need no `data`."""
-    if isinstance(model.experts, ScalarNoiseExperts):
+    if isinstance(model.experts, ScalarNoise):
         added = posterior.experts.concentration - model.experts.prior_concentration
         return 2 * np.asarray(added, float)
     rows = cast(Data, data)
@@ -121,12 +123,22 @@ def _start(
 ) -> _Start:
     if not isinstance(model, MixtureOfExperts):
         raise TypeError(NEEDS_BUILT_IN)
-    gate = jax.tree.map(lambda a: np.asarray(a, float), posterior.gate)
+    weigher, gate, _ = opened(model.gate, posterior.gate)
+    gate = jax.tree.map(lambda a: np.asarray(a, float), gate)
     sizes = np.maximum(rows_per_expert(model, posterior, data), 0) + 1e-12
     used = experts_in_use(sizes)
-    experts = likelihood_of(model.experts, posterior.experts, used), sizes[used] / sizes.sum()
+    experts = (
+        likelihood_of(*opened(model.experts, posterior.experts)[:2], used),
+        sizes[used] / sizes.sum(),
+    )
     if isinstance(gate, SoftmaxPosterior):
-        return _Start(*experts, np.asarray(gate.mean[used]), np.diag(gate.prior_scale**-2), True)
+        prior = weigher.prior_precision(gate.prior_scale)
+        prior = (
+            np.asarray(prior.matrix, float)
+            if isinstance(prior, gaussian.Precision)
+            else np.diag(prior)
+        )
+        return _Start(*experts, np.asarray(gate.mean[used]), prior, True)
     if isinstance(gate, DirichletPosterior):  # constant weights are a softmax over a column of ones
         return _Start(*experts, np.log(gate.concentration[used, None]), np.full((1, 1), 0.1), False)
     raise TypeError(NEEDS_BUILT_IN)
@@ -147,7 +159,8 @@ def mean_field(model: MixtureOfExperts, posterior: MixturePosterior) -> Gaussian
 
 
 def corrected(model: MixtureOfExperts, data: Data, posterior: MixturePosterior) -> GaussianSummary:
-    return _corrected(_start(model, posterior, data), data)
+    """In the standard coordinates of the fit, if it has any."""
+    return _corrected(_start(model, posterior, data), standard_rows(model, data, posterior))
 
 
 def corrected_draws(
@@ -155,12 +168,14 @@ def corrected_draws(
 ) -> tuple[Draws, bool]:
     """Draws by name, and whether every direction was identified."""
     start = _start(model, posterior, data)
-    summary = _corrected(start, data)
+    summary = _corrected(start, standard_rows(model, data, posterior))
     white = np.asarray(jax.random.normal(key, (num_draws, *summary.mean.shape)))
     gate, experts = np.split(summary.values(white), [summary.gate_width], -1)
     draws = start.likelihood.named(experts, jax.random.fold_in(key, 1))
+    draws = in_data_units(model.experts, posterior.experts, draws)
     if start.follows_x:
-        return draws | {"gate_coefficients": gate}, summary.identified
+        of_gate = in_data_units(model.gate, posterior.gate, {"gate_coefficients": gate})
+        return draws | of_gate, summary.identified
     return draws | {"weights": special.softmax(gate[..., 0], -1)}, summary.identified
 
 
@@ -230,7 +245,7 @@ def information(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Complete and missing information. Their difference is minus the log-likelihood's Hessian."""
     start = _start(model, posterior, data)
-    complete, missing, _ = _information(start, data)
+    complete, missing, _ = _information(start, standard_rows(model, data, posterior))
     return complete.reshape(start.mean.size, -1), missing.reshape(start.mean.size, -1)
 
 

@@ -9,18 +9,23 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
-from vbdr._base import checks
+from vbdr._base import checks, linalg
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, identity
 from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.rowwise import map_rows
-from vbdr.block import Block
+from vbdr._base.standard import Standard
+from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.engine.model import GradientModel, Total, decaying_rate
+from vbdr.engine.standardising import Conversions
 from vbdr.engine.state import Totals
 from vbdr.families import gaussian, logistic_normal
+from vbdr.models.regression import Regression
 from vbdr.predictive.bernoulli import Bernoulli
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import Reports, reported, split
 
 
 class LogisticPosterior(Pytree):
@@ -33,6 +38,13 @@ class LogisticPosterior(Pytree):
     parameters: dict[str, Array]
     origin: Float[Array, " D"]
     basis: Float[Array, "D D"]
+
+    reports: ClassVar[Reports] = {
+        "parameters": None,
+        "mean": reported(Units.coefficients, "mean"),
+        "covariance": reported(Units.covariance, "covariance"),
+        "scale_factor": lambda q, units: linalg.lower_root(units.slopes(q.scale_factor.T).T),
+    }
 
     @property
     def mean(self) -> Array:
@@ -50,7 +62,7 @@ class LogisticPosterior(Pytree):
         return gaussian.precision(self.scale_factor)
 
 
-class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Array], Bernoulli]):
+class LogisticRegression(Regression[Array, Bernoulli], GradientModel[Any, Array, Any, Bernoulli]):
     """P(y = 1) = sigmoid(x·β), with β ~ N(0, I/λ) and a full-covariance Gaussian posterior.
 
     An optimiser follows a Monte Carlo estimate of the ELBO's gradient: the pathwise one (Titsias
@@ -59,7 +71,8 @@ class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Ar
 
     Args:
         gradient: The estimator: "pathwise", or "score" (with a leave-one-out baseline).
-        prior_precision: λ, a scalar or `[D]`.
+        prior_precision: λ, a scalar or `[D]`. The default gives each standard coefficient a
+            standard deviation of 2.5. A plain number is in the units of your data.
         num_draws: Draws of β per step.
         optimizer: An optax optimiser. The default is Adam with a decaying rate.
 
@@ -72,24 +85,33 @@ class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Ar
     noisy: ClassVar[bool] = True
 
     gradient: str = static(default="pathwise")
-    prior_precision: Any = 1.0
+    prior_precision: Any = Standard(0.16)
     num_draws: int = static(default=32)
     optimizer: optax.GradientTransformation | None = static(default=None)
+
+    prior_units: ClassVar[Conversions] = {"prior_precision": Units.standard_precision}
+    draw_units: ClassVar[Conversions] = {"coefficients": Units.coefficients}
 
     def __post_init__(self) -> None:
         checks.choice("gradient", self.gradient, ("pathwise", "score"))
         checks.optimizer(self.optimizer)
         self._set(
-            prior_precision=checks.given("prior_precision", self.prior_precision),
+            prior_precision=checks.prior(checks.given, "prior_precision", self.prior_precision),
             num_draws=checks.count("num_draws", self.num_draws, 1 + (self.gradient == "score")),
         )
 
-    def check(self, data: Data, posterior: LogisticPosterior | None = None) -> None:
+    def _check(self, data: Data, posterior: LogisticPosterior | None) -> None:
         checks.plain_regression(self, data, posterior, LogisticPosterior, lambda q: q.origin)
         checks.shape("prior_precision", self.prior_precision, (), data.x.shape[1:])
         readable = not is_traced(data.y) and getattr(data.y, "is_fully_addressable", True)
         if readable and not np.isin(np.asarray(data.y), (0, 1)).all():
             raise ValueError("y must hold only 0 and 1 for LogisticRegression.")
+
+    def units_from(self, survey: Survey) -> Units:
+        return Units(survey.experts.x)
+
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        return y - 0.5
 
     def row_cost(self, data: Data) -> int:
         return 2 * (self.num_draws + data.x.shape[1]) + 64
@@ -97,7 +119,7 @@ class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Ar
     def make_optimizer(self, num_steps: int | None) -> optax.GradientTransformation:
         return self.optimizer or optax.adam(decaying_rate(0.1, num_steps), b2=0.99)
 
-    def start(self, sample: Block, key: Array) -> LogisticPosterior:
+    def _start(self, sample: Block, key: Array) -> LogisticPosterior:
         x, total = sample.x, sample.weights.sum()
         prior = gaussian.as_matrix(self.prior_precision, x.width)
         # The sample knows no more than its own rows, however many it stands for.
@@ -121,7 +143,7 @@ class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Ar
         parameters = {"shift": jnp.zeros_like(origin), "factor": shrink}
         return LogisticPosterior(parameters, origin, gaussian.factorize(spread))
 
-    def update(
+    def _update(
         self,
         posterior: LogisticPosterior,
         statistics: Float[Array, ""],
@@ -130,47 +152,43 @@ class LogisticRegression(GradientModel[LogisticPosterior, Array, tuple[Array, Ar
         constants = jax.lax.stop_gradient((posterior.origin, posterior.basis))
         return LogisticPosterior(posterior.parameters, *constants)
 
-    def prepare(self, posterior: LogisticPosterior) -> tuple[Array, Array]:
+    def _prepare(self, posterior: LogisticPosterior) -> tuple[Array, Array]:
         return posterior.mean, posterior.scale_factor
 
-    def statistics(self, prepared: tuple[Array, Array], block: Block) -> Array:
+    def _statistics(self, prepared: tuple[Array, Array], block: Block) -> Array:
         mean, deviation = _logit_moments(prepared, block.x.values)
         expected = block.y * mean - logistic_normal.expected_softplus(mean, deviation)
         # Under jit a label that is not 0 or 1 cannot raise, so it shows in the status.
         valid = (block.weights == 0) | ((block.y >= 0) & (block.y <= 1))
         return (block.weights * jnp.where(valid, expected, jnp.nan)).sum()
 
-    def objective(
+    def _objective(
         self, posterior: LogisticPosterior, statistics: Float[Array, ""]
     ) -> Float[Array, ""]:
-        factor = posterior.scale_factor
-        precision = jnp.broadcast_to(self.prior_precision, posterior.origin.shape)
-        squares = precision * (posterior.mean**2 + (factor**2).sum(1))
-        return statistics - 0.5 * (
-            (squares - 1 - jnp.log(precision)).sum() - gaussian.log_det(factor)
+        mean, width = posterior.mean, len(posterior.origin)
+        second = posterior.covariance + mean[:, None] * mean[None]
+        squares = (gaussian.as_matrix(self.prior_precision, width) * second).sum()
+        log_det = gaussian.log_det_of(self.prior_precision, width)
+        return (
+            statistics - (squares - width - log_det - gaussian.log_det(posterior.scale_factor)) / 2
         )
 
     def gradient_at(
-        self, posterior: LogisticPosterior, total: Total, key: Array
+        self, posterior: Any, total: Total, key: Array
     ) -> tuple[Totals, dict[str, Array]]:
-        white, draws = _draws(self, posterior, key)
+        white, draws = _draws(self, split(posterior)[0], key)
         totals, likelihood = total(_sums_at_draws, (self.prepare(posterior), draws))
         return totals, _estimate(self, posterior, white, draws, likelihood)
 
-    def predicts_by_row(self) -> bool:
-        return True
-
-    def predict(
-        self, posterior: LogisticPosterior, x: Any, gate_x: Float[Array, "N G"] | None
-    ) -> Bernoulli:
+    def _predict(self, posterior: LogisticPosterior, x: Design) -> Bernoulli:
         def predict_rows(x: Array) -> Array:
-            mean, deviation = _logit_moments(self.prepare(posterior), x.T)
+            mean, deviation = _logit_moments(self._prepare(posterior), x.T)
             log_odds = [logistic_normal.log_expected_sigmoid(m, deviation) for m in (mean, -mean)]
             return log_odds[0] - log_odds[1]
 
-        return Bernoulli(map_rows(predict_rows, x, 256 + x.shape[1]))
+        return Bernoulli(map_rows(predict_rows, x.values.T, 256 + x.width))
 
-    def draw(self, posterior: LogisticPosterior, key: Array) -> dict[str, Array]:
+    def _draw(self, posterior: LogisticPosterior, key: Array) -> dict[str, Array]:
         white = jax.random.normal(key, posterior.origin.shape, posterior.origin.dtype)
         return {"coefficients": posterior.mean + einsum("de,e->d", posterior.scale_factor, white)}
 
@@ -195,34 +213,37 @@ def _draws(
 
 
 def _sums_at_draws(
-    model: LogisticRegression, argument: tuple[tuple[Array, Array], Array], block: Block
+    model: LogisticRegression, argument: tuple[Any, Array], block: Block
 ) -> tuple[Totals, Array]:
     """The usual sums, and each draw's log-likelihood (score) or its gradient (pathwise)."""
     prepared, draws = argument
+    prepared, units = split(prepared)
+    block = model.standard_block(units, block)
     logits, y, weights = block.x.linear(draws), block.y[None], block.weights[None]
     if model.gradient == "score":
         likelihood = (weights * (y * logits - jax.nn.softplus(logits))).sum(1)
     else:
         likelihood = block.x.moment(weights * (y - jax.nn.sigmoid(logits)))
-    return Totals(weights.sum(), model.statistics(prepared, block)), likelihood
+    return Totals(weights.sum(), model._statistics(prepared, block)), likelihood
 
 
 @jit()
 def _estimate(
     model: LogisticRegression,
-    posterior: LogisticPosterior,
+    scaled: Any,
     white: Float[Array, "S D"],
     draws: Float[Array, "S D"],
     likelihood: Array,
 ) -> dict[str, Array]:
-    precision = jnp.broadcast_to(model.prior_precision, posterior.origin.shape)[None]
+    model, posterior, _ = model.opened(scaled)
+    pull = einsum("sd,de->se", draws, gaussian.as_matrix(model.prior_precision, draws.shape[1]))
 
     def pathwise(q: LogisticPosterior) -> Array:
-        slopes = likelihood - precision * draws
+        slopes = likelihood - pull
         return (slopes * _place(q, white)).sum(1).mean() + gaussian.log_det(q.scale_factor) / 2
 
     def score(q: LogisticPosterior) -> Array:
-        reward = likelihood + 0.5 * (white**2 - precision * draws**2).sum(1)
+        reward = likelihood + 0.5 * (white**2 - pull * draws).sum(1)
         # A leave-one-out baseline is the mean's, times S/(S − 1).
         advantage = (reward - reward.mean()) / (model.num_draws - 1)
         standard = einsum("de,se->sd", gaussian.root(q.scale_factor), draws - q.mean[None])

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from vbdr._base.numerics import softmax_and_lse
 
-_ALIKE = 1 / 32  # nats per row
+_ALIKE = 1 / 16  # nats per row; the two halves of a round cluster lose 0.4 at an allowance of 8
 
 
 def merge_targets(

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
+from vbdr import readings
 from vbdr._base import checks
 from vbdr._base.numerics import softmax_and_lse
 from vbdr._base.pytree import Pytree, float_type, static
@@ -18,6 +19,7 @@ from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, condensed, design_widths, packs
 from vbdr.data import UPPER, Data
 from vbdr.engine.model import Model, Search
+from vbdr.engine.standardising import Standardising
 from vbdr.engine.state import Predictive
 from vbdr.experts.base import Experts
 from vbdr.experts.normal_gamma import NormalGammaExperts
@@ -28,6 +30,8 @@ from vbdr.models.merging import merge_targets
 from vbdr.models.starts.search import PilotSearch
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.schema import Remembering
+from vbdr.units.scaled import Scaled
 
 _ROWS_PER_COEFFICIENT = 16  # in the sample that a large fit begins on
 _LEAST_BIRTH = 8.0  # nats
@@ -37,15 +41,26 @@ OfExperts = TypeVar("OfExperts", default=Any)
 Predicted = TypeVar("Predicted", bound=Distribution, default=StudentMixture, covariant=True)
 
 
-class MixturePosterior(Pytree, Generic[OfGate, OfExperts]):
+class MixturePosterior(Remembering, Generic[OfGate, OfExperts]):
     gate: OfGate
     experts: OfExperts
 
 
 class MixtureSums(Pytree, Generic[OfGate, OfExperts]):
-    data_term: Float[Array, ""]
+    data_term: Float[Array, ""]  # without `log_jacobian`
     gate: OfGate
     experts: OfExperts
+    log_jacobian: Float[Array, ""] | None = None
+
+
+def _with_one_basis(both: MixturePosterior) -> MixturePosterior:
+    """Parts that were fitted to one design have equal bases. As one, a block needs it only once."""
+    gate, experts = both.gate, both.experts
+    if not (isinstance(gate, Scaled) and isinstance(experts, Scaled) and gate.units.shares_x):
+        return both
+    if (gate.units.x.mixing is None) != (experts.units.x.mixing is None):
+        return both
+    return both.replace(gate=gate.replace(units=gate.units.replace(x=experts.units.x)))
 
 
 class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]):
@@ -60,7 +75,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def check(self, data: Data, posterior: MixturePosterior | None = None) -> None:
         count, gate, experts = self.parts()
         if posterior is not None:
-            checks.instance("posterior", posterior, MixturePosterior)
+            checks.posterior_of(self, posterior, MixturePosterior)
             held = jax.tree.leaves(posterior.experts)[0].shape[0]
             if held != count:
                 raise ValueError(f"posterior has {held} components, but the model has {count}.")
@@ -70,6 +85,20 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def check_y(self, data: Data) -> None:
         for part in self.parts()[1:]:
             part.check_y(data)
+
+    def _check_sample(self, sample: readings.Sample) -> None:
+        count, _, experts = self.parts()
+        readings.check_weights(sample)
+        experts._check_sample(sample, count)
+
+    def _standardises(self) -> bool:
+        return any(isinstance(part, Standardising) for part in self.parts()[1:])
+
+    def required_names(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts()[1:] for name in part.required_names())
+
+    def form(self) -> str:
+        return " and ".join(filter(None, (part.form() for part in self.parts()[1:])))
 
     def check_minibatches(self) -> None:
         for part in self.parts()[1:]:
@@ -81,7 +110,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return *(name for name in gate.extra_names() if name != UPPER), *experts.extra_names()
 
     def event_shape(self, posterior: MixturePosterior) -> tuple[int, ...]:
-        checks.instance("posterior", posterior, MixturePosterior)
+        checks.posterior_of(self, posterior, MixturePosterior)
         return self.parts()[2].event_shape(posterior.experts)
 
     def sample_size(self) -> int:
@@ -125,25 +154,34 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
 
     def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
         _, gate, experts = self.parts()
+        prepared = _with_one_basis(prepared)
         responsibilities, evidence = self._assign(prepared, block)
         if block.responsibilities is not None:
             responsibilities = block.responsibilities
         counts = responsibilities * block.weights[None]
         normaliser, gate_sums = gate.statistics(prepared.gate, block, counts)
+        sums, jacobian = experts.statistics(prepared.experts, block, counts), None
+        if (each := experts._log_jacobian(prepared.experts, block)) is not None:
+            evidence, jacobian = evidence - each, (block.weights * each).sum()
         data_term = (block.weights * (evidence - normaliser)).sum()
-        return MixtureSums(
-            data_term, gate_sums, experts.statistics(prepared.experts, block, counts)
-        )
+        return MixtureSums(data_term, gate_sums, sums, jacobian)
 
-    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:
+    def _objective_parts(
+        self, posterior: MixturePosterior, statistics: MixtureSums
+    ) -> tuple[Array, Array | None]:
         _, gate, experts = self.parts()
         divergence = gate.divergence(posterior.gate) + experts.divergence(posterior.experts)
-        return statistics.data_term - divergence
+        return statistics.data_term - divergence, statistics.log_jacobian
+
+    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:
+        standard, jacobian = Mixture._objective_parts(self, posterior, statistics)
+        return standard if jacobian is None else standard + jacobian
 
     def update(
         self, posterior: MixturePosterior, statistics: MixtureSums, step_size: Float[Array, ""]
     ) -> MixturePosterior:
         _, gate, experts = self.parts()
+        posterior = _with_one_basis(posterior)
         return MixturePosterior(
             gate.update(posterior.gate, statistics.gate, step_size),
             experts.update(posterior.experts, statistics.experts, step_size),
@@ -227,19 +265,27 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def predicts_by_row(self) -> bool:
         return True
 
+    def _takes_remainders(self) -> bool:
+        return True
+
     def predict(
         self,
         posterior: MixturePosterior,
         x: Float[Array, "N D"] | None,
         gate_x: Float[Array, "N G"] | None,
+        remainders: dict[str, Array] | None = None,
         **extras: Array,
     ) -> Predictive:
         count, gate, experts = self.parts()
         prepared = self.prepare(posterior)
 
-        def predict_rows(rows: tuple[Array, Array | None, dict[str, Array]]) -> Predictive:
-            design = Design(rows[0].T)
-            gate_design = design if rows[1] is None else Design(rows[1].T)
+        def predict_rows(
+            rows: tuple[Array, Array | None, dict[str, Array], dict[str, Array]],
+        ) -> Predictive:
+            design = Design.of_rows(rows[0], rows[3].get("x"))
+            gate_design = (
+                design if rows[1] is None else Design.of_rows(rows[1], rows[3].get("gate_x"))
+            )
             given = {name: jnp.moveaxis(array, 0, -1) for name, array in rows[2].items()}
             read_by = lambda part: {n: a for n, a in given.items() if n in part.extra_names()}
             log_weights = gate.log_weights(prepared.gate, gate_design, **read_by(gate))
@@ -247,7 +293,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
 
         arrays = jax.tree.leaves((x, gate_x, extras))
         ones = jnp.ones((len(arrays[0]) if arrays else 1, 1), float_type(posterior))
-        rows = ones if x is None else x, gate_x, extras
+        rows = ones if x is None else x, gate_x, extras, remainders or {}
         cost = 24 * count + rows[0].shape[1] ** 2
         leaves = map_rows(lambda rows: row_leaves(predict_rows(rows)), rows, cost)
         # A one-row prediction supplies the fields that rows share.
@@ -294,7 +340,10 @@ class MixtureOfExperts(Mixture[Predicted]):
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         if self.num_experts == 1:
             return None
-        sample = dataclasses.replace(sample, y=self.experts.working_response(sample))
+        y, survey = self.experts.working_response(sample), sample.survey
+        if survey is not None:
+            sample = survey.gate.block(survey.experts.replace(y=None).block(sample))
+        sample = dataclasses.replace(sample, y=y)
         return PilotSearch.of(sample, self.num_experts, self.gate.follows_x, key, restart)
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
+from vbdr._base.numerics import diagonal, diagonal_matrix, epsilon
 from vbdr._base.pytree import static
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.state import Predictive
 from vbdr.experts.base import Experts
+from vbdr.experts.floors import pulled_in
 from vbdr.experts.normal_wishart import (
     NormalWishartExperts,
     NormalWishartPosterior,
@@ -24,10 +25,11 @@ from vbdr.experts.normal_wishart import (
 from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
-from vbdr.models.mixture import Mixture, MixturePosterior, MixtureSums
+from vbdr.models.mixture import Mixture, MixturePosterior
 from vbdr.models.starts.clustering import cluster, standardized, whitened
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.units.maps import Survey, Units
 
 
 class _PlainMixture(Mixture[Predictive]):
@@ -64,17 +66,28 @@ class BroadComponents(NormalWishartExperts):
     """Components whose covariance has that of the data as its prior mean.
 
     A learned prior shrinks with the components, which then keep splitting instead of emptying.
+    This one is too broad for a component to collapse onto tied values.
     """
 
-    def _first_scatter(self, residual: Array, floor: Array) -> Array:
-        return self.scatter_of(einsum("pn,qn->pq", residual, residual) / residual.shape[1], floor)
+    resolution: Any = 0.0
 
-    def scatter_of(self, covariance: Float[Array, "P P"], floor: Array) -> Float[Array, "P P"]:
-        variance = diagonal(covariance)
-        return 2 * (covariance + diagonal_matrix(floor + 64 * epsilon(variance) * variance))
+    def units_from(self, survey: Survey) -> Units:
+        return survey.experts
+
+    def _mean_precision(self, sample: Block) -> None:
+        """A prior on the components' shared mean would depend on the coordinates."""
+
+    def _prior(self, learned: NormalWishartPrior) -> NormalWishartPrior:
+        scatter = jax.lax.stop_gradient(learned.scatter)
+        if self._units is not None and (covariance := self._units.y_covariance) is not None:
+            lift = 64 * epsilon(scatter) * diagonal(covariance)
+            scatter = 2 * (
+                covariance + diagonal_matrix(jax.lax.stop_gradient(learned.noise_floor) + lift)
+            )
+        return super()._prior(learned.replace(scatter=scatter))
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
-        return super()._learn_prior(q).replace(scatter=q.prior.scatter)
+        return self._prior(super()._learn_prior(q).replace(scatter=q.prior.scatter))
 
 
 class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
@@ -104,28 +117,7 @@ class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
         checks.instance("experts", self.experts, NormalWishartExperts)
 
     def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
-        return whitened(sample.y)
-
-    def _with_broad_prior(
-        self, posterior: MixturePosterior, statistics: MixtureSums
-    ) -> MixturePosterior:
-        """The sums give the data's covariance exactly, so gradients through a fit follow it too."""
-        if not isinstance(self.experts, BroadComponents):
-            return posterior
-        q, sums = posterior.experts, statistics.experts
-        total = sums.count.sum()
-        centre = (sums.count[:, None] * q.mean[:, 0] + sums.cross[:, 0]).sum(0) / total
-        covariance = sums.moved(centre[None, None] - q.mean).square.sum(0) / total
-        prior = q.prior.replace(scatter=self.experts.scatter_of(covariance, q.prior.noise_floor))
-        return posterior.replace(experts=q.replace(prior=prior))
-
-    def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:
-        return super().objective(self._with_broad_prior(posterior, statistics), statistics)
-
-    def update(
-        self, posterior: MixturePosterior, statistics: MixtureSums, step_size: Float[Array, ""]
-    ) -> MixturePosterior:
-        return super().update(self._with_broad_prior(posterior, statistics), statistics, step_size)
+        return whitened(self.experts.working_response(sample))
 
 
 class ScaleMixture(_PlainMixture[StudentMixture]):
@@ -151,4 +143,4 @@ class ScaleMixture(_PlainMixture[StudentMixture]):
 
     def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
         size = jnp.abs(sample.y)
-        return standardized(jnp.log(size + 0.1 * size.mean() + 1e-30)[None])
+        return standardized(jnp.log(size / (pulled_in(size).mean() + 1e-30) + 0.1)[None])

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbdr._base import checks, linalg
+from vbdr._base import checks, frames, linalg
 from vbdr._base.numerics import einsum, epsilon, identity, nonnegative, softmax_and_lse
 from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree, static
@@ -16,15 +16,16 @@ from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import Data, design_rows
 from vbdr.engine.model import Model
-from vbdr.experts.residuals import noise_floor
+from vbdr.experts.floors import noise_floor, rounding_variance
 from vbdr.families import gaussian
 from vbdr.models.starts.clustering import cluster
 from vbdr.predictive.factor_mixture import FactorMixture, explain, factor_precision
+from vbdr.schema import Remembering
 
 _EMPTY = 1e-6  # a component with less weight than this keeps its parameters
 
 
-class PPCAPosterior(Pytree):
+class PPCAPosterior(Remembering):
     """Point estimates: `weights` `[K]`, `means` `[K, P]`, `loadings` `[K, P, L]` and σ² `[K]`."""
 
     weights: Float[Array, " K"]
@@ -130,7 +131,7 @@ class PPCAMixture(
         checks.choice("m_step", self.m_step, ("eigen", "latent"))
 
     def event_shape(self, posterior: PPCAPosterior) -> tuple[int, ...]:
-        checks.instance("posterior", posterior, PPCAPosterior)
+        checks.posterior_of(self, posterior, PPCAPosterior)
         return posterior.means.shape[-1:]
 
     def check(self, data: Data, posterior: PPCAPosterior | None = None) -> None:
@@ -221,6 +222,7 @@ class PPCAMixture(
         # Maximum likelihood lets a component with few rows shrink without limit.
         floor = jax.lax.stop_gradient(posterior.noise_floor)
         least = floor + 100 * epsilon(best) * (best[:, :, :-1] ** 2).sum((1, 2)) / best.shape[1]
+        least += rounding_variance((best[:, :, -1] ** 2).mean(1)) / 256  # y is subtracted directly
         alive = sums.count > 1e3 * _EMPTY
         best = jnp.where(alive[:, None, None], best, current)
         variance = jnp.where(alive, jnp.maximum(variance, least), posterior.noise_variance)
@@ -252,7 +254,9 @@ class PPCAMixture(
         return _project(posterior.mixture(), self._rows(posterior, y))[1]
 
     def _rows(self, posterior: PPCAPosterior, y: ArrayLike) -> Array:
-        y = design_rows("y", y)
+        fitted = dict(posterior.schema.columns if posterior.schema else ()).get("y")
+        order = frames.positions("y", frames.names_of(y), fitted)
+        y = design_rows("y", y if order is None else frames.as_array(y)[:, order])
         checks.columns("y", y.shape[1], self.event_shape(posterior)[0])
         return y
 

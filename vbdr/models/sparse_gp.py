@@ -8,11 +8,12 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
+from vbdr import readings
 from vbdr._base import checks, linalg
 from vbdr._base.numerics import LOG_2PI, diagonal, einsum, epsilon, identity, nonnegative
-from vbdr._base.pytree import Pytree, static
+from vbdr._base.pytree import static
 from vbdr._base.rowwise import map_rows
-from vbdr.block import Block
+from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.engine.model import GradientModel, Total, decaying_rate
 from vbdr.engine.rows.sweep import block_totals
@@ -21,15 +22,18 @@ from vbdr.families import gaussian
 from vbdr.models import kernels
 from vbdr.models.starts.clustering import cluster
 from vbdr.predictive.mixture import StudentMixture
+from vbdr.schema import Remembering
+from vbdr.units.scaler import Bulk, Scaler
 
 _LEAST_JITTER = 2.0**-39  # float64's epsilon to the power of 3/4
 
 
-class GPPosterior(Pytree):
+class GPPosterior(Remembering):
     """`inducing_points` `[M, D]`, `lengthscale` `[D]`, `signal_variance` and `noise_variance`.
 
-    The optimiser sees `parameters`, which are in units of the data's spread. `mean` and
-    `precision_factor` describe the whitened function values at the pseudo-inputs.
+    `level` is the prior mean. The optimiser sees `parameters`, which are about the data's centre,
+    in units of its spread. `mean` and `precision_factor` describe the whitened function values at
+    the pseudo-inputs.
     """
 
     parameters: dict[str, Array]
@@ -48,7 +52,19 @@ class GPPosterior(Pytree):
 
     @property
     def inducing_points(self) -> Array:
+        return self._unit("x_origin")[..., None, :] + self._points
+
+    @property
+    def _points(self) -> Array:
         return self.parameters["inducing_points"] * self._unit("x")[..., None, :]
+
+    @property
+    def level(self) -> Array:
+        return self._unit("y_origin") + self._rise
+
+    @property
+    def _rise(self) -> Array:
+        return self.parameters.get("level", 0) * jnp.sqrt(self._unit("y"))
 
     @property
     def lengthscale(self) -> Array:
@@ -68,14 +84,15 @@ class GPPosterior(Pytree):
 class SparseGP(
     GradientModel[GPPosterior, dict[str, Array], tuple[GPPosterior, Array], StudentMixture]
 ):
-    """A zero-mean Gaussian process summarised by M pseudo-inputs, in O(N M²) time.
+    """A Gaussian process summarised by M pseudo-inputs, in O(N M²) time.
 
-    The model is FITC (Snelson and Ghahramani, 2006): y ~ N(0, Q + diag(K − Q) + σ² I). K is the
+    The model is FITC (Snelson and Ghahramani, 2006): y ~ N(c, Q + diag(K − Q) + σ² I). K is the
     kernel between the rows, and Q = K_NM K_MM⁻¹ K_MN is the part that the pseudo-inputs explain.
 
     `elbo` is the log of that density, which an optax optimiser maximises in the pseudo-inputs, the
     kernel's parameters and the noise. The last four arguments are starting values, taken from the
-    data if left out; `optimizer=optax.set_to_zero()` holds them.
+    data if left out; `optimizer=optax.set_to_zero()` holds them. The constant c is learned too,
+    unless you give a `signal_variance`, which is then the amplitude about c = 0.
 
     Args:
         num_inducing: M.
@@ -124,6 +141,12 @@ class SparseGP(
         checks.shape("signal_variance", self.signal_variance, ())
         checks.shape("noise_variance", self.noise_variance, ())
 
+    def form(self) -> str:
+        return "a kernel of your own" if callable(self.kernel) else f"the {self.kernel} kernel"
+
+    def _check_sample(self, sample: readings.Sample) -> None:
+        readings.check_weights(sample)
+
     def sample_size(self) -> int:
         return max(1024, 8 * self.num_inducing)
 
@@ -137,9 +160,15 @@ class SparseGP(
         return self.optimizer or optax.adam(decaying_rate(0.05, num_steps), b2=0.99)
 
     def start(self, sample: Block, key: Array) -> GPPosterior:
-        x, count = sample.x.values, self.num_inducing
-        x_unit = jnp.where(x.max(1) > x.min(1), x.std(1), jnp.abs(x[:, 0]) + 1)
-        y_unit = jnp.where((sample.y != 0).any(), (sample.y**2).mean(), 1)
+        count, levelled = self.num_inducing, self.signal_variance is None
+        # Only a kernel of the distance between two points is the same about any origin.
+        x_origin = Bulk.of(sample.x.values.T).low * (not callable(self.kernel))
+        y_origin = Bulk.of(sample.y).low * levelled
+        x, y = _near(sample.x, x_origin), _near_y(sample, y_origin)
+        x_unit, level = Scaler.of(x.T).scale, y.mean() * levelled
+        y_unit = jnp.where(
+            (y != level).any(), ((y - level) ** 2).mean(), jnp.where(y_origin == 0, 1, y_origin**2)
+        )
         scaled = x / x_unit[:, None]
         if self.inducing_points is None:
             centre = scaled.mean(1, keepdims=True)
@@ -148,7 +177,7 @@ class SparseGP(
             sizes = jnp.maximum(members.sum(1), 1)[:, None]
             points = centre.T + einsum("mn,dn->md", members, scaled - centre) / sizes
         else:
-            points = self.inducing_points / x_unit[None]
+            points = (self.inducing_points - x_origin[None]) / x_unit[None]
 
         def log_start(given: Array | None, unit: Array, default: float) -> Array:
             return jnp.log(jnp.full_like(unit, default) if given is None else given / unit)
@@ -160,6 +189,8 @@ class SparseGP(
             "log_noise": log_start(self.noise_variance, y_unit, 0.1),
         }
         units = {"x": x_unit, "y": y_unit, "epsilon": jnp.full_like(y_unit, epsilon(x))}
+        units |= {"x_origin": x_origin, "y_origin": y_origin}
+        parameters |= {"level": level / jnp.sqrt(y_unit)} if levelled else {}
         return GPPosterior(
             parameters, units, jnp.zeros(count, x.dtype), jnp.eye(count, dtype=x.dtype)
         )
@@ -169,7 +200,7 @@ class SparseGP(
         return jax.vmap(jax.vmap(kernel, (None, 1)), (1, None))(a, b)
 
     def prepare(self, posterior: GPPosterior) -> tuple[GPPosterior, Array]:
-        points = posterior.inducing_points.T / posterior.lengthscale[:, None]
+        points = posterior._points.T / posterior.lengthscale[:, None]
         gram = self._correlation(points, points)
         # Jitter lets pseudo-inputs coincide.
         jitter = (20 + 4 * len(gram)) * jnp.maximum(posterior._epsilon, _LEAST_JITTER)
@@ -177,21 +208,23 @@ class SparseGP(
         return posterior, gaussian.root(linalg.cholesky(gram))
 
     def _features(
-        self, prepared: tuple[GPPosterior, Array], x: Float[Array, "D N"]
+        self, prepared: tuple[GPPosterior, Array], design: Design
     ) -> tuple[Float[Array, "M N"], Float[Array, " N"]]:
         """Whitened kernel features `[M, rows]`, and the signal variance that they miss."""
         q, whitener = prepared
-        points, x = q.inducing_points.T / q.lengthscale[:, None], x / q.lengthscale[:, None]
+        x = _near(design, q._unit("x_origin"))
+        points, x = q._points.T / q.lengthscale[:, None], x / q.lengthscale[:, None]
         features = einsum("lm,mn->ln", whitener, self._correlation(points, x))
         own = jax.vmap(lambda a: self._correlation(a[:, None], a[:, None])[0, 0], 1)(x)
         missed = nonnegative(own - (features**2).sum(0))
         return features * jnp.sqrt(q.signal_variance), missed * q.signal_variance
 
     def statistics(self, prepared: tuple[GPPosterior, Array], block: Block) -> dict[str, Array]:
-        features, missed = self._features(prepared, block.x.values)
+        features, missed = self._features(prepared, block.x)
         variance = missed + prepared[0].noise_variance
         # Residuals about the last mean avoid cancellation, and the objective does not depend on it.
-        residual = block.y - einsum("m,mn->n", jax.lax.stop_gradient(prepared[0].mean), features)
+        y = _near_y(block, prepared[0]._unit("y_origin")) - prepared[0]._rise
+        residual = y - einsum("m,mn->n", jax.lax.stop_gradient(prepared[0].mean), features)
         weighted = features * (block.weights / variance)[None]
         return {
             "gram": einsum("ln,mn->lm", weighted, features),
@@ -233,16 +266,33 @@ class SparseGP(
     def predicts_by_row(self) -> bool:
         return True
 
+    def _takes_remainders(self) -> bool:
+        return True
+
     def predict(
-        self, posterior: GPPosterior, x: Any, gate_x: Float[Array, "N G"] | None
+        self,
+        posterior: GPPosterior,
+        x: Any,
+        gate_x: Float[Array, "N G"] | None,
+        remainders: dict[str, Array] | None = None,
     ) -> StudentMixture:
         prepared, root = self.prepare(posterior), gaussian.root(posterior.precision_factor)
 
-        def predict_rows(x: Array) -> StudentMixture:
-            features, missed = self._features(prepared, x.T)
-            loc = einsum("m,mn->n", posterior.mean, features)[None]
+        def predict_rows(rows: tuple[Array, Array | None]) -> StudentMixture:
+            features, missed = self._features(prepared, Design.of_rows(*rows))
+            loc = posterior.level + einsum("m,mn->n", posterior.mean, features)[None]
             spread = missed + (einsum("lm,mn->ln", root, features) ** 2).sum(0)
             noise, df = posterior.noise_variance, jnp.full_like(loc, jnp.inf)
             return StudentMixture.from_experts(jnp.zeros_like(loc), loc, noise, spread[None], df)
 
-        return map_rows(predict_rows, x, self.num_inducing * (4 + x.shape[1]))
+        return map_rows(
+            predict_rows, (x, (remainders or {}).get("x")), self.num_inducing * (4 + x.shape[1])
+        )
+
+
+def _near(x: Design, origin: Float[Array, " D"]) -> Float[Array, "D N"]:
+    return x.given - origin[:, None] + (0 if x.remainder is None else x.remainder)
+
+
+def _near_y(block: Block, origin: Float[Array, ""]) -> Float[Array, " N"]:
+    return block.y - origin + (0 if block.y_remainders[0] is None else block.y_remainders[0])

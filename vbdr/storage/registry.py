@@ -21,7 +21,17 @@ _NUMBER = "name fill has_gaps decimal_mark"
 
 # Module within vbdr -> tag -> (class, fields)
 _MODULES: dict[str, dict[str, tuple[str, str]]] = {
-    "data": {"data": ("Data", "x y gate_x weights extras")},
+    "data": {"data": ("Data", "x y gate_x weights extras through_origin remainders columns")},
+    "schema": {"schema": ("Schema", "columns required form")},
+    "_base.standard": {"prior.standard": ("Standard", "value"), "prior.zero": ("Zero", "value")},
+    "units.scaler": {"units.scaler": ("Scaler", "origin offset scale")},
+    "units.maps": {
+        "units": ("Units", "x y y_covariance of_gate shares_x"),
+        "units.basis": ("Basis", "constant scaler mixing"),
+        "units.mixing": ("Mixing", "matrix inverse log_det"),
+    },
+    "units.scaled": {"units.posterior": ("Scaled", "standard units schema")},
+    "estimator.ensemble.defaults": {"table.mixture": ("TableMixture", "num_experts gate experts")},
     "bounds": {
         "bound.tilted": ("Tilted", ""),
         "bound.jensen": ("Jensen", ""),
@@ -88,7 +98,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "fit.totals": ("Totals", "weight sums"),
     },
     "engine.rules.ascent": {
-        "fit.ascent_memory": ("AscentMemory", "last_update step_size streak gains idle")
+        "fit.ascent_memory": ("AscentMemory", "last_update step_size streak gains idle remainder")
     },
     "engine.rules.stochastic": {
         "fit.noisy_memory": ("NoisyMemory", "trend=progress failures optimizer_state key")
@@ -104,7 +114,6 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "models.neural.calibration": {
         "model.neural.calibration_sums": ("CalibrationSums", "score information")
     },
-    "models.neural.scaling": {"model.neural.scaling": ("Scaling", "centre scale")},
     "models.neural.mixture": {
         "model.neural": (
             "NeuralMixture",
@@ -112,7 +121,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "model.neural.posterior": (
             "NeuralPosterior",
-            "x_scaling y_scaling parameters mixture calibration",
+            "x_scaling y_scaling parameters mixture calibration schema",
         ),
         "model.neural.sums": ("NeuralSums", "mixture calibration"),
     },
@@ -144,7 +153,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "NormalGammaExperts",
             f"prior_mean prior_precision {_NOISE} shared_precision",
         ),
-        "experts.normal_gamma.prior": ("NormalGammaPrior", "mean precision rate noise_floor"),
+        "experts.normal_gamma.prior": (
+            "NormalGammaPrior",
+            "mean precision rate noise_floor mean_precision",
+        ),
         "experts.normal_gamma.posterior": (
             "NormalGammaPosterior",
             "mean precision_factor concentration rate prior",
@@ -198,7 +210,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "experts.mixed.prior": ("MixedEffectsPrior", "coefficients rate noise_floor"),
         "experts.mixed.posterior": (
             "MixedEffectsPosterior",
-            "mean precision_factor concentration rate effects prior",
+            "mean precision_factor concentration rate effects prior random_columns",
         ),
         "experts.mixed.sums": ("MixedEffectsSums", "count square gram cross groups lone"),
     },
@@ -206,7 +218,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "experts.normal_wishart": ("NormalWishartExperts", _WISHART),
         "experts.normal_wishart.prior": (
             "NormalWishartPrior",
-            "mean precision df scatter noise_floor",
+            "mean precision df scatter noise_floor mean_precision",
         ),
         "experts.normal_wishart.posterior": (
             "NormalWishartPosterior",
@@ -228,8 +240,8 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "models.mixture": {
         "model.mixture": ("MixtureOfExperts", "num_experts gate experts"),
-        "model.mixture.posterior": ("MixturePosterior", "gate experts"),
-        "model.mixture.sums": ("MixtureSums", "data_term gate experts"),
+        "model.mixture.posterior": ("MixturePosterior", "gate experts schema"),
+        "model.mixture.sums": ("MixtureSums", "data_term gate experts log_jacobian"),
     },
     "models.plain_mixtures": {
         "model.gaussian_mixture": ("GaussianMixture", "num_components gate experts"),
@@ -256,7 +268,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "model.ppca": ("PPCAMixture", "num_components num_factors m_step"),
         "model.ppca.posterior": (
             "PPCAPosterior",
-            "weights means loadings noise_variance noise_floor",
+            "weights means loadings noise_variance noise_floor schema",
         ),
         "model.ppca.eigen_sums": ("_EigenSums", "count first second"),
         "model.ppca.latent_sums": ("_LatentSums", "count gram cross square"),
@@ -267,7 +279,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "num_inducing kernel optimizer inducing_points lengthscale signal_variance "
             "noise_variance",
         ),
-        "model.sparse_gp.posterior": ("GPPosterior", "parameters units mean precision_factor"),
+        "model.sparse_gp.posterior": (
+            "GPPosterior",
+            "parameters units mean precision_factor schema",
+        ),
     },
     "inference.linear_response": {
         "table.uncertainty": (
@@ -354,7 +369,6 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),
     },
-    "storage.legacy.components": {"legacy.diagonal_components": ("DiagonalComponents", _WISHART)},
     "storage.legacy.tables": {
         "legacy.log_process": ("LogProcess", f"{_PROCESS} low high bend"),
         "legacy.utc_date": ("UtcDate", f"{_NUMBER} cycles orders zone"),

@@ -10,11 +10,11 @@ import numpy as np
 
 from vbdr._base import archive
 from vbdr.storage import registry
-from vbdr.storage.legacy import format_1, format_2
+from vbdr.storage.legacy import format_1, format_2, format_3
 from vbdr.storage.records import Code, Record, map_records, to_object, to_records
 
 _KIND = "vbdr model"
-_MIGRATIONS = (format_1.migrate, format_2.migrate)  # each to the next version
+_MIGRATIONS = (format_1.migrate, format_2.migrate, format_3.migrate)  # each to the next version
 _VERSION = len(_MIGRATIONS) + 1
 
 

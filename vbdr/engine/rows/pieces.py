@@ -55,6 +55,7 @@ class Pieces(abc.ABC):
         """`home` is where the rows came from, if not from the default device."""
         self.home, self._cut = home, cut
         self._samples: dict[tuple[int, float], Table] = {}
+        self._drawn: dict[int, Data] = {}
 
     @abc.abstractmethod
     def batches(self) -> Iterator[Data]:
@@ -96,7 +97,10 @@ class Pieces(abc.ABC):
         return kept[0]
 
     def sample(self, size: int, shift: Values | None = None) -> Data:
-        return sample_of_batches(self.batches(), self.weight, size, self.dtype, shift)
+        draw = lambda: sample_of_batches(self.batches(), self.weight, size, self.dtype, shift)
+        if shift is None and size not in self._drawn:  # since each draw is a pass over the rows
+            self._drawn[size] = draw()
+        return self._drawn[size] if shift is None else draw()
 
     def sampled(self, size: int, most_weight: float = np.inf) -> "Table":
         if (size, most_weight) not in self._samples:
@@ -125,6 +129,10 @@ class Table(Pieces):
     def _held(self) -> list[Rows]:
         return self._cut(self.data)
 
+    @functools.cached_property
+    def _whole(self) -> list[Rows]:
+        return self._cut(self.data, whole=True)
+
     def example(self) -> Data:
         return self.data
 
@@ -139,7 +147,7 @@ class Table(Pieces):
 
     def resident(self) -> "Rows | Table":
         """The rows as one piece, over which a whole loop can be compiled, if they fit in one."""
-        return next(iter(self._cut(self.data, whole=True)), self)
+        return next(iter(self._whole), self)
 
 
 @jit(1)

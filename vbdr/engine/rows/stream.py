@@ -8,23 +8,28 @@ import numpy as np
 from jax import Array
 
 from vbdr._base.numerics import Values
+from vbdr._base.pytree import assemble
 from vbdr.data import Data, in_memory, layout, left_on_host
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import bucket, pad_on_host
 from vbdr.engine.rows.pieces import Cut, Pieces
 from vbdr.engine.rows.source import join, take, with_weights
+from vbdr.schema import Schema, matched
 
 _MAPPED_BATCH_BYTES = 2**24
 _END = object()
 
 
 class Stream(Pieces):
-    """It holds one batch at a time. `as_rows` puts a minibatch on its device."""
+    """It holds one batch at a time. `as_rows` puts a minibatch on its device.
+
+    `check` gives a batch as the model is to see it. `first` is a row as it came.
+    """
 
     def __init__(
         self,
         source: Data | Iterable[Data],
-        check: Callable[[Data], None],
+        check: Callable[[Data], Data],
         as_rows: Callable[[Data], Rows],
         cut: Cut,
     ) -> None:
@@ -43,8 +48,11 @@ class Stream(Pieces):
         self._source = jax.tree.map(on_host, source) if isinstance(source, Data) else source
         self._check, self._as_rows = check, as_rows
         self.num_rows, self.weight, layouts = 0, 0.0, set()
+        self.first: Any = None
+        self._blurred: set[str] = set()  # the arrays that have remainders in any batch
         for batch in map(_weighted_on_host, self._read()):
-            layouts.add(layout(batch))
+            self._blurred |= set(batch.remainders)
+            layouts.add(layout(assemble(Data, vars(batch) | {"remainders": {}})))
             self.num_rows += batch.num_rows
             self.weight += batch.weights.sum(dtype=float)
             self.dtype, self._example = batch.y.dtype, take(batch, np.arange(1))
@@ -67,8 +75,20 @@ class Stream(Pieces):
                     found = type(batch).__name__
                     raise TypeError(f"data must be a Data or yield Data, got {found}.")
                 batch = in_memory(batch)
-            self._check(batch)
-            yield batch
+            if self.first is None:
+                self.first = jax.tree.map(lambda array: np.array(array[:1]), jax.device_get(batch))
+            yield self._completed(self._check(self._in_first_order(batch)))
+
+    def _in_first_order(self, batch: Data) -> Data:
+        columns = matched(batch, Schema(self.first.columns))
+        return assemble(Data, vars(columns) | {"columns": self.first.columns})
+
+    def _completed(self, batch: Data) -> Data:
+        """With all the remainders that any batch has."""
+        arrays = vars(batch) | batch.extras
+        lacking = (n for n in self._blurred - set(batch.remainders) if arrays.get(n) is not None)
+        zeros = {name: np.zeros(arrays[name].shape, arrays[name].dtype) for name in lacking}
+        return assemble(Data, vars(batch) | {"remainders": batch.remainders | zeros})
 
     def _slices(self) -> Iterator[Data]:
         whole: Any = self._source
@@ -92,7 +112,7 @@ class Stream(Pieces):
             )
 
     def example(self) -> Data:
-        return self._example
+        return self._completed(self._example)
 
     def batches(self) -> Iterator[Data]:
         return map(_weighted_on_host, self._pass())
@@ -105,9 +125,8 @@ class Stream(Pieces):
             generator = np.random.default_rng(
                 [*jax.device_get(key), int(jax.device_get(clock)) + 1]
             )
-            batch = pad_on_host(
-                self._load(np.sort(generator.integers(self.num_rows, size=size))), size
-            )
+            batch = self._load(np.sort(generator.integers(self.num_rows, size=size)))
+            batch = pad_on_host(self._completed(self._check(batch)), size)
         else:
             self._queue = self._queue or self._cycle(size)
             batch = next(self._queue)

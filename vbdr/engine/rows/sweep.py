@@ -97,7 +97,7 @@ def block_totals(
 
 
 def _stack_totals(model: Model, prepared: object, block: Block) -> Totals:
-    return jax.vmap(lambda own: block_totals(model, own, block))(prepared)
+    return each_restart(lambda own: block_totals(model, own, block), True)(prepared)
 
 
 @jit(1, work=size_of)

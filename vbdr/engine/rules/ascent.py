@@ -30,6 +30,7 @@ class AscentMemory(Pytree, Generic[Posterior]):
     streak: Float[Array, " *batch"]  # accepted steps in a row
     gains: Float[Array, "*batch recent"]  # the ELBO's, per unit of weight and of step size
     idle: Int[Array, " *batch"]  # steps since the ELBO last rose
+    remainder: Float[Array, " *batch"]  # what the state's ELBO lost to rounding
 
 
 class Proposal(Pytree, Generic[Posterior]):
@@ -48,7 +49,12 @@ class Ascent(Rule):
     ) -> AscentMemory[Posterior]:
         gains = jnp.full(_QUIET_STEPS, jnp.inf, like.dtype)
         return AscentMemory(
-            posterior, jnp.ones_like(like), jnp.zeros_like(like), gains, jnp.int32(0)
+            posterior,
+            jnp.ones_like(like),
+            jnp.zeros_like(like),
+            gains,
+            jnp.int32(0),
+            jnp.zeros_like(like),
         )
 
     def step(self, model: Model, source: Source, state: State) -> State:
@@ -68,13 +74,13 @@ class Ascent(Rule):
     def settle(self, model: Model, state: State, proposal: Proposal, totals: Totals) -> State:
         """The other half: keep the proposal or drop it, by the sums that its sweep gave."""
         memory, blank = state.memory, _is_blank(state)
-        elbo = model.objective(proposal.posterior, totals.sums)
+        standard, jacobian = model._objective_parts(proposal.posterior, totals.sums)
+        elbo, change, remainder = standard, standard - state.elbo, memory.remainder
+        if jacobian is not None:  # it is left out, or y's units would decide when a fit stops
+            elbo, change = standard + jacobian, standard - (state.elbo - jacobian) - remainder
+            remainder = jax.lax.stop_gradient(standard - (elbo - jacobian))
         change, weight, size = jax.lax.stop_gradient(
-            (
-                jnp.where(jnp.isfinite(elbo), elbo - state.elbo, jnp.nan),
-                totals.weight,
-                jnp.abs(elbo),
-            )
+            (jnp.where(jnp.isfinite(elbo), change, jnp.nan), totals.weight, jnp.abs(standard))
         )
         rounding = 2 * epsilon(elbo) * (size + weight)
         accepted = (change >= -rounding) | blank
@@ -98,6 +104,7 @@ class Ascent(Rule):
             streak=jnp.where(accepted & ~blank, memory.streak + 1, 0),
             gains=jnp.where(overshot | blank, memory.gains, gains),
             idle=jnp.where(change > rounding, 0, memory.idle + 1),
+            remainder=select(accepted, remainder, memory.remainder),
         )
         return State(
             kept[0], kept[1], state.num_steps + 1, state.num_refused + ~accepted, kept[2], memory

@@ -108,7 +108,7 @@ class TrainAndAscend(Rule):
         memory, before = state.memory, remeasured(model, batch, state)
         block, schedule = Block.of(batch.data), memory.schedule
         x = block.x.values.T.reshape(batch.data.x.shape)
-        rows = x, block.y.T, block.weights / block.weights.sum()
+        rows = x, block.y.T, batch.data.remainders.get("x"), block.weights / block.weights.sum()
         step = lambda member: training.gradient_step(
             model, state.posterior, member, rows, schedule, 1.0
         )

@@ -197,17 +197,21 @@ def _those_first(wanted: Bool[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array
     return lax.sort(numbers, is_stable=False) % count, wanted.sum()
 
 
+def _picked(rows: Data, picks: Array) -> tuple[Array, Array, Array | None]:
+    return jax.tree.map(lambda array: array[picks], (rows.x, rows.y, rows.remainders.get("x")))
+
+
 def gradient_step(
     model: NetworkModel,
     posterior: object,
     member: Member,
-    batch: tuple[Array, Array, Array],
+    batch: tuple[Array, Array, Array | None, Array],
     schedule: Schedule,
     pace: Array | float,
 ) -> Member:
-    """On x, y and each row's share of the loss. `pace` multiplies the optimiser's step."""
-    (x, y, shares), optimizer = batch, optax.with_extra_args_support(model.make_optimizer())
-    loss = lambda parameters: (shares * model.losses(posterior, parameters, x, y)).sum()
+    """On x, y, x's remainder and each row's share of the loss. `pace` multiplies the step."""
+    (*rows, shares), optimizer = batch, optax.with_extra_args_support(model.make_optimizer())
+    loss = lambda parameters: (shares * model.losses(posterior, parameters, *rows)).sum()
     value, gradient = jax.value_and_grad(loss)(member.parameters)
     gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), gradient)
     state = with_keys(member.optimizer_state, optimizer.init(member.parameters))
@@ -242,7 +246,7 @@ def train(
         places = jax.random.uniform(jax.random.fold_in(key, count), (sizes.batch,), jnp.float32)
         picks = order[(places * available).astype(jnp.int32)]
         pace = jnp.minimum(1, (1 - count / schedule.total(sizes)) / (1 - _STEADY))
-        batch = pool.x[picks], pool.y[picks], shares
+        batch = *_picked(pool, picks), shares
         return gradient_step(model, posterior, member, batch, schedule.replace(count=count), pace)
 
     last = schedule.count + schedule.next_steps(sizes)
@@ -250,7 +254,7 @@ def train(
     order, available = _those_first(held_out(judged.x, judged.y))
     places = np.arange(min(sizes.judged // _FOLDS + int(sizes.judged**0.5), sizes.judged // 2))
     picks = order[np.r_[places, sizes.judged - 1 - places]]
-    losses = model.losses(posterior, member.average, judged.x[picks], judged.y[picks])
+    losses = model.losses(posterior, member.average, *_picked(judged, picks))
     counted = jnp.stack([available, sizes.judged - available])[:, None] > places[None]
     losses = jnp.where(jnp.isnan(losses), jnp.inf, losses).reshape(counted.shape)
     return member, Losses(losses, counted)

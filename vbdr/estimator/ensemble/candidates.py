@@ -146,7 +146,7 @@ def class_candidate(
 
     width = _CLASS_WIDTH * np.diff(np.unique(rows.y)).min()
     experts = NormalGammaExperts(0.0, width**2, 50.0, 50 * width**2, resolution=12**0.5 * width)
-    model = MixtureOfExperts(count, SoftmaxGate(settings.bound, _CLASS_GATE_SCALE), experts)
+    model = defaults.TableMixture(count, SoftmaxGate(settings.bound, _CLASS_GATE_SCALE), experts)
     start = init(model, data, responsibilities=np.eye(count)[classes.codes]).posterior
     return Candidate(model, designs, data, response, columns=intercept, start=start)
 

@@ -16,9 +16,20 @@ from vbdr.experts.spike_slab import SpikeSlabExperts
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.gates.spike_slab import SpikeSlabGate
 from vbdr.models.mixture import MixtureOfExperts
+from vbdr.readings import Sample
 
 # A coarse ladder lets the folds of a cross-validation agree, and share compiled code.
 _LADDER = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
+
+
+class TableMixture(MixtureOfExperts):
+    """It takes its rows as they are, since the estimator has read and standardised them."""
+
+    def _standardises(self) -> bool:
+        return False
+
+    def _check_sample(self, sample: Sample) -> None:
+        pass
 
 
 def fine_tolerance(settings: Settings) -> float:
@@ -58,14 +69,14 @@ def make_model(
     gate_scale = max(2.0, 4 / max(width - 1, 1))
     if isinstance(response, Rates):
         counts: Any = PoissonExperts()
-        return MixtureOfExperts(count, SoftmaxGate(settings.bound, gate_scale), counts)
+        return TableMixture(count, SoftmaxGate(settings.bound, gate_scale), counts)
     resolution = response.model_resolution(training)
     options: dict[str, Any] = {"resolution": resolution if vector else resolution[0]}
     if settings.selection:
         if vector:
             raise ValueError("selection=True needs a y with one column.")
         gate = SpikeSlabGate(settings.bound, gate_scale)
-        return MixtureOfExperts(count, gate, SpikeSlabExperts(**options))
+        return TableMixture(count, gate, SpikeSlabExperts(**options))
     if training.size < 10 * width:
         # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
         options |= {"prior_mean": 0.0, "shared_precision": True}
@@ -73,4 +84,4 @@ def make_model(
         # Any rows can now be fitted exactly, so the ELBO would learn that there is no noise.
         options["prior_precision"] = 4.0 * len(training.y)
     experts: Experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
-    return MixtureOfExperts(count, SoftmaxGate(settings.bound, gate_scale), experts)
+    return TableMixture(count, SoftmaxGate(settings.bound, gate_scale), experts)

@@ -1,6 +1,6 @@
 """Centring, scaling and whitening, on the host in float64, before anything is cast."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
+from vbdr.units.scaler import Bulk
+from vbdr.units.scaler import Scaler as Centring
 
 _WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
 _WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown up to 1
@@ -26,16 +28,12 @@ def weighted_quantile(
     return values[order[np.minimum(positions, len(values) - 1)]]
 
 
-class Scaler(Pytree):
+class Scaler(Centring):
     """Per column: a centre and scale that outliers cannot drag, and the training range.
 
-    `low` and `high` are on the standardised scale, and leave out wild values. The centre is held
-    as one of the column's own values plus an offset, so that a shift of 10⁹ is removed exactly.
+    `low` and `high` are on the standardised scale, and leave out wild values.
     """
 
-    origin: Float[np.ndarray, " F"]
-    offset: Float[np.ndarray, " F"]
-    scale: Float[np.ndarray, " F"]
     low: Float[np.ndarray, " F"]
     high: Float[np.ndarray, " F"]
 
@@ -45,16 +43,8 @@ class Scaler(Pytree):
         return cls(*learned.T)
 
     @property
-    def centre(self) -> Any:  # `[F]`, which `to_jax` traces
-        return self.origin + self.offset
-
-    @property
     def varying(self) -> Bool[np.ndarray, " F"]:
         return self.high > self.low
-
-    def apply(self, matrix: Rows) -> Rows:
-        with np.errstate(over="ignore"):
-            return (matrix - self.origin[None] - self.offset[None]) / self.scale[None]
 
     def is_wild(self, standardised: Float[np.ndarray, "N F"]) -> Bool[np.ndarray, "N F"]:
         """For later rows, by much the same rule as for the first."""
@@ -104,14 +94,9 @@ def _learn_column(
     if first == last:
         first, last = low, high
     width = last - first
-    relative = (values - first) / width
-    bulk = np.clip(relative, -1, 2)
-    mean = np.average(bulk, weights=weights)
-    spread = np.average((bulk - mean) ** 2, weights=weights) ** 0.5
-    if np.isin(values, (low, high)).all():  # a rare indicator would otherwise become huge
-        spread = 0.5
-    inliers = (relative[(relative >= -_WILD) & (relative <= 1 + _WILD)] - mean) / spread
-    return first, width * mean, width * spread, inliers.min(), inliers.max()
+    found = Scaler.of(values[:, None], Bulk(np.array([first]), np.array([last]), 1), weights)
+    inliers = found.apply(values[np.abs(values - first - width / 2) <= (_WILD + 0.5) * width, None])
+    return first, found.offset[0], found.scale[0], inliers.min(), inliers.max()
 
 
 def whitener(

@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base.numerics import einsum
-from vbdr.models.neural.scaling import Scaling
 from vbdr.predictive.maps.box import Ends, to_latent
+from vbdr.units.scaler import Scaler
 
 _LOG_WIDTHS = -9.0, 3.0  # about y's own scale; float32 can follow a box within these
 _SHARPEST = 5.0  # the log of the greatest entry on a whitener's diagonal
@@ -37,7 +37,7 @@ class Frame(NamedTuple):
     shift: Float[Array, "P N"]
 
     @classmethod
-    def of(cls, outputs: Float[Array, "O N"], line: Float[Array, "P N"], y: Scaling) -> "Frame":
+    def of(cls, outputs: Float[Array, "O N"], line: Float[Array, "P N"], y: Scaler) -> "Frame":
         """With no bounds, the box's centre and width leave no work for a diagonal or a shift."""
         size = len(line)
         below, rest = jnp.split(outputs, [size * (size - 1) // 2])

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from vbdr._base.numerics import einsum
 from vbdr.models.neural import frames, head, networks
 from vbdr.models.neural.frames import Frame
-from vbdr.models.neural.scaling import Scaling, compressed
+from vbdr.units.scaler import Scaler
 
 Parameters = dict[str, Any]
 
@@ -20,6 +20,7 @@ NUM_FEATURES = 16
 # first, and the network is left with what that cannot do.
 _STRAIGHT_GAIN, _NETWORK_GAIN = 3.0, 0.1
 _RATE, _LONGEST_GRADIENT = 3e-3, 2.0
+_STRAIGHT = 3.0  # scales; beyond, an input grows as its logarithm, and cannot swamp a network
 _FEW_INPUTS = 16  # with more, the slopes share that gain, or together they would overshoot
 
 
@@ -64,11 +65,16 @@ class Architecture(NamedTuple):
         return found == fitted and (self.network is not None or not parameters["own"])
 
     def read(
-        self, parameters: Parameters, x_scaling: Scaling, y_scaling: Scaling, x: Array
+        self,
+        parameters: Parameters,
+        x_scaling: Scaler,
+        y_scaling: Scaler,
+        x: Array,
+        lost: Array | None,
     ) -> tuple[Float[Array, "D N"], Frame]:
-        """The design, which is ones and then the features, and the frame."""
-        straight = x_scaling.apply(x)
-        inputs = compressed(straight) if self.scale_x else straight
+        """The design, which is ones and then the features, and the frame. x has `lost` digits."""
+        straight = x_scaling.apply(x, lost)
+        inputs = _STRAIGHT * jnp.arcsinh(straight / _STRAIGHT) if self.scale_x else straight
         if self.network is not None:
             straight = inputs = networks.apply_own(self.network, parameters["own"], inputs)
         outputs = networks.apply_layers(parameters["layers"], inputs.reshape(len(x), -1)).T

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
+from vbdr import readings
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum
 from vbdr._base.pytree import Pytree, static
@@ -26,14 +27,15 @@ from vbdr.models.neural import calibration, head, member, networks
 from vbdr.models.neural.calibration import CalibrationSums, Confidence
 from vbdr.models.neural.frames import Frame
 from vbdr.models.neural.member import NUM_FEATURES, Architecture, Parameters
-from vbdr.models.neural.scaling import Scaling
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.framed import FramedMixture
 from vbdr.predictive.maps.box import Ends, read_bounds
 from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.schema import Remembering
+from vbdr.units.scaler import Scaler
 
 
-class NeuralPosterior(Pytree):
+class NeuralPosterior(Remembering):
     """The scalings of x and y, and each member's parts, stacked on a first axis.
 
     `parameters` holds the point estimates. `mixture` is the variational posterior of a
@@ -41,8 +43,8 @@ class NeuralPosterior(Pytree):
     members share `calibration`, the three numbers by which held-out rows correct its predictions.
     """
 
-    x_scaling: Scaling
-    y_scaling: Scaling
+    x_scaling: Scaler
+    y_scaling: Scaler
     parameters: Parameters
     mixture: MixturePosterior
     calibration: Array
@@ -131,8 +133,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         return ((y < low) | (y > high)).any(1) & (weights > 0)
 
     def event_shape(self, posterior: NeuralPosterior) -> tuple[int, ...]:
-        checks.instance("posterior", posterior, NeuralPosterior)
-        return posterior.y_scaling.centre.shape
+        checks.posterior_of(self, posterior, NeuralPosterior)
+        return posterior.y_scaling.origin.shape
 
     def check(self, data: Data, posterior: NeuralPosterior | None = None) -> None:
         if data.x is None or data.gate_x is not None:
@@ -142,7 +144,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             checks.shape("Each end of support", end, (), (size,))
         if posterior is None:
             return
-        shapes = {"y": self.event_shape(posterior), "x": posterior.x_scaling.centre.shape}
+        shapes = {"y": self.event_shape(posterior), "x": posterior.x_scaling.origin.shape}
         for name, shape in shapes.items():
             if (found := getattr(data, name).shape[1:]) != shape:
                 raise ValueError(f"A row of {name} has shape {found}, but had {shape} in the fit.")
@@ -160,6 +162,9 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
                 f"y lies outside the support {self.support} in {len(rows)} of {len(y)} rows, the "
                 f"first at index {rows[0]}."
             )
+
+    def _check_sample(self, sample: readings.Sample) -> None:
+        readings.check_weights(sample)
 
     def sample_size(self) -> int:
         return 2048
@@ -189,8 +194,10 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         first = functools.partial(self._architecture(y.shape[1]).first_parameters, x)
         parameters = jax.vmap(first)(jax.random.split(key, self.num_members))
         return NeuralPosterior(
-            x_scaling=Scaling.of(x) if self.scale_x else Scaling.none(x[0]),
-            y_scaling=Scaling.of(sample.y.T),
+            x_scaling=Scaler.of_exact(x, _lost(sample))
+            if self.scale_x
+            else Scaler(*(jnp.full_like(x[0], each) for each in (0, 0, 1))),
+            y_scaling=Scaler.of(sample.y.T),
             parameters=parameters,
             mixture=_at_point_estimates(parameters, sample.weights.sum()),
             calibration=calibration.first_calibration(y.dtype),
@@ -203,15 +210,20 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         return posterior.replace(parameters=parameters, mixture=mixture)
 
     def _read(
-        self, posterior: NeuralPosterior, parameters: Parameters, x: Array
+        self, posterior: NeuralPosterior, parameters: Parameters, x: Array, lost: Array | None
     ) -> tuple[Float[Array, "D N"], Frame]:
-        architecture = self._architecture(posterior.y_scaling.centre.size)
-        return architecture.read(parameters, posterior.x_scaling, posterior.y_scaling, x)
+        architecture = self._architecture(posterior.y_scaling.origin.size)
+        return architecture.read(parameters, posterior.x_scaling, posterior.y_scaling, x, lost)
 
     def losses(
-        self, posterior: NeuralPosterior, parameters: Parameters, x: Array, y: Array
+        self,
+        posterior: NeuralPosterior,
+        parameters: Parameters,
+        x: Array,
+        y: Array,
+        lost: Array | None,
     ) -> Float[Array, " N"]:
-        (design, frame), y = self._read(posterior, parameters, x), y.reshape(len(y), -1).T
+        (design, frame), y = self._read(posterior, parameters, x, lost), y.reshape(len(y), -1).T
         u, log_slope = frame.apply(y, *self._bounds(len(y)))
         return -head.log_density(parameters["head"], design, u) - log_slope
 
@@ -232,7 +244,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         x, y = typical(x, prepared.x_scaling), typical(y, prepared.y_scaling)
 
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple:
-            features, frame = self._read(prepared, parameters, x)
+            features, frame = self._read(prepared, parameters, x, _lost(block))
             (u, log_slope), design = frame.apply(y.T, *self._bounds(y.shape[1])), Design(features)
             rows = Block(design, design, u, trained)
             sums = self._mixture.statistics(mixture, rows)
@@ -275,18 +287,28 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def predicts_by_row(self) -> bool:
         return True
 
+    def _takes_remainders(self) -> bool:
+        return True
+
     def predict(
-        self, posterior: NeuralPosterior, x: Array | None, gate_x: Array | None
+        self,
+        posterior: NeuralPosterior,
+        x: Array | None,
+        gate_x: Array | None,
+        remainders: dict[str, Array] | None = None,
     ) -> Distribution:
         x, predict_rows = cast(Array, x), functools.partial(self._predict_rows, posterior)
         cost = x[0].size + self.num_members * (4 * self.width + 8 * self.num_experts)
-        leaves = map_rows(lambda x: row_leaves(predict_rows(x)), x, cost)
+        rows = x, (remainders or {}).get("x")
+        leaves = map_rows(lambda rows: row_leaves(predict_rows(*rows)), rows, cost)
         # A one-row prediction supplies the fields that rows share.
-        return with_row_leaves(predict_rows(x[:1]), leaves)
+        return with_row_leaves(predict_rows(x[:1], None), leaves)
 
-    def _predict_rows(self, posterior: NeuralPosterior, x: Array) -> Distribution:
+    def _predict_rows(
+        self, posterior: NeuralPosterior, x: Array, lost: Array | None
+    ) -> Distribution:
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple[dict, dict]:
-            design, frame = self._read(posterior, parameters, x)
+            design, frame = self._read(posterior, parameters, x, lost)
             # The gate is taken at its mean. Calibration and the other members allow for its doubt.
             logits, experts = einsum("kd,dn->kn", mixture.gate.mean, design), self._mixture.experts
             dist = experts.predict(experts.prepare(mixture.experts), Design(design), logits)
@@ -314,3 +336,7 @@ def _at_point_estimates(parameters: Parameters, weight: Float[Array, ""]) -> Mix
 
 def _rows_first(block: Block) -> tuple[Array, Float[Array, "N P"]]:
     return block.x.values.T.reshape(-1, *block.x_shape), jnp.atleast_2d(block.y).T
+
+
+def _lost(block: Block) -> Array | None:
+    return None if block.x.remainder is None else block.x.remainder.T.reshape(-1, *block.x_shape)

@@ -1,0 +1,144 @@
+"""Parts and models whose mathematics is written for standard coordinates.
+
+Their public hooks take and give values in the data's units, as those of a user's parts do. Each
+changes coordinates and calls the method of the same name with an underscore before it.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base.pytree import assemble
+from vbdr._base.standard import Standard, Zero
+from vbdr.block import Block
+from vbdr.data import Data
+from vbdr.engine.model import Updatable
+from vbdr.engine.state import Sums
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import joined, split
+
+Conversions = dict[str, Callable[[Units, Any], Any]]
+
+
+class Standardising(Updatable[Any, Sums, Any]):
+    """Its posterior is a `Scaled`, unless it was started from a sample that has no survey."""
+
+    #: For each field that has units: from the data's to standard coordinates.
+    prior_units: ClassVar[Conversions] = {}
+    #: For each draw that has units: from standard coordinates to the data's.
+    draw_units: ClassVar[Conversions] = {}
+    #: The coordinates that `in_standard` made this copy for.
+    _units: ClassVar[Units | None] = None
+
+    def in_standard(self, units: Units | None) -> Self:
+        """A copy for use within one trace, whose prior values are all in these coordinates."""
+
+        def converted(name: str, value: Any) -> Any:
+            if isinstance(value, Zero) and self._is_in_data_units(
+                name.replace("mean", "precision")
+            ):
+                value = value.value
+            if isinstance(value, Standard):
+                return value.value
+            return value if units is None or value is None else self.prior_units[name](units, value)
+
+        values = {name: converted(name, getattr(self, name)) for name in self.prior_units}
+        return assemble(type(self), vars(self) | values | {"_units": units})
+
+    def _constant_columns(self, width: int) -> Array | np.ndarray:
+        """They carry the centres of all the others, so no prior may switch them off."""
+        return np.zeros(width, bool) if self._units is None else self._units.x.constant != 0
+
+    def _is_in_data_units(self, *names: str) -> bool:
+        return any(not isinstance(getattr(self, name), Standard | None) for name in names)
+
+    @abc.abstractmethod
+    def units_from(self, survey: Survey) -> Units | None:
+        """The coordinates that suit it. None takes the rows as they are."""
+
+    def units_in_use(self, units: Units) -> Units:
+        """Those that a posterior holds, unless they depend on its values."""
+        return units
+
+    def opened(self, posterior: Any) -> tuple[Self, Any, Units | None]:
+        """Itself and `posterior` in standard coordinates, and those."""
+        standard, units = split(posterior)
+        units = units and self.units_in_use(units)
+        return self.in_standard(units), standard, units
+
+    def standard_block(self, units: Units | None, block: Block) -> Block:
+        return block if units is None else units.block(block)
+
+    def _started(self, sample: Block, *rest: Any) -> Any:
+        held = sample.survey and self.units_from(sample.survey)
+        own, _, units = self.opened(joined(None, held))
+        return joined(own._start(self.standard_block(units, sample), *rest), held)
+
+    def check(self, data: Data, posterior: Any = None) -> None:
+        self._check(data, split(posterior)[0])
+
+    def event_shape(self, posterior: Any) -> tuple[int, ...]:
+        return self._event_shape(split(posterior)[0])
+
+    def prepare(self, posterior: Any) -> Any:
+        own, standard, _ = self.opened(posterior)
+        return joined(own._prepare(standard), split(posterior)[1])
+
+    def update(self, posterior: Any, statistics: Sums, step_size: Float[Array, ""]) -> Any:
+        own, standard, _ = self.opened(posterior)
+        return joined(own._update(standard, statistics, step_size), split(posterior)[1])
+
+    def extrapolate(self, new: Any, old: Any, momentum: Float[Array, ""]) -> Any:
+        standard, units = split(new)
+        return joined(self._extrapolate(standard, split(old)[0], momentum), units)
+
+    def recentre(self, statistics: Sums, old: Any, new: Any) -> Sums:
+        own, standard, _ = self.opened(new)
+        return own._recentre(statistics, split(old)[0], standard)
+
+    def draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+        own, standard, units = self.opened(posterior)
+        return self.draws_in(units, own._draw(standard, key))
+
+    def draws_in(self, units: Units | None, standard: dict[str, Any]) -> dict[str, Any]:
+        """Draws, with any leading axes, in the data's units."""
+        if units is None:
+            return standard
+        known = self.draw_units
+        return {name: known[name](units, v) if name in known else v for name, v in standard.items()}
+
+    @abc.abstractmethod
+    def _start(self, sample: Block, given: Any, /) -> Any: ...
+
+    @abc.abstractmethod
+    def _check(self, data: Data, posterior: Any) -> None: ...
+
+    def _event_shape(self, posterior: Any) -> tuple[int, ...]:
+        return ()
+
+    def _prepare(self, posterior: Any) -> Any:
+        return posterior
+
+    @abc.abstractmethod
+    def _update(self, posterior: Any, statistics: Sums, step_size: Float[Array, ""]) -> Any: ...
+
+    def _extrapolate(self, new: Any, old: Any, momentum: Float[Array, ""]) -> Any:
+        return new
+
+    def _recentre(self, statistics: Sums, old: Any, new: Any) -> Sums:
+        return statistics
+
+    @abc.abstractmethod
+    def _draw(self, posterior: Any, key: Array) -> dict[str, Array]: ...
+
+
+def refuse_slab(units: Units, given: Any) -> Any:
+    """The conversion of a slab. Centring would turn it into a prior on other coefficients."""
+    raise ValueError(
+        "This posterior was fitted with a slab in standard coordinates, and the model gives one in "
+        "the data's units. Wrap it in vbdr.Standard, or start afresh."
+    )

@@ -1,0 +1,249 @@
+"""The maps of x and y that a posterior keeps, and what they make of parameters and predictions."""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from vbdr._base.numerics import einsum, epsilon, identity
+from vbdr._base.pytree import Pytree, static
+from vbdr.block import PADDING_LIMIT, Block, Design
+from vbdr.families import gaussian
+from vbdr.predictive.mixture import StudentMixture
+from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.units.scaler import Scaler
+
+Tree = TypeVar("Tree")
+
+
+class Mixing(Pytree):
+    """The matrix that decorrelates columns once they are centred and scaled."""
+
+    matrix: Float[Array, "D D"]
+    inverse: Float[Array, "D D"]
+    log_det: Float[Array, ""]
+
+
+class Basis(Pytree):
+    """Standard columns z = A x, which span what x does.
+
+    `constant` is the u for which u·x is 1 in every row, or else zero. A centre is taken u·x times,
+    so the map is linear and the model stays the same. The columns that make up u have no centre.
+    """
+
+    constant: Float[Array, " D"]
+    scaler: Scaler
+    mixing: Mixing | None = None
+
+    def level(self, x: Design) -> Float[Array, " N"]:
+        return einsum("d,dn->n", self.constant, x.given)
+
+    def design(self, x: Design, weights: Float[Array, " N"] | None = None) -> Design:
+        remainder = None if x.remainder is None else x.remainder.T
+        columns = self.scaler.apply(x.given.T, remainder, self.level(x)[:, None]).T
+        mixing = None if self.mixing is None else self.mixing.matrix
+        return Design(_finite_padding(columns, weights), mixing=mixing)
+
+    def by_column(self) -> "Basis":
+        """Without decorrelating, for a prior that is about single columns."""
+        return self.replace(mixing=None)
+
+    def of_columns(self, columns: tuple[int, ...]) -> "Basis":
+        """For some columns alone. They are centred only if they still hold the constant."""
+        pick = lambda array: jnp.stack([array[column] for column in columns])
+        constant, (origin, offset, scale) = (
+            pick(self.constant),
+            map(pick, vars(self.scaler).values()),
+        )
+        held = (constant != 0).sum() == (self.constant != 0).sum()
+        scale = jnp.where(held, scale, jnp.hypot(scale, origin + offset))
+        return Basis(jnp.where(held, constant, 0), Scaler(origin, offset, scale))
+
+    def _centring(self, sign: int) -> Float[Array, "D D"]:
+        shift = self.scaler.centre[:, None] * self.constant[None]
+        return identity(len(shift), shift) + sign * shift
+
+    @property
+    def matrix(self) -> Float[Array, "D D"]:
+        plain = self._centring(-1) / self.scaler.scale[:, None]
+        return plain if self.mixing is None else einsum("de,ef->df", self.mixing.matrix, plain)
+
+    @property
+    def inverse(self) -> Float[Array, "D D"]:
+        plain = self._centring(1) * self.scaler.scale[None]
+        return plain if self.mixing is None else einsum("de,ef->df", plain, self.mixing.inverse)
+
+    @property
+    def log_det(self) -> Float[Array, ""]:
+        return (0 if self.mixing is None else self.mixing.log_det) - jnp.log(
+            self.scaler.scale
+        ).sum()
+
+
+class Units(Pytree):
+    """The standard coordinates of one part: of its design, and of y if it models y on y's scale.
+
+    Coefficients have the design's columns on their last axis, or before a last axis for y's.
+    """
+
+    x: Basis
+    y: Scaler | None = None
+    y_covariance: Float[Array, "P P"] | None = None  # of a standard vector y, without wild values
+    of_gate: bool = static(default=False)
+    shares_x: bool = static(default=False)  # the gate had no design of its own
+
+    def design_in(self, block: Block) -> Design:
+        return block.gate_x if self.of_gate else block.x
+
+    def block(self, block: Block) -> Block:
+        """`block` with this part's own arrays in standard coordinates."""
+        x, weights = self.design_in(block), block.weights
+        changes: dict[str, Any] = {"gate_x" if self.of_gate else "x": self.x.design(x, weights)}
+        if self.y is not None:
+            changes |= _standard_y(self.y, block, self.x.level(x))
+        return dataclasses.replace(block, **changes)
+
+    def log_jacobian(self, block: Block) -> Float[Array, " #N"] | None:
+        """For each row. That of an interval is zero, since a probability has no units."""
+        if self.y is None:
+            return None
+        each = -jnp.log(self.y.scale).sum()[None]
+        return each if block.ends is None else jnp.where(jnp.less(*self.block(block).ends), 0, each)  # type: ignore[misc]
+
+    def distribution(self, standard: Any, x: Design) -> Any:
+        """The distribution of y itself. Its scale covers the rounding of a location far from 0."""
+        if self.y is None:
+            return standard
+        level = self.x.level(x).reshape(-1, *[1] * (standard.loc.ndim - 1))
+        origin, offset, scale = (_like(standard.loc, a) for a in vars(self.y).values())
+        loc = level * origin + (level * offset + scale * standard.loc)
+        blur = jax.lax.stop_gradient(epsilon(loc) / 3 * loc / scale) ** 2
+        if isinstance(standard, MultivariateStudentMixture):
+            blur = (blur / (standard.scale_factor**2).sum(2)[None]).max(2)
+            factor = standard.scale_factor * self.y.scale[None, :, None]
+            return standard.replace(
+                loc=loc, inflation=standard.inflation + blur, scale_factor=factor
+            )
+        plain: StudentMixture = standard
+        return plain.replace(loc=loc, scale=scale * jnp.sqrt(plain.scale**2 + blur))
+
+    # From standard coordinates to the data's units.
+
+    def slopes(self, standard: Array) -> Array:
+        """Differences between coefficients, which have no share of y's centre."""
+        if self._is_vector():
+            return self.noise(einsum("...dp,de->...ep", standard, self.x.matrix))
+        return self.noise(einsum("...d,de->...e", standard, self.x.matrix))
+
+    def coefficients(self, standard: Array) -> Array:
+        return self.slopes(standard) + _like(standard, self._flat_line())
+
+    def covariance(self, standard: Array) -> Array:
+        matrix = self.noise(self.x.matrix)
+        return einsum("dc,...de,ef->...cf", matrix, standard, matrix)
+
+    def precision(self, standard: Array) -> Array:
+        """Of coefficients, as a multiple of the noise's precision."""
+        inverse = self.x.inverse
+        standard = gaussian.as_matrix(standard, len(inverse)) if standard.ndim < 2 else standard
+        return einsum("cd,...de,fe->...cf", inverse, standard, inverse)
+
+    def noise(self, standard: Array) -> Array:
+        """Anything that scales as y does."""
+        return standard if self.y is None else standard * _like(standard, self.y.scale)
+
+    def variance(self, standard: Array) -> Array:
+        return self.noise(self.noise(standard))
+
+    def scatter(self, standard: Array) -> Array:
+        """A covariance of a vector y."""
+        return self.noise(self.noise(standard).swapaxes(-1, -2))
+
+    # From the data's units to standard coordinates, for a prior that was given.
+
+    def standard_coefficients(self, given: Array) -> Array:
+        flat = self._flat_line()
+        slopes = jnp.broadcast_to(given, flat.shape) - flat
+        return self.standard_noise(einsum("d...,de->e...", slopes, self.x.inverse))
+
+    def standard_precision(self, given: Array) -> gaussian.Precision:
+        """Of coefficients, as a multiple of the noise's precision."""
+        return gaussian.Precision.through(self.x.matrix, self.x.log_det, given)
+
+    def standard_absolute_precision(self, given: Array) -> gaussian.Precision:
+        return self.standard_precision(self.variance(given))
+
+    def standard_noise(self, given: Array) -> Array:
+        if self.y is None:
+            return given
+        given = given if jnp.ndim(given) else jnp.broadcast_to(given, self.y.scale.shape)
+        return given / _like(given, self.y.scale)
+
+    def standard_variance(self, given: Array) -> Array:
+        return self.standard_noise(self.standard_noise(given))
+
+    def standard_scatter(self, given: Array) -> Array:
+        if jnp.ndim(given) < 2:
+            return self.standard_variance(given)
+        return self.standard_noise(self.standard_noise(given).T)
+
+    def _is_vector(self) -> bool:
+        return self.y is not None and self.y.scale.ndim > 0
+
+    def _flat_line(self) -> Array:
+        """The coefficients that give y's centre in every row."""
+        if self.y is None:
+            return jnp.zeros_like(self.x.constant)
+        return einsum("d,...->d...", self.x.constant, self.y.centre)
+
+
+class Survey(NamedTuple):
+    """The standard coordinates of some rows, from which a model or its parts take their own."""
+
+    experts: Units
+    gate: Units
+
+    def restated(self, tree: Tree) -> Tree:
+        """`tree` with these arrays in the place of the equal ones that it holds."""
+
+        def own(old: Units) -> Units:
+            new = dict(jax.tree.leaves_with_path(self.gate if old.of_gate else self.experts))
+            return jax.tree.map_with_path(lambda path, _: new[path], old)
+
+        return map_units(own, tree)
+
+
+def is_units(node: object) -> bool:
+    return isinstance(node, Units)
+
+
+def map_units(function: Any, tree: Tree) -> Tree:
+    return jax.tree.map(lambda n: function(n) if is_units(n) else n, tree, is_leaf=is_units)
+
+
+def _like(array: Array, last_axes: Array) -> Array:
+    return last_axes[(None,) * (jnp.ndim(array) - last_axes.ndim)]
+
+
+def _finite_padding(values: Array, weights: Float[Array, " N"] | None) -> Array:
+    """A row of no weight may hold anything, and a small scale can make that huge."""
+    if weights is None:
+        return values
+    return jnp.where(_like(values, weights == 0) & (jnp.abs(values) > PADDING_LIMIT), 0, values)
+
+
+def _standard_y(scaler: Scaler, block: Block, level: Float[Array, " N"]) -> dict[str, Any]:
+    def standard(y: Array, remainder: Array | None) -> Array:
+        lost = None if remainder is None else remainder.T
+        return scaler.apply(y.T, lost, _like(y, level).T).T
+
+    def end(y: Array, remainder: Array | None) -> Array:  # whose gradient is finite at infinity
+        return jnp.where(jnp.isinf(y), y, standard(jnp.where(jnp.isinf(y), 0, y), remainder))
+
+    lower, upper = block.y_remainders
+    ends = block.ends and (end(block.ends[0], lower), end(block.ends[1], upper))
+    y = _finite_padding(standard(block.y, lower), block.weights)
+    return {"y": y, "ends": ends, "y_remainders": (None, None)}
