@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from scipy import special, stats
+from vbdr.models.neural.scaling import Scaling, compressed
 
 from vbdr.models.neural import networks
-from vbdr.models.neural.scaling import Scaling, compressed
 
 BATCH, ROUND, MOST_ROUNDS, PATIENCE = 256, 128, 150, 3
 

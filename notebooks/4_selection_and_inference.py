@@ -50,6 +50,6 @@ plt.show()
 # below. The score adds a term for the ways to number the experts, since a fit covers only one.
 
 # %%
-data = vbdr.Data(vbdr.datasets.add_intercept((X - X.mean()) / X.std()), y)
+data = vbdr.Data(vbdr.datasets.add_intercept(X), y)
 model = vbdr.MixtureOfExperts(experts=vbdr.NormalGammaExperts(resolution=0.5))
 print(vbdr.compare_num_experts(model, data, jax.random.key(0), [1, 2, 3]))
