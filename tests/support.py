@@ -12,6 +12,7 @@ import pytest
 from scipy import special
 
 import vbdr
+from vbdr.units.scaled import Scaled
 
 BOUNDS = ["tilted", "jensen", "bouchard"]
 ROOT = Path(__file__).parents[1]
@@ -56,6 +57,12 @@ def crossing_lines(seed=0, rows=300):
 
 def lines_data(seed=0, rows=120):
     return vbdr.Data(*two_lines(seed, rows))
+
+
+def standard(posterior):
+    """A posterior, or its gradient, in the coordinates that it was fitted in."""
+    is_scaled = lambda node: isinstance(node, Scaled)
+    return jax.tree.map(lambda n: n.standard if is_scaled(n) else n, posterior, is_leaf=is_scaled)
 
 
 def gate(name):

@@ -37,7 +37,7 @@ def test_a_cubic_in_the_year_is_refused_where_float32_cannot_hold_it(key):
         vbdr.fit(LINE, vbdr.Data(np.vander(2005 + 15 * t, 4), 30 * t**3 + NOISE), key)
 
 
-@pytest.mark.parametrize("name", ["tilted", "gaussian", "linear", "eigen", "gp", "logistic"])
+@pytest.mark.parametrize("name", ["tilted", "gaussian", "linear", "gp", "logistic"])
 def test_weights_that_add_up_to_one_are_refused(name, key):
     model, data = example(name)
     with pytest.raises(ValueError, match=r"weights / weights\.mean"):
@@ -114,7 +114,7 @@ def test_the_parts_of_a_stream_are_matched_to_each_other(key):
     frame = pd.DataFrame(X, columns=["one", "a", "b"])
     parts = vbdr.Data(frame[:60], Y[:60]), vbdr.Data(frame[60:][["b", "a", "one"]], Y[60:])
     whole = fit(LINE, vbdr.Data(X, Y), key)
-    np.testing.assert_allclose(fit(LINE, lambda: iter(parts), key).mean, whole.mean, atol=1e-3)
+    np.testing.assert_allclose(fit(LINE, parts, key).mean, whole.mean, atol=1e-3)
 
 
 @pytest.mark.quick

@@ -46,10 +46,9 @@ def test_progress_bar_changes_nothing_else(key, capsys):
 
 def test_folds_of_similar_size_share_one_compilation(key, caplog):
     vbdr.fit(MODEL, lines_data(), key)
+    other = MODEL.replace(gate=vbdr.SoftmaxGate(prior_scale=vbdr.Standard(2)))
     with jax.log_compiles():
-        vbdr.fit(
-            MODEL.replace(gate=vbdr.SoftmaxGate(prior_scale=2)), lines_data(1, 117), key, tol=1e-5
-        )
+        vbdr.fit(other, lines_data(1, 117), key, tol=1e-5)
     assert "Compiling" not in caplog.text
     with jax.log_compiles():
         vbdr.Data(jnp.zeros((3, 1), int), jnp.zeros(3, "int8"))
@@ -204,7 +203,7 @@ def test_posterior_must_match(key):
         vbdr.predict(MODEL, result.posterior, X[:, :2])
     with pytest.raises(ValueError, match="posterior has 2 components"):
         vbdr.elbo(vbdr.MixtureOfExperts(3), lines_data(), result.posterior)
-    with pytest.raises(TypeError, match="posterior must be"):
+    with pytest.raises(TypeError, match="needs an instance of MixturePosterior, got Result"):
         vbdr.predict(MODEL, result, X)
 
 

@@ -30,7 +30,7 @@ def fit_and_predict(name, key):
     model, data = example(name)
     with strictly():
         result = vbdr.fit(model, data, key, restarts=2, warn=False)
-        dist = vbdr.predict(model, result.posterior, data.x)
+        dist = vbdr.predict(model, result.posterior, data.x, **data.extras)
         answers = [dist.log_prob(data.y), dist.mean(), dist.std(), dist.sample(key)]
         answers += dist.interval(0.9) if hasattr(dist, "interval") else []
         elbo = vbdr.elbo(model, data, result.posterior)
@@ -98,7 +98,11 @@ def test_a_gradient_under_strict_settings(name, key):
 
     def score(weights, data, key):
         result = vbdr.fit(model, data.replace(weights=weights), key, restarts=1, max_steps=2000)
-        return vbdr.predict(model, result.posterior, data.x).log_prob(data.y)[:40].mean()
+        return (
+            vbdr.predict(model, result.posterior, data.x, **data.extras)
+            .log_prob(data.y)[:40]
+            .mean()
+        )
 
     weights = jnp.ones(120)
     with strictly():
@@ -109,7 +113,9 @@ def test_a_gradient_under_strict_settings(name, key):
 @pytest.mark.parametrize("name", ["tilted", "poisson"])
 def test_a_traced_level_under_strict_promotion(name, key):
     model, data = example(name)
-    dist = vbdr.predict(model, vbdr.fit(model, data, key, restarts=2).posterior, data.x)
+    dist = vbdr.predict(
+        model, vbdr.fit(model, data, key, restarts=2).posterior, data.x, **data.extras
+    )
     with jax.numpy_dtype_promotion("strict"):
         np.testing.assert_allclose(jax.jit(dist.quantile)(0.8), dist.quantile(0.8), atol=1e-4)
 
@@ -175,7 +181,7 @@ def test_a_users_products_are_in_full_float32_and_the_callers_are_left_alone(nam
     def program(data, key):
         posterior = vbdr.fit(model, data, key, restarts=1).posterior
         draws = vbdr.sample_posterior(model, posterior, key, 2) if name == "parts" else None
-        return vbdr.predict(model, posterior, data.x).mean(), draws, data.y @ data.y
+        return vbdr.predict(model, posterior, data.x, **data.extras).mean(), draws, data.y @ data.y
 
     text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(
         lines_data(), key

@@ -135,7 +135,7 @@ def test_insurance_claims_match_statsmodels():
     np.testing.assert_allclose(
         np.sqrt(np.diag(posterior.experts.covariance[0])), peer.bse, rtol=5e-3
     )
-    for exposure, expected in ((2 * holders, 2 * peer.mu), (None, peer.mu / holders)):
+    for exposure, expected in ((2 * holders, 2 * peer.mu), (np.ones(64), peer.mu / holders)):
         found = vbdr.predict(model, posterior, x, exposure=exposure).mean()
         np.testing.assert_allclose(found, expected, rtol=5e-3)
 

@@ -12,11 +12,13 @@ from tests.support import (
     assert_matches_monte_carlo,
     assert_never_falls,
     slow_except,
+    standard,
     two_lines,
 )
 from tests.zoo import ZOO, arrange, example
 from vbdr.extend import Block
 from vbdr.inference import linear_response
+from vbdr.inference.standard_problem import standard_rows
 
 NAMES = ["student", "spread", "poisson", "mixed"]
 X, Y = two_lines()
@@ -35,7 +37,7 @@ def exact(request):
 def test_the_updates_stop_where_the_elbo_is_flat(exact, float64):
     _, model, data, posterior, _ = exact
     slopes = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, posterior.replace(experts=q))))
-    flat = jax.tree.map(lambda slope, at: slope * at, slopes(posterior.experts), posterior.experts)
+    flat = jax.tree.map(np.multiply, *standard((slopes(posterior.experts), posterior.experts)))
     for path, values in jax.tree.leaves_with_path(flat):
         assert np.abs(values).max() < 1e-3, jax.tree_util.keystr(path)
 
@@ -92,15 +94,17 @@ def divergence_of_mixed_effects(q, draws):
     return samples.mean() - (whole - part) + 0.01 * (ratios - 1 - np.log(ratios)).sum() / 2
 
 
-def test_the_divergence_is_that_of_draws(exact, float64):
-    name, model, _, posterior, draws = exact
-    q, found = posterior.experts, model.experts.divergence(posterior.experts)
+def test_the_divergence_is_that_of_draws(exact, float64, key):
+    name, model, _, posterior, _ = exact
+    q, found = posterior.experts.standard, model.experts.divergence(posterior.experts)
+    draw = jax.jit(jax.vmap(lambda key: model.experts.draw(q, key)))
+    draws = jax.tree.map(np.asarray, draw(jax.random.split(key, 20_000)))
     own = lambda name, q: log_ratio_of_coefficients(
         draws[name], q.mean, linalg.block_diag(*q.covariance), q.prior
     )
     if name == "student":
         penalty = -np.diff(stats.gamma.logpdf([30, q.df], 2, scale=30))[0]
-        assert found == approx(vbdr.NormalGammaExperts().divergence(q) + penalty)
+        assert found == approx(vbdr.NormalGammaExperts().divergence(posterior.experts) + penalty)
     elif name == "mixed":
         assert found == approx(divergence_of_mixed_effects(q, draws), abs=0.1)
     elif name == "poisson":
@@ -137,8 +141,9 @@ def test_the_corrected_information_is_the_likelihoods_curvature(exact, float64):
     name, model, data, posterior, _ = exact
     if name == "mixed":
         data = data.replace(groups=np.maximum(data.extras["groups"], 0))
-    summary, q = linear_response.corrected(model, data, posterior), posterior.experts
+    summary, q = linear_response.corrected(model, data, posterior), posterior.experts.standard
     complete, missing = linear_response.information(model, data, posterior)
+    data = standard_rows(model, data, posterior)
     shape, x, density = summary.mean.shape, data.x, jax.scipy.stats
 
     def log_likelihood(flat):
@@ -154,7 +159,7 @@ def test_the_corrected_information_is_the_likelihoods_curvature(exact, float64):
             each = density.t.logpdf(data.y[None], jnp.exp(rows[:, 7:]), mean, scale)
         else:
             white, groups = flat[summary.mean.size :].reshape(6, 2), data.extras["groups"]
-            v = x[:, :2] @ q.effects.scale
+            v = data.extras["random columns"] @ q.effects.scale
             each = density.norm.logpdf(data.y[None], mean + (white[groups] * v).sum(1)[None], scale)
             # Doubt about the effects counts against the sharper expert, and is held still.
             doubt = (jnp.einsum("npq,nq->np", q.effects.root[groups], v) ** 2).sum(1)

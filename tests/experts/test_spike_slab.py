@@ -63,7 +63,9 @@ def test_updates_are_exact_and_respect_certain_priors(float64, key):
     state = run(model, data, vbdr.init(model, data, key), 300, accelerate=False)[0]
     assert state.num_refused == 0
     assert np.asarray(state.posterior.experts.inclusion)[[0, 1, -1]].tolist() == [1, 0, 1]
-    gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(state.posterior).experts
+    gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(
+        state.posterior
+    ).experts.standard
     for leaf in (
         gradient.slab_mean,
         gradient.slab_variance,

@@ -33,7 +33,7 @@ def test_fits_predicts_and_survives_saving(name, key, tmp_path):
     assert result.elbo == approx(vbdr.elbo(model, data, result.posterior), rel=1e-4)
     if name in CONJUGATE:
         assert_never_falls(np.asarray(result.history))
-    dist = vbdr.predict(model, result.posterior, data.x)
+    dist = vbdr.predict(model, result.posterior, data.x, **data.extras)
     assert dist.log_prob(data.y).shape == (120,)
     draws = np.asarray(dist.sample(key, (2000,)))
     assert draws.shape == (2000, *dist.batch_shape, *dist.event_shape)
@@ -80,7 +80,7 @@ def awkward_rows(draw):
     weights = {
         "even": np.ones(rows),
         "one": 50.0 * (np.arange(rows) == 0),
-        "skewed": generator.lognormal(0, 2, rows),
+        "skewed": (skewed := generator.lognormal(0, 2, rows)) / min(skewed.mean(), 1),
     }
     return (
         x.astype(kind),
@@ -127,7 +127,7 @@ def test_awkward_input_converges_or_if_degenerate_says_why(name, rows):
     assert result.status != vbdr.Status.NOT_FINITE
     # A fixed number of rows spares a compilation per case.
     rows = jax.tree.map(lambda a: np.resize(a, (120, *a.shape[1:])), data)
-    dist = vbdr.predict(model, result.posterior, rows.x)
+    dist = vbdr.predict(model, result.posterior, rows.x, **rows.extras)
     assert np.isfinite(dist.log_prob(rows.y)).all()
     if hasattr(dist, "weights"):
         np.testing.assert_allclose(dist.weights.sum(-1), 1, atol=1e-5)

@@ -103,13 +103,15 @@ def test_the_corrected_information_is_the_likelihoods_curvature(float64, key):
     posterior = vbdr.fit(MODEL, data(), key, restarts=1).posterior
     complete, missing = linear_response.information(MODEL, data(), posterior)
     centre = linear_response.corrected(MODEL, data(), posterior).mean
+    units = jax.tree.map(np.asarray, posterior.experts.units)
+    x = X @ np.asarray(units.x.matrix).T
+    lower, upper = ((end[:, None] - units.y.centre) / units.y.scale for end in (LOWER, UPPER))
 
     def log_likelihood(flat):
         rows = flat.reshape(2, 7)
-        noise = stats.norm(X @ rows[:, 3:6].T, np.exp(-rows[:, 6] / 2))
-        mass = noise.cdf(UPPER[:, None]) - noise.cdf(LOWER[:, None])
-        each = np.where((LOWER == UPPER)[:, None], noise.pdf(Y[:, None]), mass)
-        return np.log((special.softmax(X @ rows[:, :3].T, 1) * each).sum(1)).sum()
+        noise = stats.norm(x @ rows[:, 3:6].T, np.exp(-rows[:, 6] / 2))
+        each = np.where(lower == upper, noise.pdf(lower), noise.cdf(upper) - noise.cdf(lower))
+        return np.log((special.softmax(x @ rows[:, :3].T, 1) * each).sum(1)).sum()
 
     for direction in 1e-4 * np.random.default_rng(0).normal(size=(6, 14)):
         values = [log_likelihood(centre.ravel() + t * direction) for t in (-1, 0, 1)]

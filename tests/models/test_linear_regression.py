@@ -49,8 +49,10 @@ def test_elbo_agrees_with_monte_carlo_and_is_stationary(prior, float64, key):
     samples += stats.gamma.logpdf(tau, 2, scale=2) - q_tau.logpdf(tau)
     samples += (stats.gamma.logpdf(alpha, 1.5, scale=1 / 0.3) - q_alpha.logpdf(alpha)).sum(1)
     assert_matches_monte_carlo(float(result.elbo), samples)
-    gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(q)
+    gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(q).standard
     if prior == "shared":  # the entries are copies of one value
-        total = np.full(gradient.mean.shape, gradient.coefficient_precision.sum())
+        total = np.full(
+            gradient.mean.shape, gradient.coefficient_precision @ q.standard.coefficient_precision
+        )
         gradient = gradient.replace(coefficient_precision=total)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 1e-4

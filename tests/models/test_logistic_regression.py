@@ -72,7 +72,7 @@ def pima():
     [("pathwise", {}), ("score", {}), ("pathwise", {"batch_size": 32, "max_steps": 4000})],
 )
 def test_is_close_to_nuts_on_pima(name, options, pima, key):
-    (data, draws), model = pima, vbdr.LogisticRegression(name)
+    (data, draws), model = pima, vbdr.LogisticRegression(name, prior_precision=1.0)
     q = vbdr.fit(model, data, key, **options).posterior
     assert (np.abs(q.mean - draws.mean(0)) < 0.2 * draws.std(0)).all()
     np.testing.assert_allclose(np.diag(q.covariance) ** 0.5, draws.std(0), rtol=0.1)

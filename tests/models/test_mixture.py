@@ -93,7 +93,7 @@ def test_gradient_vanishes_at_convergence(name, float64, key):
     model, data = model_of(name), lines_data()
     state = run(model, data, vbdr.init(model, data, key), 1500)[0]
     gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))(state.posterior)
-    assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 1e-5
+    assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(support.standard(gradient))) < 1e-5
 
 
 def test_learned_priors_maximise_the_elbo(float64, key):
@@ -101,15 +101,15 @@ def test_learned_priors_maximise_the_elbo(float64, key):
     state = run(model, data, vbdr.init(model, data, key), 1000)[0]
     gradient = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, q)))
     for pick in (
-        lambda q: q.experts.prior.mean,
-        lambda q: q.experts.prior.precision,
-        lambda q: q.experts.prior.rate,
-        lambda q: q.gate.prior_scale,
+        lambda q: q.experts.standard.prior.mean,
+        lambda q: q.experts.standard.prior.precision,
+        lambda q: q.experts.standard.prior.rate,
+        lambda q: q.gate.standard.prior_scale,
     ):
         # An ELBO that ignored this leaf would be stationary too, so it must also pull back.
         moved = eqx.tree_at(pick, state.posterior, replace_fn=lambda leaf: 1.5 * leaf)
         assert np.vdot(pick(gradient(moved)), pick(state.posterior)) < -1e-2
-    at_optimum = gradient(state.posterior)
+    at_optimum = support.standard(gradient(state.posterior))
     prior = at_optimum.experts.prior
     for leaf in (prior.mean, prior.precision, prior.rate, at_optimum.gate.prior_scale.sum()):
         assert np.abs(leaf).max() < 1e-5

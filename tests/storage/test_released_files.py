@@ -67,9 +67,9 @@ def test_every_format_has_its_files():
 
 
 @pytest.mark.quick
-def test_every_tag_is_in_some_file_of_the_newest_format():
+def test_every_tag_is_in_some_file():
     found = set()
-    for path in ROOT.glob("tests/fixtures/format-3/*.vbdr"):
+    for path in ROOT.glob("tests/fixtures/format-*/*.vbdr"):
         with zipfile.ZipFile(path) as archive:
             found |= set(re.findall(r'"tag": "([^"]+)"', archive.read("header.json").decode()))
     assert {tag for tag in registry.FIELDS if not tag.startswith("legacy.")} - found == UNSAVED

@@ -90,7 +90,7 @@ def test_damage_never_passes_silently(saved):
 
 
 def test_a_newer_or_foreign_file_is_explained(saved, tmp_path):
-    newer = rewritten(saved[0], "header.json", lambda h: json.dumps(json.loads(h) | {"version": 4}))
+    newer = rewritten(saved[0], "header.json", lambda h: json.dumps(json.loads(h) | {"version": 5}))
     with pytest.raises(ValueError, match="upgrade vbdr"):
         vbdr.load(newer)
     np.savez(tmp_path / "other.npz", a=np.ones(2))

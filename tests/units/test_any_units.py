@@ -95,8 +95,11 @@ def test_reported_fields_are_in_the_units_of_the_data(key):
     relative = functools.partial(np.testing.assert_allclose, rtol=0.02)
     relative(new.experts.precision, matrix @ np.float64(old.experts.precision) @ matrix.T)
     relative(new.gate.covariance, inverse.T @ np.float64(old.gate.covariance) @ inverse)
+    changed = new.experts.replace(mean=old.experts.mean, rate=old.experts.rate)
+    np.testing.assert_allclose(changed.mean, old.experts.mean, atol=0.02)
+    relative(changed.rate, old.experts.rate)
     with pytest.raises(TypeError, match="standard"):
-        new.experts.replace(mean=old.experts.mean)
+        new.experts.replace(precision=old.experts.precision)
 
 
 def test_the_order_of_the_rows_does_not_change_the_coordinates():
@@ -127,7 +130,7 @@ def test_unix_times_keep_their_digits(route, key, tmp_path):
     (x, epoch, y), model = unix_times(), ZOO["linear"]
     data = vbdr.Data(x + epoch, y)
     if route == "stream":
-        data = lambda: (vbdr.Data(x[part] + epoch, y[part]) for part in np.split(np.arange(120), 3))
+        data = [vbdr.Data(x[part] + epoch, y[part]) for part in np.split(np.arange(120), 3)]
     elif route == "disk":
         np.save(tmp_path / "x.npy", x + epoch)
         data = vbdr.Data(np.load(tmp_path / "x.npy", mmap_mode="r"), y)

@@ -73,6 +73,11 @@ class _GivenScale(NamedTuple):
     scale: Array
     precision: gaussian.Precision
 
+    @classmethod
+    def of(cls, units: Units, scale: Array) -> "_GivenScale":
+        # Under jit a negative one cannot raise, so it spoils the ELBO and shows in the status.
+        return cls(scale, units.standard_precision(jnp.sign(scale) / scale**2))
+
 
 GatePosterior = TypeVar("GatePosterior", bound=SoftmaxPosterior, default=SoftmaxPosterior)
 
@@ -96,9 +101,7 @@ class SoftmaxGate(Standardising[GateSums], Gate[Any, GateSums, Any], Generic[Gat
     bound: Any = "tilted"
     prior_scale: Any = Standard(3.0)
 
-    prior_units: ClassVar[Conversions] = {
-        "prior_scale": lambda units, given: _GivenScale(given, units.standard_precision(given**-2))
-    }
+    prior_units: ClassVar[Conversions] = {"prior_scale": _GivenScale.of}
     draw_units: ClassVar[Conversions] = {"gate_coefficients": Units.coefficients}
 
     def __post_init__(self) -> None:
@@ -174,7 +177,7 @@ class SoftmaxGate(Standardising[GateSums], Gate[Any, GateSums, Any], Generic[Gat
         # Begin from a softened nearest-centre rule, so that the first sweep keeps the clusters.
         g = sample.gate_x.values
         spread = g.std(1, keepdims=True) + 1e-3 * jnp.abs(g).mean(1, keepdims=True) + 1e-20
-        scaled = (g - g.mean(1, keepdims=True)) / spread
+        scaled = (g - g.mean(1, keepdims=True)) / jax.lax.stop_gradient(spread)
         sizes = (counts.sum(1) + sample.weights[0])[:, None]
         centres = einsum("kn,gn->kg", counts, scaled) / sizes
         logits = einsum("kg,gn->kn", centres, scaled) - 0.5 * (centres**2).sum(1)[:, None]

@@ -1,7 +1,7 @@
 """The maps of x and y that a posterior keeps, and what they make of parameters and predictions."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.units.scaler import Scaler
 
 Tree = TypeVar("Tree")
+
+_NARROW = 1e-3  # of y's scale
 
 
 class Mixing(Pytree):
@@ -111,7 +113,16 @@ class Units(Pytree):
         if self.y is None:
             return None
         each = -jnp.log(self.y.scale).sum()[None]
-        return each if block.ends is None else jnp.where(jnp.less(*self.block(block).ends), 0, each)  # type: ignore[misc]
+        if block.ends is None:
+            return each
+        lower, upper = cast(tuple[Array, Array], self.block(block).ends)
+        width = block.ends[1] - block.ends[0]
+        if (lost := block.y_remainders)[0] is not None and lost[1] is not None:
+            width += lost[1] - lost[0]
+        # Standardising rounds the width of a narrow one, to which its probability is proportional.
+        narrow = (width > 0) & (width < _NARROW * self.y.scale)
+        ratio = jnp.where(narrow, width, 1) / jnp.where(narrow & (lower < upper), upper - lower, 1)
+        return jnp.log(ratio) + jnp.where(narrow | (lower >= upper), each, 0)
 
     def distribution(self, standard: Any, x: Design) -> Any:
         """The distribution of y itself. Its scale covers the rounding of a location far from 0."""
@@ -164,10 +175,13 @@ class Units(Pytree):
 
     # From the data's units to standard coordinates, for a prior that was given.
 
+    def standard_slopes(self, given: Array) -> Array:
+        rule = "...dp,de->...ep" if self._is_vector() else "...d,de->...e"
+        return self.standard_noise(einsum(rule, given, self.x.inverse))
+
     def standard_coefficients(self, given: Array) -> Array:
         flat = self._flat_line()
-        slopes = jnp.broadcast_to(given, flat.shape) - flat
-        return self.standard_noise(einsum("d...,de->e...", slopes, self.x.inverse))
+        return self.standard_slopes(jnp.broadcast_to(given, flat.shape) - flat)
 
     def standard_precision(self, given: Array) -> gaussian.Precision:
         """Of coefficients, as a multiple of the noise's precision."""

@@ -119,7 +119,11 @@ def _moments(own: Rough, total: Sums) -> _Moments:
     covariance = einsum("cd,de,fe->cf", own.root, white, own.root)
     offset = own.scaler.offset / own.scaler.scale + einsum("de,e->d", own.root, mean)
     # The origin is one of two values, so this is their gap, even if the sample saw only one.
-    gap = (diagonal(covariance) + offset**2) * weight / jnp.maximum(total.distance, 1e-30)
+    gap = (
+        (diagonal(covariance) + offset**2)
+        * weight
+        / jnp.where(total.distance > 0, total.distance, 1)
+    )
     mean = own.scaler.origin / own.scaler.scale + offset
     return _Moments(offset, mean, covariance, root, jnp.where(own.two_valued, gap / 2, 0))
 

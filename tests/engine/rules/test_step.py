@@ -80,7 +80,7 @@ def test_lowers_for_accelerators_with_full_precision_products(name, key):
 
     def program(model, data, key):
         posterior = vbdr.step(model, data, vbdr.init(model, data, key), block_size=64).posterior
-        return vbdr.predict(model, posterior, data.x).log_prob(data.y)
+        return vbdr.predict(model, posterior, data.x, **data.extras).log_prob(data.y)
 
     exported = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(model, data, key)
     products = re.findall(r"stablehlo\.dot_general.*", exported.mlir_module())

@@ -22,6 +22,7 @@ from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals, each_re
 _QUIET_STEPS = 6  # momentum needs a few steps to show what it can gain
 _PATIENCE = 40
 _SHORTEST_TRUSTED_STEP = 1 / 32
+_BLUR = 30  # in float32, the ELBO's noise if each residual is rounded by 1%
 
 
 class AscentMemory(Pytree, Generic[Posterior]):
@@ -90,7 +91,10 @@ class Ascent(Rule):
         gain = jnp.abs(change) / (weight * memory.step_size)
         lost_in_rounding = (change <= rounding) & (change >= -8 * rounding)
         lost_in_rounding &= memory.step_size >= _SHORTEST_TRUSTED_STEP
-        gains = jnp.roll(memory.gains, 1).at[0].set(jnp.where(lost_in_rounding, 0, gain))
+        # A close fit magnifies rounding. Such a fall still halves the step, in case it was real.
+        blurred = (change < 0) & (change >= -_BLUR * jnp.sqrt(epsilon(elbo) * weight))
+        quiet = lost_in_rounding | (blurred & (memory.step_size >= _SHORTEST_TRUSTED_STEP / 8))
+        gains = jnp.roll(memory.gains, 1).at[0].set(jnp.where(quiet, 0, gain))
         blameless = lost_in_rounding | (overshot & (memory.streak > 2))
         factor = jnp.where(accepted, 1.15, jnp.where(blameless, 1.0, 0.5))
         kept = select(
