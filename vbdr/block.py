@@ -34,6 +34,9 @@ class Design:
     that matrix times the values.
     """
 
+    #: Pairs of a basis and these columns in it, which the parts that use that basis share.
+    _in_bases: tuple[tuple[object, "Design"], ...] = ()
+
     def __init__(
         self,
         values: Shaped[Array, "D N"],
@@ -146,8 +149,8 @@ class Block:
             return jnp.where(removed & ~(jnp.abs(array) < PADDING_LIMIT), 0, array)
 
         lost = data.remainders
-        design = lambda *arrays: Design(*(flat(array) for array in arrays if array is not None))
         flat = lambda array: rows_last(array.reshape(len(array), -1))
+        design = lambda *arrays: Design(*jax.tree.map(flat, arrays))
         x = Design(ones[None]) if data.x is None else design(data.x, lost.get("x"))
         gate_x = x if data.gate_x is None else design(data.gate_x, lost.get("gate_x"))
         # Under jit a negative weight cannot raise, so it spoils the ELBO and shows in the status.

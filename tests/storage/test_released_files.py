@@ -63,6 +63,7 @@ def test_every_format_has_its_files():
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
         "format-2": shared + len(cases.ESTIMATORS),
         "format-3": shared + len(cases.ESTIMATORS) + added - len(cases_3.REDUNDANT),
+        "format-4": 8,  # those that hold its new tags
     }
 
 

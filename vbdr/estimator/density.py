@@ -143,6 +143,6 @@ def to_jax(fitted: Fitted) -> JaxDensity:
         num_terms=tuple(len(coder.terms()) for coder in coders),
         guides=tuple(_Guides(fitted, e) if e.designs.guides else None for e in fitted.predictors),
         box=tuple(tuple(field.tolist()) for field in jax.tree.leaves(fitted.response.box)),
-        columns=labels and tuple(map(str, labels)),
+        columns=None if labels is None else tuple(map(str, labels)),
     )
     return jax.tree.map(lambda leaf: jnp.array(leaf), density)

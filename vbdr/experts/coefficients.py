@@ -37,8 +37,8 @@ class LearnedPrior(Pytree):
 
         The average may well be `breadth` times that. At the default it is hardly shrunk at all.
         """
-        squares = np.array([[(breadth * scale) ** 2], [scale**2 / x.width]], x.values.dtype)
-        squares = jnp.broadcast_to(squares, (2, x.width))
+        usual = np.array([[(breadth * scale) ** 2], [scale**2 / x.width]], x.values.dtype)
+        squares = jnp.broadcast_to(usual, (2, x.width))
         return cls(1 / squares, squares)
 
 

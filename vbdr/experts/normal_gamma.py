@@ -1,6 +1,6 @@
 """Linear-Gaussian experts with the conjugate normal-gamma prior."""
 
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +131,8 @@ class NormalGammaBase(
     def _started_from(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
         tame, floor = pulled_in(sample.y)[None], floor_for(sample, self.resolution, len(counts))
         pooled = gaussian.least_squares(sample.x.values, tame)
-        line, of_mean = sample.x.linear(pooled), self._units and learned_mean.mean_precision(sample)
+        line = sample.x.linear(pooled)
+        of_mean = None if self._units is None else learned_mean.mean_precision(sample)
         shared = learned_mean.is_shared(self.shared_precision, of_mean)
         guess = NormalGammaPrior(
             mean=pooled[0] if of_mean is None else pooled[0] / (1 + of_mean),
@@ -198,8 +199,9 @@ class NormalGammaBase(
         if self.prior_precision is None:
             divergence += gamma.hyperprior_penalty(_diagonal(prior), self._is_shared(prior))
         if self._mean_variance(posterior, prior) is not None:  # with that variance at its best
-            ratio = _diagonal(prior) * (a / b).sum() / prior.mean_precision
-            divergence += (prior.mean_precision * prior.mean**2 + jnp.log1p(ratio)).sum() / 2
+            own = cast(Array, prior.mean_precision)
+            ratio = _diagonal(prior) * (a / b).sum() / own
+            divergence += (own * prior.mean**2 + jnp.log1p(ratio)).sum() / 2
         return divergence
 
     def _predictive(

@@ -1,6 +1,6 @@
 """Linear-Gaussian experts for a vector response, with the conjugate normal-Wishart prior."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -184,7 +184,7 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
             or prior.mean_precision is None
         ):
             return None
-        ratio = (diagonal(prior.precision) / prior.mean_precision)[:, None, None] * total[None]
+        ratio = _ratio(prior)[:, None, None] * total[None]
         return gaussian.factorize(ratio + identity(len(total), total)[None])
 
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalWishartPosterior:
@@ -237,7 +237,7 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
     ) -> NormalWishartPosterior:
         prior, doubt = self._learn_prior(posterior), None
         if (factor := self._mean_factor(_total_precision(posterior), prior)) is not None:
-            ratio = diagonal(prior.precision) / prior.mean_precision
+            ratio = _ratio(prior)
             doubt = einsum("d,dpq->pq", ratio, gaussian.covariance(factor))
         return self._conjugate(posterior.mean, statistics, prior, doubt)
 
@@ -250,7 +250,7 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         if (factor := self._mean_factor(total, prior)) is None:
             change = einsum("dp,pq->dq", pull, gaussian.covariance(gaussian.factorize(total)))
         else:
-            ratio = diagonal(prior.precision) / prior.mean_precision
+            ratio = _ratio(prior)
             change = gaussian.solve(factor, ratio[:, None] * pull - prior.mean)
             learned = ratio * (gaussian.covariance(factor) * total[None]).sum((1, 2))
             change = jnp.where(learned[:, None] > epsilon(total), change, -prior.mean)
@@ -312,7 +312,9 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
                 diagonal(prior.precision), self._is_shared(prior)
             )
         if (factor := self._mean_factor(_total_precision(q), prior)) is not None:
-            own = prior.mean_precision * (prior.mean**2).sum(1) + gaussian.log_det(factor)
+            own = cast(Array, prior.mean_precision) * (prior.mean**2).sum(1) + gaussian.log_det(
+                factor
+            )
             divergence += own.sum() / 2
         return divergence
 
@@ -337,6 +339,11 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         noise = einsum("ked,kep,kqp->kdq", gaussian.root(q.precision_factor), white, noise_root)
         covariance = einsum("kpi,kqi->kpq", noise_root, noise_root)
         return {"coefficients": q.mean + noise, "noise_covariance": covariance}
+
+
+def _ratio(prior: NormalWishartPrior) -> Float[Array, " D"]:
+    """Of the experts' precision about B0 to that of B0's own prior."""
+    return diagonal(prior.precision) / cast(Array, prior.mean_precision)
 
 
 def _residual(mean: Float[Array, "K D P"], block: Block) -> Float[Array, "K P N"]:

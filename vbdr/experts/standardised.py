@@ -53,7 +53,7 @@ class RegressionExperts(
 
     def _log_jacobian(self, prepared: Any, block: Block) -> Float[Array, " #N"] | None:
         units = split(prepared)[1]
-        return units and self.units_in_use(units).log_jacobian(block)
+        return None if units is None else self.units_in_use(units).log_jacobian(block)
 
     def statistics(self, prepared: Any, block: Block, counts: Float[Array, "K N"]) -> Sums:
         own, standard, units = self.opened(prepared)

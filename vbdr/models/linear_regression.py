@@ -253,7 +253,9 @@ class LinearRegression(Regression[ResidualSums, StudentMixture]):
         return (fit - normal) / 2 - divergence
 
     def _log_jacobian(self, statistics: ResidualSums) -> Array | None:
-        return self._units and -statistics.count[0] * jnp.log(cast(Scaler, self._units.y).scale)
+        if self._units is None:
+            return None
+        return -statistics.count[0] * jnp.log(cast(Scaler, self._units.y).scale)
 
     def _predict(self, posterior: LinearPosterior, x: Design) -> StudentMixture:
         q = posterior

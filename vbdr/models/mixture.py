@@ -63,6 +63,19 @@ def _with_one_basis(both: MixturePosterior) -> MixturePosterior:
     return both.replace(gate=gate.replace(units=gate.units.replace(x=experts.units.x)))
 
 
+def _designs(
+    both: MixturePosterior, x: Design, gate_x: Design, weights: Array | None = None
+) -> tuple[Design, Design]:
+    """The experts' and the gate's, each standardised once for all that the parts do with it."""
+    shared = gate_x is x
+    if isinstance(both.experts, Scaled):
+        x = both.experts.units.x.noted_on(x, weights)
+    gate_x = x if shared else gate_x
+    if isinstance(both.gate, Scaled):
+        gate_x = both.gate.units.x.noted_on(gate_x, weights)
+    return gate_x if shared else x, gate_x
+
+
 class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]):
     """The mathematics that all mixtures share."""
 
@@ -155,6 +168,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
         _, gate, experts = self.parts()
         prepared = _with_one_basis(prepared)
+        x, gate_x = _designs(prepared, block.x, block.gate_x, block.weights)
+        block = dataclasses.replace(block, x=x, gate_x=gate_x)
         responsibilities, evidence = self._assign(prepared, block)
         if block.responsibilities is not None:
             responsibilities = block.responsibilities
@@ -277,7 +292,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         **extras: Array,
     ) -> Predictive:
         count, gate, experts = self.parts()
-        prepared = self.prepare(posterior)
+        prepared = _with_one_basis(self.prepare(posterior))
 
         def predict_rows(
             rows: tuple[Array, Array | None, dict[str, Array], dict[str, Array]],
@@ -286,6 +301,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
             gate_design = (
                 design if rows[1] is None else Design.of_rows(rows[1], rows[3].get("gate_x"))
             )
+            design, gate_design = _designs(prepared, design, gate_design)
             given = {name: jnp.moveaxis(array, 0, -1) for name, array in rows[2].items()}
             read_by = lambda part: {n: a for n, a in given.items() if n in part.extra_names()}
             log_weights = gate.log_weights(prepared.gate, gate_design, **read_by(gate))

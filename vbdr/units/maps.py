@@ -1,6 +1,8 @@
 """The maps of x and y that a posterior keeps, and what they make of parameters and predictions."""
 
+import copy
 import dataclasses
+import functools
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -44,10 +46,18 @@ class Basis(Pytree):
         return einsum("d,dn->n", self.constant, x.given)
 
     def design(self, x: Design, weights: Float[Array, " N"] | None = None) -> Design:
-        remainder = None if x.remainder is None else x.remainder.T
-        columns = self.scaler.apply(x.given.T, remainder, self.level(x)[:, None]).T
+        for basis, known in x._in_bases:
+            if basis is self:
+                return known
+        columns = _rows_last(self.scaler, x.given, x.remainder, self.level(x), weights)
         mixing = None if self.mixing is None else self.mixing.matrix
-        return Design(_finite_padding(columns, weights), mixing=mixing)
+        return Design(columns, mixing=mixing)
+
+    def noted_on(self, x: Design, weights: Float[Array, " N"] | None = None) -> Design:
+        """`x` with its standard columns at hand. XLA would compute them again for each use."""
+        noted = copy.copy(x)
+        noted._in_bases = (*x._in_bases, (self, self.design(x, weights)))
+        return noted
 
     def by_column(self) -> "Basis":
         """Without decorrelating, for a prior that is about single columns."""
@@ -242,22 +252,27 @@ def _like(array: Array, last_axes: Array) -> Array:
     return last_axes[(None,) * (jnp.ndim(array) - last_axes.ndim)]
 
 
-def _finite_padding(values: Array, weights: Float[Array, " N"] | None) -> Array:
-    """A row of no weight may hold anything, and a small scale can make that huge."""
-    if weights is None:
-        return values
-    return jnp.where(_like(values, weights == 0) & (jnp.abs(values) > PADDING_LIMIT), 0, values)
+def _rows_last(
+    scaler: Scaler, values: Array, remainder: Array | None, level: Array, weights: Array | None
+) -> Array:
+    """A row of no weight may hold anything, which a small scale would make huge."""
+    columns, level = jax.tree.map(lambda array: array[..., None], scaler), _like(values, level)
+    if weights is not None:
+        far = jnp.abs(values - level * columns.origin) > PADDING_LIMIT * columns.scale
+        # Ending in a division also keeps XLA from repeating all this for each expert.
+        columns = columns.replace(
+            scale=jnp.where(far & _like(values, weights == 0), jnp.inf, columns.scale)
+        )
+    return columns.apply(values, remainder, level)
 
 
 def _standard_y(scaler: Scaler, block: Block, level: Float[Array, " N"]) -> dict[str, Any]:
-    def standard(y: Array, remainder: Array | None) -> Array:
-        lost = None if remainder is None else remainder.T
-        return scaler.apply(y.T, lost, _like(y, level).T).T
+    standard = functools.partial(_rows_last, scaler, level=level, weights=None)
 
     def end(y: Array, remainder: Array | None) -> Array:  # whose gradient is finite at infinity
         return jnp.where(jnp.isinf(y), y, standard(jnp.where(jnp.isinf(y), 0, y), remainder))
 
     lower, upper = block.y_remainders
     ends = block.ends and (end(block.ends[0], lower), end(block.ends[1], upper))
-    y = _finite_padding(standard(block.y, lower), block.weights)
+    y = standard(block.y, lower, weights=block.weights)
     return {"y": y, "ends": ends, "y_remainders": (None, None)}

@@ -4,7 +4,7 @@ The sample only keeps the sums accurate, and says which values are wild. So unle
 result does not depend on which rows it held, and it has a gradient in every row and weight.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ class _Moments(NamedTuple):
 
 def _columns(block: Block) -> dict[str, Columns]:
     rows_last = lambda y: None if y is None else y.reshape(-1, len(block.weights))
-    found = {"x": (block.x.given, block.x.remainder)}
+    found: dict[str, Any] = {"x": (block.x.given, block.x.remainder)}
     if block.gate_x is not block.x:
         found["gate_x"] = block.gate_x.given, block.gate_x.remainder
     return found | {"y": (rows_last(block.y), rows_last(block.y_remainders[0]))}
@@ -185,8 +185,8 @@ def _basis(own: Rough, m: _Moments, weight: Float[Array, ""]) -> Basis:
         white.inverse * ratio[:, None] / ratio[None],
         white.log_det,
     )
-    centre = (jnp.where(centred, part, 0) for part in (own.scaler.origin, unit * m.offset))
-    return Basis(constant, Scaler(*centre, unit * scale), mixing)
+    origin, offset = (jnp.where(centred, part, 0) for part in (own.scaler.origin, unit * m.offset))
+    return Basis(constant, Scaler(origin, offset, unit * scale), mixing)
 
 
 def _stretch(spreads: Float[Array, " D"], chance: Float[Array, ""]) -> Float[Array, " D"]:

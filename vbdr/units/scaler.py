@@ -88,7 +88,8 @@ class Scaler(Pytree):
 
     def apply(self, rows: Any, remainder: Any = None, level: Any = 1) -> Any:
         """For rows `[N, ...]`. The centre is taken `level` times."""
+        lead = (None,) * (rows.ndim - self.origin.ndim)
         with np.errstate(over="ignore"):
-            near = rows - level * self.origin[None]
+            near = rows - level * self.origin[lead]
             near = near if remainder is None else near + remainder
-            return (near - level * self.offset[None]) / self.scale[None]
+            return (near - level * self.offset[lead]) / self.scale[lead]

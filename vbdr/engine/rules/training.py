@@ -210,8 +210,8 @@ def gradient_step(
     pace: Array | float,
 ) -> Member:
     """On x, y, x's remainder and each row's share of the loss. `pace` multiplies the step."""
-    (*rows, shares), optimizer = batch, optax.with_extra_args_support(model.make_optimizer())
-    loss = lambda parameters: (shares * model.losses(posterior, parameters, *rows)).sum()
+    (x, y, lost, shares), optimizer = batch, optax.with_extra_args_support(model.make_optimizer())
+    loss = lambda parameters: (shares * model.losses(posterior, parameters, x, y, lost)).sum()
     value, gradient = jax.value_and_grad(loss)(member.parameters)
     gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), gradient)
     state = with_keys(member.optimizer_state, optimizer.init(member.parameters))

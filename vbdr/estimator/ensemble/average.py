@@ -17,6 +17,7 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.models.mixture import MixtureOfExperts
 from vbdr.predictive.base import Distribution, row_fields
 from vbdr.predictive.wrappers.host import in_float64
+from vbdr.schema import with_schema
 
 Design = tuple[Any, Any]  # x, and gate_x or None
 
@@ -51,7 +52,7 @@ class Ensemble(Pytree):
         """On the host it is in float64, since rounding noise would mislead finite differences."""
 
         def call(model: MixtureOfExperts, posterior: Any, x: Any, gate_x: Any) -> Distribution:
-            return predict(model, posterior, x, gate_x, exposure=exposure)
+            return predict(model, with_schema(posterior, None), x, gate_x, exposure=exposure)
 
         x, gate_x = member.seen(design[0]), design[1]
         if namespace(x) is not np:
