@@ -43,7 +43,7 @@ def test_fits_predicts_and_survives_saving(name, key, tmp_path):
     vbdr.save((model, result), tmp_path / "fit")
     loaded_model, loaded = vbdr.load(tmp_path / "fit")
     chex.assert_trees_all_equal((loaded_model, loaded), (model, result))
-    again = vbdr.predict(loaded_model, loaded.posterior, data.x)
+    again = vbdr.predict(loaded_model, loaded.posterior, data.x, **data.extras)
     np.testing.assert_array_equal(again.log_prob(data.y), dist.log_prob(data.y))
 
 

@@ -95,8 +95,8 @@ def test_reported_fields_are_in_the_units_of_the_data(key):
     relative = functools.partial(np.testing.assert_allclose, rtol=0.02)
     relative(new.experts.precision, matrix @ np.float64(old.experts.precision) @ matrix.T)
     relative(new.gate.covariance, inverse.T @ np.float64(old.gate.covariance) @ inverse)
-    changed = new.experts.replace(mean=old.experts.mean, rate=old.experts.rate)
-    np.testing.assert_allclose(changed.mean, old.experts.mean, atol=0.02)
+    changed = new.experts.replace(mean=2 * new.experts.mean, rate=old.experts.rate)
+    np.testing.assert_allclose(changed.mean, 2 * new.experts.mean, rtol=1e-4)
     relative(changed.rate, old.experts.rate)
     with pytest.raises(TypeError, match="standard"):
         new.experts.replace(precision=old.experts.precision)

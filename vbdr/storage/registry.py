@@ -30,7 +30,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "units.basis": ("Basis", "constant scaler mixing"),
         "units.mixing": ("Mixing", "matrix inverse log_det"),
     },
-    "units.scaled": {"units.posterior": ("Scaled", "standard units schema")},
+    "units.scaled": {"units.posterior": ("Scaled", "schema standard units")},
     "estimator.ensemble.defaults": {"table.mixture": ("TableMixture", "num_experts gate experts")},
     "bounds": {
         "bound.tilted": ("Tilted", ""),
@@ -121,7 +121,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "model.neural.posterior": (
             "NeuralPosterior",
-            "x_scaling y_scaling parameters mixture calibration schema",
+            "schema x_scaling y_scaling parameters mixture calibration",
         ),
         "model.neural.sums": ("NeuralSums", "mixture calibration"),
     },
@@ -240,7 +240,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "models.mixture": {
         "model.mixture": ("MixtureOfExperts", "num_experts gate experts"),
-        "model.mixture.posterior": ("MixturePosterior", "gate experts schema"),
+        "model.mixture.posterior": ("MixturePosterior", "schema gate experts"),
         "model.mixture.sums": ("MixtureSums", "data_term gate experts log_jacobian"),
     },
     "models.plain_mixtures": {
@@ -268,7 +268,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "model.ppca": ("PPCAMixture", "num_components num_factors m_step"),
         "model.ppca.posterior": (
             "PPCAPosterior",
-            "weights means loadings noise_variance noise_floor schema",
+            "schema weights means loadings noise_variance noise_floor",
         ),
         "model.ppca.eigen_sums": ("_EigenSums", "count first second"),
         "model.ppca.latent_sums": ("_LatentSums", "count gram cross square"),
@@ -281,7 +281,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "model.sparse_gp.posterior": (
             "GPPosterior",
-            "parameters units mean precision_factor schema",
+            "schema parameters units mean precision_factor",
         ),
     },
     "inference.linear_response": {

@@ -52,7 +52,8 @@ def _columns(block: Block) -> dict[str, Columns]:
     found: dict[str, Any] = {"x": (block.x.given, block.x.remainder)}
     if block.gate_x is not block.x:
         found["gate_x"] = block.gate_x.given, block.gate_x.remainder
-    return found | {"y": (rows_last(block.y), rows_last(block.y_remainders[0]))}
+    found["y"] = rows_last(block.y), rows_last(block.y_remainders[0])
+    return found
 
 
 def rough(sample: Block) -> dict[str, Rough]:
