@@ -78,6 +78,7 @@ def _search(stack: bool, search: Search) -> Float[Array, "*R K N"]:
 def _blank(task: Task, start: Start, partition: Float[Array, "*R K N"] | None) -> Run:
     model, sample = task.model, cast(Data, task.sample)
     dtype, shape = sample.y.dtype, start.numbers.shape
+    adds = start.births or model.can_split()
 
     def one(number: Array, partition: Array | None, own: object) -> tuple[State, Trial | None]:
         key = jax.random.fold_in(as_key(task.key), number)
@@ -90,7 +91,7 @@ def _blank(task: Task, start: Start, partition: Float[Array, "*R K N"] | None) -
         elbo = jnp.asarray(-jnp.inf, dtype)
         memory = task.plan.rule.memory(model, posterior, elbo, key)
         state = State(posterior, elbo, jnp.int32(-1), jnp.int32(0), totals, memory)
-        return state, Trial.none(state, start.births) if task.plan.merging else None
+        return state, Trial.none(state, adds) if task.plan.merging else None
 
     own = start.posterior if start.own else None
     state, trial = each_restart(one, start.is_stack())(start.numbers, partition, own)
@@ -99,6 +100,7 @@ def _blank(task: Task, start: Start, partition: Float[Array, "*R K N"] | None) -
         trial,
         status=jnp.full(shape, RUNNING, jnp.int32),
         due=jnp.zeros(shape, bool),
+        ready=jnp.zeros(shape, bool),
         reach=jnp.full(shape, jnp.inf, dtype),
         history=jnp.zeros((*shape, task.plan.window), dtype),
         clock=jnp.int32(-1),

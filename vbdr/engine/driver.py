@@ -140,6 +140,8 @@ def set_up(
             rule.compile_ahead(task.model, source, run.state)
         if task.plan.merging:
             loop.review(task, run)
+            if task.model.can_split() and not start.births:
+                loop.proposed_splits(task, run)
     return task, source, starts
 
 

@@ -30,7 +30,7 @@ Drive = Callable[[Task, Source, Start, bool], Outcome]
 
 def sample_sizes(task: Task, source: Source) -> list[int]:
     example = source.example()
-    least = task.model.first_rows(example) if task.plan.merging else None
+    least = task.model.first_rows(example) if task.plan.merging and task.model.can_merge() else None
     if least is None:
         return []
     first = max(MOST_UNGROWN // 4, 1 << (least - 1).bit_length())

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from vbdr._base.control import branch, known, repeat
 from vbdr._base.jax_internals import is_traced
-from vbdr._base.numerics import Values
+from vbdr._base.numerics import Values, as_key
 from vbdr._base.programs import jit, size_of
 from vbdr._base.pytree import Pytree, select, static
 from vbdr.block import Block, Copies
@@ -68,6 +68,7 @@ class Run(Pytree):
     trial: Trial | None
     status: Int[Array, " *R"]
     due: Bool[Array, " *R"]  # for a review of moves
+    ready: Bool[Array, " *R"]  # for a split, which comes after a review that began no merge
     reach: Float[Array, " *R"]  # the ELBO at which its present pace would end
     history: Float[Array, "*R window"]
     clock: Int[Array, ""]
@@ -93,6 +94,8 @@ def advance(task: Task, source: Source, run: Run, until: Values, births: bool = 
         # A traced loop comes here only for a review, and under `vmap` a condition saves nothing.
         if is_traced(run.due) or known(run.due).any():
             run = review(task, run)
+        if task.model.can_split() and not births:
+            run = branch(known(run.ready).any(), run, functools.partial(split, task))
         return steps(task, source, run, until)
 
     return repeat(lambda run: unfinished(run, until), review_and_step, run)
@@ -184,7 +187,27 @@ def review(task: Task, run: Run) -> Run:
     sample = task.sample_block()
     one = functools.partial(trials.review, task.model, task.max_steps, task.merge_margin, sample)
     state, trial = each_restart(one, run.state.is_stack())(run.state, run.trial, run.due)
-    return run.replace(state=state, trial=trial, due=jnp.zeros_like(run.due))
+    ready = run.due & trials.is_ready_to_split(state, trial, task.tol)
+    return run.replace(state=state, trial=trial, due=jnp.zeros_like(run.due), ready=ready)
+
+
+def split(task: Task, run: Run) -> Run:
+    """Begin a trial in each restart that is ready, and has an expert to split."""
+    run, shares, found = proposed_splits(task, run)
+    return branch(known(found).any(), run, lambda run: _started_from(task, run, shares, found))
+
+
+@jit(work=lambda task, run: work(task.model, task.sample))
+def proposed_splits(task: Task, run: Run) -> tuple[Run, Array, Array]:
+    one = functools.partial(trials.split, task.model, task.max_steps, task.tol, task.sample_block())
+    trial, shares, found = each_restart(one, run.state.is_stack())(run.state, run.trial, run.ready)
+    return run.replace(trial=trial, ready=jnp.zeros_like(run.ready)), shares, found
+
+
+@jit(work=lambda task, *_: work(task.model, task.sample) // 8)
+def _started_from(task: Task, run: Run, shares: Array, found: Array) -> Run:
+    one = functools.partial(trials.started_from, task.model, as_key(task.key), task.sample_block())
+    return run.replace(state=each_restart(one, run.state.is_stack())(run.state, shares, found))
 
 
 def _birth(task: Task, source: Source, run: Run) -> Run:

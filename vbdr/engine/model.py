@@ -189,6 +189,19 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
         """
         return posterior, jnp.asarray(False)
 
+    def can_split(self) -> bool:
+        """Whether `fit` should ask for `propose_split` once it has converged."""
+        return False
+
+    def propose_split(
+        self, posterior: Posterior, sample: Block
+    ) -> tuple[Float[Array, "K N"], Array]:
+        """Responsibilities for the sample that put a component to better use, and if there are any.
+
+        `fit` starts from them, and keeps the result only if the ELBO soon passes the earlier one.
+        """
+        raise self._not_a_mixture()
+
     def first_rows(self, data: Data) -> int | None:
         """The least number of rows that a fit of many may begin on. None is for all of them.
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Generic
+from typing import ClassVar, Generic
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,9 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
 
     A subclass with a new `log_likelihood` or `statistics` must restate `extra_names` to keep them.
     """
+
+    #: True if outliers hardly move them. Their starts then leave outliers out.
+    heavy_tailed: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

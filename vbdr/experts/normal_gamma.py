@@ -130,13 +130,15 @@ class NormalGammaBase(
 
     def _started_from(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
         tame, floor = pulled_in(sample.y)[None], floor_for(sample, self.resolution, len(counts))
-        pooled = gaussian.least_squares(sample.x.values, tame)
-        line = sample.x.linear(pooled)
+        kept = counts.sum(0, keepdims=True) > 1e-3 * sample.weights[None]  # a robust start trims
+        x, tame = Design(jnp.where(kept, sample.x.values, 0)), jnp.where(kept, tame, 0)
+        pooled = gaussian.least_squares(x.values, tame)
+        line = x.linear(pooled)
         of_mean = None if self._units is None else learned_mean.mean_precision(sample)
         shared = learned_mean.is_shared(self.shared_precision, of_mean)
         guess = NormalGammaPrior(
             mean=pooled[0] if of_mean is None else pooled[0] / (1 + of_mean),
-            precision=learned_mean.first_precision(sample.x, shared),
+            precision=learned_mean.first_precision(x, shared),
             rate=0.2 * self.prior_concentration * (jnp.abs(tame - line).mean() ** 2 + floor),
             noise_floor=floor,
             mean_precision=of_mean,

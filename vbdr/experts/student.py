@@ -54,6 +54,8 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
     True
     """
 
+    heavy_tailed: ClassVar[bool] = True
+
     df: Any = None
     prior_mean: Any = None
     prior_precision: Any = None

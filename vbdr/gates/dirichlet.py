@@ -16,6 +16,8 @@ from vbdr.families import dirichlet
 from vbdr.gates.base import Gate
 from vbdr.units.scaled import split
 
+_BARRED = 1e-3  # a concentration whose expected log weight is −1000
+
 
 class DirichletPosterior(Pytree):
     """q(π) = Dir(concentration), `[K]`."""
@@ -91,7 +93,9 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
         prior = self._prior(posterior.concentration)
         sizes = jnp.maximum(posterior.concentration - prior, 0)
         moves = jax.nn.one_hot(targets, len(targets), dtype=sizes.dtype)
-        return DirichletPosterior(prior + einsum("k,kj->j", sizes, moves))
+        merged = prior + einsum("k,kj->j", sizes, moves)
+        # An expert that has overfitted its rows would win them back at the prior's weight.
+        return DirichletPosterior(jnp.where(moves.any(0), merged, jnp.minimum(prior, _BARRED)))
 
     def divergence(self, posterior: DirichletPosterior) -> Float[Array, ""]:
         return dirichlet.divergence(posterior.concentration, self._prior(posterior.concentration))

@@ -12,6 +12,8 @@ from jaxtyping import Float, Int
 from vbdr._base.numerics import softmax_and_lse
 
 _ALIKE = 1 / 16  # nats per row; the two halves of a round cluster lose 0.4 at an allowance of 8
+_NEAR = 2.0  # nats, which is the most that a row adds to the plain loss
+_UNADAPTED = 4.0  # beside the allowance, so that a merge may lose twice what it saves
 
 
 def merge_targets(
@@ -20,6 +22,7 @@ def merge_targets(
     row_weights: Float[Array, " N"],
     row_weight: Float[Array, ""],
     parameter_cost: float,
+    responses: int,
     allowance: Float[Array, ""],
     attempt: Int[Array, ""],
 ) -> Int[Array, " K"]:
@@ -28,7 +31,7 @@ def merge_targets(
     The parameters of an expert of n rows cost the ELBO about `parameter_cost` · ln n. It is given
     up if that should lose less than `allowance` times as much likelihood. Each `attempt` on one
     posterior proposes another set of such merges, until none is left. `row_weight` is that of
-    one draw for the sample.
+    one draw for the sample. The correlations of several `responses` are further parameters.
     """
     (weights, normaliser), count = softmax_and_lse(logits), len(logits)
     shares, evidence = softmax_and_lse(logits + log_likelihood)
@@ -39,6 +42,11 @@ def merge_targets(
     loss = (row_weights[None, None] * change**2 / (2 + 1.5 * change)).sum(2)
     sizes, index = (row_weights[None] * shares).sum(1), jnp.arange(count, dtype=jnp.int32)
     cost = loss / (parameter_cost * jnp.log(jnp.maximum(sizes, 3)))[:, None]
+    if responses > 1:  # they are so many that the loss must count far rows in full
+        gaps = jax.nn.relu(log_likelihood[:, None] - log_likelihood[None] - _NEAR)
+        whole = loss + ((row_weights[None] * shares)[:, None] * gaps).sum(2)
+        price = (parameter_cost + responses * (responses - 1) / 4) * jnp.log(jnp.maximum(sizes, 3))
+        cost = jnp.minimum(cost, _UNADAPTED * whole / price[:, None])
     possible = (sizes[:, None] > 2) & (sizes[None] > 2) & (index[:, None] != index[None])
 
     def cheapest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -60,6 +68,14 @@ def merge_targets(
     # spare ones. Then the cheapest alone. Then all, since slices of one expert may need that.
     safe = allowance * jnp.clip(row_weight / 8, 1 / 8, 1)
     proposals = jax.vmap(merges_up_to)(jnp.stack([safe, 0, jnp.inf]))
-    differs = (proposals != proposals[:1]).any(1).at[0].set(True)
+    differs = (proposals != proposals[:1]).any(1).at[0].set((proposals[0] != index).any())
+    if responses > 1:
+        # Last, experts too small for the sample, which can live on by overfitting a few rows.
+        held = (row_weights[None] * weights).sum(1)
+        unseen = (sizes <= 2) & (held > 1) & (held < 2 * responses)
+        proposals = jnp.concatenate(
+            [proposals, jnp.where(unseen, sizes.argmax().astype(jnp.int32), index)[None]]
+        )
+        differs = jnp.append(differs, unseen.any())
     chosen = differs & (jnp.cumsum(differs) == attempt + 1)
     return jnp.where(chosen.any(), proposals[chosen.argmax()], index)

@@ -27,7 +27,11 @@ from vbdr.gates.base import Gate
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.births import best_newborn, gate_with_newborn
 from vbdr.models.merging import merge_targets
+from vbdr.models.splitting import split_shares
+from vbdr.models.starts.coordinates import pilot_rows
+from vbdr.models.starts.pilot import PilotRows
 from vbdr.models.starts.search import PilotSearch
+from vbdr.models.starts.trimming import trimmed
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.schema import Remembering
@@ -147,8 +151,22 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:
         _, gate, experts = self.parts()
-        counts = cast(Array, sample.responsibilities) * sample.weights[None]
-        return MixturePosterior(gate.start(sample, counts), experts.start(sample, counts))
+        shares = own = cast(Array, sample.responsibilities)
+        if experts.heavy_tailed:
+            own = trimmed(*lax.stop_gradient((self._as_lines(sample)[1], shares)))
+        weights = sample.weights[None]
+        return MixturePosterior(
+            gate.start(sample, shares * weights), experts.start(sample, own * weights)
+        )
+
+    def _as_lines(self, sample: Block) -> tuple[Block, PilotRows]:
+        """The sample in standard coordinates, with a y in which each expert is roughly a line."""
+        _, gate, experts = self.parts()
+        y = experts.working_response(sample)
+        for units in filter(None, sample.survey or ()):
+            sample = units.replace(y=None).block(sample)
+        sample = dataclasses.replace(sample, y=y)
+        return sample, pilot_rows(sample, gate.follows_x, experts.heavy_tailed)
 
     def prepare(self, posterior: MixturePosterior) -> MixturePosterior:
         _, gate, experts = self.parts()
@@ -223,16 +241,31 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         attempt: Int[Array, ""],
     ) -> tuple[MixturePosterior, Array]:
         count, gate, experts = self.parts()
+        if not gate.can_merge():
+            return posterior, jnp.asarray(False)
         rows = condensed(sample)
         logits = gate.logits(gate.prepare(posterior.gate), rows)
         log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), rows)
-        width = sample.gate_x.width + sample.x.width * (sample.y.size // len(sample.weights))
+        size = sample.y.size // len(sample.weights)
+        cost = (sample.gate_x.width + sample.x.width * size) / 2
         targets = merge_targets(
-            logits, log_likelihood, rows.weights, sample.weights[0], width / 2, allowance, attempt
+            logits, log_likelihood, rows.weights, sample.weights[0], cost, size, allowance, attempt
         )
         found = (targets != jnp.arange(count)).any()
         merge = lambda q: gate.merge(q, sample, targets)
         return posterior.replace(gate=lax.cond(found, merge, lambda q: q, posterior.gate)), found
+
+    def can_split(self) -> bool:
+        return self.parts()[0] > 1
+
+    def propose_split(
+        self, posterior: MixturePosterior, sample: Block
+    ) -> tuple[Float[Array, "K N"], Array]:
+        (_, gate, experts), prepared = self.parts(), self.prepare(posterior)
+        joint = gate.logits(prepared.gate, sample) + experts.log_likelihood(
+            prepared.experts, sample
+        )
+        return split_shares(self._as_lines(sample)[1], joint)
 
     def first_rows(self, data: Data) -> int | None:
         try:
@@ -356,11 +389,7 @@ class MixtureOfExperts(Mixture[Predicted]):
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         if self.num_experts == 1:
             return None
-        y, survey = self.experts.working_response(sample), sample.survey
-        if survey is not None:
-            sample = survey.gate.block(survey.experts.replace(y=None).block(sample))
-        sample = dataclasses.replace(sample, y=y)
-        return PilotSearch.of(sample, self.num_experts, self.gate.follows_x, key, restart)
+        return PilotSearch.of(*self._as_lines(sample), self.num_experts, key, restart)
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:
         if self.num_experts == 1:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,17 +26,18 @@ from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.models.mixture import Mixture, MixturePosterior
-from vbdr.models.starts.clustering import cluster, standardized, whitened
+from vbdr.models.starts.clustering import agglomerated, cluster, standardized, whitened
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.units.maps import Survey, Units
+
+_SEEDS = 3  # for each component
 
 
 class _PlainMixture(Mixture[Predictive]):
     num_components: int = static()
     gate: Gate = DirichletGate()
     experts: Experts = ZeroMeanExperts()
-    _seed_candidates: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         self._set(num_components=checks.count("num_components", self.num_components))
@@ -50,14 +51,13 @@ class _PlainMixture(Mixture[Predictive]):
         super().check(data, posterior)
 
     @abc.abstractmethod
-    def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
-        """The points whose k-means clusters start the components."""
+    def _clusters(self, sample: Block, uniforms: Float[Array, " M"]) -> Float[Array, "K N"]:
+        """The rows that each component starts from, by a few random numbers for each."""
 
     def start(self, sample: Block, key: Array) -> MixturePosterior:
         if sample.responsibilities is None:
-            uniforms = jax.random.uniform(key, (self.num_components,), jnp.float32)
-            points = self._cluster_on(sample)
-            clusters = cluster(points, uniforms.astype(points.dtype), self._seed_candidates)
+            uniforms = jax.random.uniform(key, (_SEEDS * self.num_components,), jnp.float32)
+            clusters = self._clusters(sample, uniforms.astype(sample.y.dtype))
             sample = dataclasses.replace(sample, responsibilities=clusters)
         return super().start(sample, key)
 
@@ -110,14 +110,18 @@ class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
     """
 
     experts: Experts = BroadComponents()
-    _seed_candidates: ClassVar[int] = 8
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.instance("experts", self.experts, NormalWishartExperts)
 
-    def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
-        return whitened(self.experts.working_response(sample))
+    def sample_size(self) -> int:
+        """Enough for the shapes of small clusters to show."""
+        return max(super().sample_size(), min(256 * self.num_components, 4096))
+
+    def _clusters(self, sample: Block, uniforms: Float[Array, " M"]) -> Float[Array, "K N"]:
+        points = whitened(self.experts.working_response(sample))
+        return agglomerated(points, uniforms, self.num_components)
 
 
 class ScaleMixture(_PlainMixture[StudentMixture]):
@@ -141,6 +145,7 @@ class ScaleMixture(_PlainMixture[StudentMixture]):
         super().__post_init__()
         checks.instance("experts", self.experts, ZeroMeanExperts)
 
-    def _cluster_on(self, sample: Block) -> Float[Array, "C N"]:
+    def _clusters(self, sample: Block, uniforms: Float[Array, " M"]) -> Float[Array, "K N"]:
         size = jnp.abs(sample.y)
-        return standardized(jnp.log(size / (pulled_in(size).mean() + 1e-30) + 0.1)[None])
+        points = standardized(jnp.log(size / (pulled_in(size).mean() + 1e-30) + 0.1)[None])
+        return cluster(points, uniforms[: self.num_components])

@@ -230,6 +230,12 @@ class Survey(NamedTuple):
     experts: Units
     gate: Units
 
+    @classmethod
+    def held_by(cls, posterior: object) -> "Survey | None":
+        """One from which its parts would take the coordinates that they have, or else None."""
+        held = {u.of_gate: u for u in jax.tree.leaves(posterior, is_units) if is_units(u)}
+        return cls(*cast(Any, (held.get(False), held.get(True)))) if held else None
+
     def restated(self, tree: Tree) -> Tree:
         """`tree` with these arrays in the place of the equal ones that it holds."""
 

@@ -44,7 +44,7 @@ def test_each_attempt_proposes_other_merges_until_none_is_left():
     y = np.random.default_rng(0).normal(np.repeat([0, 10], 200), 1)
     log_likelihood = -((y - np.array([[-0.1], [0.1], [9.2], [10.8]])) ** 2) / 2
     arrays = jnp.zeros((4, 400)), jnp.asarray(log_likelihood), jnp.ones(400), jnp.asarray(1.0)
-    merged = lambda attempt: merge_targets(*arrays, 2.0, jnp.asarray(8.0), jnp.int32(attempt))
+    merged = lambda attempt: merge_targets(*arrays, 2.0, 1, jnp.asarray(8.0), jnp.int32(attempt))
     pairs = [np.asarray(merged(attempt)).reshape(2, 2) for attempt in range(3)]
     assert [(np.ptp(heir, axis=1) == 0).tolist() for heir in pairs] == [
         [True, False],

@@ -1,7 +1,9 @@
-"""Merges and births on trial. Each gets a few steps, and is kept if the ELBO has then risen."""
+"""Merges, splits and births on trial. Each is kept if the ELBO has risen a few steps later."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -15,6 +17,7 @@ from vbdr.engine.rows.source import Source
 from vbdr.engine.rows.sweep import prepared_for
 from vbdr.engine.rules.ascent import restarted
 from vbdr.engine.state import State
+from vbdr.units.maps import Survey
 
 # Restarts are reviewed together, at multiples of this many steps. Convergence takes longer to
 # show, so no fit ends without a review.
@@ -24,6 +27,7 @@ _HORIZON = 16  # steps, in which a merge must be on course to make up what it lo
 _KEPT_PACE = 0.5  # of its last gain, which an ascent is taken to keep up on average
 _ALLOWANCE = 8.0  # the loss is judged before the target has adapted, which recovers most of it
 _CHANGED = 20.0  # nats, after which a birth is tried again
+_ENDED = 3e-5  # nats per row and step
 _SETTLED = 0.01  # nats per row and step; a faster climb would pass any merge
 
 
@@ -54,7 +58,7 @@ class Trial(Pytree):
     allowance: Float[Array, " *batch"]
     attempt: Int[Array, " *batch"]  # proposals lost in a row
     next_review: Int[Array, " *batch"]
-    next_birth: Float[Array, " *batch"]  # the ELBO above which one is tried
+    next_birth: Float[Array, " *batch"]  # the ELBO above which one is tried, or a split
 
     @classmethod
     def none(cls, state: State, births: bool) -> "Trial":
@@ -70,6 +74,18 @@ class Trial(Pytree):
 
     def wants_birth(self, elbo: Values) -> Values:
         return (elbo > self.next_birth) & ~self.open
+
+    def begun(self, state: State, found: Array, tol: Values) -> "Trial":
+        """After a search for a birth or a split."""
+        return self.replace(
+            fallback=Fallback.of(state),
+            open=found,
+            margin=jnp.zeros_like(self.margin),
+            # Quiet steps may each gain `tol`, and are no reason to look again.
+            next_birth=state.elbo
+            + _CHANGED
+            + 2 * PERIOD * (tol + epsilon(tol)) * state.totals.weight,
+        )
 
 
 def is_due(state: State, trial: Trial, tol: Values, margin: Values) -> Array:
@@ -116,6 +132,10 @@ def review(
         allowance=trial.allowance / jnp.where(lost & ~found, 4, 1),
         attempt=attempt,
         next_review=jnp.where(found, 0, wait),
+        # A move that is kept may have freed a component.
+        next_birth=jnp.where(
+            trial.open & ~lost & (trial.next_birth < jnp.inf), -jnp.inf, trial.next_birth
+        ),
     )
     return select(found, restarted(state, merged), state), select(due & ~unclear, begun, trial)
 
@@ -148,11 +168,39 @@ def birth(
     """Begin a trial, if the model finds a new component in what a `survey` gave."""
     born, found = model.propose_birth(state.posterior, state.totals.sums, sizes, sample, worst)
     found &= state.num_steps + PERIOD < max_steps
-    trial = trial.replace(
-        fallback=Fallback.of(state),
-        open=found,
-        margin=jnp.zeros_like(trial.margin),
-        # Quiet steps may each gain `tol`, and are no reason to look again.
-        next_birth=state.elbo + _CHANGED + 2 * PERIOD * (tol + epsilon(tol)) * state.totals.weight,
+    return select(found, restarted(state, born), state), trial.begun(state, found, tol)
+
+
+def is_ready_to_split(state: State, trial: Trial, tol: Values) -> Array:
+    """After a review. A split begins afresh from the sample, so it waits for the climb's end."""
+    return trial.wants_birth(state.elbo) & (state.memory.gains[..., 0] < jnp.maximum(tol, _ENDED))
+
+
+def split(
+    model: Model,
+    max_steps: Values,
+    tol: Values,
+    sample: Block,
+    state: State,
+    trial: Trial,
+    ready: Array,
+) -> tuple[Trial, Float[Array, "K N"], Array]:
+    """Open a trial if the model finds a split. Also its responsibilities, and whether it did."""
+    shares, found = model.propose_split(state.posterior, _surveyed(sample, state.posterior))
+    found &= ready & (state.num_steps + PERIOD < max_steps)
+    return select(ready, trial.begun(state, found, tol), trial), shares, found
+
+
+def started_from(
+    model: Model, key: Array, sample: Block, state: State, shares: Float[Array, "K N"], found: Array
+) -> State:
+    sample = dataclasses.replace(_surveyed(sample, state.posterior), responsibilities=shares)
+    # A posterior from an older file lacks some static fields.
+    started = jax.tree.structure(state.posterior).unflatten(
+        jax.tree.leaves(model.start(sample, key))
     )
-    return select(found, restarted(state, born), state), trial
+    return select(found, restarted(state, started), state)
+
+
+def _surveyed(sample: Block, posterior: object) -> Block:
+    return dataclasses.replace(sample, survey=Survey.held_by(posterior))

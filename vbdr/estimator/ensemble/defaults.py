@@ -31,6 +31,10 @@ class TableMixture(MixtureOfExperts):
     def _check_sample(self, sample: Sample) -> None:
         pass
 
+    def can_split(self) -> bool:
+        """The estimator averages its restarts, and gains from their differences."""
+        return False
+
 
 def fine_tolerance(settings: Settings) -> float:
     """For restarts on the table's own features, whose coefficients the summary may show."""

@@ -6,9 +6,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from vbdr._base import linalg
-from vbdr._base.numerics import diagonal, diagonal_matrix, einsum
+from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, identity
 from vbdr.block import Block
 from vbdr.families import gaussian
+
+_CANDIDATES = 4  # for each seed, where there are seeds to spare
 
 
 def standardized(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
@@ -45,13 +47,58 @@ def cluster(
         centres = carry[0]
         closeness = einsum("kd,dn->kn", centres, points) - 0.5 * (centres**2).sum(1)[:, None]
         members = jax.nn.one_hot(closeness.argmax(0), count, axis=0, dtype=points.dtype)
-        sizes = members.sum(1, keepdims=True)
-        means = einsum("kn,dn->kd", members, points) / jnp.maximum(sizes, 1)
-        return jnp.where(sizes > 0, means, centres), members
+        return jnp.where(members.any(1, keepdims=True), _centres(points, members), centres), members
 
     far = jnp.full(num_rows, 4 * (points**2).sum(0).max() + 1, points.dtype)
     centres = lax.scan(seed, far, uniforms)[1]
     return lax.fori_loop(0, 8, lloyd, (centres, jnp.zeros((count, num_rows), points.dtype)))[1]
+
+
+def agglomerated(
+    points: Float[Array, "D N"], uniforms: Float[Array, " M"], count: int
+) -> Float[Array, "K N"]:
+    """`count` clusters, joined by Ward's rule from the M that k-means finds.
+
+    With seeds to spare, k-means misses few clusters. Its first clusters also show how the points
+    spread within one, which is the measure that tells clusters apart.
+    """
+
+    def measured_within(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        members = cluster(points := carry[0], uniforms, _CANDIDATES)
+        within = points - einsum("md,mn->dn", _centres(points, members), members)
+        scatter = einsum("dn,en->de", within, within) + 1e-3 * einsum("dn,en->de", points, points)
+        factor = gaussian.factorize(
+            scatter / points.shape[1] + 1e-12 * identity(len(points), points)
+        )
+        return einsum("de,en->dn", gaussian.root(factor), points), members
+
+    index, none = (
+        jnp.arange(len(uniforms)),
+        jnp.zeros((len(uniforms), points.shape[1]), points.dtype),
+    )
+    points, members = lax.fori_loop(0, 2, measured_within, (points, none))
+
+    def join(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        centres, sizes, owners = carry
+        pair = sizes[:, None] + sizes[None] + 1e-6
+        cost = (
+            ((centres[:, None] - centres[None]) ** 2).sum(2) * sizes[:, None] * sizes[None] / pair
+        )
+        left = owners == index
+        cost = jnp.where(left[:, None] & left[None] & (index[:, None] < index[None]), cost, jnp.inf)
+        kept, gone = jnp.divmod(cost.argmin(), len(index))
+        moved = (centres[gone] - centres[kept]) * sizes[gone] / pair[kept, gone]
+        owners = jnp.where(owners == gone, kept, owners)
+        return centres.at[kept].add(moved), sizes.at[kept].add(sizes[gone]), owners
+
+    first = _centres(points, members), members.sum(1), index
+    owners = lax.fori_loop(count, len(index), join, first)[2]
+    labels = (jnp.cumsum(owners == index) - 1)[owners]
+    return einsum("mk,mn->kn", jax.nn.one_hot(labels, count, dtype=points.dtype), members)
+
+
+def _centres(points: Float[Array, "D N"], members: Float[Array, "K N"]) -> Float[Array, "K D"]:
+    return einsum("kn,dn->kd", members, points) / jnp.maximum(members.sum(1, keepdims=True), 1)
 
 
 def whitened(values: Float[Array, "D N"]) -> Float[Array, "D N"]:

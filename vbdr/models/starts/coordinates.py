@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from vbdr._base import linalg
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum
@@ -10,19 +10,26 @@ from vbdr.block import Block
 from vbdr.families import gaussian
 from vbdr.models.starts.clustering import standardized
 from vbdr.models.starts.pilot import PilotRows
+from vbdr.units.scaler import Bulk
 
 _MOST_COLUMNS = 24  # which bounds the cost, and the noise that a pilot can fit
 _WILD = 10  # widths of the middle 90% of y
 
 
-def pilot_rows(sample: Block, gated: bool) -> PilotRows:
-    """Without `gated`, the pilot's weights do not depend on x."""
+def pilot_rows(sample: Block, gated: bool, robust: bool = False) -> PilotRows:
+    """Without `gated`, the pilot's weights do not depend on x.
+
+    A `robust` one has heavy tails, and leaves out the rows whose x is wild.
+    """
     # The sample knows no more than its own rows, however many it stands for.
     weights = jnp.minimum(sample.weights, 1)
     if sample.ends is not None:  # censored rows pile up at a value that no expert made
         weights *= jnp.where(jnp.isfinite(sample.ends[1] - sample.ends[0]), 1, 1e-3)
     y, step = _without_wild_values(jnp.atleast_2d(sample.y))
     x, g = sample.x.values, sample.gate_x.values
+    if robust:
+        (x, tame), g = _without_wild_rows(x), _without_wild_rows(g)[0]
+        weights = jnp.where(tame, weights, 0)
     if len(x) > _MOST_COLUMNS:
         # With rows enough, the columns that are left out keep the slopes that all experts share.
         plenty = weights.sum() > 4 * len(x)
@@ -36,7 +43,16 @@ def pilot_rows(sample: Block, gated: bool) -> PilotRows:
         # The ridge of an uncentred column keeps a constant one from being blown up.
         g = jnp.concatenate([ones, _whitened(g - g.mean(1, keepdims=True), (g**2).mean(1))])
     joint = jnp.concatenate([x, residual / scale[:, None]])
-    return PilotRows(joint, g if gated else ones, weights, (step / scale) ** 2 / 12)
+    df = jnp.ones((), y.dtype) if robust else None
+    return PilotRows(joint, g if gated else ones, weights, (step / scale) ** 2 / 12, df)
+
+
+def _without_wild_rows(x: Float[Array, "D N"]) -> tuple[Float[Array, "D N"], Bool[Array, " N"]]:
+    """x clipped, and the rows that were left as they were. Those are all, unless they are most."""
+    clipped = Bulk.of(x.T).pull_in(x.T).T
+    tame = (clipped == x).all(0)
+    tame |= 4 * tame.sum() < 3 * len(tame)
+    return jnp.where(tame[None], x, clipped), tame
 
 
 def _without_wild_values(

@@ -24,13 +24,15 @@ class PilotRows(NamedTuple):
     """The sample in coordinates where x, g and the residuals of one line all have unit variance.
 
     `joint` holds x and then y. The first row of `g` is ones. `rounding` is the variance that ties
-    in y stand for, and `weights` are at most 1 for each row that was drawn.
+    in y stand for, and `weights` are at most 1 for each row that was drawn. With `df`, the noise is
+    a Student t.
     """
 
     joint: Float[Array, "J N"]
     g: Float[Array, "G N"]
     weights: Float[Array, " N"]
     rounding: Float[Array, " P"]
+    df: Float[Array, ""] | None = None
 
     @property
     def width(self) -> int:
@@ -42,6 +44,22 @@ class PilotFit(NamedTuple):
     gate: Float[Array, "K G"]
     to_residuals: Float[Array, "K P J"]  # the rows [−Bᵀ, I], which map (x, y) to y − Bᵀx
     log_likelihood: Float[Array, ""]
+    trust: Float[Array, "K N"] | None = None  # the further weight that a t gives each row
+
+
+def unfitted(
+    rows: PilotRows, responsibilities: Float[Array, "K N"], gate: Float[Array, "K G"]
+) -> PilotFit:
+    maps = jnp.zeros((len(gate), len(rows.rounding), len(rows.joint)), gate.dtype)
+    trust = None if rows.df is None else jnp.ones_like(responsibilities)
+    return PilotFit(responsibilities, gate, maps, jnp.asarray(-jnp.inf, gate.dtype), trust)
+
+
+def worth_of(shares: Float[Array, "K N"], weights: Float[Array, " N"]) -> Float[Array, " K"]:
+    """About how much likelihood would be lost with each expert, if the others stood still."""
+    log_rest = lambda share: jnp.log(jnp.maximum(1 - share, 1e-4))
+    size = (shares * weights[None]).sum(1, keepdims=True) / weights.sum()
+    return ((log_rest(size) - log_rest(shares)) * weights[None]).sum(1)
 
 
 def residuals(rows: PilotRows, maps: Float[Array, "K P J"]) -> Float[Array, "K P N"]:
@@ -83,20 +101,22 @@ def refine(
 
     def step(index: Array, fit: PilotFit) -> PilotFit:
         counts = fit.responsibilities * rows.weights[None]
-        maps, whitener = regress(rows, joint, counts)
+        maps, whitener = regress(rows, joint, counts if fit.trust is None else counts * fit.trust)
         pushed = push(maps, fit.to_residuals, _MOMENTUM * (index > 0).astype(maps.dtype))
         white = residuals(rows, einsum("kpq,kqj->kpj", whitener, pushed))
         rounding = ((whitener**2).sum(1) * rows.rounding[None]).sum(1)
         height = jnp.log(diagonal(whitener)).sum(1) - rounding / 2
         gate = _moved_gate(rows, fit.gate, counts)
-        shares, evidence = softmax_and_lse(
-            _logits(rows, gate) + height[:, None] - (white**2).sum(1) / 2
-        )
-        return PilotFit(shares, gate, maps, (evidence * rows.weights).sum())
+        square, trust = (white**2).sum(1), None
+        if rows.df is not None:
+            power = rows.df + len(rows.rounding)
+            square, trust = power * jnp.log1p(square / rows.df), power / (rows.df + square)
+        shares, evidence = softmax_and_lse(_logits(rows, gate) + height[:, None] - square / 2)
+        return PilotFit(shares, gate, maps, (evidence * rows.weights).sum(), trust)
 
-    maps = jnp.zeros((len(gate), len(rows.rounding), len(rows.joint)), gate.dtype)
-    fit = PilotFit(responsibilities, gate, maps, jnp.zeros((), gate.dtype))
-    fit = lax.fori_loop(jnp.int32(0), jnp.int32(steps), step, fit)
+    fit = lax.fori_loop(
+        jnp.int32(0), jnp.int32(steps), step, unfitted(rows, responsibilities, gate)
+    )
     # Only the last step's score is used, so the steps leave out the gate's normaliser.
     normaliser = softmax_and_lse(_logits(rows, fit.gate))[1]
     return fit._replace(log_likelihood=fit.log_likelihood - (normaliser * rows.weights).sum())

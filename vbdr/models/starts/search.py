@@ -15,8 +15,15 @@ from vbdr._base.pytree import select
 from vbdr.block import Block, Copies, Design
 from vbdr.engine.model import Search
 from vbdr.models.starts.clustering import cluster, regression_points
-from vbdr.models.starts.coordinates import pilot_rows
-from vbdr.models.starts.pilot import PilotFit, PilotRows, refine, regress, residuals
+from vbdr.models.starts.pilot import (
+    PilotFit,
+    PilotRows,
+    refine,
+    regress,
+    residuals,
+    unfitted,
+    worth_of,
+)
 
 _STEPS = 8  # of EM, before a proposal is judged
 _MOST_MOVES = 32
@@ -36,14 +43,14 @@ class PilotSearch(Search):
 
     @classmethod
     def of(
-        cls, sample: Block, count: int, gated: bool, key: Array, restart: Int[Array, ""]
+        cls, sample: Block, rows: PilotRows, count: int, key: Array, restart: Int[Array, ""]
     ) -> "PilotSearch":
         """Restart 0 tries every kind of start, and those from 2 on take the kinds in turn.
 
         Restart 1 is k-means alone. It owes nothing to the pilot, and so still serves where that
         describes the experts poorly.
         """
-        rows, dtype = pilot_rows(sample, gated), sample.y.dtype
+        dtype = sample.y.dtype
         # One draw serves everything, since each is slow to compile.
         uniforms = jax.random.uniform(key, (count + 1 + _MOST_MOVES, rows.width + 4), jnp.float32)
         of_starts, weight, of_moves = jnp.split(uniforms.astype(dtype), [count, count + 1])
@@ -63,7 +70,7 @@ class PilotSearch(Search):
         if self.copies is not None:  # they go everywhere together, so one can stand for all
             first, repeats, original = self.copies
             weights = rows.weights[first] * repeats
-            rows = PilotRows(rows.joint[:, first], rows.g[:, first], weights, rows.rounding)
+            rows = rows._replace(joint=rows.joint[:, first], g=rows.g[:, first], weights=weights)
             fewer = self.replace(rows=rows, starts=self.starts[..., first], copies=None)
             return fewer.run()[:, original]
         flat = jnp.zeros((count, len(rows.g)), rows.g.dtype)
@@ -86,9 +93,7 @@ class PilotSearch(Search):
                 select(better, fit, best),
             )
 
-        maps = jnp.zeros((count, len(rows.rounding), len(rows.joint)), flat.dtype)
-        unrefined = PilotFit(self.starts[0], flat, maps, jnp.asarray(-jnp.inf, flat.dtype))
-        zero = jnp.int32(0)
+        zero, unrefined = jnp.int32(0), unfitted(rows, self.starts[0], flat)
         return lax.while_loop(going, attempt, (zero, zero, unrefined))[2].responsibilities
 
 
@@ -113,11 +118,8 @@ def _delete_and_split(
 ) -> tuple[Float[Array, "K N"], Float[Array, "K G"]]:
     """An expert that adds little gives up its rows, and takes some from a large and noisy one."""
     shares, weights = fit.responsibilities, rows.weights[None]
-    log_rest = lambda share: jnp.log(jnp.maximum(1 - share, 1e-4))
-    size = (shares * weights).sum(1, keepdims=True) / weights.sum()
-    worth = ((log_rest(size) - log_rest(shares)) * weights).sum(1)
     index = jnp.arange(len(shares))
-    gone = _draw(1 / jnp.maximum(worth, 1), uniforms[0])
+    gone = _draw(1 / jnp.maximum(worth_of(shares, rows.weights), 1), uniforms[0])
     shares = jnp.where((index == gone)[:, None], 0, shares + 1e-20)
     shares /= shares.sum(0, keepdims=True)
 
