@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import hard_mixtures_data as problems
+import hard_mixtures_more as more
 import jax
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from tqdm import tqdm
 
 import vbdr
 
-WITHIN = 3  # nats
+WITHIN, WITHIN_MORE = 3, 10  # nats
 TOO_MANY = vbdr.MixtureOfExperts().num_experts
 RESTARTS = vbdr.MixtureOfExperts.default_restarts
 
@@ -58,13 +59,28 @@ def run_all(settings, seed):
     return pd.DataFrame(runs)
 
 
+def run_more(families, seed):
+    """Each problem with the right K, and with twice that."""
+    runs = []
+    for problem in tqdm(more.problems(families)):
+        data, labels = problem.simulate(seed)
+        for count in (problem.components, 2 * problem.components):
+            model = problem.model(count)
+            found = vbdr.fit(model, data, jax.random.key(seed))
+            known = vbdr.fit(model, data, responsibilities=labels[:, None] == np.arange(count))
+            behind = float(known.elbo) - np.asarray(found.restarts.elbo)
+            run = {"found": np.nanmin(behind) < WITHIN_MORE, "first": behind[0] < WITHIN_MORE}
+            runs.append(run | {"family": problem.family, "spare": count > problem.components})
+    return pd.DataFrame(runs)
+
+
 def with_total(runs, column):
     return [*runs.groupby(column, sort=column != "family"), ("all", runs)]
 
 
-def report(runs):
+def report(runs, columns, too_many):
     share = lambda found: f"{found.mean():.1%}"
-    for column in ("family", "rows", "experts", "columns", "gated"):
+    for column in columns:
         rows = [
             [
                 name,
@@ -76,7 +92,7 @@ def report(runs):
             ]
             for name, own in with_total(runs, column)
         ]
-        table([column, "fits", "found", "K right", f"K = {TOO_MANY}", "first restart alone"], rows)
+        table([column, "fits", "found", "K right", too_many, "first restart alone"], rows)
 
 
 def beside_flexmix(runs, count, seed):
@@ -106,13 +122,17 @@ if __name__ == "__main__":
     parser.add_argument("--columns", nargs="+", type=int, default=problems.COLUMNS)
     parser.add_argument("--flexmix", type=int, default=100, help="how many problems it gets")
     parser.add_argument("--scarce", action="store_true", help="2 to 5 rows for each coefficient")
+    parser.add_argument("--more", nargs="*", help=f"any of {list(more.SIZES)}, in their place")
     options = parser.parse_args()
     announce()
-    warnings.simplefilter("ignore", UserWarning)  # a fit at its step limit is judged like any other
+    warnings.filterwarnings("ignore", "The fit")  # one at its step limit is judged like any other
+    if options.more is not None:
+        report(run_more(options.more or more.SIZES, options.seed), ["family"], "K twice that")
+        raise SystemExit
     limits = (2, problems.ROWS_PER_COEFFICIENT) if options.scarce else ()
     runs = run_all(
         [s for s in problems.settings(*limits) if s.columns in options.columns], options.seed
     )
-    report(runs)
+    report(runs, ("family", "rows", "experts", "columns", "gated"), f"K = {TOO_MANY}")
     if options.flexmix and installed_in_r("flexmix"):
         beside_flexmix(runs, options.flexmix, options.seed)

@@ -68,7 +68,7 @@ class Run(Pytree):
     trial: Trial | None
     status: Int[Array, " *R"]
     due: Bool[Array, " *R"]  # for a review of moves
-    ready: Bool[Array, " *R"]  # for a split, which comes after a review that began no merge
+    ready: Bool[Array, " *R"]  # for a split or a birth, after a review that began no merge
     reach: Float[Array, " *R"]  # the ELBO at which its present pace would end
     history: Float[Array, "*R window"]
     clock: Int[Array, ""]
@@ -80,25 +80,27 @@ def unfinished(run: Run, until: Values) -> Values:
 
 
 def advance(task: Task, source: Source, run: Run, until: Values, births: bool = False) -> Run:
-    """Step until every restart has stopped, or the clock reaches `until`."""
+    """Step until every restart has stopped, or the clock reaches `until`.
+
+    A component is put back to work by a split, or with `births` by the worst of all the rows.
+    """
     if not task.plan.merging:
         return steps(task, source, run, until)
+    add = functools.partial(_birth, task, source) if births else functools.partial(_split, task)
 
-    def review_and_step(run: Run) -> Run:
-        if births:
-            trial = cast(Trial, run.trial).replace(fallback=None)
-            due, elbo, trial = known((run.due, run.state.elbo, trial))
-            run = branch(
-                due & trial.wants_birth(elbo), run, functools.partial(_birth, task, source)
-            )
-        # A traced loop comes here only for a review, and under `vmap` a condition saves nothing.
-        if is_traced(run.due) or known(run.due).any():
-            run = review(task, run)
-        if task.model.can_split() and not births:
-            run = branch(known(run.ready).any(), run, functools.partial(split, task))
-        return steps(task, source, run, until)
+    def stretch(run: Run) -> Run:
+        run = reviewed_steps(task, source, run, until)
+        return branch(known(run.ready).any(), run, add) if births or task.model.can_split() else run
 
-    return repeat(lambda run: unfinished(run, until), review_and_step, run)
+    return repeat(lambda run: unfinished(run, until), stretch, run)
+
+
+def reviewed_steps(task: Task, source: Source, run: Run, until: Values) -> Run:
+    """Any review that is due, and then steps up to the next, unless a restart is `ready`."""
+    # A traced loop comes here only for a review, and under `vmap` a condition saves nothing.
+    if task.plan.merging and (is_traced(run.due) or known(run.due).any()):
+        run = review(task, run)
+    return steps(task, source, run, until)
 
 
 def _work_of_steps(task: Task, rows: Rows, run: Run, _: Values) -> int:
@@ -116,7 +118,8 @@ def steps(task: Task, source: Source, run: Run, until: Values) -> Run:
         rows = source if size is None else source.minibatch(size, task.key, run.clock)
         return _step(task, rows, run)
 
-    return repeat(lambda run: unfinished(run, until) & ~known(run.due).any(), step, run)
+    paused = lambda run: known(run.due).any() | known(run.ready).any()
+    return repeat(lambda run: unfinished(run, until) & ~paused(run), step, run)
 
 
 @whole_if_resident()
@@ -187,14 +190,14 @@ def review(task: Task, run: Run) -> Run:
     sample = task.sample_block()
     one = functools.partial(trials.review, task.model, task.max_steps, task.merge_margin, sample)
     state, trial = each_restart(one, run.state.is_stack())(run.state, run.trial, run.due)
-    ready = run.due & trials.is_ready_to_split(state, trial, task.tol)
+    ready = run.due & trials.is_ready(state, trial, task.tol)
     return run.replace(state=state, trial=trial, due=jnp.zeros_like(run.due), ready=ready)
 
 
-def split(task: Task, run: Run) -> Run:
+def _split(task: Task, run: Run) -> Run:
     """Begin a trial in each restart that is ready, and has an expert to split."""
     run, shares, found = proposed_splits(task, run)
-    return branch(known(found).any(), run, lambda run: _started_from(task, run, shares, found))
+    return branch(known(found).any(), run, lambda run: started_from(task, run, shares, found))
 
 
 @jit(work=lambda task, run: work(task.model, task.sample))
@@ -205,14 +208,24 @@ def proposed_splits(task: Task, run: Run) -> tuple[Run, Array, Array]:
 
 
 @jit(work=lambda task, *_: work(task.model, task.sample) // 8)
-def _started_from(task: Task, run: Run, shares: Array, found: Array) -> Run:
+def started_from(task: Task, run: Run, shares: Array, found: Array) -> Run:
     one = functools.partial(trials.started_from, task.model, as_key(task.key), task.sample_block())
     return run.replace(state=each_restart(one, run.state.is_stack())(run.state, shares, found))
 
 
 def _birth(task: Task, source: Source, run: Run) -> Run:
     """Offer the worst explained of all the rows to an empty component, in a run of one restart."""
-    return _born(task, run, *_survey(task, source, run.state.posterior))
+    run = _unless_full(task, run)
+    born = lambda run: _born(task, run, *_survey(task, source, run.state.posterior))
+    return branch(known(run.ready), run, born)
+
+
+@jit(work=lambda task, run: work(task.model, task.sample) // 8)
+def _unless_full(task: Task, run: Run) -> Run:
+    trial = cast(Trial, run.trial)
+    full = trials.is_full(task.model, run.state.posterior, task.sample_block())
+    trial = select(full, trial.begun(run.state, ~full, task.tol), trial)
+    return run.replace(trial=trial, ready=~full)
 
 
 @whole_if_resident()
@@ -226,4 +239,4 @@ def _born(task: Task, run: Run, sizes: Float[Array, " K"], worst: Data) -> Run:
     state, trial = trials.birth(
         task.model, task.max_steps, task.tol, *rows, sizes, run.state, cast(Trial, run.trial)
     )
-    return run.replace(state=state, trial=trial, due=run.due & ~trial.open)
+    return run.replace(state=state, trial=trial, ready=jnp.zeros_like(run.ready))

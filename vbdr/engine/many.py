@@ -2,7 +2,8 @@
 
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from vbdr._base import checks, platform, pool
+from vbdr._base.control import branch
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.placement import any_sharding, home_of, on_device_of
@@ -114,7 +116,10 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
                 arguments.checked_rows(model, given[index])
                 padded = jax.device_put(pad_on_host(data, length), home_of(given[index]))
                 examples[kind] = arguments.checked_rows(model, padded, restarts=restarts)
-            sample = sample_on_host(data, model.sample_size())
+            size = model.sample_size()  # copies of equally weighted rows would only cost time
+            sample = sample_on_host(
+                data, min(size, data.num_rows) if data.weights is None else size
+            )
             surveying.check_readings(model, sample, through_origin)
         except (TypeError, ValueError) as error:
             raise type(error)(f"datasets[{index}]: {error}") from None
@@ -201,19 +206,45 @@ def _fit(
         unfinished = jax.vmap(lambda run: loop.unfinished(run, task.max_steps))(runs)
         return unfinished & (jnp.arange(len(keys)) < count)
 
+    def stepping(runs: loop.Run) -> Values:
+        return waiting(runs) & ~runs.ready.reshape(len(keys), -1).any(1)
+
     def advance(key: Array, sample: Sample, rows: Rows, run: loop.Run) -> loop.Run:
         # A review of merges costs the whole batch, so laps end where all can share the next one.
         until = jnp.minimum((run.clock.clip(0) // PERIOD + 1) * PERIOD, task.max_steps)
-        return loop.advance(own(key, sample), rows, run, until)
+        return loop.reviewed_steps(own(key, sample), rows, run, until)
 
     def lap(runs: loop.Run) -> loop.Run:
-        chosen = jnp.argsort(~waiting(runs), stable=True)[:width]
+        chosen = jnp.argsort(~stepping(runs), stable=True)[:width]
         moved = jax.vmap(advance)(*take((keys, samples, rows, runs), chosen))
         put = lambda whole, part: whole.at[chosen].set(part, unique_indices=True)
         return jax.tree.map(put, runs, moved)
 
+    def split_lap(runs: loop.Run) -> loop.Run:
+        """Splits are dear, so restarts that are ready for one wait, and then go together."""
+        flat = jax.tree.map(
+            lambda a: lax.collapse(a, 0, 1 + (restarts > 1)), runs.replace(clock=None)
+        )
+        chosen = jnp.argsort(~flat.ready, stable=True)[:width]
+        problems = take((keys, samples), chosen // restarts)
+
+        def each(function: Callable[..., Any], *arguments: object) -> Any:
+            one = lambda key, sample, *rest: function(own(key, sample), *rest)
+            return jax.vmap(one)(*problems, *arguments)
+
+        moved, shares, found = each(loop.proposed_splits, take(flat, chosen))
+        moved = branch(found.any(), moved, lambda run: each(loop.started_from, run, shares, found))
+        put = lambda old, whole, part: whole.at[chosen].set(part).reshape(old.shape)
+        return jax.tree.map(put, runs.replace(clock=None), flat, moved).replace(clock=runs.clock)
+
+    def either_lap(runs: loop.Run) -> loop.Run:
+        if not (task.plan.merging and task.model.can_split()):
+            return lap(runs)
+        enough = runs.ready.sum() >= jnp.minimum(width, jnp.maximum(stepping(runs).sum(), 1))
+        return lax.cond(enough, split_lap, lap, runs)
+
     split = lambda array: array.reshape(len(keys) // width, width, *array.shape[1:])
     begun = lax.map(jax.vmap(begin), jax.tree.map(split, (rows, keys)))
     samples, runs = jax.tree.map(lambda array: lax.collapse(array, 0, 2), begun)
-    runs = lax.while_loop(lambda runs: waiting(runs).any(), lap, runs)
+    runs = lax.while_loop(lambda runs: waiting(runs).any(), either_lap, runs)
     return jax.vmap(lambda run: ending.best_of(ending.completed(ending.as_stack(run))))(runs)

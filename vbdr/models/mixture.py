@@ -262,10 +262,12 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         self, posterior: MixturePosterior, sample: Block
     ) -> tuple[Float[Array, "K N"], Array]:
         (_, gate, experts), prepared = self.parts(), self.prepare(posterior)
-        joint = gate.logits(prepared.gate, sample) + experts.log_likelihood(
-            prepared.experts, sample
-        )
-        return split_shares(self._as_lines(sample)[1], joint)
+        few, rows = condensed(sample), self._as_lines(sample)[1]
+        joint = gate.logits(prepared.gate, few) + experts.log_likelihood(prepared.experts, few)
+        if (copies := sample._copies) is None:
+            return split_shares(rows, joint)
+        shares, found = split_shares(rows.condensed(copies), joint)
+        return shares[:, copies.original], found
 
     def first_rows(self, data: Data) -> int | None:
         try:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +108,8 @@ class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
     >>> vbdr.predict(mixture, result.posterior).sample(key, (5,)).shape
     (5, 2)
     """
+
+    default_restarts: ClassVar[int] = 1  # its merges and splits do more than further starts
 
     experts: Experts = BroadComponents()
 

@@ -20,6 +20,8 @@ from vbdr.engine.rules.base import Rule
 from vbdr.engine.state import RUNNING, Posterior, State, Status, Totals, each_restart
 
 _QUIET_STEPS = 6  # momentum needs a few steps to show what it can gain
+# A climb whose gains fall from so many times `tol` at once has little use for momentum.
+_LEAP, _QUIET_AFTER_A_LEAP = 1000, 4
 _PATIENCE = 40
 _SHORTEST_TRUSTED_STEP = 1 / 32
 _BLUR = 30  # in float32, the ELBO's noise if each residual is rounded by 1%
@@ -129,6 +131,8 @@ class Ascent(Rule):
         # step size regrows in five steps, so the window can hold two such refusals.
         busy = (~(state.memory.gains <= tol)).sum()
         converged = busy <= jnp.where(stuck, 2, 0)
+        recent, earlier = jnp.split(state.memory.gains, [_QUIET_AFTER_A_LEAP])
+        converged |= (recent <= tol).all() & ((earlier > _LEAP * tol) & (earlier < jnp.inf)).any()
         return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, failure, RUNNING))
 
 

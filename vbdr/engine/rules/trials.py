@@ -140,6 +140,11 @@ def review(
     return select(found, restarted(state, merged), state), select(due & ~unclear, begun, trial)
 
 
+def is_full(model: Model, posterior: object, sample: Block) -> Array:
+    """Whether every component has rows of the sample, which saves reading all for a `survey`."""
+    return model.responsibilities(model.prepare(posterior), sample).sum(1).min() > 2
+
+
 def survey(model: Model, source: Source, posterior: object, size: int) -> tuple[Values, Data]:
     """The weight that each component holds, and the `size` rows that are worst explained."""
     prepared = prepared_for(False, model, posterior)
@@ -171,8 +176,8 @@ def birth(
     return select(found, restarted(state, born), state), trial.begun(state, found, tol)
 
 
-def is_ready_to_split(state: State, trial: Trial, tol: Values) -> Array:
-    """After a review. A split begins afresh from the sample, so it waits for the climb's end."""
+def is_ready(state: State, trial: Trial, tol: Values) -> Array:
+    """For a split or a birth. Until the climb has ended, it would find what the climb will."""
     return trial.wants_birth(state.elbo) & (state.memory.gains[..., 0] < jnp.maximum(tol, _ENDED))
 
 

@@ -10,7 +10,7 @@ from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, identity
 from vbdr.block import Block
 from vbdr.families import gaussian
 
-_CANDIDATES = 4  # for each seed, where there are seeds to spare
+_CANDIDATES, _STEPS = 4, 3  # of k-means, where it has seeds to spare
 
 
 def standardized(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
@@ -22,7 +22,7 @@ def standardized(values: Float[Array, "D N"]) -> Float[Array, "D N"]:
 
 
 def cluster(
-    points: Float[Array, "D N"], uniforms: Float[Array, " K"], candidates: int = 1
+    points: Float[Array, "D N"], uniforms: Float[Array, " K"], candidates: int = 1, steps: int = 8
 ) -> Float[Array, "K N"]:
     """One-hot assignments `[K, rows]` of points `[columns, rows]`, seeded by K uniform numbers.
 
@@ -30,7 +30,7 @@ def cluster(
     restarts more alike.
     """
     points = lax.stop_gradient(points)
-    count, num_rows = len(uniforms), points.shape[1]
+    count, num_rows, squares = len(uniforms), points.shape[1], (points**2).sum(0)
 
     def seed(nearest: Array, uniform: Array) -> tuple[Array, Array]:
         # k-means++: each seed is drawn in proportion to its squared distance from the others.
@@ -38,8 +38,9 @@ def cluster(
         shares = (uniform + jnp.arange(candidates, dtype=uniform.dtype)) / candidates
         drawn = (running[None] < shares[:, None] * running[-1]).sum(1)
         centres = points[:, jnp.minimum(drawn, num_rows - 1)]
-        distances = ((points[:, None] - centres[:, :, None]) ** 2).sum(0)
-        nearer = jnp.minimum(nearest[None], distances)
+        products = einsum("dc,dn->cn", centres, points)
+        distances = squares[None] - 2 * products + (centres**2).sum(0)[:, None]
+        nearer = jnp.clip(distances, 0, nearest[None])
         best = nearer.sum(1).argmin() if candidates > 1 else 0
         return nearer[best], centres[:, best]
 
@@ -49,9 +50,9 @@ def cluster(
         members = jax.nn.one_hot(closeness.argmax(0), count, axis=0, dtype=points.dtype)
         return jnp.where(members.any(1, keepdims=True), _centres(points, members), centres), members
 
-    far = jnp.full(num_rows, 4 * (points**2).sum(0).max() + 1, points.dtype)
+    far = jnp.full(num_rows, 4 * squares.max() + 1, points.dtype)
     centres = lax.scan(seed, far, uniforms)[1]
-    return lax.fori_loop(0, 8, lloyd, (centres, jnp.zeros((count, num_rows), points.dtype)))[1]
+    return lax.fori_loop(0, steps, lloyd, (centres, jnp.zeros((count, num_rows), points.dtype)))[1]
 
 
 def agglomerated(
@@ -64,7 +65,7 @@ def agglomerated(
     """
 
     def measured_within(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        members = cluster(points := carry[0], uniforms, _CANDIDATES)
+        members = cluster(points := carry[0], uniforms, _CANDIDATES, _STEPS)
         within = points - einsum("md,mn->dn", _centres(points, members), members)
         scatter = einsum("dn,en->de", within, within) + 1e-3 * einsum("dn,en->de", points, points)
         factor = gaussian.factorize(

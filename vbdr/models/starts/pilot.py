@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from vbdr._base import linalg
 from vbdr._base.numerics import diagonal, einsum, push, softmax_and_lse
-from vbdr.block import Design
+from vbdr.block import Copies, Design
 
 _RIDGE = 0.01  # rows' worth of precision, for the coefficients
 _GATE_RIDGE = 3.0
@@ -37,6 +37,12 @@ class PilotRows(NamedTuple):
     @property
     def width(self) -> int:
         return len(self.joint) - len(self.rounding)
+
+    def condensed(self, copies: Copies) -> "PilotRows":
+        """Copies of a row go everywhere together, so one can stand for all."""
+        first, repeats, _ = copies
+        weights = self.weights[first] * repeats
+        return self._replace(joint=self.joint[:, first], g=self.g[:, first], weights=weights)
 
 
 class PilotFit(NamedTuple):

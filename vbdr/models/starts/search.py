@@ -67,12 +67,10 @@ class PilotSearch(Search):
 
     def run(self) -> Float[Array, "K N"]:
         rows, count = self.rows, self.starts.shape[1]
-        if self.copies is not None:  # they go everywhere together, so one can stand for all
-            first, repeats, original = self.copies
-            weights = rows.weights[first] * repeats
-            rows = rows._replace(joint=rows.joint[:, first], g=rows.g[:, first], weights=weights)
-            fewer = self.replace(rows=rows, starts=self.starts[..., first], copies=None)
-            return fewer.run()[:, original]
+        if (copies := self.copies) is not None:
+            starts = self.starts[..., copies.first]
+            fewer = self.replace(rows=rows.condensed(copies), starts=starts, copies=None)
+            return fewer.run()[:, copies.original]
         flat = jnp.zeros((count, len(rows.g)), rows.g.dtype)
         patience = min(4 * (count - 1), _PATIENCE)
 

@@ -4,7 +4,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 import vbdr
 
@@ -17,7 +16,8 @@ SIZES = {
     "outliers in y": [(1, 1), (2, 1), (4, 1), (1, 5), (2, 5)],
     "outliers in x": [(1, 1), (2, 1), (4, 1), (1, 5), (2, 5)],
 }
-VARIANTS = 4  # of each size. Odd ones have uneven shares, and the last two are the harsher.
+# Of each size. Odd ones have uneven shares, and every other pair is the harsher.
+VARIANTS = dict.fromkeys(SIZES, 12) | {"clusters": 4}
 
 
 class Problem(NamedTuple):
@@ -56,7 +56,7 @@ def problems(families=SIZES):
     return [
         Problem(family, *size, variant)
         for family in families
-        for size, variant in itertools.product(SIZES[family], range(VARIANTS))
+        for size, variant in itertools.product(SIZES[family], range(VARIANTS[family]))
     ]
 
 
@@ -87,7 +87,7 @@ def _regressions(problem, generator):
     logits = np.log(problem.shares) + generator.gumbel(size=(rows, count))
     if family in ("gated lines", "counts"):
         logits += x[:, 1:] @ generator.normal(0, 2 / width**0.5, (width, count))
-    labels = special.softmax(logits, axis=1).argmax(1)
+    labels = logits.argmax(1)
     lines = generator.normal(size=(count, 1 + width)) * np.r_[1, np.full(width, 2 / width**0.5)]
     mean = (x * lines[labels]).sum(1)
     if family == "counts":
