@@ -46,6 +46,9 @@ def has_line(result, line):
 class Uneven(vbdr.MixtureOfExperts):
     """The first restart gives all its rows to one expert, and so finds only one line."""
 
+    def can_split(self):
+        return False
+
     def search(self, sample, key, restart):
         search = super().search(sample, key, jnp.ones_like(restart))
         return search.replace(

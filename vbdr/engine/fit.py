@@ -78,7 +78,7 @@ def fit(
             arrays are streamed.
         key: A JAX random key.
         restarts: Independent starts, which for a `MixtureOfExperts` differ in kind. The default is
-            4, or 1 where starts would not differ. A range gives their numbers, so that
+            4, or 1 where more seldom gain. A range gives their numbers, so that
             `range(4, 8)` tries four that the default did not.
         max_steps: The step limit on each sample and on all rows, and the length of `history`.
         tol: Stop when the ELBO gains less than this per step and unit of weight. With 0, take
@@ -91,7 +91,7 @@ def fit(
         checkpoint: A file to save progress to, and to resume from if it exists.
         checkpoint_interval: Seconds between saves.
         progress: Show a progress bar.
-        accelerate: Use momentum, try merging experts that are alike, and begin on a sample.
+        accelerate: Use momentum, try merging and splitting experts, and begin on a sample.
         block_size: Rows per block of the sweep. It changes speed and memory, not results.
         responsibilities: Start a mixture from each row's probability of belonging to each
             component, `[N, K]`, such as `jax.nn.one_hot(labels, K)`. A row of zeros stands for an

@@ -222,9 +222,9 @@ def _fit(
 
     def split_lap(runs: loop.Run) -> loop.Run:
         """Splits are dear, so restarts that are ready for one wait, and then go together."""
-        flat = jax.tree.map(
-            lambda a: lax.collapse(a, 0, 1 + (restarts > 1)), runs.replace(clock=None)
-        )
+        with_clock = lambda runs, clock: assemble(loop.Run, vars(runs) | {"clock": clock})
+        apart = with_clock(runs, jnp.repeat(runs.clock, restarts).reshape(runs.ready.shape))
+        flat = jax.tree.map(lambda array: lax.collapse(array, 0, runs.ready.ndim), apart)
         chosen = jnp.argsort(~flat.ready, stable=True)[:width]
         problems = take((keys, samples), chosen // restarts)
 
@@ -235,7 +235,7 @@ def _fit(
         moved, shares, found = each(loop.proposed_splits, take(flat, chosen))
         moved = branch(found.any(), moved, lambda run: each(loop.started_from, run, shares, found))
         put = lambda old, whole, part: whole.at[chosen].set(part).reshape(old.shape)
-        return jax.tree.map(put, runs.replace(clock=None), flat, moved).replace(clock=runs.clock)
+        return with_clock(jax.tree.map(put, apart, flat, moved), runs.clock)
 
     def either_lap(runs: loop.Run) -> loop.Run:
         if not (task.plan.merging and task.model.can_split()):

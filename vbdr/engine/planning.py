@@ -58,7 +58,7 @@ def choose_rule(
 
 
 def plan_of(model: Model, rule: Rule, batch_size: int | None = None, window: int = LAP) -> Plan:
-    """Textbook ascent tries no merges."""
+    """Textbook ascent tries no merges or splits."""
     merging = rule == Ascent(True) and (model.can_merge() or model.can_split())
     return Plan(rule, batch_size if rule.wants_minibatches() else None, merging, window)
 
