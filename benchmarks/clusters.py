@@ -1,5 +1,9 @@
-"""`GaussianMixture` against its peers, all with their defaults, on sixteen clusters."""
+"""`GaussianMixture` against its peers, all with their defaults, on sixteen clusters.
 
+Give positions in `SIZES` to run only those.
+"""
+
+import sys
 import warnings
 
 import jax
@@ -56,7 +60,7 @@ if __name__ == "__main__":
         quick["gmmx"] = with_estimator(gmmx.GaussianMixtureSKLearn)
     slow = {"scikit-learn, Bayesian": with_estimator(mixture.BayesianGaussianMixture)}
     slow |= {"mclust": with_mclust} if installed_in_r("mclust") else {}
-    for rows, width in SIZES:
+    for rows, width in [SIZES[int(index)] for index in sys.argv[1:]] or SIZES:
         methods = quick | (slow if (rows, width) == SIZES[0] else {})
         tables = [(*simulate(rows, width, seed), seed) for seed in SEEDS]
         cold = {

@@ -89,7 +89,7 @@ def test_a_jump_that_is_refused_now_and_then_is_no_stall(key):
 
 
 def test_restarts_on_threads_equal_restarts_under_jit(float64, key):
-    x, y = vbdr.datasets.random_mixture(jax.random.key(3), 4, 2).sample(key, 256)
+    x, y = vbdr.datasets.random_mixture(jax.random.key(1), 4, 2).sample(key, 256)
     data = vbdr.Data(vbdr.datasets.add_intercept(x), y)
     fit = lambda data: vbdr.fit(vbdr.MixtureOfExperts(4), data, key, restarts=8, tol=1e-7).restarts
     threaded, traced = fit(data), jax.jit(fit)(data)

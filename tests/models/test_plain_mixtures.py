@@ -107,3 +107,11 @@ def test_long_thin_clusters_are_found_at_any_angle(name, key):
         }[name]
         shares = vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior)
         assert adjusted_rand_score(label, np.argmax(shares, 1)) > 0.95
+
+
+def test_the_prior_does_not_blur_clusters_that_lie_far_apart(key):
+    generator, label = np.random.default_rng(0), np.arange(1500) % 3
+    y = np.array([[0, 0], [100, 0], [0, 100]])[label] + generator.normal(size=(1500, 2))
+    result = vbdr.fit(vbdr.GaussianMixture(3), vbdr.Data(y=y), key)
+    assert result.converged
+    np.testing.assert_allclose(result.posterior.experts.covariance, [np.eye(2)] * 3, atol=0.4)

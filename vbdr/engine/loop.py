@@ -6,7 +6,7 @@ runs it, and calls a program for each stretch of steps and for each move between
 
 import functools
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,10 @@ def advance(task: Task, source: Source, run: Run, until: Values, births: bool = 
 
     def stretch(run: Run) -> Run:
         run = reviewed_steps(task, source, run, until)
-        return branch(known(run.ready).any(), run, add) if births or task.model.can_split() else run
+        if not (births or task.model.can_split()):
+            return run
+        # It runs once at most. Unlike a condition, a loop is skipped under `vmap` if none is ready.
+        return repeat(lambda run: known(run.ready).any(), add, run)
 
     return repeat(lambda run: unfinished(run, until), stretch, run)
 
@@ -229,14 +232,14 @@ def _unless_full(task: Task, run: Run) -> Run:
 
 
 @whole_if_resident()
-def _survey(task: Task, source: Source, posterior: object) -> tuple[Float[Values, " K"], Data]:
+def _survey(task: Task, source: Source, posterior: object) -> tuple[Any, Float[Values, " K"], Data]:
     return trials.survey(task.model, source, posterior, _WORST)
 
 
 @jit(work=lambda task, *_: work(task.model, task.sample))
-def _born(task: Task, run: Run, sizes: Float[Array, " K"], worst: Data) -> Run:
+def _born(task: Task, run: Run, sums: Any, sizes: Float[Array, " K"], worst: Data) -> Run:
     rows = task.sample_block(), Block.of(worst)
     state, trial = trials.birth(
-        task.model, task.max_steps, task.tol, *rows, sizes, run.state, cast(Trial, run.trial)
+        task.model, task.max_steps, task.tol, *rows, sums, sizes, run.state, cast(Trial, run.trial)
     )
     return run.replace(state=state, trial=trial, ready=jnp.zeros_like(run.ready))

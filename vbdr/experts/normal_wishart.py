@@ -236,14 +236,14 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         step_size: Float[Array, ""],
     ) -> NormalWishartPosterior:
         prior, doubt = self._learn_prior(posterior), None
-        if (factor := self._mean_factor(_total_precision(posterior), prior)) is not None:
+        if (factor := self._mean_factor(total_precision(posterior), prior)) is not None:
             ratio = _ratio(prior)
             doubt = einsum("d,dpq->pq", ratio, gaussian.covariance(factor))
         return self._conjugate(posterior.mean, statistics, prior, doubt)
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
         (count, _, size), prior = q.mean.shape, self._prior(q.prior)
-        expected, total = _expected_precision(q), _total_precision(q)
+        expected, total = _expected_precision(q), total_precision(q)
         # Solving for the change of B0 keeps the factorisation's error out of the fixed point.
         pull = einsum("kdp,kpq->dq", q.mean - prior.mean[None], expected)
         learned: Any = 0  # how many of each row's entries the experts have decided
@@ -311,7 +311,7 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
             divergence += gamma.hyperprior_penalty(
                 diagonal(prior.precision), self._is_shared(prior)
             )
-        if (factor := self._mean_factor(_total_precision(q), prior)) is not None:
+        if (factor := self._mean_factor(total_precision(q), prior)) is not None:
             own = cast(Array, prior.mean_precision) * (prior.mean**2).sum(1) + gaussian.log_det(
                 factor
             )
@@ -357,7 +357,7 @@ def _expected_precision(q: NormalWishartPosterior) -> Float[Array, "K P P"]:
     return gaussian.covariance(q.scatter_factor) * q.df[:, None, None]
 
 
-def _total_precision(q: NormalWishartPosterior) -> Float[Array, "P P"]:
+def total_precision(q: NormalWishartPosterior) -> Float[Array, "P P"]:
     return _expected_precision(q).sum(0)
 
 

@@ -21,6 +21,7 @@ from vbdr.experts.normal_wishart import (
     NormalWishartExperts,
     NormalWishartPosterior,
     NormalWishartPrior,
+    total_precision,
 )
 from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.base import Gate
@@ -31,7 +32,10 @@ from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.units.maps import Survey, Units
 
+_ULPS = 64  # of the data's variance
 _SEEDS = 3  # for each component
+_FIRMNESS = 100.0  # the nats that it costs to shrink a broad prior by a further factor of e
+_LEAST = 1e-3  # of the broad prior, which bounds a component that sits on tied values
 
 
 class _PlainMixture(Mixture[Predictive]):
@@ -63,10 +67,10 @@ class _PlainMixture(Mixture[Predictive]):
 
 
 class BroadComponents(NormalWishartExperts):
-    """Components whose covariance has that of the data as its prior mean.
+    """Components whose prior scatter is a multiple of the data's covariance: twice, at most.
 
-    A learned prior shrinks with the components, which then keep splitting instead of emptying.
-    This one is too broad for a component to collapse onto tied values.
+    A freely learned prior shrinks with the components, which then keep splitting instead of
+    emptying. This one shrinks only if many rows show that it would blur thin or distant clusters.
     """
 
     resolution: Any = 0.0
@@ -77,17 +81,47 @@ class BroadComponents(NormalWishartExperts):
     def _mean_precision(self, sample: Block) -> None:
         """A prior on the components' shared mean would depend on the coordinates."""
 
+    def _broadest(self, floor: Float[Array, " P"]) -> Float[Array, "P P"] | None:
+        """A posterior with no standard coordinates keeps the scatter that it has."""
+        if self._units is None or (covariance := self._units.y_covariance) is None:
+            return None
+        lift = jax.lax.stop_gradient(floor) + 64 * epsilon(floor) * diagonal(covariance)
+        return 2 * (covariance + diagonal_matrix(lift))
+
+    def _first_scatter(self, residual: Float[Array, "P N"], floor: Float[Array, " P"]) -> Array:
+        broadest = self._broadest(floor)
+        return super()._first_scatter(residual, floor) if broadest is None else broadest
+
     def _prior(self, learned: NormalWishartPrior) -> NormalWishartPrior:
         scatter = jax.lax.stop_gradient(learned.scatter)
-        if self._units is not None and (covariance := self._units.y_covariance) is not None:
-            lift = 64 * epsilon(scatter) * diagonal(covariance)
-            scatter = 2 * (
-                covariance + diagonal_matrix(jax.lax.stop_gradient(learned.noise_floor) + lift)
-            )
+        if (broadest := self._broadest(learned.noise_floor)) is not None:
+            scatter = _share(learned, broadest) * broadest
         return super()._prior(learned.replace(scatter=scatter))
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
-        return self._prior(super()._learn_prior(q).replace(scatter=q.prior.scatter))
+        prior, scatter = super()._learn_prior(q), q.prior.scatter
+        if (broadest := self._broadest(prior.noise_floor)) is not None:
+            usual = prior.df * len(q.df) * len(broadest) / 2
+            found = (broadest * total_precision(q)).sum() / 2
+            # Rounding would rule a component that is much thinner than this.
+            least = jnp.maximum(_ULPS * epsilon(scatter) * q.df.mean(), _LEAST)
+            least = jnp.minimum(
+                least, _share(q.prior, broadest)
+            )  # or more rows would lower the ELBO
+            best = (usual + _FIRMNESS) / (found + _FIRMNESS)
+            scatter = broadest * jnp.minimum(jnp.maximum(best, least), 1)
+        return self._prior(prior.replace(scatter=scatter))
+
+    def _divergence(self, posterior: NormalWishartPosterior) -> Float[Array, ""]:
+        divergence = super()._divergence(posterior)
+        if (broadest := self._broadest(posterior.prior.noise_floor)) is None:
+            return divergence
+        share = _share(posterior.prior, broadest)
+        return divergence + _FIRMNESS * (share - 1 - jnp.log(share))
+
+
+def _share(prior: NormalWishartPrior, broadest: Float[Array, "P P"]) -> Float[Array, ""]:
+    return diagonal(prior.scatter).sum() / diagonal(broadest).sum()
 
 
 class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
@@ -101,7 +135,7 @@ class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):
         num_components: K.
         gate: A `DirichletGate`, for the prior on the weights.
         experts: `NormalWishartExperts`, for the prior on the components. Here D is 1. By default
-            the prior scatter is twice the covariance of the data, and the rest is learned.
+            the prior scatter is up to twice the covariance of the data, and the rest is learned.
 
     >>> mixture = vbdr.GaussianMixture(3)
     >>> result = vbdr.fit(mixture, vbdr.Data(y=jnp.c_[data.x[:, 1], data.y]), key)

@@ -93,8 +93,9 @@ class Ascent(Rule):
         gain = jnp.abs(change) / (weight * memory.step_size)
         lost_in_rounding = (change <= rounding) & (change >= -8 * rounding)
         lost_in_rounding &= memory.step_size >= _SHORTEST_TRUSTED_STEP
-        # A close fit magnifies rounding. Such a fall still halves the step, in case it was real.
-        blurred = (change < 0) & (change >= -_BLUR * jnp.sqrt(epsilon(elbo) * weight))
+        # A close or thin fit magnifies rounding. The step is still halved, in case it was real.
+        blur = _BLUR * jnp.sqrt(epsilon(elbo) * weight)
+        blurred = (change < 0) & (change >= -blur - blur**2)
         quiet = lost_in_rounding | (blurred & (memory.step_size >= _SHORTEST_TRUSTED_STEP / 8))
         gains = jnp.roll(memory.gains, 1).at[0].set(jnp.where(quiet, 0, gain))
         blameless = lost_in_rounding | (overshot & (memory.streak > 2))

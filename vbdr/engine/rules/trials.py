@@ -77,14 +77,13 @@ class Trial(Pytree):
 
     def begun(self, state: State, found: Array, tol: Values) -> "Trial":
         """After a search for a birth or a split."""
+        # Quiet steps may each gain `tol`, and are no reason to look again.
+        quiet = 2 * PERIOD * (tol + epsilon(tol)) * state.totals.weight
         return self.replace(
             fallback=Fallback.of(state),
             open=found,
             margin=jnp.zeros_like(self.margin),
-            # Quiet steps may each gain `tol`, and are no reason to look again.
-            next_birth=state.elbo
-            + _CHANGED
-            + 2 * PERIOD * (tol + epsilon(tol)) * state.totals.weight,
+            next_birth=state.elbo + _CHANGED + quiet,
         )
 
 
@@ -145,15 +144,19 @@ def is_full(model: Model, posterior: object, sample: Block) -> Array:
     return model.responsibilities(model.prepare(posterior), sample).sum(1).min() > 2
 
 
-def survey(model: Model, source: Source, posterior: object, size: int) -> tuple[Values, Data]:
-    """The weight that each component holds, and the `size` rows that are worst explained."""
+def survey(model: Model, source: Source, posterior: object, size: int) -> tuple[Any, Values, Data]:
+    """The sums, the weight that each component holds, and the `size` worst explained rows.
+
+    A state's own sums are not those of its posterior just after a move was undone.
+    """
     prepared = prepared_for(False, model, posterior)
-    sizes = source.total(model, _sizes, prepared)
-    return sizes, source.highest(model, _surprise, prepared, size)[1]
+    sums, sizes = source.total(model, _sums_and_sizes, prepared)
+    return sums, sizes, source.highest(model, _surprise, prepared, size)[1]
 
 
-def _sizes(model: Model, prepared: object, block: Block) -> Float[Array, " K"]:
-    return einsum("kn,n->k", model.responsibilities(prepared, block), block.weights)
+def _sums_and_sizes(model: Model, prepared: object, block: Block) -> tuple[Any, Float[Array, " K"]]:
+    sizes = einsum("kn,n->k", model.responsibilities(prepared, block), block.weights)
+    return model.statistics(prepared, block), sizes
 
 
 def _surprise(model: Model, prepared: object, block: Block) -> Float[Array, " N"]:
@@ -166,12 +169,13 @@ def birth(
     tol: Values,
     sample: Block,
     worst: Block,
+    sums: Any,
     sizes: Float[Array, " K"],
     state: State,
     trial: Trial,
 ) -> tuple[State, Trial]:
     """Begin a trial, if the model finds a new component in what a `survey` gave."""
-    born, found = model.propose_birth(state.posterior, state.totals.sums, sizes, sample, worst)
+    born, found = model.propose_birth(state.posterior, sums, sizes, sample, worst)
     found &= state.num_steps + PERIOD < max_steps
     return select(found, restarted(state, born), state), trial.begun(state, found, tol)
 
