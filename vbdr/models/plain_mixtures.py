@@ -24,6 +24,7 @@ from vbdr.experts.normal_wishart import (
     total_precision,
 )
 from vbdr.experts.zero_mean import ZeroMeanExperts
+from vbdr.families import gaussian
 from vbdr.gates.base import Gate
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.models.mixture import Mixture, MixturePosterior
@@ -121,7 +122,9 @@ class BroadComponents(NormalWishartExperts):
 
 
 def _share(prior: NormalWishartPrior, broadest: Float[Array, "P P"]) -> Float[Array, ""]:
-    return diagonal(prior.scatter).sum() / diagonal(broadest).sum()
+    return (
+        diagonal(gaussian.as_matrix(prior.scatter, len(broadest))).sum() / diagonal(broadest).sum()
+    )
 
 
 class GaussianMixture(_PlainMixture[MultivariateStudentMixture]):

@@ -205,9 +205,8 @@ def started_from(
 ) -> State:
     sample = dataclasses.replace(_surveyed(sample, state.posterior), responsibilities=shares)
     # A posterior from an older file lacks some static fields.
-    started = jax.tree.structure(state.posterior).unflatten(
-        jax.tree.leaves(model.start(sample, key))
-    )
+    leaves = jax.tree.leaves(model.start(sample, key))
+    started = jax.tree.unflatten(jax.tree.structure(state.posterior), leaves)
     return select(found, restarted(state, started), state)
 
 

@@ -5,6 +5,7 @@ A line through a few rows is often free of outliers, and a robust fit from there
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,6 @@ def trimmed(rows: PilotRows, shares: Float[Array, "K N"]) -> Float[Array, "K N"]
         normal = size * (jnp.log(jnp.diagonal(whitener)).sum() - _NORMAL_ENTROPY)
         robust = fits.log_likelihood[best] - size * _CAUCHY_CONSTANT - rows.width
         trims = (robust > normal) & (size > 3 * rows.width)
-        return (rows.weights > 0) & ~(trims & (fits.trust[best, 0] < _KEPT))
+        return (rows.weights > 0) & ~(trims & (cast(Array, fits.trust)[best, 0] < _KEPT))
 
     return jnp.where(jax.vmap(kept)(shares), shares, 0)
