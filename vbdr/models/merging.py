@@ -57,7 +57,8 @@ def merge_targets(
         return jnp.where(index == giver, taker, targets), jnp.where(spent, jnp.inf, cost)
 
     # Two halves of one expert lose in proportion to their rows, until the target has adapted.
-    alike = loss < allowance * _ALIKE * sizes[:, None]
+    # Those of a vector y can lie end to end, and then lose twice as much.
+    alike = loss < allowance * _ALIKE * min(responses, 2) * sizes[:, None]
     cost = jnp.where(possible & ((cost < allowance) | alike), cost, jnp.inf)
 
     def merges_up_to(limit: Array) -> Array:

@@ -36,7 +36,7 @@ from vbdr.units.maps import Survey, Units
 _ULPS = 64  # of the data's variance
 _SEEDS = 3  # for each component
 _FIRMNESS = 100.0  # the nats that it costs to shrink a broad prior by a further factor of e
-_LEAST = 1e-3  # of the broad prior, which bounds a component that sits on tied values
+_LEAST = 0.02  # of the broad prior, which bounds a component that sits on tied values
 
 
 class _PlainMixture(Mixture[Predictive]):

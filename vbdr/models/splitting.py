@@ -166,5 +166,5 @@ def _fitted(rows: PilotRows, counts: Float[Array, "K N"], halves: Bool[Array, "K
     halves = jnp.concatenate([jnp.full_like(counts, 0.5)[:, None], halves.astype(counts.dtype)], 1)
     scores, shares = jax.vmap(jax.vmap(fit, (None, 0)))(counts, halves)
     smaller = einsum("kchn,kn->kch", shares[:, 1:], counts).min(2)
-    chance = size * (size + 1 + 2 * rows.width) / 4 * (1 + 4 * joint / (smaller + 1e-3))
+    chance = size * (size + 1 + 2 * rows.width) / 3 * (1 + 4 * joint / (smaller + 1e-3))
     return _Splits(scores[:, 1:] - scores[:, :1] - chance, shares[:, 1:, 0] > 0.5)
