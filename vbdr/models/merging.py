@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from vbdr._base.numerics import softmax_and_lse
 
 _ALIKE = 1 / 16  # nats per row; the two halves of a round cluster lose 0.4 at an allowance of 8
+_ONE_ROW = 0.3  # a gate's expected log weight makes one row look like 0.6, and none like 0.1
 _NEAR = 2.0  # nats, which is the most that a row adds to the plain loss
 _UNADAPTED = 4.0  # beside the allowance, so that a merge may lose twice what it saves
 
@@ -73,7 +74,7 @@ def merge_targets(
     if responses > 1:
         # Last, experts too small for the sample, which can live on by overfitting a few rows.
         held = (row_weights[None] * weights).sum(1)
-        unseen = (sizes <= 2) & (held > 1) & (held < 2 * responses)
+        unseen = (sizes <= 2) & (held > _ONE_ROW) & (held < 2 * responses)
         proposals = jnp.concatenate(
             [proposals, jnp.where(unseen, sizes.argmax().astype(jnp.int32), index)[None]]
         )
