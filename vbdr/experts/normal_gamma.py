@@ -25,6 +25,8 @@ from vbdr.predictive.mixture import StudentMixture
 from vbdr.units.maps import Units
 from vbdr.units.scaled import Reports, reported
 
+_MOST_BLUR = 4  # times the residuals' variance, that a first prior may add to the noise
+
 
 class NormalGammaPrior(Pytree):
     """The prior in use, given or learned: m0 `[D]`, Λ0 and b0.
@@ -145,7 +147,8 @@ class NormalGammaBase(
         )
         sums = ResidualSums.of(sample.x, sample.y[None] - line, own_counts(sample, counts))
         mean = jnp.broadcast_to(pooled, (len(counts), pooled.shape[1]))
-        return self._conjugate(mean, sums, self._prior(guess))
+        q = self._conjugate(mean, sums, self._prior(guess))
+        return _unblurred(q, sums.moved(q.mean - mean))
 
     def _prepare(self, posterior: NormalGammaPosterior) -> Prepared:
         return Prepared(posterior, gaussian.covariance(posterior.precision_factor))
@@ -298,6 +301,14 @@ class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
         self, prepared: Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
         return self._predictive(prepared, x, log_weights, 2 * prepared.posterior.concentration)
+
+
+def _unblurred(q: NormalGammaPosterior, sums: ResidualSums) -> NormalGammaPosterior:
+    """A prior that suits the pooled line would blur two experts that lie beside a far one."""
+    own = jnp.minimum(sums.square / 2, q.rate)
+    share = jnp.clip(_MOST_BLUR * own.sum() / q.rate.sum(), 1e-2, 1)
+    enough = sums.count.sum() > 4 * q.mean.size  # or small residuals are only overfitting
+    return q.replace(rate=jnp.where(enough, own + share * (q.rate - own), q.rate))
 
 
 def _diagonal(prior: NormalGammaPrior) -> Float[Array, " D"]:
