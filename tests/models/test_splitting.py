@@ -7,6 +7,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import vbdr
+from benchmarks.hard_mixtures_more import Problem
 from tests.support import approx, assert_never_falls, slow_except
 
 ROWS = 600
@@ -132,3 +133,17 @@ def test_a_component_that_adds_little_gives_way_to_a_split():
 def test_spare_components_do_not_live_on_by_overfitting_a_few_wide_rows(key):
     (data, labels), model = clusters(2, 40, 4000), vbdr.GaussianMixture(4)
     assert adjusted_rand_score(labels, found_labels(model, data, vbdr.fit(model, data, key))) == 1
+
+
+HARD = {
+    "two thin clusters cross": (Problem("clusters", 4, 2, 0), 3),
+    "a few wide rows keep a component": (Problem("clusters", 4, 64, 3), 2),
+}
+
+
+@pytest.mark.parametrize("case", slow_except(list(HARD), "two thin clusters cross"))
+def test_a_split_is_found_although_no_component_is_empty(case):
+    problem, seed = HARD[case]
+    (data, labels), model = problem.simulate(seed), problem.model(4)
+    result = vbdr.fit(model, data, jax.random.key(seed))
+    assert result.elbo == approx(from_labels(model, data, labels).elbo, abs=10)

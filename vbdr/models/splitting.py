@@ -38,18 +38,20 @@ def split_shares(rows: PilotRows, joint: Float[Array, "K N"]) -> tuple[Float[Arr
     apart, overlapping = _separate(errors, counts, floor), _overlapping(rows, errors, counts)
     chance = _CHANCE + 2 * rows.width + len(rows.g)
     # A score only says that there is something to gain, so no expert is given up for one.
-    spare = (sizes < 1).any()
+    spare, promising = (sizes < 1).any(), overlapping.gains.max() > chance
     overlapping = overlapping._replace(gains=jnp.where(spare, overlapping.gains, 0))
     if 1 < len(rows.rounding) <= _MOST_FITTED:
-        fitted = lambda: _fitted(rows, counts, errors > 0)
-        overlapping = lax.cond(spare, fitted, lambda: overlapping)
+        fitted = lambda: _fitted(rows, counts, overlapping.halves)
+        overlapping = lax.cond(spare | promising, fitted, lambda: overlapping)
     gains = jnp.concatenate([apart.gains, overlapping.gains], 1) - chance
     best = jax.nn.one_hot(gains.argmax(1), gains.shape[1], dtype=bool)[..., None]
     halves = (jnp.concatenate([apart.halves, overlapping.halves], 1) & best).any(1)
     gains = jnp.where(sizes > 4 * rows.width + 4, gains.max(1), -jnp.inf)
 
     parents = jnp.argsort(-gains)
-    worth = jnp.where(sizes < 1, 0, jnp.maximum(worth_of(shares, rows.weights), 1))
+    # A few wide rows gain half a nat for each entry of their covariance, by overfitting alone.
+    worth = worth_of(shares, rows.weights) - len(rows.rounding) * (len(rows.rounding) - 1) / 4
+    worth = jnp.where(sizes < 1, 0, jnp.maximum(worth, 1))
     worth = jnp.where(index == parents[0], jnp.inf, worth)
     heirs = jnp.argsort(worth)
     # Two like experts are each worth little, so only one that has rows may go at a time.
