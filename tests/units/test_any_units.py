@@ -81,6 +81,14 @@ def test_a_fit_follows_the_units_of_every_column(name, x_factor, x_shift, y_fact
         assert (np.abs(ends(slopes) - ends(old[..., 1:])) <= 0.05 * old[..., 1:].std(0)).all()
 
 
+@pytest.mark.parametrize("constant", [10**2.5, 0.3, 41.0])
+def test_a_constant_other_than_one_centres_a_far_column_exactly(constant):
+    model, data = example("tilted")
+    x = (np.asarray(data.x, float) + np.array([0, 0, 1e7])) * np.array([constant, 1, 1])
+    elbo = fitted(model, vbdr.Data(x, np.asarray(data.y, float))).elbo
+    assert float(elbo) == pytest.approx(float(reference("tilted").elbo), abs=0.003)
+
+
 def test_reported_fields_are_in_the_units_of_the_data(key):
     model, data = example("tilted")
     matrix = np.array([[1, 0, 0], [2000, 10, 0], [-3, 0, 1e-3]])  # new x = matrix @ old x

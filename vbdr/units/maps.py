@@ -43,7 +43,10 @@ class Basis(Pytree):
     mixing: Mixing | None = None
 
     def level(self, x: Design) -> Float[Array, " N"]:
-        return einsum("d,dn->n", self.constant, x.given)
+        """u·x. Its rounding is removed, since a far centre would magnify that."""
+        level = einsum("d,dn->n", self.constant, x.given)
+        error = jax.lax.stop_gradient(level - 1)
+        return level - jnp.where(jnp.abs(error) <= 4 * epsilon(level), error, 0)
 
     def design(self, x: Design, weights: Float[Array, " N"] | None = None) -> Design:
         for basis, known in x._in_bases:
