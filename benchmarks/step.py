@@ -35,6 +35,11 @@ def plain_sweep(x, y, posterior):
     }
 
 
+def check_same(plain, state):
+    sums = state.totals.sums
+    np.testing.assert_allclose(plain["data_term"], sums.data_term + sums.log_jacobian, rtol=1e-3)
+
+
 def product_rate(size=2048):
     """Operations a second in a large square product, in full float32."""
     square = jax.random.normal(jax.random.key(0), (size, size))
@@ -56,7 +61,7 @@ def measure(bound, power, width, count):
         return [bound, f"2^{power}", width, count, f"{warm_times(step)[0] * 1e3:.0f}", *[""] * 4]
 
     plain = lambda: plain_sweep(data.x, data.y, state.posterior)
-    np.testing.assert_allclose(plain()["data_term"], state.totals.sums.data_term, rtol=1e-3)
+    check_same(plain(), state)
     ours, theirs = warm_times(step, plain)
     floor = operations(2**power, width, count) / product_rate()
     times = [f"{seconds * 1e3:.0f}" for seconds in (ours, theirs, floor)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from common import held_out, timed, warm_times
-from step import plain_sweep, product_rate
+from step import check_same, plain_sweep, product_rate
 
 import vbdr
 from device.kernels import kernels_and_waits
@@ -96,7 +96,7 @@ def step(num_rows):
     plain = plain.lower(data.x, data.y, state.posterior).compile()
     yield
     sweep = lambda: plain(data.x, data.y, state.posterior)
-    np.testing.assert_allclose(sweep()["data_term"], state.totals.sums.data_term, rtol=1e-3)
+    check_same(sweep(), state)
     warm, theirs = warm_times(lambda: compiled(data, state), sweep, repeats=3)
     yield {"cold": cold, "warm": warm, "plain": theirs, "kernels": kernels_and_waits(compiled)[0]}
 

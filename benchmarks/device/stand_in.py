@@ -2,7 +2,7 @@
 
 import jax
 
-from vbdr._base import platform
+from vbdr._base import linalg, platform
 
 
 def install():
@@ -17,4 +17,6 @@ def install():
     jax.config.update("jax_default_device", card)
     platform.CPU_PLATFORMS.clear()
     platform.on_cpu = lambda tree: platform.device_of(tree) == host
+    # It is still a CPU, which an accelerator's large batches of factorisations can deadlock.
+    linalg.by_platform = lambda on_cpu, _, *arguments: on_cpu(*arguments)
     return host, card
