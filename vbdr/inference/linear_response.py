@@ -232,6 +232,9 @@ def _corrected(start: _Start, data: Data) -> GaussianSummary:
         scaled(missing), scaled(complete) + 1e-12 * np.eye(len(unit))
     )
     root = unit[:, None] * directions / np.sqrt(1 - np.minimum(fractions, _MOST_MISSING))
+    # Rounding can turn or flip the directions, and would then change a key's draws.
+    root = np.linalg.qr(root.T, "r").T
+    root *= np.sign(np.diag(root))
     root = np.pad(root[places], ((0, 0), (0, len(places) - len(root))))
     return start.summary(root, bool(fractions.max() < _MOST_MISSING))
 
