@@ -129,9 +129,7 @@ class Units(Pytree):
         if block.ends is None:
             return each
         lower, upper = cast(tuple[Array, Array], self.block(block).ends)
-        width = block.ends[1] - block.ends[0]
-        if (lost := block.y_remainders)[0] is not None and lost[1] is not None:
-            width += lost[1] - lost[0]
+        width = _widths(block)
         # Standardising rounds the width of a narrow one, to which its probability is proportional.
         narrow = (width > 0) & (width < _NARROW * self.y.scale)
         ratio = jnp.where(narrow, width, 1) / jnp.where(narrow & (lower < upper), upper - lower, 1)
@@ -275,6 +273,11 @@ def _rows_last(
     return columns.apply(values, remainder, level)
 
 
+def _widths(block: Block) -> Float[Array, " N"]:
+    (lower, upper), lost = cast(tuple[Array, Array], block.ends), block.y_remainders
+    return upper - lower + (0 if lost[0] is None or lost[1] is None else lost[1] - lost[0])
+
+
 def _standard_y(scaler: Scaler, block: Block, level: Float[Array, " N"]) -> dict[str, Any]:
     standard = functools.partial(_rows_last, scaler, level=level, weights=None)
 
@@ -283,5 +286,7 @@ def _standard_y(scaler: Scaler, block: Block, level: Float[Array, " N"]) -> dict
 
     lower, upper = block.y_remainders
     ends = block.ends and (end(block.ends[0], lower), end(block.ends[1], upper))
+    if ends is not None:  # XLA may round the two differently, and make a point an interval
+        ends = ends[0], jnp.where(_widths(block) == 0, *ends)
     y = standard(block.y, lower, weights=block.weights)
     return {"y": y, "ends": ends, "y_remainders": (None, None)}
