@@ -101,6 +101,11 @@ def is_degenerate(data):
     return len(columns) < 4 or np.linalg.cond(columns) > 1e4
 
 
+def is_one_group(data):
+    groups = np.asarray(data.extras["groups"])[np.asarray(data.weights) > 0]
+    return groups.min() == groups.max() >= 0
+
+
 X, Y = two_lines()
 
 
@@ -117,6 +122,10 @@ X, Y = two_lines()
 @explicit(rows=(X, Y.round(), np.random.default_rng(0).lognormal(0, 2, 120)))
 def test_awkward_input_converges_or_if_degenerate_says_why(name, rows):
     model, data = ZOO[name], arrange(name, *rows)
+    if name == "mixed" and is_one_group(data):
+        with pytest.raises(ValueError, match="All rows are in one group"):
+            vbdr.fit(model, data, jax.random.key(0))
+        return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = vbdr.fit(model, data, jax.random.key(0), restarts=2)

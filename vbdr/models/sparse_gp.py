@@ -165,9 +165,11 @@ class SparseGP(
         x_origin = Bulk.of(sample.x.values.T).low * (not callable(self.kernel))
         y_origin = Bulk.of(sample.y).low * levelled
         x, y = _near(sample.x, x_origin), _near_y(sample, y_origin)
-        x_unit, level = Scaler.of(x.T).scale, y.mean() * levelled
+        remainder = None if sample.x.remainder is None else sample.x.remainder.T
+        x_unit, level = Scaler.of_exact(sample.x.values.T, remainder).scale, y.mean() * levelled
+        varies = (y != y[0] * levelled).any()
         y_unit = jnp.where(
-            (y != level).any(), ((y - level) ** 2).mean(), jnp.where(y_origin == 0, 1, y_origin**2)
+            varies, ((y - level) ** 2).mean(), jnp.where(y_origin == 0, 1, y_origin**2)
         )
         scaled = x / x_unit[:, None]
         if self.inducing_points is None:

@@ -79,8 +79,11 @@ class Scaler(Pytree):
         if remainder is None:
             return Scaler.of(rows)
         origin = Bulk.of(rows).low
-        near = Scaler.of(rows - origin[None] + remainder)
-        return Scaler(origin, near.centre, near.scale)
+        near = rows - origin[None] + remainder
+        scaler, constant = Scaler.of(near), (near == near[:1]).all(0) & (origin != 0)
+        return Scaler(
+            origin, scaler.centre, namespace(rows).where(constant, abs(origin), scaler.scale)
+        )
 
     @property
     def centre(self) -> Any:
