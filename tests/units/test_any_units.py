@@ -89,6 +89,16 @@ def test_a_constant_other_than_one_centres_a_far_column_exactly(constant):
     assert float(elbo) == pytest.approx(float(reference("tilted").elbo), abs=0.003)
 
 
+def test_a_fit_goes_on_from_a_learned_prior_to_a_given_one_and_back():
+    (model, data), learned = example("tilted"), reference("tilted")
+    firm = model.replace(experts=model.experts.replace(prior_precision=2.0))
+    there = vbdr.fit(firm, data, posterior=learned.posterior)
+    assert float(there.elbo) == pytest.approx(float(fitted(firm, data).elbo), abs=0.01)
+    np.testing.assert_allclose(there.posterior.experts.prior.precision, 2 * np.eye(3), atol=1e-4)
+    back = vbdr.fit(model, data, posterior=there.posterior)
+    assert float(back.elbo) == pytest.approx(float(learned.elbo), abs=0.01)
+
+
 def test_reported_fields_are_in_the_units_of_the_data(key):
     model, data = example("tilted")
     matrix = np.array([[1, 0, 0], [2000, 10, 0], [-3, 0, 1e-3]])  # new x = matrix @ old x
@@ -164,3 +174,11 @@ def test_a_censored_y_keeps_its_digits(key):
     ]
     np.testing.assert_allclose(slopes[1], slopes[0], rtol=1e-3)
     np.testing.assert_allclose(slopes[0], [0.01, 1], rtol=0.05)
+
+
+@pytest.mark.parametrize("name", slow_except(["vector", "mixed", "poisson", "spread"], "vector"))
+def test_other_experts_go_on_under_a_given_prior(name):
+    (model, data), learned = example(name), reference(name)
+    firm = model.replace(experts=model.experts.replace(prior_precision=2.0))
+    there = vbdr.fit(firm, data, posterior=learned.posterior)
+    assert float(there.elbo) == pytest.approx(float(fitted(firm, data).elbo), abs=0.05)

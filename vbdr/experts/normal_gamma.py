@@ -108,7 +108,9 @@ class NormalGammaBase(
 
     def _prior(self, learned: NormalGammaPrior) -> NormalGammaPrior:
         mean = learned.mean if self.prior_mean is None else self.prior_mean
-        precision = learned.precision if self.prior_precision is None else self.prior_precision
+        precision = self.prior_precision
+        if precision is None:
+            precision = learned.precision if self._units is None else _diagonal(learned)
         if isinstance(precision, gaussian.Precision):
             precision = precision.matrix
         return self._noise_prior(learned).replace(
@@ -183,6 +185,8 @@ class NormalGammaBase(
         change = gaussian.solve(factor, sums.cross - pull)
         square = sums.moved(change).square + _distance(mean + change, prior) + doubt
         concentration, rate = self._noise(sums.count, square, prior, mean + change)
+        if self._units is not None:  # a given one is a matrix there, and a fit may switch to it
+            prior = prior.replace(precision=prior_precision)
         return NormalGammaPosterior(mean + change, factor, concentration, rate, prior)
 
     def _extrapolate(self, new: Conjugate, old: Conjugate, momentum: Float[Array, ""]) -> Conjugate:
