@@ -233,7 +233,7 @@ def _corrected(start: _Start, data: Data) -> GaussianSummary:
     )
     root = unit[:, None] * directions / np.sqrt(1 - np.minimum(fractions, _MOST_MISSING))
     # Rounding can turn or flip the directions, and would then change a key's draws.
-    root = np.linalg.qr(root.T, "r").T
+    root = linalg.qr(root.T, mode="r")[0].T
     root *= np.sign(np.diag(root))
     root = np.pad(root[places], ((0, 0), (0, len(places) - len(root))))
     return start.summary(root, bool(fractions.max() < _MOST_MISSING))
