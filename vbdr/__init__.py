@@ -15,6 +15,7 @@ from vbdr.engine.many import fit_many
 from vbdr.engine.prediction import predict
 from vbdr.engine.state import Result, State, Status
 from vbdr.engine.verbs import elbo, init, minibatch_step, responsibilities, status, step
+from vbdr.experts.glm import GLMExperts
 from vbdr.experts.heteroscedastic import HeteroscedasticExperts
 from vbdr.experts.mixed_effects import MixedEffectsExperts
 from vbdr.experts.normal_gamma import NormalGammaExperts
@@ -31,7 +32,7 @@ from vbdr.inference.comparison import compare_num_experts
 from vbdr.inference.draws import credible_band, sample_posterior
 from vbdr.models.linear_regression import LinearRegression
 from vbdr.models.logistic_regression import LogisticRegression
-from vbdr.models.mixture import MixtureOfExperts
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.models.neural.mixture import NeuralMixture
 from vbdr.models.plain_mixtures import GaussianMixture, ScaleMixture
 from vbdr.models.ppca import PPCAMixture
@@ -51,6 +52,7 @@ __all__ = [
     "Data",
     "DensityRegressor",
     "DirichletGate",
+    "GLMExperts",
     "GaussianMixture",
     "HeteroscedasticExperts",
     "LinearRegression",

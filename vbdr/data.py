@@ -28,6 +28,8 @@ UPPER = "y_upper"
 ASSIGNED = "responsibilities to start from"
 #: The extra that holds the time, area or population over which each count was taken.
 EXPOSURE = "exposure"
+#: The extra that holds the code of each row's group.
+GROUPS = "groups"
 _MEASURED = ("x", "y", "gate_x", UPPER)
 _ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER, EXPOSURE)
 _ON_HOST = contextvars.ContextVar("on_host", default=False)

@@ -12,6 +12,7 @@ from vbdr.experts.base import Experts
 from vbdr.gates.base import Gate
 from vbdr.predictive.base import Distribution, ScalarDistribution
 from vbdr.predictive.counts import NegativeBinomialMixture
+from vbdr.predictive.glm import GLMMixture
 from vbdr.predictive.maps.base import Affine, MonotoneMap
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
@@ -27,6 +28,7 @@ __all__ = [
     "Design",
     "Distribution",
     "Experts",
+    "GLMMixture",
     "Gate",
     "GradientModel",
     "Model",

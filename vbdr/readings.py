@@ -24,6 +24,7 @@ class Sample(NamedTuple):
     weight: float
     through_origin: bool
     dtype: np.dtype  # that the fit will compute in
+    gate_x: np.ndarray | None = None
 
     @classmethod
     def of(cls, sample: Data, through_origin: bool) -> "Sample":
@@ -38,7 +39,7 @@ class Sample(NamedTuple):
             known = np.isfinite(y)
             y = np.where(known, y, np.median(y[known]) if known.any() else 0)
         weight = float(rows.weights.sum(dtype=float))
-        return cls(x, y, rows.extras, weight, through_origin, rows.y.dtype)
+        return cls(x, y, rows.extras, weight, through_origin, rows.y.dtype, rows.gate_x)
 
 
 def check_weights(sample: Sample) -> None:

@@ -126,6 +126,16 @@ def whitener_of_small(matrices: Float[Array, "*batch Q Q"]) -> Float[Array, "*ba
     return inverse
 
 
+def inverse_of_small(factors: Float[Array, "*batch Q Q"]) -> Float[Array, "*batch Q Q"]:
+    """L⁻¹, written out for the same reason."""
+    eye = _eye(factors)
+    rows: list[Array] = []
+    for i in range(factors.shape[-1]):
+        earlier = sum(factors[..., i, j, None] * row for j, row in enumerate(rows))
+        rows.append((eye[..., i, :] - earlier) / factors[..., i, i, None])
+    return jnp.stack(rows, -2)
+
+
 def lower_root(matrices: Float[Array, "*batch Q P"]) -> Float[Array, "*batch Q Q"]:
     """The lower factor of A Aᵀ, by Gram-Schmidt. Forming that product would square A's rounding."""
 

@@ -37,11 +37,15 @@ def count_where(test: Callable[..., Values], *arrays: Values) -> tuple[int, list
 
 
 def check_each_row(
-    problem: str, test: Callable[[Values], Values], values: Values, weights: Values | None
+    problem: str, test: Callable[..., Values], values: Values, weights: Values | None, *more: Values
 ) -> None:
-    """Raise if `test` holds in any row that has weight. Under `jit` the values are unknown."""
-    arrays = (values,) if weights is None else (values, weights)
-    count, first = count_where(_if_weighted(test), *arrays) if is_readable(*arrays) else (0, [])
+    """Raise if `test(values, *more)` holds in any row that has weight.
+
+    Under `jit` the values are unknown, and nothing is raised.
+    """
+    arrays = (values, *more) if weights is None else (weights, values, *more)
+    test = test if weights is None else _if_weighted(test)
+    count, first = count_where(test, *arrays) if is_readable(*arrays) else (0, [])
     if count:
         raise ValueError(
             f"{problem} in {count} of {len(values)} rows, the first at index {first[0]}."
@@ -49,8 +53,8 @@ def check_each_row(
 
 
 @functools.lru_cache(64)  # so that a device compiles each test once
-def _if_weighted(test: Callable[[Values], Values]) -> Callable[..., Values]:
-    return lambda values, weights=1: test(values) & (weights > 0)
+def _if_weighted(test: Callable[..., Values]) -> Callable[..., Values]:
+    return lambda weights, *values: test(*values) & (weights > 0)
 
 
 @jit(1)

@@ -116,6 +116,18 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
     def _check_sample(self, sample: Sample) -> None:
         """Raise if the rows have two readings. Under `jit` they are unknown."""
 
+    def _has_first_pass(self) -> bool:
+        """Whether a row's sums depend on other rows, so that each sweep reads the rows twice."""
+        return False
+
+    def _first_pass(self, prepared: Prepared, block: Block) -> Any:
+        """The sums over all rows that `statistics` then needs."""
+        raise NotImplementedError
+
+    def _after_first_pass(self, prepared: Prepared, sums: Any) -> Prepared:
+        """Both as one. It does no array work, since Python may run it between programs."""
+        raise NotImplementedError
+
     def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
         """For a mixture, the search for its first responsibilities, if they take one.
 

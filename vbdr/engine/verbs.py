@@ -21,7 +21,7 @@ from vbdr.engine.planning import choose_rule
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.pieces import Pieces
 from vbdr.engine.rows.source import with_weights
-from vbdr.engine.rows.sweep import measure, weights_of
+from vbdr.engine.rows.sweep import block_sizes, informed, measure, weights_of
 from vbdr.engine.rules.base import Rule, remeasured
 from vbdr.engine.rules.stochastic import Schedule
 from vbdr.engine.state import Posterior, State, Status
@@ -233,6 +233,8 @@ def responsibilities(
 ) -> Float[Array, "N K"]:
     """r `[N, K]`: the probability that each row came from each component.
 
+    With one class for each group, they rest on all of that group's rows in `data`.
+
     >>> vbdr.responsibilities(model, data, vbdr.fit(model, data, key).posterior).shape
     (200, 2)
     """
@@ -245,6 +247,7 @@ def _responsibilities(
     model: Model[Posterior], data: Data, posterior: Posterior
 ) -> Float[Array, "N K"]:
     model, posterior = cast_floats((model, posterior), data.y.dtype)
-    prepared = model.prepare(posterior)
+    rows = Rows(data, block_sizes(model, data, 1, 1)[0])
+    prepared = informed(model, rows, model.prepare(posterior))
     of_chunk = lambda chunk: model.responsibilities(prepared, Block.of(chunk)).T
     return map_rows(of_chunk, data, model.row_cost(data))

@@ -32,14 +32,19 @@ class LearnedPrior(Pytree):
     usual_squares: Float[Array, "2 D"]
 
     @classmethod
-    def first(cls, x: Design, scale: float = 1.0, breadth: float = 10.0) -> "LearnedPrior":
+    def first(cls, x: Design, scale: Array | float = 1.0, breadth: float = 10.0) -> "LearnedPrior":
         """For standard columns, and a linear predictor in which a change of `scale` is large.
 
         The average may well be `breadth` times that. At the default it is hardly shrunk at all.
         """
-        usual = np.array([[(breadth * scale) ** 2], [scale**2 / x.width]], x.values.dtype)
+        usual = scale**2 * np.array([[breadth**2], [1 / x.width]], x.values.dtype)
         squares = jnp.broadcast_to(usual, (2, x.width))
         return cls(1 / squares, squares)
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """As `first` was given it."""
+        return lax.stop_gradient(jnp.sqrt(self.usual_squares[1].sum()))
 
 
 COEFFICIENT_UNITS: Conversions = {
@@ -78,19 +83,30 @@ class NewtonSums(Pytree):
 
     gradient: Float[Array, "K D"]  # Σ w r g x
     curvature: Float[Array, "K D D"]  # Σ w r h x xᵀ
-    mass: Float[Array, " K"]  # Σ w r h
+    mass: Float[Array, " K"]  # Σ w r |h|
 
     @classmethod
     def of(
         cls, block: Block, counts: Float[Array, "K N"], slope: Array, curvature: Array
     ) -> "NewtonSums":
-        # Responsibilities have a floor, which an exponential would turn into a large number.
-        counts = jnp.where(counts < epsilon(counts) ** 2 * block.weights[None], 0, counts)
-        weighted = counts * curvature
-        return cls(block.x.moment(counts * slope), block.x.gram(weighted), weighted.sum(1))
+        counts = without_floor(block, counts)
+        return cls.weighted(block.x, counts * slope, counts * curvature)
+
+    @classmethod
+    def weighted(cls, x: Design | None, slope: Array, curvature: Array) -> "NewtonSums":
+        """From terms that have been multiplied by the counts. No design stands for a constant."""
+        mass = jnp.abs(curvature).sum(1)
+        if x is None:
+            return cls(slope.sum(1, keepdims=True), curvature.sum(1)[:, None, None], mass)
+        return cls(x.moment(slope), x.gram(curvature), mass)
 
     def moved(self, change: Float[Array, "K D"]) -> "NewtonSums":
         return self.replace(gradient=self.gradient - einsum("kde,ke->kd", self.curvature, change))
+
+
+def without_floor(block: Block, counts: Float[Array, "K N"]) -> Float[Array, "K N"]:
+    """Responsibilities have a floor, which an exponential would turn into a large number."""
+    return jnp.where(counts < epsilon(counts) ** 2 * block.weights[None], 0, counts)
 
 
 class Precisions(NamedTuple):
@@ -114,6 +130,11 @@ class CoefficientPrior(NamedTuple):
 
     mean: Any
     precision: Any
+
+    @property
+    def worth(self) -> float:
+        """The values that the hyperprior on the average stands for."""
+        return 1.0
 
     @classmethod
     def checked(cls, prefix: str, mean: Any, precision: Any) -> "CoefficientPrior":
@@ -156,7 +177,10 @@ class CoefficientPrior(NamedTuple):
         """Maximise the ELBO in both precisions."""
         count, usual = len(q.mean), lax.stop_gradient(learned.usual_squares)
         along, across = map(diagonal, self._scatters(q, total))
-        best = 2 / (along / count + usual[0]), count / (across + usual[1])
+        best = (
+            (1 + self.worth) / (along / count + self.worth * usual[0]),
+            count / (across + usual[1]),
+        )
         return LearnedPrior(jnp.stack(best), usual)
 
     def divergence(
@@ -173,7 +197,8 @@ class CoefficientPrior(NamedTuple):
         twice -= (jnp.log(both[0] / count) + (count - 1) * jnp.log(both[1])).sum()
         # The hyperpriors are taken as zero at their modes, so that the ELBO stays a lower bound.
         ratio = both * lax.stop_gradient(learned.usual_squares)
-        return (twice + (ratio - 1 - jnp.log(ratio)).sum()) / 2
+        of_average, of_deviations = (ratio - 1 - jnp.log(ratio)).sum(1)
+        return (twice + self.worth * of_average + of_deviations) / 2
 
     def divergence_of(self, q: Coefficients) -> Float[Array, ""]:
         log_det = gaussian.log_det(q.precision_factor).sum()
@@ -195,10 +220,14 @@ class CoefficientPrior(NamedTuple):
         return self.solved(q.mean, self.learn(q.prior, Moments(q.mean, q.covariance)), sums)
 
     def damped_update(
-        self, q: Coefficients, sums: NewtonSums, step_size: Float[Array, ""]
+        self,
+        q: Coefficients,
+        sums: NewtonSums,
+        step_size: Float[Array, ""],
+        scale: Array | float = 1.0,
     ) -> Coefficients:
-        """For an ℓ that holds exp(±x·β_k), where a whole step can overshoot."""
-        whole, mass = self.update(q, sums), sums.mass + 1e-6
+        """For an ℓ that holds exp(±x·β_k/`scale`), where a whole step can overshoot."""
+        whole, mass = self.update(q, sums), sums.mass * scale**2 + 1e-6
         move = whole.mean - q.mean
         # The mean square of the move in x·β_k, which this keeps below 1.
         reach = jnp.abs((einsum("kde,ke->kd", sums.curvature, move) * move).sum(1)) / mass
@@ -209,3 +238,25 @@ class CoefficientPrior(NamedTuple):
         old, target = map(gaussian.precision, (q.precision_factor, whole.precision_factor))
         factor = gaussian.factorize((1 - rate) * old + rate * target)
         return Coefficients(q.mean + move, factor, whole.prior)
+
+    def definite(self, q: Coefficients, sums: NewtonSums) -> NewtonSums:
+        """For an ℓ that is not concave: a curvature that gives a positive definite precision.
+
+        Where its own gives an indefinite T, the precision V goes to (V + T V⁻¹ T)/2 instead (Lin,
+        Schmidt and Khan, 2020). That never holds at an optimum, where T is V.
+        """
+        prior = self.precisions(q.prior, len(q.mean)).own(len(q.mean))[None]
+        target = sums.curvature + prior
+        # With half the prior to spare, since the update first learns that afresh.
+        sound = jnp.isfinite(gaussian.factorize(lax.stop_gradient(target - prior / 2))[:, -1:, -1:])
+        safe = einsum("kde,kef,kfg->kdg", target, q.covariance, target)
+        safe = (gaussian.precision(q.precision_factor) + safe) / 2
+        return sums.replace(curvature=jnp.where(sound, sums.curvature, safe))
+
+
+class FirmPrior(CoefficientPrior):
+    """For logits. Separated classes would draw a learned precision down to nothing."""
+
+    @property
+    def worth(self) -> float:
+        return 100.0

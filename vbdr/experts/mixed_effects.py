@@ -1,51 +1,43 @@
 """Linear-Gaussian experts with random intercepts and slopes for one grouping factor."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from vbdr._base import checks
-from vbdr._base.numerics import Values, einsum, identity, push, short_sum
+from vbdr._base.numerics import identity, push
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.standard import Zero
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data
+from vbdr.data import GROUPS, Data
 from vbdr.engine.standardising import Conversions
 from vbdr.experts import random_effects
-from vbdr.experts.base import check_extra, own_counts, spoiled
+from vbdr.experts.base import own_counts, spoiled
 from vbdr.experts.coefficients import (
     COEFFICIENT_REPORTS,
     COEFFICIENT_UNITS,
     CoefficientPrior,
     LearnedPrior,
-    Moments,
 )
 from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.grouping import (
+    GROUP_REPORTS,
+    GroupedExperts,
+    GroupedRows,
+    JointGaussian,
+    JointSums,
+    not_a_code,
+)
 from vbdr.experts.random_effects import GroupSums, RandomEffects, ScaleSums
 from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
-from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.mixture import StudentMixture
-from vbdr.readings import Sample
-from vbdr.units.maps import Units
 from vbdr.units.scaled import Reports, joined
 
-GROUPS = "groups"
-#: The extra that holds v in its own standard coordinates, where x has been put in others.
-RANDOM = "random columns"
 _FIRST_UPDATES = 10
-_ONE_GROUP = (
-    "All rows are in one group, so nothing tells how much groups differ. Random effects need "
-    "several groups. For this one alone, use NormalGammaExperts."
-)
-_SAMPLED_PER_GROUP, _LARGEST_SAMPLE = 8, 2**14
 
 
 class MixedEffectsPrior(Pytree):
@@ -54,11 +46,7 @@ class MixedEffectsPrior(Pytree):
     noise_floor: Float[Array, ""]
 
 
-def _of_effects(units: Units, columns: tuple[int, ...]) -> Units:
-    return units.replace(x=units.x.of_columns(columns))
-
-
-class MixedEffectsPosterior(Pytree):
+class MixedEffectsPosterior(Pytree, JointGaussian):
     """One Gaussian over all coefficients and group effects, and a gamma for each τ_k.
 
     Attributes:
@@ -76,35 +64,7 @@ class MixedEffectsPosterior(Pytree):
     prior: MixedEffectsPrior
     random_columns: tuple[int, ...] = static(default=())  # needed only to report in other units
 
-    reports: ClassVar[Reports] = (
-        COEFFICIENT_REPORTS
-        | NOISE_REPORTS
-        | {
-            "group_effects": lambda q, u: _of_effects(u, q.random_columns).slopes(q.group_effects),
-            "group_covariance": lambda q, u: _of_effects(u, q.random_columns).covariance(
-                q.group_covariance
-            ),
-        }
-    )
-
-    @property
-    def root(self) -> Array:
-        """R `[K D, K, D]`, for which the covariance of all the coefficients is Rᵀ R."""
-        root = gaussian.root(self.precision_factor)
-        return root.reshape(*root.shape[:-1], *self.mean.shape[-2:])
-
-    @property
-    def covariance(self) -> Array:
-        root = self.root
-        return einsum("...skd,...ske->...kde", root, root)
-
-    @property
-    def group_effects(self) -> Array:
-        return einsum("...pq,...jq->...jp", self.effects.scale, self.effects.mean)
-
-    @property
-    def group_covariance(self) -> Array:
-        return einsum("...pr,...qr->...pq", self.effects.scale, self.effects.scale)
+    reports: ClassVar[Reports] = COEFFICIENT_REPORTS | NOISE_REPORTS | GROUP_REPORTS
 
 
 class MixedEffectsSums(Pytree):
@@ -121,19 +81,7 @@ class _Prepared(NamedTuple):
     root: Float[Array, "S K D"]
 
 
-class _Rows(NamedTuple):
-    """Each row's x·β_k + v·u. Its variance is `shared` through β, and `own` given β."""
-
-    codes: Int[Array, " N"]
-    known: Array
-    v: Float[Array, "Q N"]
-    absorbed: Float[Array, "K D N"]  # the part of x that the group's effects stand in for
-    mean: Float[Array, "K N"]
-    shared: Float[Array, "K N"]
-    own: Float[Array, " N"]
-
-
-class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, StudentMixture]):
+class MixedEffectsExperts(ScalarNoise, GroupedExperts[MixedEffectsSums, StudentMixture]):
     """Experts y ~ N(x·β_k + v·u_j, 1/τ_k) for a row of group j, where u_j ~ N(0, Σ).
 
     v is some of the columns of x. All experts share each group's effects u_j, and Σ is learned.
@@ -171,20 +119,9 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if np.ndim(self.random_columns) != 1 or not len(self.random_columns):
-            raise ValueError(
-                f"random_columns must list positions in x, as (0,) does: {self.random_columns!r}."
-            )
-        columns = tuple(checks.count("Each of random_columns", c, 0) for c in self.random_columns)
-        if len(set(columns)) < len(columns):
-            raise ValueError(f"random_columns names a column twice: {columns}.")
+        self._check_grouping()
         mean, precision = CoefficientPrior.checked("prior", *self.coefficient_prior)
-        self._set(
-            num_groups=checks.count("num_groups", self.num_groups),
-            random_columns=columns,
-            prior_mean=mean,
-            prior_precision=precision,
-        )
+        self._set(prior_mean=mean, prior_precision=precision)
 
     @property
     def coefficient_prior(self) -> CoefficientPrior:
@@ -193,88 +130,21 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
     def extra_names(self) -> tuple[str, ...]:
         return (GROUPS,)
 
-    def form(self) -> str:
-        return f"the random columns {self.random_columns}"
-
-    def standard_block(self, units: Units | None, block: Block) -> Block:
-        if units is None:
-            return block
-        extras = block.extras | self._standard_extras(units, block.x, block.weights)
-        return dataclasses.replace(units.block(block), extras=extras)
-
-    def _standard_extras(
-        self, units: Units, x: Design, weights: Array | None = None
-    ) -> dict[str, Array]:
-        arrays = (None if a is None else self._random_part(a) for a in (x.given, x.remainder))
-        own = units.x.of_columns(self.random_columns)
-        return {RANDOM: own.design(Design(*arrays), weights).given}  # type: ignore[arg-type]
-
-    def _random_part(self, x: Float[Array, "D N"]) -> Float[Array, "Q N"]:
-        return jnp.stack([x[column] for column in self.random_columns])
-
-    def _random(self, x: Design, extras: Mapping[str, Array]) -> Float[Array, "Q N"]:
-        return extras[RANDOM] if RANDOM in extras else self._random_part(x.values)
-
-    def draws_in(self, units: Units | None, standard: dict[str, Any]) -> dict[str, Any]:
-        draws = super().draws_in(units, standard)
-        if units is None:
-            return draws
-        effects = _of_effects(units, self.random_columns).slopes(draws["group_effects"])
-        return draws | {"group_effects": effects}
-
-    def _check_sample(self, sample: Sample, count: int) -> None:
-        super()._check_sample(sample, count)
-        if (groups := sample.extras[GROUPS]).min() == groups.max() >= 0:
-            raise ValueError(_ONE_GROUP)
-
     def _check(self, data: Data, posterior: MixedEffectsPosterior | None) -> None:
         self._check_noise(data)
-        width, last = design_widths(data)[0], self.num_groups - 1
+        width = design_widths(data)[0]
         self.coefficient_prior.check("prior", width)
-        if max(self.random_columns) >= width:
-            raise ValueError(
-                f"random_columns are {self.random_columns}, but x has {width} columns."
-            )
-        problem = f"is neither a code from 0 to {last} nor −1 for a new group"
-        check_extra(data, GROUPS, problem, _not_a_code(self.num_groups))
         if posterior is not None:
             checks.posterior_of(self, posterior, MixedEffectsPosterior)
             checks.columns("x", width, posterior.mean.shape[-1])
-            shape = self.num_groups, len(self.random_columns)
-            checks.shape("The posterior's group_effects", posterior.effects.mean, shape)
-        elif GROUPS not in data.extras:
-            raise ValueError("To fit MixedEffectsExperts, give each row's group: Data(groups=...).")
-        elif self.num_groups == 1:
-            raise ValueError(_ONE_GROUP)
-
-    def check_minibatches(self) -> None:
-        raise ValueError(
-            "MixedEffectsExperts cannot use minibatches, since a group's effects need all its "
-            "rows. Leave out batch_size. For rows that do not fit in memory, pass a stream."
-        )
-
-    def sample_size(self, count: int) -> int:
-        """Only several rows of a group can tell its effects from a difference between experts."""
-        wanted = min(_SAMPLED_PER_GROUP * self.num_groups, _LARGEST_SAMPLE) * (count > 1)
-        return max(wanted, super().sample_size(count))
-
-    def row_cost(self, data: Data, count: int) -> int:
-        return self._numbers_per_group(data, count) + count**2 * design_widths(data)[0]
-
-    def state_cost(self, data: Data, count: int) -> int:
-        joint = (count * design_widths(data)[0]) ** 2
-        return joint + self.num_groups * self._numbers_per_group(data, count)
-
-    def _numbers_per_group(self, data: Data, count: int) -> int:
-        size = len(self.random_columns)
-        return count * size * (design_widths(data)[0] + size + 1)
+        self._check_groups(data, None if posterior is None else posterior.effects)
 
     def working_response(self, sample: Block) -> Float[Array, " N"]:
         """y less the groups' effects, as one expert finds them."""
         own, _, units = self.opened(joined(None, sample.survey and self.units_from(sample.survey)))
         sample = self.standard_block(units, sample)
         q = own._start(sample, sample.weights[None])
-        rows = own._rows(own._prepare(q), sample.x, sample.extras)
+        rows = own._rows(*own._prepare(q), sample.x, sample.extras)
         return sample.y - (rows.mean - sample.x.linear(q.mean))[0]
 
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> MixedEffectsPosterior:
@@ -309,23 +179,8 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
     def _prepare(self, posterior: MixedEffectsPosterior) -> _Prepared:
         return _Prepared(posterior, posterior.root)
 
-    def _rows(self, prepared: _Prepared, x: Design, extras: Mapping[str, Array]) -> _Rows:
-        q, root, groups = prepared.posterior, prepared.root, extras.get(GROUPS)
-        groups = jnp.full(x.values.shape[1], -1, jnp.int32) if groups is None else groups
-        known = (groups >= 0) & (groups < self.num_groups)
-        codes = jnp.where(known, groups, 0).astype(jnp.int32)
-        of_group = lambda table: jnp.moveaxis(table.at[codes].get(mode="promise_in_bounds"), 0, -1)
-        v = einsum("pq,pn->qn", q.effects.scale, self._random(x, extras))
-        seen = jnp.where(known[None], v, 0)
-        absorbed = short_sum(of_group(q.effects.coupling) * seen[None, None], 2)
-        # As sums of squares, since the expanded quadratic forms cancel when groups are large.
-        white = einsum("skd,dn->ksn", root, x.values) - einsum("skd,kdn->sn", root, absorbed)[None]
-        left = jnp.where(known[None], short_sum(of_group(q.effects.root) * v[None], 1), v)
-        mean = x.linear(q.mean) + short_sum(of_group(q.effects.mean) * seen, 0)[None]
-        return _Rows(codes, known, v, absorbed, mean, short_sum(white**2, 1), short_sum(left**2, 0))
-
     def _errors(
-        self, q: MixedEffectsPosterior, rows: _Rows, y: Float[Array, " N"]
+        self, q: MixedEffectsPosterior, rows: GroupedRows, y: Float[Array, " N"]
     ) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
         """The expected squared residual, and the ratio of a new group's variance to the noise's.
 
@@ -337,29 +192,22 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
 
     def _log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
         q, groups = prepared.posterior, block.extras.get(GROUPS)
-        square, ratio = self._errors(q, self._rows(prepared, block.x, block.extras), block.y)
+        square, ratio = self._errors(q, self._rows(*prepared, block.x, block.extras), block.y)
         each = self._expected_log_density(q, square / (1 + ratio)) - jnp.log1p(ratio) / 2
-        return (
-            each if groups is None else spoiled(each, _not_a_code(self.num_groups)(groups), block)
-        )
+        return each if groups is None else spoiled(each, not_a_code(self.num_groups)(groups), block)
 
     def _statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> MixedEffectsSums:
-        q, x = prepared.posterior, block.x.values
-        rows = self._rows(prepared, block.x, block.extras)
+        q, rows = prepared.posterior, self._rows(*prepared, block.x, block.extras)
         (square, ratio), residual = self._errors(q, rows, block.y), block.y[None] - rows.mean
         tau, share = (q.concentration / q.rate)[:, None], 1 / (1 + ratio)
-        left = x[None] - rows.absorbed
+        alone = jnp.where(rows.known[None], 0, counts)
+        lone = ScaleSums.of(rows.v, tau * share, tau * share * square - 1, alone)
         return MixedEffectsSums(
             counts.sum(1),
             (counts * share * (share * square + ratio / tau)).sum(1),
-            einsum("kdn,ken->kde", (counts * share)[:, None] * left, left),
-            block.x.moment(counts * share * residual),
-            GroupSums.of(
-                self.num_groups, rows.codes, rows.v, x, residual, counts * rows.known[None]
-            ),
-            ScaleSums.of(rows.v, tau * share, square, jnp.where(rows.known[None], 0, counts)),
+            *rows.sums(self.num_groups, block.x, counts * share * residual, counts * share, lone),
         )
 
     def _update(
@@ -369,21 +217,13 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
         step_size: Float[Array, ""],
     ) -> MixedEffectsPosterior:
         """τ and Σ move first, so that the coefficients and effects are the best for them."""
-        q, sums, root, prior = posterior, statistics, posterior.root, self.coefficient_prior
-        learned = prior.learn(q.prior.coefficients, *_moments(q.mean, root))
+        q, sums, prior = posterior, statistics, self.coefficient_prior
+        learned = prior.learn(q.prior.coefficients, *q.moments())
         used = self._noise_prior(q.prior.replace(coefficients=learned, rate=self._best_rate(q)))
         concentration, rate = self._noise(sums.count, sums.square, used, q.mean)
-        tau, count = concentration / rate, len(q.mean)
-
-        turn = random_effects.scale_step(q.effects, root, sums.lone, step_size)
-        effects, precision, gradient = random_effects.eliminate(q.effects, sums.groups, tau, turn)
-        own = (tau[:, None, None] * sums.gram)[:, :, None] * identity(count, tau)[:, None, :, None]
-        precision += own + prior.precisions(learned, count).stacked(count)
-        gradient += tau[:, None] * sums.cross - prior.pull(learned, q.mean)
-        factor = gaussian.factorize(precision.reshape(q.mean.size, -1))
-        # Where rows are fitted exactly, rounding can leave the difference above indefinite.
-        factor = jnp.where(jnp.isnan(factor[-1, -1]), q.precision_factor, factor)
-        change = gaussian.solve(factor, gradient.ravel()).reshape(q.mean.shape)
+        turn = random_effects.scale_step(q.effects, q.root, sums.lone, step_size)
+        joint = JointSums(sums.gram, sums.cross, sums.groups, sums.lone)
+        change, factor, effects = q.solved(prior, learned, joint, concentration / rate, turn)
         effects = random_effects.given(effects, change)
         return MixedEffectsPosterior(
             q.mean + change, factor, concentration, rate, effects, used, q.random_columns
@@ -396,10 +236,8 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
         return new.replace(mean=mean, effects=random_effects.given(new.effects, mean - new.mean))
 
     def _divergence(self, posterior: MixedEffectsPosterior) -> Float[Array, ""]:
-        q, root = posterior, posterior.root
-        (moments, total), log_det = _moments(q.mean, root), gaussian.log_det(q.precision_factor)
-        fixed = self.coefficient_prior.divergence(q.prior.coefficients, moments, log_det, total)
-        return fixed + random_effects.divergence(q.effects, root) + self._noise_divergence(q)
+        joint = posterior.joint_divergence(self.coefficient_prior, posterior.prior.coefficients)
+        return joint + self._noise_divergence(posterior)
 
     def _predict(
         self,
@@ -408,34 +246,17 @@ class MixedEffectsExperts(ScalarNoise, RegressionExperts[MixedEffectsSums, Stude
         log_weights: Float[Array, "K N"],
         **extras: Array,
     ) -> StudentMixture:
-        q, rows, groups = prepared.posterior, self._rows(prepared, x, extras), extras.get(GROUPS)
+        q, rows, groups = prepared.posterior, self._rows(*prepared, x, extras), extras.get(GROUPS)
         noise, parameter = (q.rate / q.concentration)[:, None], rows.shared + rows.own[None]
         # Satterthwaite's degrees of freedom, for a variance that is a sum of two estimates.
         of_groups = random_effects.degrees_of_freedom(q.effects, prepared.root)
         doubt = (noise / (noise + parameter)) ** 2 / (2 * q.concentration[:, None])
         doubt += (parameter / (noise + parameter)) ** 2 / of_groups
-        bad = False if groups is None else _not_a_code(self.num_groups)(groups)[None]
+        bad = False if groups is None else not_a_code(self.num_groups)(groups)[None]
         mean = jnp.where(bad, jnp.nan, rows.mean)
         return StudentMixture.from_experts(log_weights, mean, noise, parameter, 1 / doubt)
 
     def _draw(self, posterior: MixedEffectsPosterior, key: Array) -> dict[str, Array]:
         q, keys = posterior, jax.random.split(key, 3)
-        change = gaussian.noise(q.precision_factor, keys[0]).reshape(q.mean.shape)
-        return {
-            "coefficients": q.mean + change,
-            "noise_scale": gamma.draw(q.concentration, q.rate, keys[1]) ** -0.5,
-            "group_effects": random_effects.draw(q.effects, change, keys[2]),
-        }
-
-
-def _moments(
-    mean: Float[Array, "K D"], root: Float[Array, "S K D"]
-) -> tuple[Moments, Float[Array, "D D"]]:
-    """Each expert's, and the covariance of their sum."""
-    total = root.sum(1)
-    return Moments(mean, einsum("skd,ske->kde", root, root)), einsum("sd,se->de", total, total)
-
-
-@functools.lru_cache(64)  # so that a device compiles each test once
-def _not_a_code(num_groups: int) -> Callable[[Values], Values]:
-    return lambda codes: (codes < -1) | (codes >= num_groups) | (codes != codes.round())
+        noise = gamma.draw(q.concentration, q.rate, keys[1]) ** -0.5
+        return q.joint_draw((keys[0], keys[2])) | {"noise_scale": noise}

@@ -34,9 +34,9 @@ class RandomEffects(Pytree):
 class GroupSums(Pytree):
     """Each expert's sums over each group's rows. v is Lᵀ times the random columns of x."""
 
-    gram: Float[Array, "J K Q Q"]  # Σ w r v vᵀ
-    mixed: Float[Array, "J K D Q"]  # Σ w r x vᵀ
-    cross: Float[Array, "J K Q"]  # Σ w r e v
+    gram: Float[Array, "J K Q Q"]  # Σ w r h v vᵀ
+    mixed: Float[Array, "J K D Q"]  # Σ w r h x vᵀ
+    cross: Float[Array, "J K Q"]  # Σ w r p v
 
     @classmethod
     def of(
@@ -45,14 +45,13 @@ class GroupSums(Pytree):
         codes: Int[Array, " N"],
         v: Float[Array, "Q N"],
         x: Float[Array, "D N"],
-        residual: Float[Array, "K N"],
-        counts: Float[Array, "K N"],
+        slope: Float[Array, "K N"],
+        curvature: Float[Array, "K N"],
     ) -> "GroupSums":
         """All three in one scatter, with the rows first."""
         size, shared = len(v), jnp.concatenate([v, x]).T
-        shared = jnp.broadcast_to(shared[:, None], (len(shared), len(counts), shared.shape[1]))
-        factors = jnp.concatenate([shared, residual.T[..., None]], 2)
-        terms = factors[..., None] * (counts.T[..., None] * v.T[:, None])[:, :, None]
+        factors = jnp.concatenate([shared[:, None] * curvature.T[..., None], slope.T[..., None]], 2)
+        terms = factors[..., None] * v.T[:, None, None]
         sums = jax.ops.segment_sum(terms, codes, num_groups, mode="promise_in_bounds")
         return cls(sums[:, :, :size], sums[:, :, size:-1], sums[:, :, -1])
 
@@ -68,14 +67,14 @@ class ScaleSums(Pytree):
         cls,
         v: Float[Array, "Q N"],
         precision: Float[Array, "K N"],
-        square: Float[Array, "K N"],
+        excess: Float[Array, "K N"],
         counts: Float[Array, "K N"],
     ) -> "ScaleSums":
-        """For rows that are groups of their own, with this precision and squared residual."""
+        """For rows that are groups of their own. `excess` is a squared z-score, less 1."""
         top = lax.stop_gradient(precision.max())  # since a precision's square can overflow
         outer, relative = top * v[:, None] * v[None], precision / top
         return cls(
-            einsum("pqn,n->pq", outer, (counts * relative * (precision * square - 1)).sum(0)),
+            einsum("pqn,n->pq", outer, (counts * relative * excess).sum(0)),
             einsum("pqn,rsn->pqrs", outer * (counts * relative**2).sum(0)[None, None], outer),
         )
 
@@ -190,6 +189,32 @@ def eliminate(
 def given(q: RandomEffects, change: Float[Array, "K D"]) -> RandomEffects:
     """The effects when β lies `change` away from its mean."""
     return q.replace(mean=q.mean - einsum("jkdq,kd->jq", q.coupling, change))
+
+
+def damped(
+    old: RandomEffects, whole: RandomEffects, turn: Float[Array, "Q Q"], step_size: Float[Array, ""]
+) -> RandomEffects:
+    """Part of the way to `whole`, and then as the same evidence leaves it when L becomes L `turn`.
+
+    Each group is held back as `damped_update` holds an expert.
+    """
+    in_units = lambda b: einsum("...q,pq->...p", b, old.scale / old.unit[:, None]) ** 2
+    share = step_size * lax.rsqrt(1 + in_units(whole.mean - old.mean).sum(1, keepdims=True))
+    rate = (step_size / (1 + in_units(old.root).sum((1, 2)) / 2))[:, None, None]
+    earlier, target = (gaussian.precision(linalg.inverse_of_small(q.root)) for q in (old, whole))
+    precision = earlier + rate * (target - earlier)
+    mean = old.mean + share * (whole.mean - old.mean)
+    coupling = old.coupling + rate[..., None] * (whole.coupling - old.coupling)
+
+    evidence = precision - identity(len(turn), turn)[None]
+    root = linalg.whitener_of_small(einsum("jrs,rp,sq->jpq", evidence, turn, turn))
+    moved = einsum("jsp,jsr,tr,jtq->jpq", root, root, turn, precision)
+    return whole.replace(
+        scale=einsum("pr,rq->pq", whole.scale, turn),
+        mean=einsum("jpq,jq->jp", moved, mean),
+        coupling=einsum("jpq,jkdq->jkdp", moved, coupling),
+        root=root,
+    )
 
 
 def draw(q: RandomEffects, change: Float[Array, "K D"], key: Array) -> Float[Array, "J Q"]:

@@ -4,6 +4,8 @@ Concentrations grow with N, where differences of log-gamma functions cancel in f
 everything is written with the small remainders of Stirling's series.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,20 +22,17 @@ def _series(z: Array, coefficients: list[float]) -> Array:
     return total
 
 
-def _recurrence_points(a: Array) -> Array:
-    return a[..., None] + jnp.arange(_SHIFT, dtype=a.dtype)[(None,) * a.ndim]
-
-
 def stirling_remainder(a: Array) -> Array:
-    """ln Γ(a) − [(a − ½) ln a − a + ½ ln 2π]."""
-    points, z = _recurrence_points(a), a + _SHIFT
-    terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)]
-    return _series(z, terms) / z + ((points + 0.5) * jnp.log1p(1 / points) - 1).sum(-1)
+    """ln Γ(a) − [(a − ½) ln a − a + ½ ln 2π]. It takes two logarithms, since every row needs it."""
+    shift = _SHIFT // 2 if a.dtype == jnp.float32 else _SHIFT
+    z, terms = a + shift, [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)]
+    steps = math.prod((a + i) / z for i in range(shift))
+    return _series(z, terms) / z + ((a - 0.5) * jnp.log1p(shift / a) - shift - jnp.log(steps))
 
 
 def digamma_remainder(a: Array) -> Array:
     """ψ(a) − ln a."""
-    points, z = _recurrence_points(a), a + _SHIFT
+    points, z = a[..., None] + jnp.arange(_SHIFT, dtype=a.dtype)[(None,) * a.ndim], a + _SHIFT
     tail = _series(z, [b / (2 * n) for n, b in enumerate(_BERNOULLI, 1)]) / (z * z)
     return jnp.log1p(_SHIFT / a) - (1 / points).sum(-1) - 0.5 / z - tail
 

@@ -13,7 +13,8 @@ from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine import arguments
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.units.scaled import split
 
 

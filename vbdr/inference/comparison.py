@@ -14,7 +14,8 @@ from vbdr.engine.rows.sweep import weights_of
 from vbdr.engine.state import Result, Status
 from vbdr.engine.verbs import responsibilities
 from vbdr.inference.linear_response import experts_in_use
-from vbdr.models.mixture import Mixture, MixtureOfExperts
+from vbdr.models.mixture import Mixture
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 
 @dataclass(frozen=True)

@@ -1,46 +1,64 @@
 """The information that a mixed model's parameters lose because the groups' effects are unknown."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
-from vbdr.data import Data
-from vbdr.inference.likelihoods import MixedEffects, Terms
+from vbdr.inference.likelihoods import Terms
+
+
+def add_by_group(
+    sums: np.ndarray,
+    codes: Int[np.ndarray, " N"],
+    weights: Float[np.ndarray, " N"],
+    each: np.ndarray,
+) -> None:
+    """Rows with a negative code are left out."""
+    known = np.flatnonzero(codes >= 0)
+    seen, places = np.unique(codes[known], return_inverse=True)
+    members = sparse.csr_array((weights[known], (places, known)), (len(seen), len(codes)))
+    sums[seen] += (members @ each.reshape(len(codes), -1)).reshape(-1, *sums.shape[1:])
 
 
 class GroupInformation:
     """The blocks of the complete and the observed information that hold each group's b_j."""
 
-    def __init__(self, likelihood: MixedEffects, num_parameters: int) -> None:
-        self._likelihood, (num_groups, size) = likelihood, likelihood.q.effects.mean.shape
-        self._sums = np.zeros((num_groups, 2, size + num_parameters, size))
+    def __init__(self, num_groups: int, size: int, count: int, width: int) -> None:
+        self._shape = count, width
+        self._sums = np.zeros((num_groups, 2, size + count * width, size))
 
-    def add(
+    def add_curvatures(
         self,
-        rows: Data,
-        x: Float[np.ndarray, "N D"],
+        codes: Int[np.ndarray, " N"],
+        v: Float[np.ndarray, "N Q"],
         terms: Terms,
         blocks: list[slice],
         r: Float[np.ndarray, "N used"],
-        weights: Float[np.ndarray, "N 1"],
-        score: Float[np.ndarray, "N used width"],
+        weights: Float[np.ndarray, " N"],
     ) -> None:
-        """The effects shift every expert's mean alike, so they have that predictor's terms."""
-        codes, v = self._likelihood.groups(rows, x)
-        gap = terms.scores[0] - (r * terms.scores[0]).sum(1, keepdims=True)
-        complete = np.zeros_like(score)
-        complete[..., blocks[0]] = terms.complete[0][..., None] * x[:, None]
-        observed = complete - gap[..., None] * score
-        observed[..., blocks[1]] += terms.observed[0, 1][..., None]
-        own = np.stack([r * terms.complete[0], r * (terms.complete[0] - gap**2)], 1)
-        cross = np.stack([complete, observed], 1) * r[:, None, :, None]
-        both = np.concatenate([own.sum(2)[..., None] * v[:, None], cross.reshape(len(v), 2, -1)], 2)
+        """The effects shift every expert's first predictor alike, so they have its terms."""
+        cross = np.zeros((len(v), 2, *self._shape))
+        cross[:, 0, :, blocks[0]] = (r * terms.complete[0])[..., None] * terms.designs[0][:, None]
+        for j, (block, design) in enumerate(zip(blocks, terms.designs, strict=True)):
+            cross[:, 1, :, block] = (r * terms.observed[0, j])[..., None] * design[:, None]
+        own = np.stack([r * terms.complete[0], r * terms.observed[0, 0]], 1).sum(2)
+        both = np.concatenate([own[..., None] * v[:, None], cross.reshape(len(v), 2, -1)], 2)
+        add_by_group(self._sums, codes, weights, both[..., None] * v[:, None, None])
 
-        known = np.flatnonzero(codes >= 0)
-        seen, places = np.unique(codes[known], return_inverse=True)
-        members = sparse.csr_array((weights[known, 0], (places, known)), (len(seen), len(v)))
-        each = (both[..., None] * v[:, None, None]).reshape(len(v), -1)
-        self._sums[seen] += (members @ each).reshape(-1, *self._sums.shape[1:])
+    def add_missing(
+        self,
+        codes: Int[np.ndarray, " N"],
+        r: Float[np.ndarray, "N used"],
+        weights: Float[np.ndarray, " N"],
+        score: Float[np.ndarray, "N used width"],
+        of_effects: Float[np.ndarray, "N used Q"],
+    ) -> None:
+        """The covariance of the scores over the experts, for rows or for whole groups."""
+        gap = of_effects - (r[..., None] * of_effects).sum(1, keepdims=True)
+        own = np.einsum("nk,nkp,nkq->npq", r, gap, gap)
+        cross = (r[..., None] * score)[..., None] * gap[:, :, None]
+        both = np.concatenate([own, cross.reshape(len(r), -1, gap.shape[-1])], 1)
+        add_by_group(self._sums[:, 1], codes, -weights, both)
 
     def take_from(self, complete: np.ndarray, missing: np.ndarray) -> None:
         """Leave the Schur complements in the parameters' own blocks."""

@@ -15,22 +15,15 @@ from jaxtyping import Float, Int
 from scipy import linalg, special
 
 from vbdr._base.pytree import float_type
-from vbdr.data import Data
+from vbdr.data import GROUPS, Data
 from vbdr.experts import random_effects
 from vbdr.experts.base import Experts
 from vbdr.experts.coefficients import CoefficientPrior, LearnedPrior
-from vbdr.experts.heteroscedastic import HeteroscedasticPosterior
-from vbdr.experts.mixed_effects import GROUPS, RANDOM, MixedEffectsPosterior
-from vbdr.experts.normal_gamma import NormalGammaPosterior
-from vbdr.experts.poisson import EXPOSURE, PoissonPosterior
-from vbdr.experts.spike_slab import SpikeSlabPosterior
-from vbdr.experts.student import USUAL_DF, StudentPosterior
+from vbdr.experts.grouping import RANDOM
+from vbdr.experts.student import USUAL_DF
 from vbdr.families.truncated_normal import quadrature
 
 _LEFT_OF_PRIOR = 1e-3  # along a learned prior mean, so that a column of zeros still has a variance
-NEEDS_BUILT_IN = (
-    "Corrected uncertainty needs a MixtureOfExperts with a scalar y and built-in parts."
-)
 
 Draws = dict[str, Any]
 
@@ -228,41 +221,8 @@ class Heteroscedastic(Likelihood):
         return {"coefficients": mean, "log_variance_coefficients": spread}
 
 
-class Poisson(Likelihood):
-    def mean(self) -> Float[np.ndarray, "used width"]:
-        return self.coefficients
-
-    def prior_information(self) -> list[np.ndarray]:
-        return [self._exchangeable(self.experts.coefficient_prior, self.q.prior)]
-
-    def terms(self, rows: Data, x: np.ndarray) -> Terms:
-        exposure = np.log(rows.extras.get(EXPOSURE, np.ones(1)))[:, None]
-        log_rate, y = np.minimum(x @ self.coefficients.T + exposure, 200), rows.y[:, None]
-        rate = np.exp(log_rate)
-        if self.experts.dispersion is None:
-            return Terms(y * log_rate - rate, [x], [y - rate], {(0, 0): rate}, [rate])
-        d = float(self.experts.dispersion)
-        share, log_likelihood = 1 / (1 + d * rate), y * log_rate - (y + 1 / d) * np.log1p(d * rate)
-        curvature = (1 + d * y) * share * (rate * share)
-        return Terms(log_likelihood, [x], [(y - rate) * share], {(0, 0): curvature}, [curvature])
-
-    def named(self, values: Float[np.ndarray, "draws used width"], key: Array) -> Draws:
-        return rate_draws(values, self.experts.dispersion)
-
-
-def rate_draws(coefficients: Float[np.ndarray, "draws used D"], dispersion: float | None) -> Draws:
-    with np.errstate(over="ignore"):
-        draws = {"coefficients": coefficients, "rate_ratios": np.exp(coefficients)}
-    if dispersion is None:
-        return draws
-    return draws | {"dispersion": np.full(coefficients.shape[:2], float(dispersion))}
-
-
-class MixedEffects(Gaussian):
+class WithEffects(Likelihood):
     """The terms hold the groups' effects at their means. `GroupInformation` frees them."""
-
-    def _coefficient_prior(self) -> np.ndarray:
-        return self._exchangeable(self.experts.coefficient_prior, self.q.prior.coefficients)
 
     def groups(self, rows: Data, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's code, and its design for the group's standardised effects."""
@@ -271,24 +231,9 @@ class MixedEffects(Gaussian):
             RANDOM, x[:, self.experts.random_columns]
         ) @ self.q.effects.scale
 
-    def terms(self, rows: Data, x: np.ndarray) -> Terms:
-        (codes, v), effects = self.groups(rows, x), self.q.effects
-        known, size = (codes >= 0)[:, None], lambda v: (v**2).sum(1, keepdims=True)
-        mean = x @ self.coefficients.T + known * (v * effects.mean[codes]).sum(1, keepdims=True)
-        share = 1 / (1 + self.tau * size(v) * ~known)  # of a row's variance that is noise
-        terms = gaussian_terms(rows, mean, self.tau * share, self.resolution)
-        doubt = known * size(np.einsum("npq,nq->np", effects.root[codes], v))
-        return Terms(
-            terms.log_likelihood - self.tau * doubt / 2,
-            [x, np.ones((len(x), 1))],
-            [terms.scores[0], terms.scores[1] * share],
-            {(i, j): value * share ** (i + j) for (i, j), value in terms.observed.items()},
-            [terms.complete[0], terms.complete[1] * share**2],
-        )
-
     def named(self, values: Float[np.ndarray, "draws used width"], key: Array) -> Draws:
         """Σ is an estimate, so the part of β's spread that comes from it has a t's tails."""
-        draws, q, keys = super().named(values, key), self.given, jax.random.split(key)
+        draws, q, keys = super().named(values, key), self.given, jax.random.split(key)  # type: ignore[safe-super]
         root, coupling = np.asarray(q.root, float), self.q.effects.coupling
         df = float(random_effects.degrees_of_freedom(q.effects, q.root))
         stretch = np.sqrt(df / np.asarray(jax.random.chisquare(keys[0], df, (len(values), 1, 1))))
@@ -304,16 +249,21 @@ class MixedEffects(Gaussian):
         }
 
 
-def likelihood_of(experts: Experts, posterior: object, used: np.ndarray) -> Likelihood:
-    kinds: dict[type, type[Likelihood]] = {
-        StudentPosterior: Student,
-        NormalGammaPosterior: Gaussian,
-        SpikeSlabPosterior: SpikeSlab,
-        HeteroscedasticPosterior: Heteroscedastic,
-        PoissonPosterior: Poisson,
-        MixedEffectsPosterior: MixedEffects,
-    }
-    for kind, likelihood in kinds.items():
-        if isinstance(posterior, kind):
-            return likelihood(experts, posterior, used)
-    raise TypeError(NEEDS_BUILT_IN)
+class MixedEffects(WithEffects, Gaussian):
+    def _coefficient_prior(self) -> np.ndarray:
+        return self._exchangeable(self.experts.coefficient_prior, self.q.prior.coefficients)
+
+    def terms(self, rows: Data, x: np.ndarray) -> Terms:
+        (codes, v), effects = self.groups(rows, x), self.q.effects
+        known, size = (codes >= 0)[:, None], lambda v: (v**2).sum(1, keepdims=True)
+        mean = x @ self.coefficients.T + known * (v * effects.mean[codes]).sum(1, keepdims=True)
+        share = 1 / (1 + self.tau * size(v) * ~known)  # of a row's variance that is noise
+        terms = gaussian_terms(rows, mean, self.tau * share, self.resolution)
+        doubt = known * size(np.einsum("npq,nq->np", effects.root[codes], v))
+        return Terms(
+            terms.log_likelihood - self.tau * doubt / 2,
+            [x, np.ones((len(x), 1))],
+            [terms.scores[0], terms.scores[1] * share],
+            {(i, j): value * share ** (i + j) for (i, j), value in terms.observed.items()},
+            [terms.complete[0], terms.complete[1] * share**2],
+        )

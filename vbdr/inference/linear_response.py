@@ -17,30 +17,42 @@ from jaxtyping import Float, Int
 from scipy import linalg, sparse, special
 
 from vbdr._base.pytree import Pytree
-from vbdr.data import Data
+from vbdr.data import GROUPS, Data
 from vbdr.engine.rows.sweep import weights_of
 from vbdr.engine.verbs import responsibilities
+from vbdr.experts.heteroscedastic import HeteroscedasticPosterior
+from vbdr.experts.linked import GLMMPosterior, GLMPosterior
+from vbdr.experts.mixed_effects import MixedEffectsPosterior
 from vbdr.experts.normal_gamma import NormalGammaPosterior
 from vbdr.experts.scalar_noise import ScalarNoise
+from vbdr.experts.spike_slab import SpikeSlabPosterior
+from vbdr.experts.student import StudentPosterior
 from vbdr.families import gaussian
 from vbdr.gates.dirichlet import DirichletPosterior
 from vbdr.gates.softmax import SoftmaxPosterior
-from vbdr.inference.grouped import GroupInformation
-from vbdr.inference.likelihoods import (
-    NEEDS_BUILT_IN,
-    Draws,
-    Likelihood,
-    MixedEffects,
-    Terms,
-    likelihood_of,
-)
+from vbdr.inference import likelihoods, linked
+from vbdr.inference.grouped import GroupInformation, add_by_group
+from vbdr.inference.likelihoods import Draws, Likelihood, Terms, WithEffects
 from vbdr.inference.standard_problem import in_data_units, opened, standard_rows
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 _BLOCK = 2048
 _MOST_MISSING = 0.99  # of the information in any direction: intervals widen tenfold at most
 _MOST_CLUSTERS, _MOST_CLUSTER_WORK = 200, 2 * 10**9  # further groups are dealt among these
 _MOST_LEVERAGE = 0.9
+NEEDS_BUILT_IN = (
+    "Corrected uncertainty needs a MixtureOfExperts with a scalar y and built-in parts."
+)
+_LIKELIHOODS: dict[type, type[Likelihood]] = {
+    StudentPosterior: likelihoods.Student,
+    NormalGammaPosterior: likelihoods.Gaussian,
+    SpikeSlabPosterior: likelihoods.SpikeSlab,
+    HeteroscedasticPosterior: likelihoods.Heteroscedastic,
+    MixedEffectsPosterior: likelihoods.MixedEffects,
+    GLMMPosterior: linked.LinkedWithEffects,
+    GLMPosterior: linked.Linked,
+}
 
 
 class GaussianSummary(Pytree):
@@ -88,6 +100,7 @@ class GaussianSummary(Pytree):
 class _Start(NamedTuple):
     likelihood: Likelihood
     shares: Float[np.ndarray, " used"]
+    num_groups: int | None  # of which each has one class
     gate_mean: Float[np.ndarray, "used G"]
     gate_prior: Float[np.ndarray, "G G"]
     follows_x: bool
@@ -127,10 +140,11 @@ def _start(
     gate = jax.tree.map(lambda a: np.asarray(a, float), gate)
     sizes = np.maximum(rows_per_expert(model, posterior, data), 0) + 1e-12
     used = experts_in_use(sizes)
-    experts = (
-        likelihood_of(*opened(model.experts, posterior.experts)[:2], used),
-        sizes[used] / sizes.sum(),
-    )
+    own, q, _ = opened(model.experts, posterior.experts)
+    kind = next((_LIKELIHOODS[kind] for kind in _LIKELIHOODS if isinstance(q, kind)), None)
+    if kind is None:
+        raise TypeError(NEEDS_BUILT_IN)
+    experts = kind(own, q, used), sizes[used] / sizes.sum(), model.num_groups
     if isinstance(gate, SoftmaxPosterior):
         prior = weigher.prior_precision(gate.prior_scale)
         prior = (
@@ -266,36 +280,80 @@ class _Information(NamedTuple):
     score: Float[np.ndarray, "used width"]
 
 
-def _information(start: _Start, data: Data) -> _Information:
-    likelihood, (count, width) = start.likelihood, start.mean.shape
-    complete, missing = np.zeros((2, count, width, count, width))
-    groups, total = None, np.zeros((count, width))
-    if isinstance(likelihood, MixedEffects):
-        groups = GroupInformation(likelihood, count * width)
+class _Rows(NamedTuple):
+    data: Data
+    g: Float[np.ndarray, "N G"]
+    weights: Float[np.ndarray, " N"]
+    terms: Terms
+    classes: Int[np.ndarray, " N"]  # the group whose class each row has, or −1 for its own
+
+
+def _blocks_of(start: _Start, data: Data) -> Iterator[_Rows]:
     for rows in _weighted_rows(data):
         ones = np.ones((rows.num_rows, 1))
         x, w = (ones if array is None else array for array in (rows.x, rows.weights))
         g = (x if rows.gate_x is None else rows.gate_x) if start.follows_x else ones
-        terms, logits, w = likelihood.terms(rows, x), g @ start.gate_mean.T, w.reshape(-1, 1)
+        classes = rows.extras[GROUPS] if start.num_groups else -ones[:, 0]
+        yield _Rows(rows, g, w.ravel(), start.likelihood.terms(rows, x), classes.astype(int))
+
+
+def _classes(start: _Start, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's weight and responsibilities. A last group, with no rows, has the code −1."""
+    sums = np.zeros(((start.num_groups or 0) + 1, 3, len(start.shares)))
+    for _, g, w, terms, classes in _blocks_of(start, data) if start.num_groups else ():
+        each = np.broadcast_arrays(1.0, g @ start.gate_mean.T, terms.log_likelihood)
+        add_by_group(sums, classes, w, np.stack(each, 1))
+    weights = np.where(sums[:, 0] > 0, sums[:, 0], 1)
+    return weights[:, 0], special.softmax(sums[:, 1] / weights + sums[:, 2], 1)
+
+
+def _information(start: _Start, data: Data) -> _Information:
+    likelihood, (count, width) = start.likelihood, start.mean.shape
+    complete, missing = np.zeros((2, count, width, count, width))
+    groups, total, size = None, np.zeros((count, width)), 0
+    if isinstance(likelihood, WithEffects):
+        num_groups, size = likelihood.q.effects.mean.shape
+        groups = GroupInformation(num_groups, size, count, width)
+    sizes, of_classes = _classes(start, data)
+    class_scores = np.zeros((*of_classes.shape, width + size))
+
+    def add_missing(codes: np.ndarray, r: np.ndarray, w: np.ndarray, scores: np.ndarray) -> None:
+        """The variance of the score over the experts, for rows or for groups."""
+        score, of_effects = np.split(scores, [width], -1)
+        flat = ((np.sqrt(w)[:, None] * r)[..., None] * score).reshape(len(r), -1)
+        missing[...] -= (flat.T @ flat).reshape(missing.shape)
+        for k in range(count):
+            missing[k, :, k] += ((w * r[:, k])[:, None] * score[:, k]).T @ score[:, k]
+        if groups is not None:
+            groups.add_missing(codes, r, w, score, of_effects)
+
+    for rows, g, w, terms, classes in _blocks_of(start, data):
+        logits, alone, share = g @ start.gate_mean.T, classes < 0, 1 / sizes[classes][:, None]
         gate, *blocks = _slices(design.shape[1] for design in (g, *terms.designs))
         r, p = special.softmax(logits + terms.log_likelihood, 1), special.softmax(logits, 1)
-        score = np.empty((len(g), count, width))
-        score[..., gate] = g[:, None]
+        r, codes = np.where(alone[:, None], r, of_classes[classes]), classes
+        scores = np.empty((len(g), count, width + size))
+        scores[..., gate] = (share * g)[:, None]
         for block, design, slope in zip(blocks, terms.designs, terms.scores, strict=True):
-            score[..., block] = slope[..., None] * design[:, None]
-        total += np.einsum("nk,nkd->kd", w * r, score)
-        total[:, gate] -= (w * p).T @ g
+            scores[..., block] = slope[..., None] * design[:, None]
+        if groups is not None:
+            codes, v = cast(WithEffects, likelihood).groups(rows, terms.designs[0])
+            scores[..., width:] = terms.scores[0][..., None] * v[:, None]
+            groups.add_curvatures(codes, v, terms, blocks, r, w)
+        add_missing(codes, r, w * alone, scores)
+        add_by_group(class_scores, classes, w, scores)
+        counts, of_gate = w[:, None] * r, w[:, None] * share
+        total += np.einsum("nk,nkd->kd", counts, scores[..., :width])
+        total[:, gate] -= (of_gate * p).T @ g
 
-        flat = ((np.sqrt(w) * r)[..., None] * score).reshape(len(g), -1)
-        missing -= (flat.T @ flat).reshape(missing.shape)
-        flat = ((np.sqrt(w) * p)[..., None] * g[:, None]).reshape(len(g), -1)
+        flat = ((np.sqrt(of_gate) * p)[..., None] * g[:, None]).reshape(len(g), -1)
         complete[:, gate, :, gate] -= (flat.T @ flat).reshape(count, g.shape[1], count, -1)
         for k in range(count):
-            missing[k, :, k] += (w * r[:, k : k + 1] * score[:, k]).T @ score[:, k]
-            complete[k, gate, k, gate] += (w * p[:, k : k + 1] * g).T @ g
-        _add_curvatures(terms, blocks, w * r, complete, missing)
-        if groups is not None:
-            groups.add(rows, x, terms, blocks, r, w, score)
+            complete[k, gate, k, gate] += (of_gate * p[:, k : k + 1] * g).T @ g
+        _add_curvatures(terms, blocks, counts, complete, missing)
+    if start.num_groups:
+        codes = np.arange(start.num_groups)
+        add_missing(codes, of_classes[:-1], np.ones(len(codes)), class_scores[:-1])
     if groups is not None:
         groups.take_from(complete, missing)
     return _Information(complete, missing, total)

@@ -12,8 +12,9 @@ from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
 from vbdr.data import UPPER, Data
 from vbdr.engine.standardising import Standardising
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
-from vbdr.units.scaled import Scaled
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
+from vbdr.units.scaled import Scaled, split
 
 
 def opened(part: Any, posterior: Any) -> tuple[Any, Any, Any]:
@@ -51,10 +52,11 @@ def _standard_rows(model: MixtureOfExperts, data: Data, posterior: MixturePoster
 
 def in_data_units(part: Any, posterior: Any, draws: dict[str, Any]) -> dict[str, Any]:
     """In float64, since an intercept can be a small difference of large terms."""
-    if not isinstance(posterior, Scaled):
+    if not isinstance(part, Standardising):
         return draws
     with jax.enable_x64(True):
-        units = part.units_in_use(cast_floats(posterior.units, jnp.dtype(float)))
+        units = split(posterior)[1]
+        units = units and part.units_in_use(cast_floats(units, jnp.dtype(float)))
         return jax.device_get(_converted(part, units, cast_floats(draws, jnp.dtype(float))))
 
 

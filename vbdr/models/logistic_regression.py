@@ -157,7 +157,7 @@ class LogisticRegression(Regression[Array, Bernoulli], GradientModel[Any, Array,
 
     def _statistics(self, prepared: tuple[Array, Array], block: Block) -> Array:
         mean, deviation = _logit_moments(prepared, block.x.values)
-        expected = block.y * mean - logistic_normal.expected_softplus(mean, deviation)
+        expected = block.y * mean - logistic_normal.expected_softplus(mean, deviation**2)
         # Under jit a label that is not 0 or 1 cannot raise, so it shows in the status.
         valid = (block.weights == 0) | ((block.y >= 0) & (block.y <= 1))
         return (block.weights * jnp.where(valid, expected, jnp.nan)).sum()

@@ -14,26 +14,25 @@ from typing_extensions import TypeVar
 from vbdr import readings
 from vbdr._base import checks
 from vbdr._base.numerics import softmax_and_lse
-from vbdr._base.pytree import Pytree, float_type, static
+from vbdr._base.pytree import Pytree, float_type
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, condensed, design_widths, packs
-from vbdr.data import UPPER, Data
-from vbdr.engine.model import Model, Search
+from vbdr.data import GROUPS, UPPER, Data
+from vbdr.engine.model import Model
 from vbdr.engine.standardising import Standardising
 from vbdr.engine.state import Predictive
 from vbdr.experts.base import Experts
-from vbdr.experts.normal_gamma import NormalGammaExperts
+from vbdr.experts.grouping import check_codes, rows_for_groups
 from vbdr.gates.base import Gate
-from vbdr.gates.softmax import SoftmaxGate
+from vbdr.models import classes
 from vbdr.models.births import best_newborn, gate_with_newborn
+from vbdr.models.classes import Scores
 from vbdr.models.merging import merge_targets
 from vbdr.models.splitting import split_shares
 from vbdr.models.starts.coordinates import pilot_rows
 from vbdr.models.starts.pilot import PilotRows
-from vbdr.models.starts.search import PilotSearch
 from vbdr.models.starts.trimming import trimmed
-from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.predictive.base import row_leaves, with_row_leaves
 from vbdr.schema import Remembering
 from vbdr.units.scaled import Scaled
 
@@ -42,12 +41,14 @@ _LEAST_BIRTH = 8.0  # nats
 
 OfGate = TypeVar("OfGate", default=Any)
 OfExperts = TypeVar("OfExperts", default=Any)
-Predicted = TypeVar("Predicted", bound=Distribution, default=StudentMixture, covariant=True)
 
 
 class MixturePosterior(Remembering, Generic[OfGate, OfExperts]):
+    """With one class for each group, `classes` holds each group's probabilities, `[J, K]`."""
+
     gate: OfGate
     experts: OfExperts
+    classes: Any = None  # once prepared, the sums of any first pass
 
 
 class MixtureSums(Pytree, Generic[OfGate, OfExperts]):
@@ -55,6 +56,7 @@ class MixtureSums(Pytree, Generic[OfGate, OfExperts]):
     gate: OfGate
     experts: OfExperts
     log_jacobian: Float[Array, ""] | None = None
+    classes: Float[Array, "J K"] | None = None
 
 
 def _with_one_basis(both: MixturePosterior) -> MixturePosterior:
@@ -89,6 +91,10 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def parts(self) -> tuple[int, Gate, Experts]:
         """K, the gate and the experts."""
 
+    def _num_groups(self) -> int:
+        """Of which each has one class. With none, each row has its own."""
+        return 0
+
     def check(self, data: Data, posterior: MixturePosterior | None = None) -> None:
         count, gate, experts = self.parts()
         if posterior is not None:
@@ -96,16 +102,30 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
             held = jax.tree.leaves(posterior.experts)[0].shape[0]
             if held != count:
                 raise ValueError(f"posterior has {held} components, but the model has {count}.")
+        if groups := self._num_groups():
+            check_codes(data, groups)
+            if vars(experts).get("num_groups") not in (None, groups):
+                raise ValueError(
+                    "The model and its experts read one groups=, so give both one num_groups."
+                )
+            checks.shape(
+                "The posterior's classes", posterior and posterior.classes, (groups, count)
+            )
         experts.check(data, posterior and posterior.experts)
         gate.check(data, posterior and posterior.gate)
 
     def check_y(self, data: Data) -> None:
         for part in self.parts()[1:]:
             part.check_y(data)
+        if self._num_groups():
+            classes.check_rows(data, self.parts()[1].follows_x)
 
     def _check_sample(self, sample: readings.Sample) -> None:
-        count, _, experts = self.parts()
+        count, gate, experts = self.parts()
         readings.check_weights(sample)
+        g = sample.x if sample.gate_x is None else sample.gate_x
+        if self._num_groups() and gate.follows_x and g is not None:
+            classes.check_gate_columns(g, sample.extras[GROUPS], sample.gate_x is not None)
         experts._check_sample(sample, count)
 
     def _standardises(self) -> bool:
@@ -115,16 +135,23 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return tuple(name for part in self.parts()[1:] for name in part.required_names())
 
     def form(self) -> str:
-        return " and ".join(filter(None, (part.form() for part in self.parts()[1:])))
+        own = "one class for each group" * bool(self._num_groups())
+        return " and ".join(filter(None, (*(part.form() for part in self.parts()[1:]), own)))
 
     def check_minibatches(self) -> None:
+        if self._num_groups():
+            raise ValueError(
+                "With num_groups there are no minibatches, since a group's class needs all its "
+                "rows. Leave out batch_size. For rows that do not fit in memory, pass a stream."
+            )
         for part in self.parts()[1:]:
             part.check_minibatches()
 
     def extra_names(self) -> tuple[str, ...]:
         _, gate, experts = self.parts()
         # The ends of y are the experts' to read.
-        return *(name for name in gate.extra_names() if name != UPPER), *experts.extra_names()
+        names = *(name for name in gate.extra_names() if name != UPPER), *experts.extra_names()
+        return names + (GROUPS,) * bool(self._num_groups() and GROUPS not in names)
 
     def event_shape(self, posterior: MixturePosterior) -> tuple[int, ...]:
         checks.posterior_of(self, posterior, MixturePosterior)
@@ -132,7 +159,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
 
     def sample_size(self) -> int:
         count, _, experts = self.parts()
-        return max(1024, experts.sample_size(count))
+        return max(1024, experts.sample_size(count), rows_for_groups(self._num_groups()))
 
     def row_cost(self, data: Data) -> int:
         count, _, experts = self.parts()
@@ -144,7 +171,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def state_cost(self, data: Data) -> int:
         count, _, experts = self.parts()
         widths = (*design_widths(data), data.y.size // data.num_rows)
-        return count * sum(width**2 for width in widths) + experts.state_cost(data, count)
+        own = sum(width**2 for width in widths) + self._num_groups()
+        return count * own + experts.state_cost(data, count)
 
     def count_components(self) -> int:
         return self.parts()[0]
@@ -154,10 +182,15 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         shares = own = cast(Array, sample.responsibilities)
         if experts.heavy_tailed:
             own = trimmed(*lax.stop_gradient((self._as_lines(sample)[1], shares)))
-        weights = sample.weights[None]
+        gated, groups = self._for_gate(sample), self._num_groups()
         return MixturePosterior(
-            gate.start(sample, shares * weights), experts.start(sample, own * weights)
+            gate.start(gated, shares * gated.weights[None]),
+            experts.start(sample, own * sample.weights[None]),
+            jnp.zeros((groups, len(shares)), sample.weights.dtype) if groups else None,
         )
+
+    def _for_gate(self, sample: Block) -> Block:
+        return classes.for_gate(self._num_groups(), sample) if self._num_groups() else sample
 
     def _as_lines(self, sample: Block) -> tuple[Block, PilotRows]:
         """The sample in standard coordinates, with a y in which each expert is roughly a line."""
@@ -166,38 +199,81 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         for units in filter(None, sample.survey or ()):
             sample = units.replace(y=None).block(sample)
         sample = dataclasses.replace(sample, y=y)
-        return sample, pilot_rows(sample, gate.follows_x, experts.heavy_tailed)
+        rows = pilot_rows(sample, gate.follows_x, experts.heavy_tailed)
+        if self._num_groups():
+            rows = rows._replace(groups=classes.first_places(self._num_groups(), sample))
+        return sample, rows
 
     def prepare(self, posterior: MixturePosterior) -> MixturePosterior:
         _, gate, experts = self.parts()
         return MixturePosterior(gate.prepare(posterior.gate), experts.prepare(posterior.experts))
 
-    def _assign(
-        self, prepared: MixturePosterior, block: Block
-    ) -> tuple[Float[Array, "K N"], Float[Array, " N"]]:
+    def _own_scores(self, prepared: MixturePosterior, block: Block) -> Scores:
         count, gate, experts = self.parts()
         terms = [gate.logits(prepared.gate, block), experts.log_likelihood(prepared.experts, block)]
         chex.assert_shape(terms, (count, len(block.weights)))
-        return softmax_and_lse(terms[0] + terms[1])
+        return Scores(terms[0], terms[1], block.weights)
+
+    def _standard_scores(self, prepared: MixturePosterior, block: Block) -> Scores:
+        """Without the log Jacobian, which in a group's sum would round the rest away."""
+        rows, each = (
+            self._own_scores(prepared, block),
+            self.parts()[2]._log_jacobian(prepared.experts, block),
+        )
+        return (
+            rows if each is None else rows._replace(log_likelihood=rows.log_likelihood - each[None])
+        )
+
+    def _has_first_pass(self) -> bool:
+        return bool(self._num_groups())
+
+    def _first_pass(self, prepared: MixturePosterior, block: Block) -> Float[Array, "J C"]:
+        return classes.first_pass(self._num_groups(), block, self._standard_scores(prepared, block))
+
+    def _after_first_pass(self, prepared: MixturePosterior, sums: Any) -> MixturePosterior:
+        return prepared.replace(classes=sums)
+
+    def _scores(self, prepared: MixturePosterior, block: Block) -> Scores:
+        """Before any first pass, the block is taken to hold all of each group's rows."""
+        if not self._num_groups():
+            return self._own_scores(prepared, block)
+        totals = self._first_pass(prepared, block) if prepared.classes is None else prepared.classes
+        return classes.pooled(totals, block, self._standard_scores(prepared, block))
+
+    def _sample_scores(self, posterior: MixturePosterior, sample: Block) -> Scores:
+        """Of the distinct rows. A group's rows in a sample are all that is known of it."""
+        if self._num_groups():
+            sample = dataclasses.replace(sample, weights=jnp.minimum(sample.weights, 1))
+        return self._scores(self.prepare(posterior), condensed(sample))
 
     def responsibilities(self, prepared: MixturePosterior, block: Block) -> Float[Array, "K N"]:
-        return self._assign(prepared, block)[0]
+        return softmax_and_lse(self._scores(prepared, block).joint)[0]
 
     def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
-        _, gate, experts = self.parts()
+        (_, gate, experts), groups = self.parts(), self._num_groups()
         prepared = _with_one_basis(prepared)
         x, gate_x = _designs(prepared, block.x, block.gate_x, block.weights)
         block = dataclasses.replace(block, x=x, gate_x=gate_x)
-        responsibilities, evidence = self._assign(prepared, block)
+        scores = self._scores(prepared, block)
+        shares, evidence = softmax_and_lse(scores.joint)
         if block.responsibilities is not None:
-            responsibilities = block.responsibilities
-        counts = responsibilities * block.weights[None]
-        normaliser, gate_sums = gate.statistics(prepared.gate, block, counts)
-        sums, jacobian = experts.statistics(prepared.experts, block, counts), None
-        if (each := experts._log_jacobian(prepared.experts, block)) is not None:
-            evidence, jacobian = evidence - each, (block.weights * each).sum()
-        data_term = (block.weights * (evidence - normaliser)).sum()
-        return MixtureSums(data_term, gate_sums, sums, jacobian)
+            shares = block.responsibilities
+        gated, counts = (
+            dataclasses.replace(block, weights=scores.weights),
+            shares * scores.weights[None],
+        )
+        normaliser, gate_sums = gate.statistics(prepared.gate, gated, counts)
+        sums = experts.statistics(prepared.experts, block, shares * block.weights[None])
+        each = experts._log_jacobian(prepared.experts, block)
+        if each is not None and not groups:
+            evidence -= each
+        return MixtureSums(
+            (scores.weights * (evidence - normaliser)).sum(),
+            gate_sums,
+            sums,
+            None if each is None else (block.weights * each).sum(),
+            classes.group_sums(groups, block, counts) if groups else None,
+        )
 
     def _objective_parts(
         self, posterior: MixturePosterior, statistics: MixtureSums
@@ -218,6 +294,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return MixturePosterior(
             gate.update(posterior.gate, statistics.gate, step_size),
             experts.update(posterior.experts, statistics.experts, step_size),
+            statistics.classes,
         )
 
     def extrapolate(
@@ -227,6 +304,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return MixturePosterior(
             gate.extrapolate(new.gate, old.gate, momentum),
             experts.extrapolate(new.experts, old.experts, momentum),
+            new.classes,
         )
 
     def can_merge(self) -> bool:
@@ -240,19 +318,15 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         allowance: Float[Array, ""],
         attempt: Int[Array, ""],
     ) -> tuple[MixturePosterior, Array]:
-        count, gate, experts = self.parts()
+        count, gate, _ = self.parts()
         if not gate.can_merge():
             return posterior, jnp.asarray(False)
-        rows = condensed(sample)
-        logits = gate.logits(gate.prepare(posterior.gate), rows)
-        log_likelihood = experts.log_likelihood(experts.prepare(posterior.experts), rows)
+        scores, gated = self._sample_scores(posterior, sample), self._for_gate(sample)
         size = sample.y.size // len(sample.weights)
         cost = (sample.gate_x.width + sample.x.width * size) / 2
-        targets = merge_targets(
-            logits, log_likelihood, rows.weights, sample.weights[0], cost, size, allowance, attempt
-        )
+        targets = merge_targets(*scores, gated.weights[0], cost, size, allowance, attempt)
         found = (targets != jnp.arange(count)).any()
-        merge = lambda q: gate.merge(q, sample, targets)
+        merge = lambda q: gate.merge(q, gated, targets)
         return posterior.replace(gate=lax.cond(found, merge, lambda q: q, posterior.gate)), found
 
     def can_split(self) -> bool:
@@ -261,9 +335,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
     def propose_split(
         self, posterior: MixturePosterior, sample: Block
     ) -> tuple[Float[Array, "K N"], Array]:
-        (_, gate, experts), prepared = self.parts(), self.prepare(posterior)
-        few, rows = condensed(sample), self._as_lines(sample)[1]
-        joint = gate.logits(prepared.gate, few) + experts.log_likelihood(prepared.experts, few)
+        rows, joint = self._as_lines(sample)[1], self._sample_scores(posterior, sample).joint
         if (copies := sample._copies) is None:
             return split_shares(rows, joint)
         shares, found = split_shares(rows.condensed(copies), joint)
@@ -278,8 +350,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return max(self.sample_size(), _ROWS_PER_COEFFICIENT * self.state_cost(data) // widest)
 
     def row_scores(self, prepared: MixturePosterior, block: Block) -> Float[Array, " N"]:
-        normaliser = softmax_and_lse(self.parts()[1].logits(prepared.gate, block))[1]
-        return self._assign(prepared, block)[1] - normaliser
+        scores = self._own_scores(prepared, block)
+        return softmax_and_lse(scores.joint)[1] - softmax_and_lse(scores.logits)[1]
 
     def propose_birth(
         self,
@@ -340,6 +412,8 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
             given = {name: jnp.moveaxis(array, 0, -1) for name, array in rows[2].items()}
             read_by = lambda part: {n: a for n, a in given.items() if n in part.extra_names()}
             log_weights = gate.log_weights(prepared.gate, gate_design, **read_by(gate))
+            if self._num_groups() and GROUPS in given:
+                log_weights = classes.log_weights(posterior.classes, given[GROUPS], log_weights)
             return experts.predict(prepared.experts, design, log_weights, **read_by(experts))
 
         arrays = jax.tree.leaves((x, gate_x, extras))
@@ -350,51 +424,3 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         # A one-row prediction supplies the fields that rows share.
         dist = with_row_leaves(predict_rows(jax.tree.map(lambda array: array[:1], rows)), leaves)
         return dist if arrays else dist[0]
-
-
-class MixtureOfExperts(Mixture[Predicted]):
-    """Density regression: p(y | x) = Σ_k π_k(x) p_k(y | x).
-
-    Each of the K *experts* p_k is a regression of y on x, and the *gate* π gives their weights at x
-    (Jacobs, Jordan, Nowlan and Hinton, 1991). The parameters of both get a variational posterior,
-    as in Bishop and Svensén (2003). With the default parts,
-
-        p(y | x) = Σ_k softmax_k(x·γ_k) N(y | x·β_k, 1/τ_k).
-
-    Args:
-        num_experts: K. Spare experts empty themselves, so err on the large side.
-        gate: The weights π: `SoftmaxGate` (the default), `SpikeSlabGate` or `DirichletGate`.
-        experts: The components: `NormalGammaExperts` (the default), `StudentExperts`,
-            `HeteroscedasticExperts`, `PoissonExperts`, `MixedEffectsExperts`, `SpikeSlabExperts`
-            or `NormalWishartExperts`.
-
-    >>> model = vbdr.MixtureOfExperts(4, gate=vbdr.SoftmaxGate(bound="bouchard"))
-    """
-
-    num_experts: int = static(default=8)
-    gate: Gate = SoftmaxGate()
-    experts: Experts[Any, Any, Any, Predicted] = cast(Any, NormalGammaExperts())
-
-    def __post_init__(self) -> None:
-        self._set(num_experts=checks.count("num_experts", self.num_experts))
-        checks.instance("gate", self.gate, Gate)
-        checks.instance("experts", self.experts, Experts)
-
-    def parts(self) -> tuple[int, Gate, Experts]:
-        return self.num_experts, self.gate, self.experts
-
-    @property
-    def default_restarts(self) -> int:  # type: ignore[override]
-        """One expert always starts from all the rows."""
-        return 1 if self.num_experts == 1 else Mixture.default_restarts
-
-    def search(self, sample: Block, key: Array, restart: Int[Array, ""]) -> Search | None:
-        if self.num_experts == 1:
-            return None
-        return PilotSearch.of(*self._as_lines(sample), self.num_experts, key, restart)
-
-    def start(self, sample: Block, key: Array) -> MixturePosterior:
-        if self.num_experts == 1:
-            whole = jnp.ones_like(sample.weights)[None]
-            sample = dataclasses.replace(sample, responsibilities=whole)
-        return super().start(sample, key)

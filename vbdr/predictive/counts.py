@@ -8,9 +8,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks, tiles
-from vbdr._base.numerics import Values, as_key, where
+from vbdr._base.numerics import Values, where
 from vbdr._base.programs import jit
 from vbdr._base.pytree import widened
+from vbdr.families import counts
 from vbdr.predictive import gradients, student
 from vbdr.predictive.base import (
     ScalarDistribution,
@@ -30,8 +31,6 @@ from vbdr.predictive.wrappers import peaks
 _POISSON = 1e-15  # a dispersion that is none to rounding error, at which the formulas stay finite
 _MOST_DISPERSION = 4.0  # that of a rate that a quarter of an event has told us about
 _LARGEST_LOG_RATE = 40.0
-# Above this rate JAX's sampler rounds badly, and a skewed normal has the CDF right to 10⁻⁵.
-_LARGEST_SAMPLED = 1000.0
 
 
 class NegativeBinomialMixture(ScalarDistribution):
@@ -129,14 +128,10 @@ def _moments(dist: NegativeBinomialMixture) -> Moments:
 
 @jit(1)
 def _sample(shape: tuple[int, ...], dist: NegativeBinomialMixture, key: Array) -> Array:
-    # JAX's Poisson sampler takes only this kind of key.
-    keys, dist = jax.random.split(as_key(jax.random.bits(key, (2,), np.uint32)), 4), widened(dist)
+    keys, dist = jax.random.split(key, 3), widened(dist)
     parts = dist._components()
     chosen = pick_components(dist.log_weights, parts, keys[0], shape)
     fixed = jax.lax.stop_gradient(chosen)
     rate = fixed.mean / student.draw_scale(2 * fixed.concentration, keys[1]) ** 2
-    exact = jax.random.poisson(keys[2], jnp.minimum(rate, _LARGEST_SAMPLED)).astype(rate.dtype)
-    z = jax.random.normal(keys[3], rate.shape, rate.dtype)
-    skewed = jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6)
-    draws = jnp.where(rate <= _LARGEST_SAMPLED, exact, skewed)
+    draws = counts.poisson(keys[2], rate)
     return gradients.discrete(chosen.mean + chosen.log_weights, draws)

@@ -5,15 +5,14 @@ As a grows they become Poisson, and the textbook formulas cancel. These hold for
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from vbdr._base.numerics import LOG_2PI, epsilon, log_sum_exp
 from vbdr._base.pytree import Pytree
 from vbdr.families.gamma import stirling_remainder
+from vbdr.families.logit_beta import tail_length
 
 
 def _log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
@@ -36,32 +35,11 @@ def log_pmf(y: Array, m: Array, a: Array, remainder: Array) -> Array:
 def log_tails(y: Array, m: Array, a: Array, remainder: Array) -> tuple[Array, Array]:
     """ln P(Y ≤ y) and ln P(Y > y), for a whole y ≥ 0.
 
-    The CDF's slope in ln m is −n P(Y = n), where n = y + 1. That is log-concave in ln m, with its
-    peak at m = n. A Gauss-Legendre rule integrates it from m away from the peak, which gives the
-    smaller tail.
+    The CDF's slope in ln m is −n P(Y = n), where n = y + 1. Its integral from m, away from its peak
+    at m = n, is the smaller tail.
     """
-    n, eps = y + 1, epsilon(m)
-    lower = m >= n
-    # The exponent has two equal forms, and this takes the one whose terms are smaller.
-    size, share = jnp.where(m < a, n, a), jnp.minimum(m, a) / (a + m)
-    sign = jnp.where(lower == (m < a), 1, -1).astype(m.dtype)
-
-    def fall(s: Array) -> Array:
-        return (n + a) * jnp.log1p(share * jnp.expm1(sign * s)) - size * sign * s
-
-    reach, slope = 1 - float(np.log(eps)), jnp.abs(m - n) * (a / (a + m))
-    width = 2 * reach / (slope + jnp.sqrt(slope**2 + 2 * reach * (n + a) * share * (1 - share)))
-    for _ in range(3):  # Newton's method on ln(fall) against ln(s), which is nearly a line
-        value, slope = jax.jvp(fall, (width,), (width,))
-        width = lax.stop_gradient(width * (reach / value) ** jnp.clip(value / slope, 0.1, 1))
-
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + node[1] * jnp.exp(-fall(width * node[0])), None
-
-    nodes, weights = np.polynomial.legendre.leggauss(24 if eps > 1e-10 else 64)
-    rule = jnp.asarray((nodes + 1) / 2, m.dtype), jnp.asarray(weights / 2, m.dtype)
-    area = width * lax.scan(add, jnp.zeros_like(width), rule)[0]
-    tail = jnp.log(n * area) + log_pmf(n, m, a, remainder)
+    n, lower = y + 1, m >= y + 1
+    tail = jnp.log(n * tail_length(n, a, m)) + log_pmf(n, m, a, remainder)
     rest = jnp.log1p(-jnp.exp(tail))
     return jnp.where(lower, tail, rest), jnp.where(lower, rest, tail)
 

@@ -10,7 +10,7 @@ import numpy as np
 from vbdr._base.pytree import Pytree, assemble
 from vbdr.storage import arrays, registry
 
-_CODE_FIELDS = ("kernel", "optimizer", "network")
+_CODE_FIELDS = ("kernel", "optimizer", "network", "family")
 _LABELLED = ("table.encoder", "table.rows")
 
 

@@ -14,6 +14,8 @@ from vbdr._base.pytree import Pytree
 
 _NOISE = "prior_concentration prior_rate resolution"
 _COEFFICIENTS = "mean precision_factor prior"
+_MIXTURE = "num_experts gate experts num_groups"
+_GLM = f"{_COEFFICIENTS} count further names"
 _WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
 _OUTCOME = "posterior elbo history num_steps status"
 _PROCESS = "coordinates points coefficients offset"
@@ -31,7 +33,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "units.mixing": ("Mixing", "matrix inverse log_det"),
     },
     "units.scaled": {"units.posterior": ("Scaled", "schema standard units")},
-    "estimator.ensemble.defaults": {"table.mixture": ("TableMixture", "num_experts gate experts")},
+    "estimator.ensemble.defaults": {"table.mixture": ("TableMixture", _MIXTURE)},
     "bounds": {
         "bound.tilted": ("Tilted", ""),
         "bound.jensen": ("Jensen", ""),
@@ -52,6 +54,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "predictive.counts": {
         "distribution.negative_binomial": ("NegativeBinomialMixture", "log_weights loc dispersion")
     },
+    "predictive.glm": {"distribution.glm": ("GLMMixture", "log_weights loc scale family extras")},
     "predictive.multivariate": {
         "distribution.student_vector": (
             "MultivariateStudentMixture",
@@ -195,7 +198,20 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "experts.poisson": {
         "experts.poisson": ("PoissonExperts", "prior_mean prior_precision dispersion"),
-        "experts.poisson.posterior": ("PoissonPosterior", _COEFFICIENTS),
+    },
+    "experts.glm": {
+        "experts.glm": (
+            "GLMExperts",
+            "family follows_x num_groups random_columns prior_mean prior_precision",
+        )
+    },
+    "experts.linked": {
+        "experts.glm.posterior": ("GLMPosterior", _GLM),
+        "experts.glm.mixed_posterior": ("GLMMPosterior", f"{_GLM} effects random_columns"),
+        "experts.glm.sums": ("GLMSums", "count first further"),
+    },
+    "experts.linked_groups": {
+        "experts.glm.group_sums": ("GroupedSums", "gram cross groups lone mass")
     },
     "experts.random_effects": {
         "experts.effects": ("RandomEffects", "scale mean coupling root unit"),
@@ -239,10 +255,10 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "experts.zero_mean.posterior": ("ZeroMeanPosterior", "concentration rate prior"),
     },
     "models.mixture": {
-        "model.mixture": ("MixtureOfExperts", "num_experts gate experts"),
-        "model.mixture.posterior": ("MixturePosterior", "schema gate experts"),
-        "model.mixture.sums": ("MixtureSums", "data_term gate experts log_jacobian"),
+        "model.mixture.posterior": ("MixturePosterior", "schema gate experts classes"),
+        "model.mixture.sums": ("MixtureSums", "data_term gate experts log_jacobian classes"),
     },
+    "models.mixture_of_experts": {"model.mixture": ("MixtureOfExperts", _MIXTURE)},
     "models.plain_mixtures": {
         "model.gaussian_mixture": ("GaussianMixture", "num_components gate experts"),
         "model.scale_mixture": ("ScaleMixture", "num_components gate experts"),
@@ -344,7 +360,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.designs": ("Designs", "expert_map gate_map guides padding")
     },
     "estimator.ensemble.members": {
-        "table.member": ("Member", "posterior totals elbo history status columns counted"),
+        "table.member": ("Member", "posterior totals elbo history status columns"),
     },
     "estimator.ensemble.extrapolation": {
         "table.extrapolation": (

@@ -22,8 +22,8 @@ def save(obj: object, path: archive.PathLike) -> None:
     """Write an estimator, or a model with its posterior, to one file.
 
     `obj` is a `DensityRegressor`, or any tuple, list or dict of vbdr's models, posteriors,
-    results and arrays. The write is atomic. A kernel, a network or an optimiser is code, so only
-    its place is recorded, and `load` asks for it again.
+    results and arrays. The write is atomic. A kernel, network, optimiser or family of your own is
+    code, so only its place is recorded, and `load` asks for it again.
 
     >>> vbdr.save((model, vbdr.fit(model, data, key).posterior), folder / "fit.vbdr")
     >>> model, posterior = vbdr.load(folder / "fit.vbdr")
@@ -38,8 +38,8 @@ def save(obj: object, path: archive.PathLike) -> None:
 def load(path: archive.PathLike, **code: object) -> Any:
     """Read what `save` wrote. Arrays come back as NumPy arrays of their saved type.
 
-    Pass `kernel=`, `network=` or `optimizer=` if the model had its own. `optimizer=None` gives the
-    default.
+    Pass `kernel=`, `network=`, `family=` or `optimizer=` if the model had its own.
+    `optimizer=None` gives the default.
     """
     try:
         header, arrays = archive.read(path, _KIND)

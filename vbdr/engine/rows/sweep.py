@@ -112,5 +112,22 @@ def measure(
     return totals_at(model, source, prepared_for(stack, model, posterior), stack)
 
 
+def _first_pass(model: Model, prepared: object, block: Block) -> object:
+    return model._first_pass(prepared, block)
+
+
+def _stack_first_pass(model: Model, prepared: object, block: Block) -> object:
+    return each_restart(lambda own: model._first_pass(own, block), True)(prepared)
+
+
+def informed(model: Model, source: Source, prepared: object, stack: bool = False) -> object:
+    """`prepared`, after any first pass that the model needs."""
+    if not model._has_first_pass():
+        return prepared
+    sums = source.total(model, _stack_first_pass if stack else _first_pass, prepared)
+    return model._after_first_pass(prepared, sums)
+
+
 def totals_at(model: Model, source: Source, prepared: object, stack: bool) -> Totals:
+    prepared = informed(model, source, prepared, stack)
     return source.total(model, _stack_totals if stack else block_totals, prepared)

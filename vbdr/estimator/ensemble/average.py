@@ -4,22 +4,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from vbdr._base import pool
+from vbdr._base import pool, tiles
 from vbdr._base.numerics import namespace
+from vbdr._base.programs import jit
 from vbdr._base.pytree import Pytree
 from vbdr.engine.prediction import predict
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.training import Inputs
-from vbdr.models.mixture import MixtureOfExperts
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.predictive.base import Distribution, row_fields
+from vbdr.predictive.counts import NegativeBinomialMixture
+from vbdr.predictive.glm import GLMMixture
 from vbdr.predictive.wrappers.host import in_float64
 from vbdr.schema import with_schema
 
 Design = tuple[Any, Any]  # x, and gate_x or None
+_TILE = 512
+_MOST_DOUBT = 1.0  # the variance of a log dispersion, beyond which its mean is not typical of it
 
 
 class Ensemble(Pytree):
@@ -52,7 +58,8 @@ class Ensemble(Pytree):
         """On the host it is in float64, since rounding noise would mislead finite differences."""
 
         def call(model: MixtureOfExperts, posterior: Any, x: Any, gate_x: Any) -> Distribution:
-            return predict(model, with_schema(posterior, None), x, gate_x, exposure=exposure)
+            dist = predict(model, with_schema(posterior, None), x, gate_x, exposure=exposure)
+            return _in_closed_form(dist) if isinstance(dist, GLMMixture) else dist
 
         x, gate_x = member.seen(design[0]), design[1]
         if namespace(x) is not np:
@@ -60,6 +67,18 @@ class Ensemble(Pytree):
         cast = lambda a: np.asarray(a, float) if np.asarray(a).dtype.kind == "f" else a
         dist = in_float64(call, self.model, *jax.tree.map(cast, (member.posterior, x, gate_x)))
         return jax.tree.map(np.asarray, dist)
+
+
+def _in_closed_form(counts: GLMMixture) -> NegativeBinomialMixture:
+    """An average has hundreds of components, which are too many to integrate one by one."""
+    return tiles.by_rows(_matched, counts, counts.batch_shape, _TILE)
+
+
+@jit()
+def _matched(counts: GLMMixture) -> NegativeBinomialMixture:
+    (mean, of_dispersion), (variance, doubt) = counts.loc.T, counts.scale.T**2
+    rates = NegativeBinomialMixture.from_log_rates(counts.log_weights.T, mean, variance)
+    return rates._dispersed(jnp.exp(of_dispersion + jnp.minimum(doubt, _MOST_DOUBT) / 2).T)
 
 
 def average(

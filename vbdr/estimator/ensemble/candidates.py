@@ -26,7 +26,8 @@ from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 # So that tables share compiled programs, designs are padded with zeros to one of two widths. The
 # fit does not depend on that.

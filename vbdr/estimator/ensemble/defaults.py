@@ -9,13 +9,13 @@ from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.scale import Response
 from vbdr.estimator.settings import Settings
 from vbdr.experts.base import Experts
+from vbdr.experts.glm import GLMExperts
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.experts.normal_wishart import NormalWishartExperts
-from vbdr.experts.poisson import PoissonExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.gates.spike_slab import SpikeSlabGate
-from vbdr.models.mixture import MixtureOfExperts
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.readings import Sample
 
 # A coarse ladder lets the folds of a cross-validation agree, and share compiled code.
@@ -72,7 +72,7 @@ def make_model(
     # With one feature the gate needs larger coefficients to draw equally sharp borders.
     gate_scale = max(2.0, 4 / max(width - 1, 1))
     if isinstance(response, Rates):
-        counts: Any = PoissonExperts()
+        counts: Any = GLMExperts("negative_binomial")
         return TableMixture(count, SoftmaxGate(settings.bound, gate_scale), counts)
     resolution = response.model_resolution(training)
     options: dict[str, Any] = {"resolution": resolution if vector else resolution[0]}

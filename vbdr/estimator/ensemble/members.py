@@ -25,11 +25,10 @@ class Member(Pytree):
     history: Float[np.ndarray, " steps"]
     status: int = static()
     columns: Bool[np.ndarray, " D"] | None = None
-    counted: Float[np.ndarray, " K"] | None = None  # for experts whose sums keep no count of rows
 
     @property
     def sizes(self) -> np.ndarray:
-        return self.totals.sums.experts.count if self.counted is None else self.counted
+        return self.totals.sums.experts.count
 
     @property
     def in_use(self) -> np.ndarray:

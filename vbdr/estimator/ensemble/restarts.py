@@ -18,8 +18,8 @@ from vbdr.engine.verbs import init
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.settings import Settings
-from vbdr.inference.linear_response import rows_per_expert
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 # Beyond this many rows, a few hundred minibatches come as close as full sweeps, and far sooner.
 # Their steps shrink over the whole budget, so they get half of `max_iter` where that is more.
@@ -107,7 +107,4 @@ def _member(model: MixtureOfExperts, data: Data, end: Outcome) -> Member:
         np.array, jax.device_get(init(model, data, posterior=end.posterior).totals)
     )
     history = end.history[: max(int(end.num_steps), 1)]
-    member = Member(end.posterior, totals, end.elbo, history, int(end.status))  # type: ignore[arg-type]
-    if hasattr(totals.sums.experts, "count"):
-        return member
-    return member.replace(counted=rows_per_expert(model, member.posterior, data))
+    return Member(end.posterior, totals, end.elbo, history, int(end.status))  # type: ignore[arg-type]

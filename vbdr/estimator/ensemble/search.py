@@ -1,6 +1,5 @@
 """The search for the mixtures to average: list the candidates, fit each once, and weigh them."""
 
-import dataclasses
 from typing import NamedTuple
 
 from vbdr.data import Data
@@ -8,7 +7,6 @@ from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults, listing
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.candidates import Candidate, class_candidate
-from vbdr.estimator.ensemble.dispersion import with_dispersion
 from vbdr.estimator.ensemble.members import Member, best, contenders
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.ensemble.weighing import RIVALS, Role, weigh
@@ -32,8 +30,6 @@ class Found(NamedTuple):
 
 def search(problem: listing.Problem, fitter: Fitter) -> Found:
     candidates, count, left_out, classes = _list(problem)
-    if problem.training.exposure is not None:
-        candidates = _dispersed(candidates, fitter, problem.settings.tol)
     fine = defaults.fine_tolerance(problem.settings)
     credit = defaults.expert_credit(problem.settings)
     rival = next((role for role in RIVALS if role in candidates), None)
@@ -101,26 +97,6 @@ def _list(problem: listing.Problem) -> listing.Listing:
         return listing.without_guides(problem)
     with one_blas_thread():
         return listing.with_guides(problem)
-
-
-def _dispersed(
-    candidates: dict[Role, Candidate], fitter: Fitter, tol: float
-) -> dict[Role, Candidate]:
-    """The variants of a candidate take its dispersion."""
-    found: dict[Role, Candidate] = {}
-    variants: dict[Role, Role] = {"larger": "plain", "reduced": "guided"}
-    for role, candidate in candidates.items():
-        if role in variants:
-            experts = candidate.model.experts
-            experts = experts.replace(
-                dispersion=vars(found[variants[role]].model.experts)["dispersion"]
-            )
-            found[role] = dataclasses.replace(
-                candidate, model=candidate.model.replace(experts=experts)
-            )
-        else:
-            found[role] = with_dispersion(candidate, fitter, tol)
-    return found
 
 
 def _is_crowded(candidate: Candidate, member: Member) -> bool:

@@ -24,7 +24,8 @@ from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
 from vbdr.estimator.response import tobit
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 _WORKING_SET = 48  # a sweep costs the square of it
 _MOST_EXPERTS = 6  # each round refits them all

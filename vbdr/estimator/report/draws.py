@@ -1,5 +1,7 @@
 """Draws from the posterior of the summarised fit, and the densities that they give."""
 
+from typing import cast
+
 import numpy as np
 
 from vbdr._base import checks
@@ -7,8 +9,9 @@ from vbdr._base.placement import led_by_host
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.report.summary import to_user_units, uncertainty_of
+from vbdr.experts.linked import LinkedExperts
 from vbdr.inference.draws import conditionals
-from vbdr.inference.likelihoods import Draws, rate_draws
+from vbdr.inference.likelihoods import Draws
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
 
@@ -26,8 +29,10 @@ def _draws(fitted: Fitted, white: np.ndarray) -> Draws:
     if not fitted.has_exposure:
         return q.draws(white)
     gate, own = np.split(q.values(white), [int(q.gate_width)], -1)
-    dispersion = vars(fitted.summarised.model.experts)["dispersion"]
-    return rate_draws(own, dispersion) | {"gate_coefficients": gate}
+    experts = cast(LinkedExperts, fitted.summarised.model.experts)
+    first, further = np.split(own, [own.shape[-1] - len(experts.further)], -1)
+    draws = experts.named({"coefficients": first}, [further] * len(experts.further))
+    return draws | {"rate_ratios": np.exp(first.clip(max=700)), "gate_coefficients": gate}
 
 
 @led_by_host

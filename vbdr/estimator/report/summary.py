@@ -187,10 +187,11 @@ def _notes(fitted: Fitted) -> list[str]:
         notes.append("Coefficients and noise refer to log y.")
     support = fitted.response.support
     if fitted.has_exposure:
-        dispersion = float(vars(fitted.summarised.model.experts)["dispersion"])
+        given = vars(fitted.summarised.model.experts).get("dispersion")  # as older fits have it
+        each = np.exp(q.mean[:, -1]) if given is None else np.ravel(given)
         notes.append(
-            "Coefficients refer to the log of the rate per unit of exposure. A count with the "
-            f"mean m has the variance m + {dispersion:.2g} m² in each expert."
+            "Coefficients refer to the log of the rate per unit of exposure. A count with the mean "
+            f"m has the variance m + d m², where d is {', '.join(f'{d:.2g}' for d in each)}."
         )
     elif support.bounds:
         notes.append(

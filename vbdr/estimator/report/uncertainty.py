@@ -7,7 +7,8 @@ from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.features.training import Training
 from vbdr.inference import linear_response
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior
+from vbdr.models.mixture import MixturePosterior
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 _MOST_CORRECTED = 700  # parameters; the correction costs rows × parameters²
 _MOST_CORRECTION_WORK = 1e10  # about a second; beyond it, a sample of the rows stands in

@@ -22,7 +22,8 @@ from vbdr.engine.model import NetworkModel
 from vbdr.engine.rules.training import held_out
 from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.models.mixture import MixtureOfExperts, MixturePosterior, MixtureSums
+from vbdr.models.mixture import MixturePosterior, MixtureSums
+from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.models.neural import calibration, head, member, networks
 from vbdr.models.neural.calibration import CalibrationSums, Confidence
 from vbdr.models.neural.frames import Frame

@@ -5,10 +5,11 @@ It has point estimates and no bound, so a step costs a fraction of a step of the
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import linalg
 from vbdr._base.numerics import diagonal, einsum, push, softmax_and_lse
@@ -25,7 +26,7 @@ class PilotRows(NamedTuple):
 
     `joint` holds x and then y. The first row of `g` is ones. `rounding` is the variance that ties
     in y stand for, and `weights` are at most 1 for each row that was drawn. With `df`, the noise is
-    a Student t.
+    a Student t. With `groups`, each row has the expert of the row at that place, unless it is −1.
     """
 
     joint: Float[Array, "J N"]
@@ -33,6 +34,7 @@ class PilotRows(NamedTuple):
     weights: Float[Array, " N"]
     rounding: Float[Array, " P"]
     df: Float[Array, ""] | None = None
+    groups: Int[Array, " N"] | None = None
 
     @property
     def width(self) -> int:
@@ -40,9 +42,26 @@ class PilotRows(NamedTuple):
 
     def condensed(self, copies: Copies) -> "PilotRows":
         """Copies of a row go everywhere together, so one can stand for all."""
-        first, repeats, _ = copies
-        weights = self.weights[first] * repeats
-        return self._replace(joint=self.joint[:, first], g=self.g[:, first], weights=weights)
+        first, repeats, original = copies
+        weights, groups = self.weights[first] * repeats, self.groups
+        if groups is not None:
+            groups = jnp.where(groups[first] < 0, -1, original[groups[first]])
+        joint, g = self.joint[:, first], self.g[:, first]
+        return self._replace(joint=joint, g=g, weights=weights, groups=groups)
+
+    def pooled(self, values: Float[Array, "K N"]) -> Float[Array, "K N"]:
+        """The weighted sum over each row's group."""
+        if self.groups is None:
+            return values
+        sums = jax.ops.segment_sum((values * self.weights[None]).T, self.groups, len(self.groups))
+        return jnp.where(self.groups[None] < 0, values, sums[self.groups].T)
+
+    def for_gate(self) -> "PilotRows":
+        """With a weight of 1 for each group."""
+        if self.groups is None:
+            return self
+        sizes = self.pooled(jnp.ones_like(self.weights)[None])[0]
+        return self._replace(weights=self.weights / (sizes + 1e-12))
 
 
 class PilotFit(NamedTuple):
@@ -103,7 +122,7 @@ def refine(
     steps: int,
 ) -> PilotFit:
     """EM with momentum, from a division of the rows."""
-    joint = Design(rows.joint)
+    joint, gated = Design(rows.joint), rows.for_gate()
 
     def step(index: Array, fit: PilotFit) -> PilotFit:
         counts = fit.responsibilities * rows.weights[None]
@@ -112,20 +131,21 @@ def refine(
         white = residuals(rows, einsum("kpq,kqj->kpj", whitener, pushed))
         rounding = ((whitener**2).sum(1) * rows.rounding[None]).sum(1)
         height = jnp.log(diagonal(whitener)).sum(1) - rounding / 2
-        gate = _moved_gate(rows, fit.gate, counts)
+        gate = _moved_gate(gated, fit.gate, fit.responsibilities * gated.weights[None])
         square, trust = (white**2).sum(1), None
         if rows.df is not None:
             power = rows.df + len(rows.rounding)
             square, trust = power * jnp.log1p(square / rows.df), power / (rows.df + square)
-        shares, evidence = softmax_and_lse(_logits(rows, gate) + height[:, None] - square / 2)
-        return PilotFit(shares, gate, maps, (evidence * rows.weights).sum(), trust)
+        scores = _logits(rows, gate) + rows.pooled(height[:, None] - square / 2)
+        shares, evidence = softmax_and_lse(scores)
+        return PilotFit(shares, gate, maps, (evidence * gated.weights).sum(), trust)
 
     fit = lax.fori_loop(
         jnp.int32(0), jnp.int32(steps), step, unfitted(rows, responsibilities, gate)
     )
     # Only the last step's score is used, so the steps leave out the gate's normaliser.
     normaliser = softmax_and_lse(_logits(rows, fit.gate))[1]
-    return fit._replace(log_likelihood=fit.log_likelihood - (normaliser * rows.weights).sum())
+    return fit._replace(log_likelihood=fit.log_likelihood - (normaliser * gated.weights).sum())
 
 
 def _logits(rows: PilotRows, gate: Float[Array, "K G"]) -> Float[Array, "K M"]:

@@ -31,7 +31,29 @@ def _ascent_memory(**fields: Any) -> Record:
     return Record("fit.ascent_memory", fields | {"remainder": np.zeros_like(fields["streak"])})
 
 
+def _poisson(**fields: Any) -> Record:
+    """It kept no count of rows. Nothing that Poisson experts predict depends on one."""
+    return Record("experts.glm.posterior", fields | {"count": np.ones_like(fields["mean"][..., 0])})
+
+
+def _mixture_sums(**fields: Any) -> Record:
+    own = fields["experts"]
+    if isinstance(own, Record) and own.tag == "experts.coefficients.sums":  # of Poisson experts
+        own = Record("experts.glm.sums", {"count": np.ones_like(own.fields["mass"]), "first": own})
+    return Record("model.mixture.sums", fields | {"experts": own})
+
+
+def _member(counted: np.ndarray | None = None, **fields: Any) -> Record:
+    """That of Poisson experts kept their count of rows beside its sums."""
+    if counted is not None:
+        fields["totals"].fields["sums"].fields["experts"].fields["count"] = counted
+    return Record("table.member", fields)
+
+
 _STEPS: dict[str, Callable[..., Record]] = {
+    "experts.poisson.posterior": _poisson,
+    "model.mixture.sums": _mixture_sums,
+    "table.member": _member,
     "fit.ascent_memory": _ascent_memory,
     "model.neural.scaling": _scaling,
     "model.sparse_gp.posterior": _sparse_process,

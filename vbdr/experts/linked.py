@@ -1,0 +1,357 @@
+"""Experts whose likelihood depends on linear predictors, fitted by non-conjugate message passing.
+
+Each predictor has a Gaussian posterior. With p = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance for each row,
+
+    V ← Λ0 + Σ w r h x xᵀ        m ← m + V⁻¹ [Σ w r p x − Λ0 (m − m0)]
+
+in damped steps (Knowles and Minka, 2011). Random effects enter the first predictor.
+"""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from vbdr._base import checks
+from vbdr._base.numerics import Values, namespace, push
+from vbdr._base.pytree import Pytree, static
+from vbdr._base.row_checks import check_each_row
+from vbdr.block import Block, Design, design_widths
+from vbdr.data import EXPOSURE, GROUPS, Data
+from vbdr.engine.standardising import Conversions
+from vbdr.engine.state import Predictive
+from vbdr.experts import linked_groups, linked_start, random_effects
+from vbdr.experts.base import check_extra, check_scalar_y, own_counts, spoiled
+from vbdr.experts.coefficients import (
+    COEFFICIENT_REPORTS,
+    COEFFICIENT_UNITS,
+    CoefficientPrior,
+    Coefficients,
+    FirmPrior,
+    Moments,
+    NewtonSums,
+    without_floor,
+)
+from vbdr.experts.grouping import GROUP_REPORTS, GroupedExperts, JointGaussian, not_a_code
+from vbdr.experts.linked_groups import GroupedSums
+from vbdr.experts.linked_start import Observations
+from vbdr.families import gaussian
+from vbdr.families.glm import LOG_DISPERSION, TRIALS, not_a_count
+from vbdr.families.likelihood import Family, Terms
+from vbdr.readings import Sample
+from vbdr.units.maps import Survey, Units
+from vbdr.units.scaled import Reports
+
+OFFSET = "offset"
+FURTHER_PRIOR = CoefficientPrior(np.zeros((), np.float32), None)
+_FIRST_UPDATES = 10
+
+
+def _reported(q: "GLMPosterior", units: Units) -> dict[str, Moments]:
+    """A constant has no units of x."""
+    convert = lambda own: Moments(units.coefficients(own.mean), units.covariance(own.covariance))
+    return {
+        name: convert(own) if follows else Moments(own.mean, own.covariance)
+        for (name, follows), own in zip(q.names, q.further, strict=True)
+    }
+
+
+class GLMPosterior(Coefficients):
+    """A Gaussian for each linear predictor of each expert.
+
+    Attributes:
+        mean: Of the first predictor's coefficients, `[K, D]`.
+        covariance: Of those, `[K, D, D]`.
+        predictors: The further ones by name, each with a `mean` and a `covariance`. For a
+            constant, D is 1.
+        dispersion: Each expert's, `[K]`, if the family has one and it is constant.
+    """
+
+    count: Float[Array, " K"]
+    further: tuple[Coefficients, ...] = ()
+    names: tuple[tuple[str, bool], ...] = static(default=())  # and whether each follows x
+
+    reports: ClassVar[Reports] = COEFFICIENT_REPORTS | {"predictors": _reported, "dispersion": None}
+
+    @property
+    def dispersion(self) -> Array:
+        if self.names != ((LOG_DISPERSION, False),):
+            raise AttributeError("This posterior has no constant dispersion. See its `predictors`.")
+        return jnp.exp(self.further[0].mean[..., 0])
+
+
+class GLMMPosterior(JointGaussian, GLMPosterior):
+    """It also has the `group_effects` and the `group_covariance` of a mixed model."""
+
+    precision_factor: Float[Array, "S S"]
+    effects: Any = None  # `RandomEffects`
+    random_columns: tuple[int, ...] = static(default=())
+
+    reports: ClassVar[Reports] = GLMPosterior.reports | GROUP_REPORTS
+
+
+class GLMSums(Pytree):
+    count: Float[Array, " K"]
+    first: NewtonSums | GroupedSums
+    further: tuple[NewtonSums, ...] = ()
+
+
+class _Prepared(NamedTuple):
+    first: Any  # its `Moments`, or with groups the posterior and its root
+    further: list[Moments]
+    count: Float[Array, " K"]
+    scale: Float[Array, ""]  # a large change in the first predictor
+
+
+class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
+    """A subclass has the fields `prior_mean` and `prior_precision`, for the first predictor."""
+
+    prior_units: ClassVar[Conversions] = COEFFICIENT_UNITS
+
+    @property
+    @abc.abstractmethod
+    def likelihood(self) -> Family: ...
+
+    @property
+    def further(self) -> tuple[tuple[str, bool], ...]:
+        """The name of each further predictor that is learned, and whether it follows x."""
+        return ()
+
+    def given_predictors(self) -> list[Array]:
+        """The values of those that are not."""
+        return []
+
+    @property
+    def coefficient_prior(self) -> CoefficientPrior:
+        bounded = self.likelihood.range.high < np.inf or TRIALS in self.likelihood.extra_names
+        kind = FirmPrior if bounded else CoefficientPrior
+        return kind(vars(self)["prior_mean"], vars(self)["prior_precision"])
+
+    def _check_prior(self) -> None:
+        mean, precision = CoefficientPrior.checked("prior", *self.coefficient_prior)
+        self._set(prior_mean=mean, prior_precision=precision)
+
+    def units_from(self, survey: Survey) -> Units:
+        return Units(survey.experts.x)
+
+    # Checks
+
+    def _check(self, data: Data, posterior: GLMPosterior | None) -> None:
+        check_scalar_y(self, data)
+        check_extra(data, EXPOSURE, "is not positive", _not_positive)
+        check_extra(data, TRIALS, "must be a count, but is not", not_a_count)
+        for name, values in data.extras.items():
+            if name in (OFFSET, *self.likelihood.extra_names):
+                checks.shape(name, values, values.shape[:1])
+        for name in set(self.likelihood.extra_names) - {TRIALS, *data.extras}:
+            raise ValueError(f"The family takes {name}, and these rows have none. Pass {name}=.")
+        width = design_widths(data)[0]
+        self.coefficient_prior.check("prior", width)
+        if posterior is not None:
+            kinds = (GLMMPosterior,) if self._groups[0] else (GLMPosterior, GLMMPosterior)
+            checks.posterior_of(self, posterior, *kinds)
+            checks.columns("x", width, posterior.mean.shape[-1])
+        if self._groups[0]:
+            self._check_groups(data, getattr(posterior, "effects", None))
+
+    def check_y(self, data: Data) -> None:
+        for problem, test in self.likelihood.faults().items():
+            given = [data.extras.get(name) for name in self.likelihood.extra_names]
+            ones = np.broadcast_to(np.int32(1), data.y.shape)
+            more = (ones if values is None else values for values in given)
+            check_each_row(problem, test, data.y, data.weights, *more)
+
+    def _linked(self, sample: Sample) -> np.ndarray:
+        offset = sample.extras.get(OFFSET, 0) + np.log(sample.extras.get(EXPOSURE, 1))
+        return self.likelihood.linked(sample.y, sample.extras) - offset
+
+    def row_cost(self, data: Data, count: int) -> int:
+        return super().row_cost(data, count) + count * self.likelihood.cost
+
+    def state_cost(self, data: Data, count: int) -> int:
+        following = sum(follows for _, follows in self.further)
+        return super().state_cost(data, count) + following * count * design_widths(data)[0] ** 2
+
+    # Rows
+
+    def known_arrays(
+        self, extras: Mapping[str, Array], like: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """What is added to the first predictor, and the arrays that the family reads."""
+        read = lambda name, default: extras.get(name, jnp.full_like(like, default)).astype(
+            like.dtype
+        )
+        exposure = read(EXPOSURE, 1)
+        offset = read(OFFSET, 0) + jnp.log(jnp.where(exposure > 0, exposure, 1))
+        return offset, {name: read(name, 1) for name in self.likelihood.extra_names}
+
+    def observed(self, block: Block) -> Observations:
+        offset, extras = self.known_arrays(block.extras, block.y)
+        bad = self.likelihood.outside(block.y, extras) | ~(block.extras.get(EXPOSURE, 1) > 0)
+        if self._groups[0] and GROUPS in block.extras:
+            bad |= not_a_code(self._groups[0])(block.extras[GROUPS])
+        return Observations(*self.likelihood.harmless(block.y, extras, ~bad), offset, bad)
+
+    def _further_moments(self, prepared: _Prepared, x: Design) -> tuple[list[Array], list[Array]]:
+        pairs = zip(prepared.further, self.further, strict=True)
+        both = [q.at(x) if follows else (q.mean, q.covariance[:, 0]) for q, (_, follows) in pairs]
+        return [mean for mean, _ in both], [variance for _, variance in both]
+
+    def _terms(
+        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> tuple[Float[Array, "K N"], GLMSums]:
+        """ℓ and the sums. XLA drops whichever is not used, and shares the work when both are."""
+        seen, (means, variances) = self.observed(block), self._further_moments(prepared, block.x)
+        y, extras, offset = jax.tree.map(lambda array: array[None], seen[:3])
+        means += [jnp.asarray(value, y.dtype).reshape(1, 1) for value in self.given_predictors()]
+
+        def terms_at(mean: Array, variance: Array, weights: Array) -> Terms:
+            moments = [mean + offset, *means], [variance, *variances]
+            return self.likelihood.terms(y, *moments, extras, weights)
+
+        counts = without_floor(block, counts)
+        if self._groups[0]:
+            rows = self._rows(*prepared.first, block.x, block.extras)
+            terms, first = linked_groups.terms(
+                terms_at, self._groups[0], rows, block.x, counts, prepared.scale
+            )
+        else:
+            terms = terms_at(*prepared.first.at(block.x), counts)
+            first = NewtonSums.weighted(block.x, terms.slopes[0], terms.curvatures[0])
+        further = tuple(
+            NewtonSums.weighted(block.x if follows else None, terms.slopes[j], terms.curvatures[j])
+            for j, (_, follows) in enumerate(self.further, 1)
+        )
+        return spoiled(terms.expected, seen.bad, block), GLMSums(counts.sum(1), first, further)
+
+    def _log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
+        ones = jnp.ones((len(prepared.count), len(block.weights)), block.y.dtype)
+        return self._terms(prepared, block, ones)[0]
+
+    def _statistics(
+        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
+    ) -> GLMSums:
+        return self._terms(prepared, block, counts)[1]
+
+    # Steps
+
+    def working_response(self, sample: Block) -> Float[Array, " N"]:
+        y = linked_start.working_response(self.likelihood, self.observed(sample))
+        return linked_groups.within_groups(y, sample, self._groups[0]) if self._groups[0] else y
+
+    def _start(self, sample: Block, counts: Float[Array, "K N"]) -> GLMPosterior:
+        counts, follows = own_counts(sample, counts), [follows for _, follows in self.further]
+        first, *further = linked_start.predictors(
+            self.likelihood,
+            self.observed(sample),
+            sample,
+            counts,
+            [self.coefficient_prior, *[FURTHER_PRIOR] * len(follows)],
+            follows,
+            self.given_predictors(),
+        )
+        rest = counts.sum(1), tuple(further), self.further
+        if not self._groups[0]:
+            return GLMPosterior(first.mean, first.precision_factor, first.prior, *rest)
+        factor, effects = linked_groups.unknown_effects(first, *self._groups)
+        q = GLMMPosterior(first.mean, factor, first.prior, *rest, effects, self._groups[1])
+
+        def update(_: Array, q: GLMPosterior) -> GLMPosterior:
+            sums = self._statistics(self._prepare(q), sample, counts)
+            return self._update(q, sums, jnp.ones((), counts.dtype))
+
+        # Until the effects are known, the first sweep would take them for differences of experts.
+        return lax.fori_loop(0, _FIRST_UPDATES, update, q) if len(counts) > 1 else q
+
+    def _prepare(self, posterior: GLMPosterior) -> _Prepared:
+        q, moments = posterior, lambda q: Moments(q.mean, q.covariance)
+        first = (q, q.root) if isinstance(q, GLMMPosterior) else moments(q)
+        return _Prepared(first, list(map(moments, q.further)), q.count, q.prior.scale)
+
+    def _update(
+        self, posterior: GLMPosterior, statistics: GLMSums, step_size: Float[Array, ""]
+    ) -> GLMPosterior:
+        def moved(prior: CoefficientPrior, q: Coefficients, sums: Any) -> Coefficients:
+            sums = sums if self.likelihood.log_concave else prior.definite(q, sums)
+            return prior.damped_update(q, sums, step_size, q.prior.scale)
+
+        q, prior, sums = posterior, self.coefficient_prior, statistics.first
+        if isinstance(q, GLMMPosterior) and isinstance(sums, GroupedSums):
+            first = linked_groups.update(q, prior, q.prior, sums, step_size)
+        else:
+            first = vars(moved(prior, q, sums))
+        further = (
+            moved(FURTHER_PRIOR, *pair) for pair in zip(q.further, statistics.further, strict=True)
+        )
+        return q.replace(**first, count=statistics.count, further=tuple(further))
+
+    def _extrapolate(
+        self, new: GLMPosterior, old: GLMPosterior, momentum: Float[Array, ""]
+    ) -> GLMPosterior:
+        pushed = lambda new, old: new.replace(mean=push(new.mean, old.mean, momentum))
+        q = pushed(new, old).replace(further=tuple(map(pushed, new.further, old.further)))
+        if not isinstance(q, GLMMPosterior):
+            return q
+        return q.replace(effects=random_effects.given(q.effects, q.mean - new.mean))
+
+    def _recentre(self, statistics: GLMSums, old: GLMPosterior, new: GLMPosterior) -> GLMSums:
+        moved = lambda sums, old, new: sums.moved(new.mean - old.mean)
+        further = tuple(map(moved, statistics.further, old.further, new.further))
+        return statistics.replace(first=moved(statistics.first, old, new), further=further)
+
+    def _divergence(self, posterior: GLMPosterior) -> Float[Array, ""]:
+        q, prior = posterior, self.coefficient_prior
+        grouped = isinstance(q, GLMMPosterior)
+        first = q.joint_divergence(prior, q.prior) if grouped else prior.divergence_of(q)  # type: ignore[attr-defined]
+        return first + sum(map(FURTHER_PRIOR.divergence_of, q.further))
+
+    def _first_moments(
+        self, prepared: _Prepared, x: Design, extras: Mapping[str, Array]
+    ) -> tuple[Float[Array, "K N"], Float[Array, "K N"], Array | float]:
+        """For a prediction: the mean, and the variances from the coefficients and the group."""
+        offset = self.known_arrays(extras, x.values[0])[0][None]
+        if not self._groups[0]:
+            mean, variance = prepared.first.at(x)
+            return mean + offset, variance, 0.0
+        rows = self._rows(*prepared.first, x, extras)
+        bad = not_a_code(self._groups[0])(extras[GROUPS])[None] if GROUPS in extras else False
+        return jnp.where(bad, jnp.nan, rows.mean + offset), rows.shared, rows.own[None]
+
+    # Draws
+
+    def _draw(self, posterior: GLMPosterior, key: Array) -> dict[str, Array]:
+        q, keys = posterior, jax.random.split(key, 2 + len(self.further))
+        drawn = lambda q, key: q.mean + gaussian.noise(q.precision_factor, key)
+        grouped = isinstance(q, GLMMPosterior)
+        first = q.joint_draw((keys[0], keys[1])) if grouped else {"coefficients": drawn(q, key)}  # type: ignore[attr-defined]
+        return self.named(first, list(map(drawn, q.further, keys[2:])))
+
+    def named(self, first: dict[str, Any], further: list[Any]) -> dict[str, Any]:
+        """Draws in standard coordinates, with any leading axes, from each predictor's."""
+        draws, like = dict(first), first["coefficients"][..., 0]
+        xp = namespace(like)
+        for (name, follows), values in zip(self.further, further, strict=True):
+            draws[f"{name}_coefficients" if follows else name] = (
+                values if follows else values[..., 0]
+            )
+        for value in self.given_predictors():
+            draws[LOG_DISPERSION] = xp.full_like(like, value)
+        if LOG_DISPERSION in draws:
+            draws["dispersion"] = xp.exp(draws.pop(LOG_DISPERSION))
+        return draws
+
+    def draws_in(self, units: Units | None, standard: dict[str, Any]) -> dict[str, Any]:
+        draws = dict(super().draws_in(units, standard))
+        for name in (f"{name}_coefficients" for name, follows in self.further if follows and units):
+            draws[name] = units.coefficients(draws[name])  # type: ignore[union-attr]
+        ratios = self.likelihood.ratios
+        return draws if ratios is None else draws | {ratios: jnp.exp(draws["coefficients"])}
+
+
+def _not_positive(values: Values) -> Values:
+    return values <= 0
