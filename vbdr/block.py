@@ -128,7 +128,7 @@ class Block:
     weights: Float[Array, " N"]
     ends: tuple[Float[Array, " N"], Float[Array, " N"]] | None = None
     responsibilities: Float[Array, "K N"] | None = None
-    extras: dict[str, Array] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
     x_shape: tuple[int, ...] = ()
     _copies: Copies | None = None
     y_remainders: tuple[Array | None, Array | None] = (None, None)  # of y, and of its upper end

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from vbdr._base import pool
 from vbdr._base.jax_internals import is_traced
@@ -36,3 +36,12 @@ def branch(
     if is_traced(condition):
         return lax.cond(condition, if_true, if_false, carry)
     return if_true(carry) if condition else if_false(carry)
+
+
+@jax.custom_batching.custom_vmap
+def everywhere(flags: Array) -> Array:
+    """`flags.all()`, over any `vmap` too. So a condition on it still skips a branch there."""
+    return flags.all()
+
+
+everywhere.def_vmap(lambda _, __, flags: (everywhere(flags), False))

@@ -30,6 +30,7 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw_if_overridden(cls, Updatable.extra_names, "log_likelihood", "statistics")
+        withdraw_if_overridden(cls, Experts._noted, "log_likelihood", "statistics")
 
     def working_response(self, sample: Block) -> Float[Array, "*P N"]:
         """y on a scale where each expert is roughly a line with noise, for the starts' search."""
@@ -38,6 +39,10 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
     def _log_jacobian(self, prepared: Prepared, block: Block) -> Float[Array, " #N"] | None:
         """The part of each row's log-likelihood that comes from standardising y."""
         return None
+
+    def _noted(self, prepared: Prepared, block: Block) -> Block:
+        """`block` with any work that `log_likelihood` and `statistics` would both do."""
+        return block
 
     def _check_sample(self, sample: Sample, count: int) -> None:
         """Raise if the rows have two readings, for `count` experts."""

@@ -8,8 +8,9 @@ in damped steps (Knowles and Minka, 2011). Random effects enter the first predic
 """
 
 import abc
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,12 +38,18 @@ from vbdr.experts.coefficients import (
     NewtonSums,
     without_floor,
 )
-from vbdr.experts.grouping import GROUP_REPORTS, GroupedExperts, JointGaussian, not_a_code
+from vbdr.experts.grouping import (
+    GROUP_REPORTS,
+    GroupedExperts,
+    GroupedRows,
+    JointGaussian,
+    not_a_code,
+)
 from vbdr.experts.linked_groups import GroupedSums
 from vbdr.experts.linked_start import Observations
 from vbdr.families import gaussian
 from vbdr.families.glm import LOG_DISPERSION, TRIALS, not_a_count
-from vbdr.families.likelihood import Family, Terms
+from vbdr.families.likelihood import Family, Needs, Terms
 from vbdr.readings import Sample
 from vbdr.units.maps import Survey, Units
 from vbdr.units.scaled import Reports
@@ -50,6 +57,8 @@ from vbdr.units.scaled import Reports
 OFFSET = "offset"
 FURTHER_PRIOR = CoefficientPrior(np.zeros((), np.float32), None)
 _FIRST_UPDATES = 10
+_SETTLED = 50  # rows for each coefficient
+_NOTED = "terms of the likelihood"
 
 
 def _reported(q: "GLMPosterior", units: Units) -> dict[str, Moments]:
@@ -105,7 +114,13 @@ class _Prepared(NamedTuple):
     first: Any  # its `Moments`, or with groups the posterior and its root
     further: list[Moments]
     count: Float[Array, " K"]
-    scale: Float[Array, ""]  # a large change in the first predictor
+    scales: list[Array]  # a large change in each predictor
+
+
+class _RowTerms(NamedTuple):
+    terms: Terms
+    rows: GroupedRows | None
+    lone: linked_groups.Lone | None
 
 
 class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
@@ -171,7 +186,7 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         return self.likelihood.linked(sample.y, sample.extras) - offset
 
     def row_cost(self, data: Data, count: int) -> int:
-        return super().row_cost(data, count) + count * self.likelihood.cost
+        return super().row_cost(data, count) + count * 8 * (1 + len(self.further))
 
     def state_cost(self, data: Data, count: int) -> int:
         following = sum(follows for _, follows in self.further)
@@ -202,41 +217,49 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         both = [q.at(x) if follows else (q.mean, q.covariance[:, 0]) for q, (_, follows) in pairs]
         return [mean for mean, _ in both], [variance for _, variance in both]
 
-    def _terms(
-        self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
-    ) -> tuple[Float[Array, "K N"], GLMSums]:
-        """ℓ and the sums. XLA drops whichever is not used, and shares the work when both are."""
+    def _row_terms(self, prepared: _Prepared, block: Block) -> _RowTerms:
+        if _NOTED in block.extras:
+            return cast(_RowTerms, block.extras[_NOTED])
         seen, (means, variances) = self.observed(block), self._further_moments(prepared, block.x)
-        y, extras, offset = jax.tree.map(lambda array: array[None], seen[:3])
+        family, (y, extras, offset) = self.likelihood, jax.tree.map(lambda a: a[None], seen[:3])
         means += [jnp.asarray(value, y.dtype).reshape(1, 1) for value in self.given_predictors()]
+        # An empty expert has large variances, but no rows for which they could matter.
+        count = prepared.count[:, None]
+        ignored = (count < jnp.minimum(count.max(), 1)) | (block.weights == 0)[None]
+        settled = (count > _SETTLED * block.x.width) & (not self._groups[0])
 
-        def terms_at(mean: Array, variance: Array, weights: Array) -> Terms:
-            moments = [mean + offset, *means], [variance, *variances]
-            return self.likelihood.terms(y, *moments, extras, weights)
+        def terms_at(mean: Array, variance: Array, quick: bool = True) -> Terms:
+            needs = Needs(prepared.scales, settled, ignored if quick else None)
+            return family.terms(y, [mean + offset, *means], [variance, *variances], extras, needs)
 
-        counts = without_floor(block, counts)
         if self._groups[0]:
             rows = self._rows(*prepared.first, block.x, block.extras)
-            terms, first = linked_groups.terms(
-                terms_at, self._groups[0], rows, block.x, counts, prepared.scale
-            )
+            terms, lone = linked_groups.terms(terms_at, rows, prepared.scales[0])
         else:
-            terms = terms_at(*prepared.first.at(block.x), counts)
-            first = NewtonSums.weighted(block.x, terms.slopes[0], terms.curvatures[0])
-        further = tuple(
-            NewtonSums.weighted(block.x if follows else None, terms.slopes[j], terms.curvatures[j])
-            for j, (_, follows) in enumerate(self.further, 1)
+            terms, rows, lone = terms_at(*prepared.first.at(block.x)), None, None
+        return _RowTerms(
+            terms._replace(expected=spoiled(terms.expected, seen.bad, block)), rows, lone
         )
-        return spoiled(terms.expected, seen.bad, block), GLMSums(counts.sum(1), first, further)
+
+    def _noted(self, prepared: Any, block: Block) -> Block:
+        own, standard, units = self.opened(prepared)
+        terms: Any = own._row_terms(standard, self.standard_block(units, block))
+        return dataclasses.replace(block, extras=block.extras | {_NOTED: terms})
 
     def _log_likelihood(self, prepared: _Prepared, block: Block) -> Float[Array, "K N"]:
-        ones = jnp.ones((len(prepared.count), len(block.weights)), block.y.dtype)
-        return self._terms(prepared, block, ones)[0]
+        return self._row_terms(prepared, block).terms.expected
 
     def _statistics(
         self, prepared: _Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> GLMSums:
-        return self._terms(prepared, block, counts)[1]
+        (terms, rows, lone), counts = self._row_terms(prepared, block), without_floor(block, counts)
+        designs = [block.x, *(block.x if follows else None for _, follows in self.further)]
+        pairs = zip(designs, terms.slopes, terms.curvatures, strict=True)
+        first, *further = (NewtonSums.weighted(x, counts * p, counts * h) for x, p, h in pairs)
+        if rows is None or lone is None:
+            return GLMSums(counts.sum(1), first, tuple(further))
+        grouped = linked_groups.sums(self._groups[0], rows, lone, terms, block.x, counts)
+        return GLMSums(counts.sum(1), grouped, tuple(further))
 
     # Steps
 
@@ -271,22 +294,30 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
     def _prepare(self, posterior: GLMPosterior) -> _Prepared:
         q, moments = posterior, lambda q: Moments(q.mean, q.covariance)
         first = (q, q.root) if isinstance(q, GLMMPosterior) else moments(q)
-        return _Prepared(first, list(map(moments, q.further)), q.count, q.prior.scale)
+        return _Prepared(
+            first,
+            list(map(moments, q.further)),
+            q.count,
+            [own.prior.scale for own in (q, *q.further)],
+        )
 
     def _update(
         self, posterior: GLMPosterior, statistics: GLMSums, step_size: Float[Array, ""]
     ) -> GLMPosterior:
-        def moved(prior: CoefficientPrior, q: Coefficients, sums: Any) -> Coefficients:
-            sums = sums if self.likelihood.log_concave else prior.definite(q, sums)
+        def moved(
+            prior: CoefficientPrior, q: Coefficients, sums: Any, concave: bool
+        ) -> Coefficients:
+            sums = sums if concave else prior.definite(q, sums)
             return prior.damped_update(q, sums, step_size, q.prior.scale)
 
         q, prior, sums = posterior, self.coefficient_prior, statistics.first
         if isinstance(q, GLMMPosterior) and isinstance(sums, GroupedSums):
             first = linked_groups.update(q, prior, q.prior, sums, step_size)
         else:
-            first = vars(moved(prior, q, sums))
+            first = vars(moved(prior, q, sums, self.likelihood.log_concave))
         further = (
-            moved(FURTHER_PRIOR, *pair) for pair in zip(q.further, statistics.further, strict=True)
+            moved(FURTHER_PRIOR, *pair, False)
+            for pair in zip(q.further, statistics.further, strict=True)
         )
         return q.replace(**first, count=statistics.count, further=tuple(further))
 

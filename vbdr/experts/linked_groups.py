@@ -4,13 +4,14 @@ To the update, a row is a Gaussian observation of its predictor, with the precis
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from vbdr._base.control import everywhere
 from vbdr._base.numerics import einsum, identity
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
@@ -21,9 +22,6 @@ from vbdr.experts.grouping import GroupedRows, JointGaussian, JointSums, codes_o
 from vbdr.experts.random_effects import GroupSums, RandomEffects, ScaleSums
 from vbdr.families import gaussian
 from vbdr.families.likelihood import Terms
-
-#: From the first predictor's mean and variance, and the rows' weights.
-TermsAt = Callable[[Array, Array, Array], Terms]
 
 _LONE_STEPS = 24
 _FIRST_SCALE = 0.5  # of the effects, in the predictor's units
@@ -39,45 +37,60 @@ class GroupedSums(Pytree):
     mass: Float[Array, " K"]
 
 
-def terms(
-    terms_at: TermsAt,
-    num_groups: int,
-    rows: GroupedRows,
-    x: Design,
-    counts: Float[Array, "K N"],
-    scale: Float[Array, ""],
-) -> tuple[Terms, GroupedSums]:
-    """A row that is a group of its own gets the best normal for its effect, given the rest.
+class Lone(NamedTuple):
+    """For each row that is a group of its own. `share` is 1 in the others."""
 
-    With a prior variance s, that has the mean s p and the variance s/(1 + s h).
+    share: Float[Array, "K N"]  # of its curvature, that its own effect leaves
+    precision: Float[Array, "K N"]
+    excess: Float[Array, "K N"]
+
+
+def terms(
+    terms_at: Callable[[Array, Array, bool], Terms], rows: GroupedRows, scale: Float[Array, ""]
+) -> tuple[Terms, Lone]:
+    """`terms_at` takes the first predictor's mean and variance, and whether to seek a quick rule.
+
+    A row that is a group of its own gets the best normal for its effect, given the rest. With a
+    prior variance s, that has the mean s p and the variance s/(1 + s h).
     """
     free, own = (jnp.where(known, 0, rows.own)[None] for known in (rows.known, ~rows.known))
 
-    def at(slope: Array, curvature: Array, weights: Array) -> Terms:
+    def at(slope: Array, curvature: Array, quick: bool) -> Terms:
         share = 1 / (1 + free * curvature)
-        variance = own + share * (free + share * rows.shared)
-        return terms_at(rows.mean + free * slope, variance, weights)
+        return terms_at(rows.mean + free * slope, own + share * (free + share * rows.shared), quick)
 
     def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (slope, curvature), found = carry, at(*carry, jnp.ones_like(counts))
+        (slope, curvature), found = carry, at(*carry, False)
         target = jnp.maximum(found.curvatures[0], 0)
         move = (found.slopes[0] - slope) / (1 + free * target)
         variance = free / (1 + free * jnp.maximum(curvature, target)) / scale**2
         slope += move * lax.rsqrt(1 + (free * move / scale) ** 2)
         return slope, curvature + (target - curvature) / (1 + variance / 2)
 
-    none = jnp.zeros_like(counts), jnp.full_like(counts, scale**-2)
+    none = jnp.zeros_like(rows.mean), jnp.full_like(rows.mean, scale**-2)
     solved = lambda: lax.fori_loop(0, _LONE_STEPS, improve, none)
-    slope, curvature = lax.cond(rows.known.all(), lambda: none, solved)
-    found, share = at(slope, curvature, counts), 1 / (1 + free * curvature)
-    precision = curvature * share
+    slope, curvature = lax.cond(everywhere(rows.known), lambda: none, solved)
+    found, share = at(slope, curvature, True), 1 / (1 + free * curvature)
+    precision = curvature * share + 1e-12 / scale**2
     square = slope**2 + precision**2 * rows.shared
     divergence = (free * (square - precision) + jnp.log1p(free * curvature)) / 2
-    excess = square / jnp.maximum(precision, 1e-12 / scale**2) - 1
-    lone = ScaleSums.of(rows.v, precision + 1e-12 / scale**2, excess, counts * ~rows.known[None])
-    weighted = jnp.maximum(found.curvatures[0], 0) * share
-    sums = rows.sums(num_groups, x, found.slopes[0], weighted, lone)
-    return found._replace(expected=found.expected - divergence), GroupedSums(*sums, weighted.sum(1))
+    lone = Lone(share, precision, square / precision - 1)
+    return found._replace(expected=found.expected - divergence), lone
+
+
+def sums(
+    num_groups: int,
+    rows: GroupedRows,
+    lone: Lone,
+    terms: Terms,
+    x: Design,
+    counts: Float[Array, "K N"],
+) -> GroupedSums:
+    """A row whose curvature is negative counts as one that has none."""
+    of_scale = ScaleSums.of(rows.v, lone.precision, lone.excess, counts * ~rows.known[None])
+    curvature = counts * jnp.maximum(terms.curvatures[0], 0) * lone.share
+    joint = rows.sums(num_groups, x, counts * terms.slopes[0], curvature, of_scale)
+    return GroupedSums(*joint, curvature.sum(1))
 
 
 def unknown_effects(

@@ -15,20 +15,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from vbdr._base.numerics import LOG_2PI, Values, bounded_exp
+from vbdr._base.numerics import Values, bounded_exp
 from vbdr.families import counts, logit_beta, quadrature
-from vbdr.families.gamma import stirling_remainder
 from vbdr.families.likelihood import (
     Extras,
     Family,
     Guess,
+    Needs,
     Peak,
     Predictors,
     Range,
-    average,
-    deviations,
+    Terms,
+    integrated,
 )
-from vbdr.families.logistic_normal import softplus_gap
+from vbdr.families.logistic_normal import NARROW_UP_TO, softplus_gap
 from vbdr.families.quadrature import REACH
 
 TRIALS = "trials"
@@ -36,6 +36,7 @@ LOG_DISPERSION = "log_dispersion"
 _COUNTS = Range(0.0, np.inf, True)
 _LARGEST_LOG = 40.0  # of a dispersion, a rate, odds or their inverses
 _POINTS = 64
+_AT_MEAN, _OVER_DISPERSION = quadrature.hermite([1]), quadrature.hermite([1, 5])
 
 
 class Threshold(NamedTuple):
@@ -47,6 +48,8 @@ class Threshold(NamedTuple):
 
 class _Shifting(Family):
     """Its first predictor only shifts a threshold, so its CDF takes one integral and not two."""
+
+    log_concave: ClassVar[bool] = True
 
     @abc.abstractmethod
     def threshold(self, y: Array, etas: Predictors, extras: Extras) -> Threshold: ...
@@ -118,6 +121,27 @@ def _shape(etas: Predictors) -> Array:
     return jnp.exp(_log_shape(etas))
 
 
+def _less_gap(
+    at_mean: Terms,
+    softplus: Callable[[Predictors], tuple[Array, Array]],
+    means: Predictors,
+    variances: Predictors,
+    needs: Needs,
+) -> Terms:
+    """What the first variance costs a density that holds −n softplus(t), given n and t.
+
+    That is small and changes slowly with a dispersion, so two nodes serve there.
+    """
+
+    def lost(precise: bool, etas: Predictors, variance: Array) -> Array:
+        count, argument = softplus(etas)
+        return count * softplus_gap(argument, variance, precise)
+
+    rule = quadrature.hermite([1, 2][: len(means)])
+    by_rule = lambda precise: integrated(partial(lost, precise), rule, means, variances)
+    return jax.tree.map(jnp.subtract, at_mean, needs.choose(by_rule, variances[0] <= NARROW_UP_TO))
+
+
 def _guess(family: Family, place: Array, spread: Array) -> Guess:
     ones = jnp.ones(1 + len(family.further_names), place.dtype)
     return Guess(Peak(place, spread), 0 * ones, ones)
@@ -133,7 +157,6 @@ def _fractional(y: Values, *_: Values) -> Values:
 
 @dataclass(frozen=True)
 class Poisson(_LogLink):
-    log_concave: ClassVar[bool] = True
     nudges: ClassVar[bool] = True
 
     @property
@@ -149,16 +172,14 @@ class Poisson(_LogLink):
     def log_density(self, y: Array, etas: Predictors, extras: Extras) -> Array:
         n = jnp.maximum(y, 1)
         some = logit_beta.log_gamma_density(n, etas[0] - jnp.log(n)) - jnp.log(n)
-        return jnp.where(y > 0, some, -bounded_exp(etas[0]))
-
-    def expected(self, y: Array, means: Predictors, variances: Predictors, extras: Extras) -> Array:
-        # About a rate of y itself, since y ln λ, λ and ln y! are each far larger than their sum.
-        n, half = jnp.maximum(y, 1), variances[0] / 2
-        distance = means[0] - jnp.log(n)
-        peak = -(LOG_2PI + jnp.log(n)) / 2 - stirling_remainder(n)
-        some = peak - n * (logit_beta.deviance(distance + half) + half)
-        near, beyond = logit_beta.split_at(means[0] + half, _LARGEST_LOG)
+        near, beyond = logit_beta.split_at(etas[0], _LARGEST_LOG)
         return jnp.where(y > 0, some, -jnp.exp(near) * (1 + beyond))
+
+    def terms(
+        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
+    ) -> Terms:
+        exact = lambda etas, v: self.log_density(y, [etas[0] + v / 2], extras) - y * v / 2
+        return integrated(exact, _AT_MEAN, means, variances)
 
     def peak(self, y: Array, means: Predictors, extras: Extras, deviation: Array) -> Peak:
         return Peak(jnp.log(y + 0.5), 1 / (y + 0.5))
@@ -187,26 +208,19 @@ class Poisson(_LogLink):
 class NegativeBinomial(_Dispersed, Poisson):
     """The variance is μ + d μ²."""
 
-    log_concave: ClassVar[bool] = False
-
     def log_density(self, y: Array, etas: Predictors, extras: Extras) -> Array:
         n, shape = jnp.maximum(y, 1), _shape(etas)
         some = logit_beta.log_density(n, shape, etas[0] - jnp.log(n)) - jnp.log(n)
         return jnp.where(y > 0, some, -shape * jax.nn.softplus(etas[0] - _log_shape(etas)))
 
-    def expected(self, y: Array, means: Predictors, variances: Predictors, extras: Extras) -> Array:
+    def terms(
+        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
+    ) -> Terms:
         """The first predictor enters as −(y + 1/d) softplus(η + ln d), and otherwise as a line."""
-        at_mean = lambda s: self.log_density(y, [means[0], *s], extras)
-
-        def lost(further: Predictors) -> Array:
-            etas = [means[0], *further]
-            return (y + _shape(etas)) * softplus_gap(means[0] - _log_shape(etas), variances[0])
-
-        if len(variances) == 1:  # the dispersion was given
-            return at_mean(means[1:]) - lost(means[1:])
-        return _over_dispersion(at_mean, 5, means, variances) - _over_dispersion(
-            lost, 2, means, variances
-        )
+        at_mean = lambda etas, _: self.log_density(y, etas, extras)
+        softplus = lambda etas: (y + _shape(etas), etas[0] - _log_shape(etas))
+        found = integrated(at_mean, _OVER_DISPERSION, means, variances)
+        return _less_gap(found, softplus, means, variances, needs)
 
     def peak(self, y: Array, means: Predictors, extras: Extras, deviation: Array) -> Peak:
         return Peak(jnp.log(y + 0.5), 1 / (y + 0.5) + 1 / _shape(means))
@@ -221,14 +235,6 @@ class NegativeBinomial(_Dispersed, Poisson):
 
     def _variance_terms(self, etas: Predictors) -> tuple[float, Array | float]:
         return 1.0, 1 / _shape(etas)
-
-
-def _over_dispersion(
-    function: Callable[[Predictors], Array], points: int, means: Predictors, variances: Predictors
-) -> Array:
-    nodes, weights = quadrature.hermite([points], means[0])
-    each = quadrature.at_nodes(function, means[1:], deviations(variances[1:]), nodes)
-    return average(weights, each)
 
 
 def _not_positive(y: Values) -> Values:
@@ -251,12 +257,14 @@ class Gamma(_Dispersed, _LogLink):
     def log_density(self, y: Array, etas: Predictors, extras: Extras) -> Array:
         return logit_beta.log_gamma_density(_shape(etas), jnp.log(y) - etas[0]) - jnp.log(y)
 
-    def expected(self, y: Array, means: Predictors, variances: Predictors, extras: Extras) -> Array:
-        distance = jnp.log(y) - means[0]
-        deviance = logit_beta.deviance(distance + variances[0] / 2) + variances[0] / 2
-        rest = _over_dispersion(lambda s: stirling_remainder(_shape([y, *s])), 5, means, variances)
-        shape = jnp.exp(jnp.minimum(variances[1] / 2 - means[1], _LARGEST_LOG))
-        return -(means[1] + LOG_2PI) / 2 - rest - shape * deviance - jnp.log(y)
+    def terms(
+        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
+    ) -> Terms:
+        def exact_in_first(etas: Predictors, variance: Array) -> Array:
+            shifted = [etas[0] - variance / 2, etas[1]]
+            return self.log_density(y, shifted, extras) - _shape(etas) * variance / 2
+
+        return integrated(exact_in_first, _OVER_DISPERSION, means, variances)
 
     def peak(self, y: Array, means: Predictors, extras: Extras, deviation: Array) -> Peak:
         return Peak(jnp.log(y), 1 / _shape(means))
@@ -293,7 +301,6 @@ def _above_trials(y: Values, trials: Values) -> Values:
 
 @dataclass(frozen=True)
 class Binomial(_Shifting):
-    log_concave: ClassVar[bool] = True
     nudges: ClassVar[bool] = True
     ratios: ClassVar[str] = "odds_ratios"
     takes_exposure: ClassVar[bool] = False
@@ -324,9 +331,13 @@ class Binomial(_Shifting):
         alike = -trials * jax.nn.softplus(jnp.where(y > 0, -eta, eta))
         return jnp.where((y > 0) & (y < trials), mixed, alike)
 
-    def expected(self, y: Array, means: Predictors, variances: Predictors, extras: Extras) -> Array:
-        lost = extras[TRIALS] * softplus_gap(means[0], variances[0])
-        return self.log_density(y, means, extras) - lost
+    def terms(
+        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
+    ) -> Terms:
+        found = integrated(
+            lambda etas, _: self.log_density(y, etas, extras), _AT_MEAN, means, variances
+        )
+        return _less_gap(found, lambda etas: (extras[TRIALS], etas[0]), means, variances, needs)
 
     def peak(self, y: Array, means: Predictors, extras: Extras, deviation: Array) -> Peak:
         a, b = y + 0.5, extras[TRIALS] - y + 0.5

@@ -4,7 +4,8 @@ Arguments broadcast, and have one rank. Each η_j is normal, and independent of 
 """
 
 import abc
-import math
+import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
@@ -13,22 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbdr._base.numerics import LOG_2PI, Values, einsum
+from vbdr._base.control import everywhere
+from vbdr._base.numerics import LOG_2PI, Values
 from vbdr.families import quadrature
-from vbdr.families.quadrature import REACH
+from vbdr.families.quadrature import REACH, Rule
 
 Predictors = Sequence[Array]
 Extras = Mapping[str, Array]
 
+_NARROW = 0.02  # a variance at which three points integrate any smooth f to six digits
 _POINTS = 64  # along the first predictor, in a prediction
 
 
 class Terms(NamedTuple):
-    """ℓ = E f, and for each predictor the weighted p = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance."""
+    """ℓ = E f, and for each predictor p = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance."""
 
     expected: Array
     slopes: list[Array]
     curvatures: list[Array]
+
+
+class Needs(NamedTuple):
+    """What says whether a quick rule is accurate enough. Without `ignored`, none is tried."""
+
+    scales: Predictors  # a large change in each predictor
+    settled: Array  # for each expert, whether it has rows to spare
+    ignored: Array | None  # the pairs of an expert and a row that do not matter
+
+    def choose(self, by_rule: Callable[[bool], Terms], narrow: Array) -> Terms:
+        """`by_rule(precise)`, where the quick rule serves if all that matters is `narrow`."""
+        if self.ignored is None:
+            return by_rule(True)
+        quick = everywhere(narrow | self.ignored)
+        return lax.cond(quick, lambda: by_rule(False), lambda: by_rule(True))
 
 
 class Peak(NamedTuple):
@@ -55,7 +73,7 @@ class Range(NamedTuple):
 class Family(abc.ABC):
     """Its instances are values: equal ones share compiled code."""
 
-    #: True if f is concave in its one predictor, so that h is never negative.
+    #: True if f is concave in its first predictor, so that h is never negative there.
     log_concave: ClassVar[bool] = False
     #: The name under which draws also hold the exponentials of the first predictor's coefficients.
     ratios: ClassVar[str | None] = None
@@ -108,28 +126,19 @@ class Family(abc.ABC):
         """The variance of a guess about its expert's line, given the further predictors."""
         return guess.rows.spread[None]
 
-    @property
-    def cost(self) -> int:
-        """About how many numbers `terms` holds for each row and expert."""
-        return 2 * math.prod(self.points())
-
-    def points(self) -> tuple[int, ...]:
-        """Of the Gauss-Hermite rule in `expected`, along each predictor."""
-        return (5, 3)[: 1 + len(self.further_names)]
-
-    def expected(self, y: Array, means: Predictors, variances: Predictors, extras: Extras) -> Array:
-        nodes, weights = quadrature.hermite(self.points(), y)
-        density = lambda etas: self.log_density(y, etas, extras)
-        return average(weights, quadrature.at_nodes(density, means, deviations(variances), nodes))
+    def precise_rule(self) -> Rule:
+        return quadrature.hermite((7, 3))
 
     def terms(
-        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, weights: Array
+        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
     ) -> Terms:
-        """Those of a predictor that is the same in all rows are summed over the rows."""
-        expected = lambda means, variances: self.expected(y, means, variances, extras)
-        value, pull = jax.vjp(expected, list(means), list(variances))
-        slopes, of_variances = pull(weights)
-        return Terms(value, slopes, [-2 * slope for slope in of_variances])
+        """Predictors beyond the last of `variances` are known."""
+        pairs = zip(variances, needs.scales, strict=True)
+        narrow = functools.reduce(operator.and_, (v < _NARROW * s**2 for v, s in pairs))
+        density = lambda etas, _: self.log_density(y, etas, extras)
+        rules = quadrature.cross(len(means)), self.precise_rule()
+        by_rule = lambda precise: integrated(density, rules[precise], means, variances)
+        return needs.choose(by_rule, needs.settled & narrow)
 
     # What a prediction needs. Only the first predictor has a `variance` here.
 
@@ -193,8 +202,47 @@ def deviations(variances: Predictors) -> list[Array]:
     return [jnp.sqrt(variance + 1e-36) for variance in variances]
 
 
-def average(weights: np.ndarray, values: Array) -> Array:
-    return einsum("q,q...->...", weights, values)
+def integrated(
+    function: Callable[[Predictors, Array], Array],
+    rule: Rule,
+    means: Predictors,
+    variances: Predictors,
+) -> Terms:
+    """`function` takes the predictors and the first variance. Those without a variance are known.
+
+    A loop over the nodes in forward mode is several times quicker on a CPU than one `vjp`.
+    """
+    count, spreads, dtype = len(variances), deviations(variances), means[0].dtype
+    nodes, weights = rule if count == len(means) else quadrature.hermite([1])
+    of_point = lambda variance, *etas: function([*etas, *means[count:]], variance)
+
+    def at(z: Array | np.ndarray, weight: Array | float) -> Terms:
+        point = variances[0], *(means[j] + z[j] * spreads[j] for j in range(count))
+        value, along_variance, *slopes = _partials(of_point, point)
+        curvatures = [-z[j] * slopes[j] / spreads[j] for j in range(count)]
+        curvatures[0] -= 2 * along_variance
+        return jax.tree.map(lambda term: weight * term, Terms(value, slopes, curvatures))
+
+    if len(weights) == 1:
+        return at(nodes[0].astype(dtype), 1.0)
+    table, traced = (
+        (jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)),
+        jax.jit(at, inline=True),
+    )
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, table[0][0], table[1][0]))
+    add = lambda total, node: (jax.tree.map(jnp.add, total, traced(*node)), None)
+    return lax.scan(add, zeros, table)[0]
+
+
+def _partials(function: Callable[..., Array], point: tuple[Array, ...]) -> list[Array]:
+    """The value of an elementwise function, and its slope in each argument."""
+
+    def along(index: int) -> tuple[Array, Array]:
+        one = lambda value: function(*point[:index], value, *point[index + 1 :])
+        return jax.jvp(one, (point[index],), (jnp.ones_like(point[index]),))
+
+    both = list(map(along, range(len(point))))
+    return [both[0][0], *(slope for _, slope in both)]
 
 
 def _normal_rule(mean: Array, deviation: Array, peak: Peak) -> tuple[Array, Array, Array]:

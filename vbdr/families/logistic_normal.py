@@ -11,11 +11,13 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jaxtyping import Float
 
-from vbdr._base.numerics import LOG_2PI
+from vbdr._base.numerics import LOG_2PI, short_sum
 from vbdr.families import quadrature
+from vbdr.families.quadrature import leading
 
 _WIDE = 1.5  # the deviation at which a sigmoid changes rules
-_NARROW_UP_TO, _WIDE_FROM = 2.0, 3.0  # the variances between which a softplus does
+NARROW_UP_TO, _WIDE_FROM = 2.0, 3.0  # the variances between which a softplus does
+_WIDEST = 200.0  # beyond which the narrow rule would overflow
 _MILLS = 8.0  # from which a continued fraction is a normal's tail over its density
 
 
@@ -23,51 +25,51 @@ def expected_softplus(mean: Array, variance: Array) -> Array:
     return jax.nn.softplus(mean) + softplus_gap(mean, variance)
 
 
-def softplus_gap(mean: Array, variance: Array) -> Array:
-    """E softplus(η) − softplus(E η), to four digits of itself, however small that is."""
+def softplus_gap(mean: Array, variance: Array, precise: bool = True) -> Array:
+    """E softplus(η) − softplus(E η), to four digits of itself, however small that is.
+
+    Unless it is `precise`, that holds only for variances up to `NARROW_UP_TO`.
+    """
     size = jnp.where(mean < 0, -mean, mean)
+    if not precise:
+        return _narrow_gap(size, jnp.sqrt(jnp.minimum(variance, _WIDEST) + 1e-30))
     narrow = _narrow_gap(size, jnp.sqrt(jnp.minimum(variance, _WIDE_FROM) + 1e-30))
-    wide = _wide_gap(size, jnp.maximum(variance, _NARROW_UP_TO))
-    share = jnp.clip((variance - _NARROW_UP_TO) / (_WIDE_FROM - _NARROW_UP_TO), 0, 1)
+    wide = _wide_gap(size, jnp.maximum(variance, NARROW_UP_TO))
+    share = jnp.clip((variance - NARROW_UP_TO) / (_WIDE_FROM - NARROW_UP_TO), 0, 1)
     return narrow + share * share * (3 - 2 * share) * (wide - narrow)
 
 
 def _narrow_gap(size: Array, deviation: Array) -> Array:
     """Opposite nodes are taken together, and then nothing cancels."""
-    (nodes, weights), odds = quadrature.hermite([11], size), jnp.exp(-size)
-    curvature, total = odds / (1 + odds) ** 2, jnp.zeros_like(size)
-    for node, weight in zip(nodes[6:, 0], weights[6:], strict=True):
-        rise = jnp.expm1(node * deviation)
-        total += weight * jnp.log1p(curvature * rise * (rise / (1 + rise)))
-    return total
+    (nodes, weights), odds = quadrature.hermite([11]), jnp.exp(-size)
+    rise = jnp.expm1(leading(nodes[6:], size[None]) * deviation[None])
+    each = jnp.log1p((odds / (1 + odds) ** 2)[None] * rise * (rise / (1 + rise)))
+    return short_sum(leading(weights[6:], each) * each, 0)
 
 
 def _wide_gap(size: Array, variance: Array) -> Array:
     """softplus(η) is max(η, 0) + exp(−|η|), less a bump that falls as exp(−2|η|)."""
-    inverse = lax.rsqrt(variance)
-    deviation, z = variance * inverse, size * inverse
+    size, inverse = jnp.broadcast_arrays(size, lax.rsqrt(variance))
+    deviation, z = variance * inverse, jnp.stack([size * inverse, -size * inverse])
     density = lambda z: jnp.exp(-(z * z + LOG_2PI) / 2)
-    tail = lambda z: lax.erfc(z * 0.5**0.5) / 2
+    # E exp(−|η|) over each side of zero, as a normal's tail beyond t.
+    t, height = deviation[None] - z, density(z[0])
+    tails, far = lax.erfc(jnp.concatenate([t, z[:1]]) * 0.5**0.5) / 2, jnp.maximum(t, _MILLS)
+    near = jnp.exp(jnp.minimum(deviation[None] * (t - deviation[None] / 2), _MILLS**2)) * tails[:2]
+    sides = jnp.where(t < _MILLS, near, height[None] / (far + 1 / (far + 2 / (far + 3 / far))))
 
-    def exponential(z: Array) -> Array:
-        """E exp(−η) over η > 0, for a mean of z deviations."""
-        t = deviation - z
-        near = jnp.exp(jnp.minimum(deviation * (deviation / 2 - z), _MILLS**2)) * tail(t)
-        far = jnp.maximum(t, _MILLS)
-        return jnp.where(t < _MILLS, near, density(z) / (far + 1 / (far + 2 / (far + 3 / far))))
-
-    total = deviation * density(z) - size * tail(z) + exponential(z) + exponential(-z)
     nodes, weights = np.polynomial.laguerre.laggauss(5)
     bump = (np.exp(-nodes / 2) - np.log1p(np.exp(-nodes / 2))) * np.exp(nodes) * weights / 2
-    for x, weight in zip((nodes / 2).tolist(), bump.tolist(), strict=True):
-        total -= weight * inverse * (density(z - x * inverse) + density(z + x * inverse))
+    each = density(z[:1] + leading(np.r_[nodes, -nodes] / 2, z) * inverse[None])
+    total = deviation * height - size * tails[2] + short_sum(sides, 0)
+    total -= inverse * short_sum(leading(np.r_[bump, bump], z) * each, 0)
     return total - jnp.log1p(jnp.exp(-size))
 
 
 def log_expected_sigmoid(
     mean: Float[Array, " N"], deviation: Float[Array, " N"]
 ) -> Float[Array, " N"]:
-    nodes, weights = quadrature.hermite([24], mean)
+    nodes, weights = (part.astype(mean.dtype) for part in quadrature.hermite([24]))
     narrow = jax.nn.log_sigmoid(mean[None] + deviation[None] * nodes) + np.log(weights)[:, None]
     nodes = np.arange(-16, 17, dtype=mean.dtype)[:, None]
     weights = np.cosh(nodes / 2) ** -2

@@ -10,16 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+#: Nodes `[Q, J]` and weights `[Q]`, for J independent standard normals.
+Rule = tuple[np.ndarray, np.ndarray]
 
 REACH = 8.0  # standard deviations, beyond which a normal has no mass that matters
 _GRID = np.linspace(-1, 1, 9)
 
 
-def hermite(points: Sequence[int], like: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes `[Q, J]` and weights `[Q]`, with so many points along each of J axes."""
+def hermite(points: Sequence[int]) -> Rule:
+    """Gauss-Hermite's, with so many points along each axis."""
     rules = [np.polynomial.hermite_e.hermegauss(count) for count in points]
     nodes, weights = (np.array(list(itertools.product(*(r[i] for r in rules)))) for i in (0, 1))
-    return nodes.astype(like.dtype), (weights.prod(1) / weights.prod(1).sum()).astype(like.dtype)
+    return nodes, weights.prod(1) / weights.prod(1).sum()
+
+
+def cross(axes: int) -> Rule:
+    """The three-point rule along one axis at a time, which leaves out products of variances."""
+    steps = 3**0.5 * np.eye(axes)
+    return np.r_[np.zeros((1, axes)), steps, -steps], np.r_[1 - axes / 3, np.full(2 * axes, 1 / 6)]
 
 
 def at_nodes(
@@ -30,7 +38,7 @@ def at_nodes(
 ) -> Tree:
     """`function` of normal variables at each node, on a new first axis."""
     place = lambda z: [m + z[j] * s for j, (m, s) in enumerate(zip(means, deviations, strict=True))]
-    return jax.vmap(lambda z: function(place(z)))(nodes)
+    return jax.vmap(lambda z: function(place(z)))(nodes.astype(means[0].dtype) if means else nodes)
 
 
 def leading(values: np.ndarray, like: Array) -> np.ndarray:

@@ -15,7 +15,7 @@ from vbdr._base import checks, tiles
 from vbdr._base.numerics import Values, epsilon
 from vbdr.families import quadrature
 from vbdr.families.glm import BY_NAME, TRIALS
-from vbdr.families.likelihood import Extras, Family, Guess, Peak, Predictors, Range, Terms
+from vbdr.families.likelihood import Extras, Family, Guess, Needs, Peak, Predictors, Range, Terms
 
 #: Gauss-Hermite points along each predictor, for each number of predictors that is allowed.
 _POINTS = ((32,), (11, 5), (7, 3, 3), (5, 3, 3, 3))
@@ -121,25 +121,22 @@ class Supplied(Family):
         borrowed = lambda a: jnp.where(used, a, lax.stop_gradient(a.ravel()[used.argmax()]))
         return jax.tree.map(borrowed, (y, dict(extras)))
 
-    def points(self) -> tuple[int, ...]:
-        return _POINTS[len(self.names) - 1]
+    def precise_rule(self) -> quadrature.Rule:
+        return quadrature.hermite(_POINTS[len(self.names) - 1])
 
     def terms(
-        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, weights: Array
+        self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
     ) -> Terms:
-        """Row by row, so that overflow in a row that an expert does not hold spoils no sum."""
-        each = [jnp.broadcast_to(array, weights.shape) for array in (*means, *variances)]
         # Nodes that rounding has run together would show no curvature.
-        blurs = [lax.stop_gradient(4 * epsilon(mean) * mean) ** 2 for mean in each[: len(means)]]
-        widened = list(map(jnp.add, each[len(means) :], blurs))
-        found = super().terms(y, each[: len(means)], widened, extras, weights)
-        sound = (found.expected > _IMPOSSIBLE * 1e-10) & (weights != 0)
-
-        def summed(values: Array, like: Array) -> Array:
-            values = jnp.where(sound & jnp.isfinite(values), values, 0)
-            return values if like.shape == values.shape else values.sum(-1, keepdims=True)
-
-        return Terms(found.expected, *(list(map(summed, own, means)) for own in found[1:]))
+        blurs = (lax.stop_gradient(4 * epsilon(mean) * mean) ** 2 for mean in means)
+        found = super().terms(y, means, list(map(jnp.add, variances, blurs)), extras, needs)
+        # Overflow in a row that an expert does not hold must spoil no sum.
+        sound = jnp.abs(found.expected) < -1e-10 * _IMPOSSIBLE
+        kept = lambda values: jnp.where(sound & jnp.isfinite(values), values, 0)
+        return Terms(
+            jnp.where(sound, found.expected, -jnp.abs(found.expected)),
+            *jax.tree.map(kept, found[1:]),
+        )
 
     def _about(self, place: Array, density: Callable[[Array], Array]) -> Peak:
         along = lambda function, at: jax.jvp(function, (at,), (jnp.ones_like(at),))[1]

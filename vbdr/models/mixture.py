@@ -253,7 +253,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         (_, gate, experts), groups = self.parts(), self._num_groups()
         prepared = _with_one_basis(prepared)
         x, gate_x = _designs(prepared, block.x, block.gate_x, block.weights)
-        block = dataclasses.replace(block, x=x, gate_x=gate_x)
+        block = experts._noted(prepared.experts, dataclasses.replace(block, x=x, gate_x=gate_x))
         scores = self._scores(prepared, block)
         shares, evidence = softmax_and_lse(scores.joint)
         if block.responsibilities is not None:

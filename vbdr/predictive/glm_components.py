@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 from jaxtyping import Float
@@ -34,11 +35,13 @@ class FamilyComponents(Pytree):
     def by_node(self, function: Callable[[Predictors], Any]) -> tuple[Any, Array]:
         """`function` at each node of the further predictors, and the nodes' log weights."""
         further = len(self.means) - 1
-        nodes, weights = quadrature.hermite([_POINTS[further]] * further, self.means)
+        nodes, weights = quadrature.hermite([_POINTS[further]] * further)
         spreads = deviations(list(self.variances[1:]))
         at = lambda rest: function([self.means[0], *rest])
         found = quadrature.at_nodes(at, list(self.means[1:]), spreads, nodes)
-        return found, jnp.log(weights)[:, None, None] + self.log_weights[None]
+        return found, np.log(weights)[:, None, None].astype(self.means.dtype) + self.log_weights[
+            None
+        ]
 
     def row_extras(self) -> dict[str, Array]:
         return {name: values[None] for name, values in self.extras.items()}
