@@ -1,6 +1,7 @@
 """One example of every model, for tests of what they all promise."""
 
 import numpy as np
+from scipy import special
 
 import vbdr
 from tests.support import two_lines
@@ -13,6 +14,9 @@ ZOO = {
     "spread": vbdr.MixtureOfExperts(2, experts=vbdr.HeteroscedasticExperts()),
     "poisson": vbdr.MixtureOfExperts(2, experts=vbdr.PoissonExperts()),
     "mixed": vbdr.MixtureOfExperts(2, experts=vbdr.MixedEffectsExperts(6, (0, 1))),
+    "binomial": vbdr.MixtureOfExperts(2, experts=vbdr.GLMExperts("binomial")),
+    "glmm": vbdr.MixtureOfExperts(2, experts=vbdr.GLMExperts("gamma", num_groups=6)),
+    "classes": vbdr.MixtureOfExperts(2, vbdr.DirichletGate(), num_groups=6),
     "vector": vbdr.MixtureOfExperts(2, experts=vbdr.NormalWishartExperts()),
     "gaussian": vbdr.GaussianMixture(2),
     "scale": vbdr.ScaleMixture(2),
@@ -22,6 +26,7 @@ ZOO = {
     "gp": vbdr.SparseGP(6),
     "logistic": vbdr.LogisticRegression(),
 }
+GROUPED = ["mixed", "glmm", "classes"]
 CONJUGATE = [name for name in ZOO if name not in ("gp", "logistic")]
 
 
@@ -34,7 +39,12 @@ def arrange(name, x, y, weights=None):
     if name == "poisson":
         counts = np.round(2 * np.abs(y.astype(float) + 3))
         return vbdr.Data(x, counts, weights=weights, exposure=0.7 + digit / 10)
-    if name == "mixed":
+    if name == "binomial":
+        trials = 20 + digit
+        successes = np.round(trials * special.expit(y.astype(float) / 2))
+        return vbdr.Data(x, successes, weights=weights, trials=trials, offset=digit / 20)
+    if name in GROUPED:
+        y = np.exp(np.arcsinh(y.astype(float))) if name == "glmm" else y
         return vbdr.Data(x, y, weights=weights, groups=digit - 1)
     y = {"vector": np.c_[y, y * x[:, 2]], "logistic": y > 0}.get(name, y)
     return vbdr.Data(x, y, weights=weights)

@@ -57,6 +57,19 @@ def rows(kind, seed=0, count=ROWS):
             "y": generator.poisson(exposure * np.exp(2 + mean / 2)),
             "exposure": exposure,
         },
+        "successes": {
+            "x": x,
+            "y": np.round(10 * exposure / (1 + np.exp(-y))),
+            "trials": 10 * exposure,
+        },
+        "amounts": {"x": x, "y": np.exp(y / 2)},
+        "shares": {"x": x, "y": 1 / (1 + np.exp(-y / 2))},
+        "grouped counts": {
+            "x": x,
+            "y": np.round(np.exp(2 + y / 2 + np.cos(groups))),
+            "groups": groups,
+        },
+        "classes": {"x": x, "y": x[:, 1] * (groups % 2) + y - mean, "groups": groups},
         "groups": {"x": x, "y": y + np.cos(groups), "groups": groups},
         "vector": {"x": x, "y": vector[:, :2]},
         "curve": {"x": x[:, 1:2], "y": np.sin(2 * x[:, 1]) + 0.3 * noise()},
@@ -119,7 +132,7 @@ def fitted(model, kind, fit, theirs):
         "own score": _predict(model, own.posterior, test).log_prob(test["y"]).mean(),
         "converged": own.converged,
     }
-    if hasattr(dist, "quantile") and kind != "counts":  # where rounding could move it a whole step
+    if hasattr(dist, "quantile") and not dist.support.whole:  # rounding could move a count by 1
         answers["quantile"] = np.asarray(dist.quantile(0.05)) / (spread + np.abs(mean))
     return own.posterior, answers
 
@@ -205,6 +218,15 @@ CASES = {
     "heteroscedastic experts": _experts(vbdr.HeteroscedasticExperts(), "spread"),
     "Poisson experts": _experts(vbdr.PoissonExperts(), "counts"),
     "mixed effects": _experts(vbdr.MixedEffectsExperts(20), "groups"),
+    "binomial experts": _experts(vbdr.GLMExperts("binomial"), "successes"),
+    "gamma experts": _experts(vbdr.GLMExperts("gamma", (True, True)), "amounts"),
+    "beta experts": _experts(vbdr.GLMExperts("beta"), "shares"),
+    "counts with random effects": _experts(
+        vbdr.GLMExperts("negative_binomial", num_groups=20), "grouped counts"
+    ),
+    "a class for each group": _model(
+        vbdr.MixtureOfExperts(2, vbdr.DirichletGate(), num_groups=20), "classes"
+    ),
     "vector y": _experts(vbdr.NormalWishartExperts(), "vector"),
     "Gaussian mixture": _model(vbdr.GaussianMixture(2), "points"),
     "scale mixture": _model(vbdr.ScaleMixture(2), "scales"),

@@ -151,8 +151,8 @@ def test_fit_its_gradient_and_the_distribution_lower(name, key):
 
     def score(weights):
         posterior = vbdr.fit(model, data.replace(weights=weights), key, restarts=2).posterior
-        exposure = data.extras if name == "poisson" else {}
-        dist = vbdr.predict(model, posterior, data.x, **exposure)
+        extras = {name: array for name, array in data.extras.items() if name != "y_upper"}
+        dist = vbdr.predict(model, posterior, data.x, **extras)
         answers = [dist.mean(), dist.variance(), dist.sample(key)]
         if hasattr(dist, "quantile"):
             answers += [dist.cdf(0.0), dist.sf(0.0), *dist.interval(0.9)]

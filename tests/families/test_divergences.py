@@ -58,7 +58,7 @@ def test_logistic_normal_expectations(deviation):
             lambda z: f(m + deviation * z) * stats.norm.pdf(z), -9, 9, points=[0], limit=200
         )[0]
         arguments = jnp.array([mean]), jnp.array([deviation])
-        softplus = logistic_normal.expected_softplus(*arguments)[0]
+        softplus = logistic_normal.expected_softplus(arguments[0], arguments[1] ** 2)[0]
         assert softplus == approx(expect(lambda t: np.logaddexp(0, t)), rel=1e-4, abs=1e-5)
         sigmoid = np.exp(logistic_normal.log_expected_sigmoid(*arguments)[0])
         assert sigmoid == approx(expect(special.expit), rel=1e-3)

@@ -122,7 +122,7 @@ X, Y = two_lines()
 @explicit(rows=(X, Y.round(), np.random.default_rng(0).lognormal(0, 2, 120)))
 def test_awkward_input_converges_or_if_degenerate_says_why(name, rows):
     model, data = ZOO[name], arrange(name, *rows)
-    if name == "mixed" and is_one_group(data):
+    if name in ("mixed", "glmm") and is_one_group(data):
         with pytest.raises(ValueError, match="All rows are in one group"):
             vbdr.fit(model, data, jax.random.key(0))
         return

@@ -56,14 +56,14 @@ def check(tmp_path):
 
 
 def test_every_format_has_its_files():
-    shared = 2 + len(cases.MODELS) - len(cases.MODELS_SINCE_FORMAT_3)
+    shared = 2 + len(cases.MODELS) - len(cases.MODELS_SINCE_FORMAT_3 + cases.MODELS_SINCE_FORMAT_4)
     added = len([*cases.MODELS_SINCE_FORMAT_3, *cases_3.NETWORKS, *cases_3.ESTIMATORS])
     counts = Counter(case.values[0].parent.name for case in files(""))
     assert counts == {
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
         "format-2": shared + len(cases.ESTIMATORS),
         "format-3": shared + len(cases.ESTIMATORS) + added - len(cases_3.REDUNDANT),
-        "format-4": 8,  # those that hold its new tags
+        "format-4": 11,  # those that hold its new tags
     }
 
 

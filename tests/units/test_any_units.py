@@ -56,7 +56,7 @@ def test_a_fit_follows_the_units_of_every_column(name, x_factor, x_shift, y_fact
     (model, data), before = example(name), reference(name)
     y, x = np.asarray(data.y, float), None if data.x is None else np.asarray(data.x, float)
     y_factor, y_shift = (a[: y.shape[1]] if y.ndim > 1 else a[0] for a in (y_factor, y_shift))
-    if name in ("poisson", "logistic"):
+    if name in ("poisson", "binomial", "glmm", "logistic"):
         y_factor, y_shift = 1.0, 0.0
     elif name in ("eigen", "latent"):  # their noise is round
         y_factor = np.full(3, y_factor[0])

@@ -114,8 +114,8 @@ class Standardising(Updatable[Any, Sums, Any]):
     @abc.abstractmethod
     def _start(self, sample: Block, given: Any, /) -> Any: ...
 
-    @abc.abstractmethod
-    def _check(self, data: Data, posterior: Any) -> None: ...
+    def _check(self, data: Data, posterior: Any) -> None:
+        pass
 
     def _event_shape(self, posterior: Any) -> tuple[int, ...]:
         return ()
@@ -132,8 +132,8 @@ class Standardising(Updatable[Any, Sums, Any]):
     def _recentre(self, statistics: Sums, old: Any, new: Any) -> Sums:
         return statistics
 
-    @abc.abstractmethod
-    def _draw(self, posterior: Any, key: Array) -> dict[str, Array]: ...
+    def _draw(self, posterior: Any, key: Array) -> dict[str, Array]:
+        raise TypeError(f"{type(self).__name__} does not define `_draw`.")
 
 
 def refuse_slab(units: Units, given: Any) -> Any:

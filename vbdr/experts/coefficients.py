@@ -5,7 +5,7 @@ coefficient, and one on their deviations from it. Both precisions are learned. E
 what the data do not tell apart, and an empty expert stays near the others.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,12 +64,16 @@ class Coefficients(Pytree):
     precision_factor: Float[Array, "K D D"]
     prior: LearnedPrior
 
+    reports: ClassVar[Reports] = COEFFICIENT_REPORTS
+
     @property
     def covariance(self) -> Array:
         return gaussian.covariance(self.precision_factor)
 
 
 class Moments(NamedTuple):
+    """Of each expert's coefficients."""
+
     mean: Float[Array, "K D"]
     covariance: Float[Array, "K D D"]
 
@@ -87,8 +91,9 @@ class NewtonSums(Pytree):
 
     @classmethod
     def of(
-        cls, block: Block, counts: Float[Array, "K N"], slope: Array, curvature: Array
+        cls, block: Block, counts: Float[Array, "K N"], slope: Array, curvature: Array | float
     ) -> "NewtonSums":
+        """From each row's slope and curvature under each expert."""
         counts = without_floor(block, counts)
         return cls.weighted(block.x, counts * slope, counts * curvature)
 
@@ -101,6 +106,7 @@ class NewtonSums(Pytree):
         return cls(x.moment(slope), x.gram(curvature), mass)
 
     def moved(self, change: Float[Array, "K D"]) -> "NewtonSums":
+        """About means that lie `change` further on, as `recentre` needs them."""
         return self.replace(gradient=self.gradient - einsum("kde,ke->kd", self.curvature, change))
 
 
@@ -126,7 +132,10 @@ class Precisions(NamedTuple):
 
 
 class CoefficientPrior(NamedTuple):
-    """The values that a model was given. They come from it, so that gradients reach them."""
+    """β_k ~ N(mean, precision⁻¹), with the updates of q(β_k). A precision of None is learned.
+
+    Make it from the model's own fields, so that gradients reach them.
+    """
 
     mean: Any
     precision: Any
@@ -201,6 +210,7 @@ class CoefficientPrior(NamedTuple):
         return (twice + self.worth * of_average + of_deviations) / 2
 
     def divergence_of(self, q: Coefficients) -> Float[Array, ""]:
+        """KL(q ‖ prior), for independent experts."""
         log_det = gaussian.log_det(q.precision_factor).sum()
         return self.divergence(q.prior, Moments(q.mean, q.covariance), log_det)
 

@@ -101,7 +101,7 @@ class GLMExperts(LinkedExperts[GLMMixture]):
     ) -> GLMMixture:
         mean, variance, of_group = self._first_moments(prepared, x, extras)
         means, variances = self._further_moments(prepared, x)
-        empty = (prepared.count < jnp.minimum(prepared.count.max(), 1))[:, None]
+        empty = (prepared.sizes < jnp.minimum(prepared.sizes.max(), 1))[:, None]
         most = jnp.where(empty, _EMPTY_VARIANCE * prepared.scales[0] ** 2, jnp.inf)
         scales = deviations([jnp.minimum(variance, most) + of_group, *variances])
         stacked = lambda arrays: jnp.stack(jnp.broadcast_arrays(*arrays)).T

@@ -29,7 +29,6 @@ from vbdr.engine.state import Predictive
 from vbdr.experts import linked_groups, linked_start, random_effects
 from vbdr.experts.base import check_extra, check_scalar_y, own_counts, spoiled
 from vbdr.experts.coefficients import (
-    COEFFICIENT_REPORTS,
     COEFFICIENT_UNITS,
     CoefficientPrior,
     Coefficients,
@@ -85,7 +84,10 @@ class GLMPosterior(Coefficients):
     further: tuple[Coefficients, ...] = ()
     names: tuple[tuple[str, bool], ...] = static(default=())  # and whether each follows x
 
-    reports: ClassVar[Reports] = COEFFICIENT_REPORTS | {"predictors": _reported, "dispersion": None}
+    reports: ClassVar[Reports] = Coefficients.reports | {
+        "predictors": _reported,
+        "dispersion": None,
+    }
 
     @property
     def dispersion(self) -> Array:
@@ -113,7 +115,7 @@ class GLMSums(Pytree):
 class _Prepared(NamedTuple):
     first: Any  # its `Moments`, or with groups the posterior and its root
     further: list[Moments]
-    count: Float[Array, " K"]
+    sizes: Float[Array, " K"]
     scales: list[Array]  # a large change in each predictor
 
 
@@ -224,7 +226,7 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         family, (y, extras, offset) = self.likelihood, jax.tree.map(lambda a: a[None], seen[:3])
         means += [jnp.asarray(value, y.dtype).reshape(1, 1) for value in self.given_predictors()]
         # An empty expert has large variances, but no rows for which they could matter.
-        count = prepared.count[:, None]
+        count = prepared.sizes[:, None]
         ignored = (count < jnp.minimum(count.max(), 1)) | (block.weights == 0)[None]
         settled = (count > _SETTLED * block.x.width) & (not self._groups[0])
 
@@ -233,7 +235,7 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
             return family.terms(y, [mean + offset, *means], [variance, *variances], extras, needs)
 
         if self._groups[0]:
-            rows = self._rows(*prepared.first, block.x, block.extras)
+            rows = self._rows(prepared.first[0], prepared.first[1], block.x, block.extras)
             terms, lone = linked_groups.terms(terms_at, rows, prepared.scales[0])
         else:
             terms, rows, lone = terms_at(*prepared.first.at(block.x)), None, None
@@ -349,7 +351,7 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         if not self._groups[0]:
             mean, variance = prepared.first.at(x)
             return mean + offset, variance, 0.0
-        rows = self._rows(*prepared.first, x, extras)
+        rows = self._rows(prepared.first[0], prepared.first[1], x, extras)
         bad = not_a_code(self._groups[0])(extras[GROUPS])[None] if GROUPS in extras else False
         return jnp.where(bad, jnp.nan, rows.mean + offset), rows.shared, rows.own[None]
 

@@ -19,6 +19,12 @@ from vbdr.units.scaled import split
 class RegressionExperts(
     Standardising[Sums], Experts[Any, Sums, Any, Predictive], Generic[Sums, Predictive]
 ):
+    """Experts whose mathematics sees x and y in standard coordinates.
+
+    A subclass defines the hooks of `Experts` with an underscore before each name, as `_start`. Its
+    posterior is then read in the data's units, through the functions in that class's `reports`.
+    """
+
     draw_units: ClassVar[Conversions] = {
         "coefficients": Units.coefficients,
         "noise_scale": Units.noise,

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+__all__ = ["divergence", "draw", "expected_log", "stirling_remainder"]
+
 _SHIFT = 8
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
@@ -38,6 +40,7 @@ def digamma_remainder(a: Array) -> Array:
 
 
 def expected_log(concentration: Array, rate: Array) -> Array:
+    """E ln τ."""
     return digamma_remainder(concentration) + jnp.log(concentration / rate)
 
 
@@ -54,6 +57,7 @@ def divergence(a: Array, b: Array, a0: Array, b0: Array) -> Array:
 
 
 def draw(concentration: Array, rate: Array, key: Array) -> Array:
+    """One for each concentration."""
     return jax.random.gamma(key, concentration, dtype=concentration.dtype) / rate
 
 

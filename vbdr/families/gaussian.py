@@ -10,6 +10,8 @@ from jaxtyping import Float
 from vbdr._base import linalg
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 
+__all__ = ["covariance", "factorize", "least_squares", "log_det", "noise", "precision", "solve"]
+
 
 def factorize(precision: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
     """The Cholesky factor of a sum of outer products.
@@ -23,6 +25,7 @@ def factorize(precision: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D
 
 
 def precision(factor: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
+    """L Lᵀ."""
     lower = jnp.tril(factor)
     return einsum("...ij,...kj->...ik", lower, lower)
 
@@ -33,6 +36,7 @@ def root(factor: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
 
 
 def covariance(factor: Float[Array, "*batch D D"]) -> Float[Array, "*batch D D"]:
+    """(L Lᵀ)⁻¹."""
     inverse = root(factor)
     return einsum("...ji,...jk->...ik", inverse, inverse)
 

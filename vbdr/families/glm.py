@@ -64,14 +64,14 @@ class _Shifting(Family):
         centre = -gap * spread / (variance + spread)
         width, reach = lax.rsqrt(1 / variance + 1 / spread), REACH * spread**0.5 + 16 * spread
         low, high = jnp.minimum(-reach - centre, -reach), jnp.maximum(reach - centre, reach)
-        centre, *rule = lax.stop_gradient(jnp.broadcast_arrays(centre, width, low, high))
+        centre, width, low, high = lax.stop_gradient(jnp.broadcast_arrays(centre, width, low, high))
         side = jnp.where(gap < 0, 1, -1) * lax.rsqrt(variance)
 
         def at(offset: Array, log_weight: Array) -> Array:
             beyond = log_ndtr((gap + centre + offset) * side)
             return log_weight + log_density(centre + offset) + beyond
 
-        tail = jax.nn.logsumexp(jax.vmap(at)(*quadrature.sinh_rule(*rule, _POINTS)), 0)
+        tail = jax.nn.logsumexp(jax.vmap(at)(*quadrature.sinh_rule(width, low, high, _POINTS)), 0)
         return both_tails(tail, gap < 0)
 
 

@@ -44,10 +44,8 @@ class Linked(Likelihood):
         etas[..., 0] += effects
         with jax.enable_x64(True), host_as_default():
             of_tile = lambda tile: _derivatives(cast_floats(self.experts, etas.dtype), *tile)
-            value, slope, second = tiles.tiled(
-                of_tile, (rows.y, etas, rows.extras, variance), _TILE
-            )
-        indices = range(len(designs))
+            found: Any = tiles.tiled(of_tile, (rows.y, etas, rows.extras, variance), _TILE)
+        (value, slope, second), indices = found, range(len(designs))
         observed = {(i, j): -second[..., i, j] for j in indices for i in range(j + 1)}
         complete = [np.abs(observed[j, j]) for j in indices]
         return Terms(value, designs, [slope[..., j] for j in indices], observed, complete)

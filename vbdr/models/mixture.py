@@ -109,7 +109,7 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
                     "The model and its experts read one groups=, so give both one num_groups."
                 )
             checks.shape(
-                "The posterior's classes", posterior and posterior.classes, (groups, count)
+                "The posterior's classes", getattr(posterior, "classes", None), (groups, count)
             )
         experts.check(data, posterior and posterior.experts)
         gate.check(data, posterior and posterior.gate)

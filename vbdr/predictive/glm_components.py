@@ -76,6 +76,10 @@ class FamilyComponents(Pytree):
         tails = (weights[None] * both).sum((1, 2)) / weights.sum((0, 1))[None]
         return jnp.where((none | every)[None], jnp.stack([every, ~every]), tails)
 
+    def _tail(self, y: Float[Array, " N"], side: Float[Array, " N"]) -> Float[Array, " N"]:
+        below, above = self._tails(y)
+        return jnp.where(side > 0, below, above)
+
     def cdf(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
         return self._tails(y)[0]
 
@@ -135,7 +139,7 @@ def _quantile(
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (turn, ends, errors, done, was_enough), y, open_ = carry, proposal(*carry[:3]), going(carry)
-        tail = jnp.where(side > 0, *parts._tails(y))
+        tail = parts._tail(y, side)
         error = side * ndtri(jnp.clip(tail, 0, 1)) - target
         close = (jnp.abs(error) < 0.03 * eps**0.5) & (not whole)
         enough = (side * (tail - mass) >= 0) | close
@@ -147,7 +151,7 @@ def _quantile(
     low, high = parts._limits(mass)
     ends = jnp.clip(jnp.stack([low - whole, high]), -_LARGEST, _LARGEST)
     no = jnp.zeros(mass.shape, bool)
-    first = jnp.int32(0), ends, jnp.full_like(ends, jnp.inf), no, no
+    first: tuple[Array, ...] = jnp.int32(0), ends, jnp.full_like(ends, jnp.inf), no, no
     return lax.while_loop(lambda carry: going(carry).any(), improve, first)[1][1]
 
 
@@ -156,5 +160,5 @@ def _quantile_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     y, parts, side = _quantile(*primals), primals[0], primals[2]
     if parts.family.range.whole:
         return y, jnp.zeros_like(y)
-    excess = lambda parts, mass: side * (mass - jnp.where(side > 0, *parts._tails(y)))
+    excess = lambda parts, mass: side * (mass - parts._tail(y, side))
     return y, jax.jvp(excess, primals[:2], tangents[:2])[1] * jnp.exp(-parts.log_prob(y))

@@ -8,7 +8,7 @@ import pytest
 
 import vbdr
 from tests.support import free_port, lines_data, output_of, slow_except, start_python, two_lines
-from tests.zoo import CONJUGATE, ZOO, example
+from tests.zoo import CONJUGATE, GROUPED, ZOO, example
 
 MODEL = vbdr.MixtureOfExperts(2)
 X, Y = two_lines(rows=3000)
@@ -20,7 +20,7 @@ def full():
 
 
 @pytest.mark.parametrize(
-    "name", slow_except([name for name in CONJUGATE if name != "mixed"], "tilted", "linear")
+    "name", slow_except([name for name in CONJUGATE if name not in GROUPED], "tilted", "linear")
 )
 def test_minibatches_come_within_a_hundredth_of_a_nat(name, key):
     model, data = example(name, 3000)
