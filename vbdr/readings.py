@@ -13,6 +13,10 @@ _FEW_ROWS = 10.0
 # Among many values, one is a point mass if it has this share of the rows, and so many times the
 # share of a common one.
 _MANY_VALUES, _PILED, _SPIKE = 20, 0.05, 20.0
+_GAUSSIAN_ADVICE = (
+    "If that is a limit at which y was cut off, say so with y_upper. If y was rounded, give the "
+    "experts that step as resolution=."
+)
 
 
 class Sample(NamedTuple):
@@ -100,7 +104,7 @@ def _pulled_in(y: np.ndarray) -> np.ndarray:
     return y.clip(low - margin, high + margin)
 
 
-def check_point_masses(sample: Sample) -> None:
+def check_point_masses(sample: Sample, advice: str = _GAUSSIAN_ADVICE) -> None:
     """Refuse a value of y that far more rows share than rounding could explain."""
     if "y_upper" in sample.extras:
         return
@@ -113,7 +117,5 @@ def check_point_masses(sample: Sample) -> None:
         if counts.max() > _SPIKE * np.quantile(counts, 0.9):
             raise ValueError(
                 f"{share:.0%} of the rows have y = {pile:g} exactly, and an expert would collapse "
-                "onto them. If that is a limit at which y was cut off, say so with y_upper. If y "
-                "was rounded, give the experts that step as resolution=. DensityRegressor fits "
-                "such a point mass by itself."
+                f"onto them. {advice} DensityRegressor fits such a point mass by itself."
             )

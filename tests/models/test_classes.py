@@ -88,7 +88,7 @@ def test_the_gate_counts_each_group_once():
     first = np.unique(ROWS["groups"], return_index=True)[1]
     labels = vbdr.Data(y=data.y[first], gate_x=data.gate_x[first])
     ours, expected = (
-        vbdr.fit(*pair, KEY).posterior.gate
+        vbdr.fit(*pair, KEY, tol=0, max_steps=80).posterior.gate
         for pair in ((MODEL, data), (vbdr.MixtureOfExperts(2), labels))
     )
     np.testing.assert_allclose(np.abs(ours.mean), np.abs(expected.mean), atol=5e-3)

@@ -146,7 +146,8 @@ def test_gradients_through_a_fit_reach_the_ends(float64, key):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in ZOO if name not in ("tilted", "bouchard", "selection", "spread")]
+    "name",
+    [name for name in ZOO if name not in ("tilted", "bouchard", "selection", "spread", "classes")],
 )
 def test_other_models_refuse_intervals(name, key):
     model, rows = example(name)

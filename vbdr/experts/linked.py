@@ -37,6 +37,7 @@ from vbdr.experts.coefficients import (
     NewtonSums,
     without_floor,
 )
+from vbdr.experts.floors import rounding_variance
 from vbdr.experts.grouping import (
     GROUP_REPORTS,
     GroupedExperts,
@@ -49,7 +50,7 @@ from vbdr.experts.linked_start import Observations
 from vbdr.families import gaussian
 from vbdr.families.glm import LOG_DISPERSION, TRIALS, not_a_count
 from vbdr.families.likelihood import Family, Needs, Terms
-from vbdr.readings import Sample
+from vbdr.readings import Sample, check_point_masses
 from vbdr.units.maps import Survey, Units
 from vbdr.units.scaled import Reports
 
@@ -83,6 +84,7 @@ class GLMPosterior(Coefficients):
     count: Float[Array, " K"]
     further: tuple[Coefficients, ...] = ()
     names: tuple[tuple[str, bool], ...] = static(default=())  # and whether each follows x
+    noise_floor: Any = None  # for a continuous y, a variance that the first predictor is given
 
     reports: ClassVar[Reports] = Coefficients.reports | {
         "predictors": _reported,
@@ -117,6 +119,7 @@ class _Prepared(NamedTuple):
     further: list[Moments]
     sizes: Float[Array, " K"]
     scales: list[Array]  # a large change in each predictor
+    noise_floor: Array | None
 
 
 class _RowTerms(NamedTuple):
@@ -183,6 +186,13 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
             more = (ones if values is None else values for values in given)
             check_each_row(problem, test, data.y, data.weights, *more)
 
+    def _check_sample(self, sample: Sample, count: int) -> None:
+        super()._check_sample(sample, count)
+        if count > 1 and not self.likelihood.range.whole:
+            check_point_masses(
+                sample, "Fit the chance of that value apart, and the other rows here."
+            )
+
     def _linked(self, sample: Sample) -> np.ndarray:
         offset = sample.extras.get(OFFSET, 0) + np.log(sample.extras.get(EXPOSURE, 1))
         return self.likelihood.linked(sample.y, sample.extras) - offset
@@ -231,6 +241,8 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         settled = (count > _SETTLED * block.x.width) & (not self._groups[0])
 
         def terms_at(mean: Array, variance: Array, quick: bool = True) -> Terms:
+            if prepared.noise_floor is not None:  # or an exact fit would have no dispersion at all
+                variance += prepared.noise_floor + rounding_variance((mean + offset) ** 2)
             needs = Needs(prepared.scales, settled, ignored if quick else None)
             return family.terms(y, [mean + offset, *means], [variance, *variances], extras, needs)
 
@@ -271,16 +283,24 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
 
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> GLMPosterior:
         counts, follows = own_counts(sample, counts), [follows for _, follows in self.further]
+        family, seen = self.likelihood, self.observed(sample)
+        guess = lax.stop_gradient(family.guess(*seen[:3], 0.5))
         first, *further = linked_start.predictors(
-            self.likelihood,
-            self.observed(sample),
+            family,
+            guess,
+            seen,
             sample,
             counts,
             [self.coefficient_prior, *[FURTHER_PRIOR] * len(follows)],
             follows,
             self.given_predictors(),
         )
-        rest = counts.sum(1), tuple(further), self.further
+        floor = (
+            None
+            if family.range.whole
+            else linked_start.noise_floor(guess, seen, sample, len(counts))
+        )
+        rest = counts.sum(1), tuple(further), self.further, floor
         if not self._groups[0]:
             return GLMPosterior(first.mean, first.precision_factor, first.prior, *rest)
         factor, effects = linked_groups.unknown_effects(first, *self._groups)
@@ -301,6 +321,7 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
             list(map(moments, q.further)),
             q.count,
             [own.prior.scale for own in (q, *q.further)],
+            lax.stop_gradient(q.noise_floor),
         )
 
     def _update(
@@ -321,7 +342,12 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
             moved(FURTHER_PRIOR, *pair, False)
             for pair in zip(q.further, statistics.further, strict=True)
         )
-        return q.replace(**first, count=statistics.count, further=tuple(further))
+        return q.replace(
+            **first,
+            count=statistics.count,
+            noise_floor=lax.stop_gradient(q.noise_floor),
+            further=tuple(further),
+        )
 
     def _extrapolate(
         self, new: GLMPosterior, old: GLMPosterior, momentum: Float[Array, ""]

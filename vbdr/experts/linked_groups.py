@@ -125,17 +125,19 @@ def update(
     learned, joint = prior.learn(learned, *q.moments()), JointSums(*list(vars(sums).values())[:4])
     unturned = jnp.eye(len(q.effects.unit), dtype=sums.mass.dtype)
     change, factor, effects = q.solved(prior, learned, joint, jnp.ones_like(sums.mass), unturned)
-    mass = sums.mass * learned.scale**2 + 1e-6
-    reach = jnp.abs((einsum("kde,ke->kd", sums.gram, change) * change).sum(1)) / mass
-    change *= lax.rsqrt(1 + reach)[:, None]
     # Σ goes by the whole step. Effects that lag behind their rows would mislead it.
-    whole, root = random_effects.given(effects, change), gaussian.root(factor).reshape(q.root.shape)
-    turn = random_effects.scale_step(whole, root, sums.lone, step_size)
+    root = gaussian.root(factor).reshape(q.root.shape)
+    turn = random_effects.scale_step(
+        random_effects.given(effects, change), root, sums.lone, step_size
+    )
+    # The experts share the effects, so only a step that shortens all alike is sure to climb.
+    mass = sums.mass * learned.scale**2 + 1
+    reach = jnp.abs((einsum("kde,ke->kd", sums.gram, change) * change).sum(1)) / mass
+    change *= step_size * lax.rsqrt(1 + reach.max())
     rate = step_size / (1 + ((q.covariance * sums.gram).sum() / mass.sum()) / 2)
-    old, target = map(gaussian.precision, (q.precision_factor, factor))
     return {
-        "mean": q.mean + step_size * change,
-        "precision_factor": gaussian.factorize((1 - rate) * old + rate * target),
+        "mean": q.mean + change,
+        "precision_factor": q.precision_factor + rate * (factor - q.precision_factor),
         "prior": learned,
-        "effects": random_effects.damped(q.effects, whole, turn, step_size),
+        "effects": random_effects.damped(q.effects, effects, change, turn, step_size),
     }

@@ -1,5 +1,6 @@
 """A first posterior for experts with linear predictors, from each row's own best predictor."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,8 +18,9 @@ from vbdr.experts.coefficients import (
     Moments,
     NewtonSums,
 )
+from vbdr.experts.floors import floor_for, rounding_variance
 from vbdr.families import gaussian, quadrature
-from vbdr.families.likelihood import Family
+from vbdr.families.likelihood import Family, Guess
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Few rows say little about a dispersion, and a broad prior would let it fall to nothing.
@@ -42,8 +44,15 @@ def working_response(family: Family, seen: Observations) -> Float[Array, " N"]:
     return family.guess(*seen[:3], jnp.asarray(even, seen.y.dtype)).rows.place
 
 
+def noise_floor(guess: Guess, seen: Observations, sample: Block, count: int) -> Array:
+    """What rounding of a continuous y comes to, as a variance of the first predictor."""
+    linked = dataclasses.replace(sample, y=guess.rows.place + lax.stop_gradient(seen.offset))
+    return floor_for(linked, None, count) + rounding_variance(guess.units[0] ** 2)
+
+
 def predictors(
     family: Family,
+    guess: Guess,
     seen: Observations,
     sample: Block,
     counts: Float[Array, "K N"],
@@ -52,7 +61,7 @@ def predictors(
     given: Sequence[Array],
 ) -> list[Coefficients]:
     """A step of reweighted least squares, and then the best constant for each further predictor."""
-    guess, x, count = lax.stop_gradient(family.guess(*seen[:3], 0.5)), sample.x, len(counts)
+    x, count = sample.x, len(counts)
     y, extras, offset, place = jax.tree.map(lambda a: a[None], (*seen[:3], guess.rows.place))
     given = [jnp.asarray(value, y.dtype).reshape(1, 1) for value in given]
     # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.

@@ -192,18 +192,22 @@ def given(q: RandomEffects, change: Float[Array, "K D"]) -> RandomEffects:
 
 
 def damped(
-    old: RandomEffects, whole: RandomEffects, turn: Float[Array, "Q Q"], step_size: Float[Array, ""]
+    old: RandomEffects,
+    whole: RandomEffects,
+    change: Float[Array, "K D"],
+    turn: Float[Array, "Q Q"],
+    step_size: Float[Array, ""],
 ) -> RandomEffects:
     """Part of the way to `whole`, and then as the same evidence leaves it when L becomes L `turn`.
 
-    Each group is held back as `damped_update` holds an expert.
+    `whole` is for β before its `change`. Each group is held back, as in `damped_update`.
     """
     in_units = lambda b: einsum("...q,pq->...p", b, old.scale / old.unit[:, None]) ** 2
     share = step_size * lax.rsqrt(1 + in_units(whole.mean - old.mean).sum(1, keepdims=True))
     rate = (step_size / (1 + in_units(old.root).sum((1, 2)) / 2))[:, None, None]
     earlier, target = (gaussian.precision(linalg.inverse_of_small(q.root)) for q in (old, whole))
     precision = earlier + rate * (target - earlier)
-    mean = old.mean + share * (whole.mean - old.mean)
+    mean = given(whole, change).mean - (1 - share) * (whole.mean - old.mean)
     coupling = old.coupling + rate[..., None] * (whole.coupling - old.coupling)
 
     evidence = precision - identity(len(turn), turn)[None]

@@ -17,7 +17,7 @@ from vbdr.families.quadrature import leading
 
 _WIDE = 1.5  # the deviation at which a sigmoid changes rules
 NARROW_UP_TO, _WIDE_FROM = 2.0, 3.0  # the variances between which a softplus does
-_WIDEST = 200.0  # beyond which the narrow rule would overflow
+_WIDEST = 25.0  # beyond which the narrow rule's derivatives would overflow
 _MILLS = 8.0  # from which a continued fraction is a normal's tail over its density
 
 

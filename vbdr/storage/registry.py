@@ -15,7 +15,7 @@ from vbdr._base.pytree import Pytree
 _NOISE = "prior_concentration prior_rate resolution"
 _COEFFICIENTS = "mean precision_factor prior"
 _MIXTURE = "num_experts gate experts num_groups"
-_GLM = f"{_COEFFICIENTS} count further names"
+_GLM = f"{_COEFFICIENTS} count further names noise_floor"
 _WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
 _OUTCOME = "posterior elbo history num_steps status"
 _PROCESS = "coordinates points coefficients offset"
