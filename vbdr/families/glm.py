@@ -328,15 +328,20 @@ class Binomial(_Shifting):
         trials, eta = extras[TRIALS], etas[0]
         a, b = jnp.maximum(y, 1), jnp.maximum(trials - y, 1)
         mixed = logit_beta.log_density(a, b, eta - jnp.log(a / b)) + jnp.log(1 / a + 1 / b)
-        alike = -trials * jax.nn.softplus(jnp.where(y > 0, -eta, eta))
-        return jnp.where((y > 0) & (y < trials), mixed, alike)
+        return jnp.where((y > 0) & (y < trials), mixed, self._all_alike(y, etas, extras))
+
+    def _all_alike(self, y: Array, etas: Predictors, extras: Extras) -> Array:
+        """For no successes or no failures, as in every binary row. It takes a third of the time."""
+        return -extras[TRIALS] * jax.nn.softplus(jnp.where(y > 0, -etas[0], etas[0]))
 
     def terms(
         self, y: Array, means: Predictors, variances: Predictors, extras: Extras, needs: Needs
     ) -> Terms:
-        found = integrated(
-            lambda etas, _: self.log_density(y, etas, extras), _AT_MEAN, means, variances
-        )
+        def at_mean(mixed: bool) -> Terms:
+            density = self.log_density if mixed else self._all_alike
+            return integrated(lambda etas, _: density(y, etas, extras), _AT_MEAN, means, variances)
+
+        found = needs.choose(at_mean, (y == 0) | (y == extras[TRIALS]))
         return _less_gap(found, lambda etas: (extras[TRIALS], etas[0]), means, variances, needs)
 
     def peak(self, y: Array, means: Predictors, extras: Extras, deviation: Array) -> Peak:
