@@ -22,7 +22,7 @@ from vbdr.engine.rows.source import Source
 Stage = tuple[list[Run], np.ndarray]  # the runs on one set of rows, and their history
 
 _KIND = "vbdr checkpoint"
-_LAYOUT = 4  # of the arrays; raise it when a `Run` changes
+_LAYOUT = 5  # of the arrays; raise it when a `Run` changes
 _UNREADABLE = -2  # no run's clock
 
 

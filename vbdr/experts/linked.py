@@ -20,7 +20,6 @@ from jaxtyping import Float
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values, namespace, push
-from vbdr._base.pytree import Pytree, static
 from vbdr._base.row_checks import check_each_row
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import EXPOSURE, GROUPS, Data
@@ -39,79 +38,24 @@ from vbdr.experts.coefficients import (
 )
 from vbdr.experts.floors import rounding_variance
 from vbdr.experts.grouping import (
-    GROUP_REPORTS,
     GroupedExperts,
     GroupedRows,
-    JointGaussian,
     not_a_code,
 )
 from vbdr.experts.linked_groups import GroupedSums
+from vbdr.experts.linked_posterior import GLMMPosterior, GLMPosterior, GLMSums
 from vbdr.experts.linked_start import Observations
 from vbdr.families import gaussian
 from vbdr.families.glm import LOG_DISPERSION, TRIALS, not_a_count
 from vbdr.families.likelihood import Family, Needs, Terms
 from vbdr.readings import Sample, check_point_masses
 from vbdr.units.maps import Survey, Units
-from vbdr.units.scaled import Reports
 
 OFFSET = "offset"
 FURTHER_PRIOR = CoefficientPrior(np.zeros((), np.float32), None)
 _FIRST_UPDATES = 10
 _SETTLED = 50  # rows for each coefficient
 _NOTED = "terms of the likelihood"
-
-
-def _reported(q: "GLMPosterior", units: Units) -> dict[str, Moments]:
-    """A constant has no units of x."""
-    convert = lambda own: Moments(units.coefficients(own.mean), units.covariance(own.covariance))
-    return {
-        name: convert(own) if follows else Moments(own.mean, own.covariance)
-        for (name, follows), own in zip(q.names, q.further, strict=True)
-    }
-
-
-class GLMPosterior(Coefficients):
-    """A Gaussian for each linear predictor of each expert.
-
-    Attributes:
-        mean: Of the first predictor's coefficients, `[K, D]`.
-        covariance: Of those, `[K, D, D]`.
-        predictors: The further ones by name, each with a `mean` and a `covariance`. For a
-            constant, D is 1.
-        dispersion: Each expert's, `[K]`, if the family has one and it is constant.
-    """
-
-    count: Float[Array, " K"]
-    further: tuple[Coefficients, ...] = ()
-    names: tuple[tuple[str, bool], ...] = static(default=())  # and whether each follows x
-    noise_floor: Any = None  # for a continuous y, a variance that the first predictor is given
-
-    reports: ClassVar[Reports] = Coefficients.reports | {
-        "predictors": _reported,
-        "dispersion": None,
-    }
-
-    @property
-    def dispersion(self) -> Array:
-        if self.names != ((LOG_DISPERSION, False),):
-            raise AttributeError("This posterior has no constant dispersion. See its `predictors`.")
-        return jnp.exp(self.further[0].mean[..., 0])
-
-
-class GLMMPosterior(JointGaussian, GLMPosterior):
-    """It also has the `group_effects` and the `group_covariance` of a mixed model."""
-
-    precision_factor: Float[Array, "S S"]
-    effects: Any = None  # `RandomEffects`
-    random_columns: tuple[int, ...] = static(default=())
-
-    reports: ClassVar[Reports] = GLMPosterior.reports | GROUP_REPORTS
-
-
-class GLMSums(Pytree):
-    count: Float[Array, " K"]
-    first: NewtonSums | GroupedSums
-    further: tuple[NewtonSums, ...] = ()
 
 
 class _Prepared(NamedTuple):
@@ -168,8 +112,10 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         for name, values in data.extras.items():
             if name in (OFFSET, *self.likelihood.extra_names):
                 checks.shape(name, values, values.shape[:1])
-        for name in set(self.likelihood.extra_names) - {TRIALS, *data.extras}:
-            raise ValueError(f"The family takes {name}, and these rows have none. Pass {name}=.")
+        if lacking := sorted(set(self.likelihood.extra_names) - {TRIALS, *data.extras}):
+            raise ValueError(
+                f"The family takes {lacking}, which the rows lack. Pass {lacking[0]}=."
+            )
         width = design_widths(data)[0]
         self.coefficient_prior.check("prior", width)
         if posterior is not None:
@@ -365,9 +311,10 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
 
     def _divergence(self, posterior: GLMPosterior) -> Float[Array, ""]:
         q, prior = posterior, self.coefficient_prior
-        grouped = isinstance(q, GLMMPosterior)
-        first = q.joint_divergence(prior, q.prior) if grouped else prior.divergence_of(q)  # type: ignore[attr-defined]
-        return first + sum(map(FURTHER_PRIOR.divergence_of, q.further))
+        further = sum(map(FURTHER_PRIOR.divergence_of, q.further))
+        if isinstance(q, GLMMPosterior):
+            return q.joint_divergence(prior, q.prior) + further
+        return prior.divergence_of(q) + further
 
     def _first_moments(
         self, prepared: _Prepared, x: Design, extras: Mapping[str, Array]
@@ -386,9 +333,10 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
     def _draw(self, posterior: GLMPosterior, key: Array) -> dict[str, Array]:
         q, keys = posterior, jax.random.split(key, 2 + len(self.further))
         drawn = lambda q, key: q.mean + gaussian.noise(q.precision_factor, key)
-        grouped = isinstance(q, GLMMPosterior)
-        first = q.joint_draw((keys[0], keys[1])) if grouped else {"coefficients": drawn(q, key)}  # type: ignore[attr-defined]
-        return self.named(first, list(map(drawn, q.further, keys[2:])))
+        further = list(map(drawn, q.further, keys[2:]))
+        if isinstance(q, GLMMPosterior):
+            return self.named(q.joint_draw((keys[0], keys[1])), further)
+        return self.named({"coefficients": drawn(q, keys[0])}, further)
 
     def named(self, first: dict[str, Any], further: list[Any]) -> dict[str, Any]:
         """Draws in standard coordinates, with any leading axes, from each predictor's."""
@@ -406,8 +354,9 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
 
     def draws_in(self, units: Units | None, standard: dict[str, Any]) -> dict[str, Any]:
         draws = dict(super().draws_in(units, standard))
-        for name in (f"{name}_coefficients" for name, follows in self.further if follows and units):
-            draws[name] = units.coefficients(draws[name])  # type: ignore[union-attr]
+        for name, follows in self.further:
+            if follows and units is not None:
+                draws[f"{name}_coefficients"] = units.coefficients(draws[f"{name}_coefficients"])
         ratios = self.likelihood.ratios
         return draws if ratios is None else draws | {ratios: jnp.exp(draws["coefficients"])}
 

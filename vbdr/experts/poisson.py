@@ -10,7 +10,8 @@ from vbdr._base import checks
 from vbdr._base.standard import Zero
 from vbdr.block import Design
 from vbdr.data import EXPOSURE, Data
-from vbdr.experts.linked import GLMPosterior, LinkedExperts
+from vbdr.experts.linked import LinkedExperts
+from vbdr.experts.linked_posterior import GLMPosterior
 from vbdr.families.glm import NegativeBinomial, Poisson
 from vbdr.families.likelihood import Family
 from vbdr.predictive.counts import NegativeBinomialMixture

@@ -97,9 +97,12 @@ class Supplied(Family):
                 return float(values[0]) if (values == values[0]).all() else default
 
             whole = bool(getattr(support, "is_discrete", False))
-            return Range(
-                bound("lower_bound", 0.0 if whole else -np.inf), bound("upper_bound", np.inf), whole
+            low, high = (
+                bound("lower_bound", 0.0 if whole else -np.inf),
+                bound("upper_bound", np.inf),
             )
+            binary = whole and callable(support) and not np.any(support(0 * both + 2))
+            return Range(low, 1.0 if binary else high, whole)
 
     def log_density(self, y: Array, etas: Predictors, extras: Extras) -> Array:
         shape = jnp.broadcast_shapes(y.shape, *(eta.shape for eta in etas))

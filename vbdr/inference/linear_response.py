@@ -21,7 +21,7 @@ from vbdr.data import GROUPS, Data
 from vbdr.engine.rows.sweep import weights_of
 from vbdr.engine.verbs import responsibilities
 from vbdr.experts.heteroscedastic import HeteroscedasticPosterior
-from vbdr.experts.linked import GLMMPosterior, GLMPosterior
+from vbdr.experts.linked_posterior import GLMMPosterior, GLMPosterior
 from vbdr.experts.mixed_effects import MixedEffectsPosterior
 from vbdr.experts.normal_gamma import NormalGammaPosterior
 from vbdr.experts.scalar_noise import ScalarNoise

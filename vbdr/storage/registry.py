@@ -205,7 +205,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "family follows_x num_groups random_columns prior_mean prior_precision",
         )
     },
-    "experts.linked": {
+    "experts.linked_posterior": {
         "experts.glm.posterior": ("GLMPosterior", _GLM),
         "experts.glm.mixed_posterior": ("GLMMPosterior", f"{_GLM} effects random_columns"),
         "experts.glm.sums": ("GLMSums", "count first further"),
