@@ -27,9 +27,12 @@ from vbdr.experts.zero_mean import ZeroMeanExperts
 from vbdr.gates.dirichlet import DirichletGate
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.gates.spike_slab import SpikeSlabGate
+from vbdr.inference.bands import credible_band
 from vbdr.inference.bound_parameters import bound_parameters
 from vbdr.inference.comparison import compare_num_experts
-from vbdr.inference.draws import credible_band, sample_posterior
+from vbdr.inference.draws import sample_posterior
+from vbdr.inference.pointwise import log_likelihood, to_arviz
+from vbdr.inference.summary import summary
 from vbdr.models.linear_regression import LinearRegression
 from vbdr.models.logistic_regression import LogisticRegression
 from vbdr.models.mixture_of_experts import MixtureOfExperts
@@ -87,6 +90,7 @@ __all__ = [
     "fit_many",
     "init",
     "load",
+    "log_likelihood",
     "metrics",
     "minibatch_step",
     "predict",
@@ -96,6 +100,8 @@ __all__ = [
     "save",
     "status",
     "step",
+    "summary",
+    "to_arviz",
 ]
 
 

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import operator
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, Self, cast, overload
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr import formula as formulas
 from vbdr._base import checks, frames
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
@@ -29,7 +31,7 @@ ASSIGNED = "responsibilities to start from"
 #: The extra that holds the time, area or population over which each count was taken.
 EXPOSURE = "exposure"
 #: The extra that holds the code of each row's group.
-GROUPS = "groups"
+GROUPS = formulas.GROUPS
 _MEASURED = ("x", "y", "gate_x", UPPER)
 _ALWAYS_FLOATING = ("x", "y", "gate_x", "weights", UPPER, EXPOSURE)
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
@@ -72,6 +74,9 @@ class Data(Pytree):
     columns: tuple[tuple[str, frames.Names], ...] = dataclasses.field(
         default=(), init=False, metadata={"static": True}
     )
+    formula: formulas.Formula | None = dataclasses.field(
+        default=None, init=False, metadata={"static": True}
+    )
 
     def __init__(
         self,
@@ -93,6 +98,7 @@ class Data(Pytree):
         _check_shapes(arrays)
         checks.choice("through_origin", through_origin, (True, False))
         self._set(through_origin=bool(through_origin), columns=_columns_of(given), remainders={})
+        self._set(formula=None)
         if any(is_mapped(array) for array in arrays.values()):
             kept = lambda array: is_mapped(array) or isinstance(array, jax.Array)
             arrays = {name: a if kept(a) else np.array(a) for name, a in arrays.items()}
@@ -106,17 +112,73 @@ class Data(Pytree):
         self._set(**{name: arrays.pop(name, None) for name in given})
         self._set(extras=dict(sorted(arrays.items())))
 
+    @classmethod
+    def from_formula(
+        cls, formula: str, frame: Any, gate: str | None = None, **columns: str
+    ) -> Self:
+        """Rows from a pandas or Polars frame, with designs that keep the names of their terms.
+
+        Args:
+            formula: Such as `"np.log(y) ~ a * b + bs(c, df=4)"`, in the grammar of formulaic. Text
+                and categorical columns are factors. It is code, and sees the caller's variables.
+            frame: A missing value in a column that is used is an error.
+            gate: The gate's terms, such as `"a + d"`. By default it has the experts'.
+            **columns: The column that holds `weights`, `groups`, `trials`, `exposure`, or any other
+                array of a `Data`. The labels of `groups` may be text.
+
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"y": [1.0, 2.0, 4.0], "dose": [0, 1, 2], "site": ["a", "b", "a"]})
+        >>> rows = vbdr.Data.from_formula("y ~ dose", frame, groups="site")
+        >>> dict(rows.columns)["x"], rows.num_groups
+        (('Intercept', 'dose'), 2)
+        """
+        caller = sys._getframe(1)
+        given = {name: column for name, column in columns.items() if column is not None}
+        coding, arrays = formulas.read(
+            formula, frame, gate, given, caller.f_globals | dict(caller.f_locals)
+        )
+        return cls._coded(coding, arrays, "Intercept" not in arrays["x"].columns)
+
+    def like(self, frame: Any) -> Self:
+        """New rows, coded as `from_formula` coded these. `predict` takes them.
+
+        A level that these rows lacked is an error, but a new group gets the code −1. Without a
+        complete response, the result has no y, and serves only for predictions.
+        """
+        if self.formula is None:
+            raise ValueError("Only rows from Data.from_formula know how to code a frame.")
+        arrays = formulas.read_like(self.formula, frame)
+        rows = self._coded(
+            self.formula, {"y": np.zeros(len(arrays["x"]))} | arrays, self.through_origin
+        )
+        # A few new rows cannot tell whether their last digits matter to the fit.
+        blurred = (name for name in self.remainders if name in arrays)
+        lost = {
+            name: _placed(remainder(np.asarray(arrays[name], float), rows.y.dtype))
+            for name in blurred
+        }
+        rows._set(remainders=rows.remainders | lost, y=rows.y if "y" in arrays else None)
+        return rows
+
+    @classmethod
+    def _coded(cls, coding: formulas.Formula, arrays: dict[str, Any], through_origin: bool) -> Self:
+        rows = cls(**arrays, through_origin=through_origin)
+        rows._set(formula=coding)
+        return rows
+
     def replace(self, **changes: object) -> Self:
         """A checked copy with some arrays changed. None removes one."""
         extras = {name: v for name, v in self.extras.items() if name not in changes}
         fields = {**vars(self), "extras": extras, **changes}
         lost, columns = fields.pop("remainders"), fields.pop("columns")
+        formula = fields.pop("formula")
         copy = type(self)(**fields)
         lost = {name: _placed(array) for name, array in lost.items() if name not in changes}
         names = {name: names for name, names in columns if name not in changes}
         copy._set(
             remainders=copy.remainders | lost,
             columns=tuple(sorted((dict(copy.columns) | names).items())),
+            formula=None if {"x", "gate_x", GROUPS} & set(changes) else formula,
         )
         return copy
 
@@ -126,11 +188,23 @@ class Data(Pytree):
 
     @property
     def num_rows(self) -> int:
-        return int(self.y.shape[0])
+        return int((self.x if self.y is None else self.y).shape[0])
+
+    @property
+    def group_labels(self) -> tuple[Any, ...]:
+        """For rows from a formula, the label of each code of `groups`."""
+        return () if self.formula is None else self.formula.labels
+
+    @property
+    def num_groups(self) -> int:
+        """The number of codes of `groups`, which is what a model's `num_groups` must be."""
+        if GROUPS not in self.extras:
+            raise ValueError("These rows have no groups. Pass groups=.")
+        return len(self.group_labels) or int(np.max(np.asarray(self.extras[GROUPS]))) + 1
 
 
 def prediction_rows(
-    x: ArrayLike | None,
+    x: ArrayLike | Data | None,
     gate_x: ArrayLike | None,
     extras: Mapping[str, ArrayLike | None],
     event_shape: tuple[int, ...],
@@ -139,6 +213,15 @@ def prediction_rows(
     """The checked rows of a prediction. Its y has one row, which only shows the event's shape."""
     if extras.get(UPPER) is not None:
         raise ValueError(f"predict takes no {UPPER}. Pass vbdr.censored(...) to log_prob.")
+    if isinstance(x, Data):
+        if gate_x is not None:
+            raise ValueError("A Data holds its own gate_x. Change it with `replace`.")
+        own = {name: array for name, array in x.extras.items() if name != UPPER}
+        rows = prediction_rows(x.x, x.gate_x, own | dict(extras), event_shape, any_shape_of_x)
+        lost = {name: array for name, array in x.remainders.items() if name in ("x", "gate_x")}
+        rows._set(columns=tuple(pair for pair in x.columns if pair[0] in ("x", "gate_x")))
+        rows._set(remainders=rows.remainders | lost, formula=x.formula)
+        return rows
     given = {"x": x, "gate_x": gate_x}
     wide = {name: None if v is None else _numeric(name, v) for name, v in given.items()}
     designs = {n: design_rows(n, a, any_shape_of_x and n == "x") for n, a in wide.items()}
@@ -149,16 +232,16 @@ def prediction_rows(
         if design is not None and is_narrowed(wide[name], design.dtype)
     }
     arrays = {name: _numeric(name, v) for name, v in extras.items() if v is not None}
-    rows = {name: a.shape[:1] for name, a in (designs | arrays).items() if a is not None}
-    first = next(iter(rows), "")
-    for name, count in rows.items():
+    counts = {name: a.shape[:1] for name, a in (designs | arrays).items() if a is not None}
+    first = next(iter(counts), "")
+    for name, count in counts.items():
         if not count:
             raise ValueError(f"{name} must have a value for each row, and is one number.")
-        if count != rows[first]:
-            raise ValueError(f"{first} has {rows[first][0]} rows, but {name} has {count[0]}.")
+        if count != counts[first]:
+            raise ValueError(f"{first} has {counts[first][0]} rows, but {name} has {count[0]}.")
     arrays = {name: _checked(name, a, working_dtype(a)) for name, a in arrays.items()}
     y = np.zeros((1, *event_shape))
-    fields = {"y": y, "weights": None, "extras": arrays, "through_origin": False}
+    fields = {"y": y, "weights": None, "extras": arrays, "through_origin": False, "formula": None}
     return assemble(Data, designs | fields | {"remainders": lost, "columns": _columns_of(given)})
 
 
@@ -174,6 +257,15 @@ def design_rows(name: str, value: ArrayLike | None, any_shape: bool = False) -> 
     if array.ndim < 2 or (array.ndim > 2 and not any_shape):
         raise ValueError(f"{name} must have shape [rows, columns], got {array.shape}.")
     return _checked(name, array, working_dtype(array))
+
+
+def check_data(data: Data) -> None:
+    checks.instance("data", data, Data)
+    if data.y is None:
+        raise ValueError(
+            "These rows have no y, since their frame lacked the response or some of its values. "
+            "They serve only for predictions."
+        )
 
 
 def check_unbatched(data: Data, any_shape_of_x: bool = False) -> None:

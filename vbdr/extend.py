@@ -7,6 +7,7 @@ from vbdr.block import Block, Design
 from vbdr.bounds import Bound, BoundTerms
 from vbdr.engine.model import GradientModel, Model, Search
 from vbdr.engine.state import Totals
+from vbdr.engine.unconstrained import Unconstrained
 from vbdr.experts.base import Experts, own_counts, spoiled
 from vbdr.experts.coefficients import (
     CoefficientPrior,
@@ -58,6 +59,7 @@ __all__ = [
     "Support",
     "Totals",
     "Transformed",
+    "Unconstrained",
     "Units",
     "check_each_row",
     "einsum",

@@ -21,6 +21,8 @@ class Schema(Pytree):
     columns: tuple[tuple[str, frames.Names], ...] = static(default=())
     required: tuple[str, ...] = static(default=())
     form: str = static(default="")
+    censored: bool = static(default=False)
+    coding: str | None = static(default=None)  # the `state` of any formula
 
 
 class Remembering(Pytree):
@@ -42,9 +44,14 @@ def with_schema(posterior: Tree, schema: Schema | None) -> Tree:
 
 def matched(data: Data, schema: Schema | None) -> Data:
     """`data` with its columns in the order of the fit, and with no more use for their names."""
-    if schema is None and not data.columns and not data.through_origin:
+    if schema is None and not (data.columns or data.through_origin or data.formula):
         return data
-    fields: dict[str, Any] = vars(data) | {"columns": (), "through_origin": False}
+    fields: dict[str, Any] = vars(data) | {"columns": (), "through_origin": False, "formula": None}
+    if schema and data.formula and schema.coding not in (None, data.formula.state):
+        raise ValueError(
+            "These rows were coded afresh, with other levels, knots or centres than those of the "
+            "fit. Code them as `data.like(frame)`, where `data` holds the rows of the fit."
+        )
     fitted = dict(() if schema is None else schema.columns)
     for name in () if schema is None else schema.required:
         if fields.get(name) is None and name not in data.extras:

@@ -39,8 +39,8 @@ def positions(name: str, given: Names | None, fitted: Names | None) -> list[int]
         return None  # labels that only count are no names
     if missing:
         raise ValueError(
-            f"{name} lacks the columns {_listed(missing)}, which the fit had. It has "
-            f"{_listed(given)}. Rename them, or pass an array to match them by position."
+            f"{name} lacks the columns {listed(missing)}, which the fit had. It has "
+            f"{listed(given)}. Rename them, or pass an array to match them by position."
         )
     if any(given.count(column) > 1 or fitted.count(column) > 1 for column in fitted):
         raise ValueError(
@@ -50,5 +50,5 @@ def positions(name: str, given: Names | None, fitted: Names | None) -> list[int]
     return [place[column] for column in fitted]
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[object]) -> str:
     return ", ".join(map(repr, names[:_SHOWN])) + ", …" * (len(names) > _SHOWN)

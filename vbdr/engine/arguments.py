@@ -13,7 +13,16 @@ from vbdr._base.jax_internals import is_traced, under_trace
 from vbdr._base.numerics import as_key
 from vbdr._base.placement import home_of, on_device_of
 from vbdr._base.row_checks import count_where, is_readable
-from vbdr.data import ASSIGNED, UPPER, Data, check_unbatched, in_memory, left_on_host, on_disk
+from vbdr.data import (
+    ASSIGNED,
+    UPPER,
+    Data,
+    check_data,
+    check_unbatched,
+    in_memory,
+    left_on_host,
+    on_disk,
+)
 from vbdr.engine.model import Model
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.mesh import shard
@@ -35,7 +44,7 @@ def checked_rows(
 ) -> Rows:
     """`traced` says that the call is, though none of these arguments may show it."""
     checks.instance("model", model, Model)
-    checks.instance("data", data, Data)
+    check_data(data)
     if mesh is not None:
         checks.instance("mesh", mesh, Mesh)
     resident = _bytes_per_device(data, mesh)
@@ -100,7 +109,9 @@ def schema_for(model: Model, data: Data, posterior: object) -> Schema:
     earlier = schema_in(posterior) or Schema()
     has = lambda name: getattr(data, name, None) is not None or name in data.extras
     columns = tuple(sorted((dict(data.columns) | dict(earlier.columns)).items()))
-    return Schema(columns, tuple(filter(has, model.required_names())), model.form())
+    required = tuple(filter(has, model.required_names()))
+    coding = data.formula.state if data.formula else earlier.coding
+    return Schema(columns, required, model.form(), UPPER in data.extras, coding)
 
 
 def check_extras(model: Model, data: Data) -> None:

@@ -18,7 +18,7 @@ from vbdr._base.placement import any_sharding, home_of, on_device_of
 from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble, cast_floats
 from vbdr.block import Copies
-from vbdr.data import Data, in_memory, layout
+from vbdr.data import Data, check_data, in_memory, layout
 from vbdr.engine import arguments, beginning, ending, loop, planning, surveying
 from vbdr.engine.fit import advice_for, remembering
 from vbdr.engine.model import Model
@@ -103,7 +103,7 @@ def _alike(model: Model, datasets: list[Data], restarts: int) -> list[tuple[list
     datasets[:] = jax.device_get(given)
     for index, data in enumerate(datasets):
         try:
-            checks.instance("data", data, Data)
+            check_data(data)
             arguments.check_some_weight(data)
             through_origin, data = data.through_origin, matched(data, None)
             datasets[index] = data

@@ -13,6 +13,7 @@ from vbdr._base.pytree import Pytree
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
 from vbdr.engine.state import Posterior, Predictive, Prepared, Sums, Totals
+from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.readings import Sample
 
 
@@ -65,6 +66,21 @@ class Updatable(Pytree, abc.ABC, Generic[Posterior, Sums, Prepared]):
         """Restate sums taken about `old` as sums about `new`, so that minibatches can blend."""
         return statistics
 
+    def log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        """At one draw of the parameters: ln p_k(y | x) for experts, and ln π_k(x) for a gate."""
+        raise self._lacks("log_density")
+
+    def unconstrained(self, posterior: Posterior, used: Int[Array, " U"]) -> Unconstrained:
+        """The parameters of the experts in `used`, in that order, and their prior."""
+        raise self._lacks("unconstrained")
+
+    def _lacks(self, hook: str) -> TypeError:
+        return TypeError(
+            f"The exact posterior needs `{hook}`, which {type(self).__name__} does not define. A "
+            "parent's does not count once a subclass has changed the mathematics. Define it, or "
+            "ask sample_posterior for mean_field=True."
+        )
+
 
 def withdraw_if_overridden(cls: type, hook: Callable[..., object], *methods: str) -> None:
     """Give `cls` the default `hook` again, if it has new `methods` and does not restate the hook.
@@ -98,6 +114,18 @@ class Model(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepa
         withdraw_if_overridden(cls, Model.predicts_by_row, "predict")
         withdraw_if_overridden(cls, Model._takes_remainders, "predict")
         withdraw_if_overridden(cls, Model._objective_parts, "objective")
+        withdraw_if_overridden(cls, Model._exact_parts, "statistics", "objective")
+
+    def _exact_parts(self) -> tuple[Updatable | None, Updatable]:
+        """Any gate, and the part that models y. Their densities make up the exact posterior."""
+        raise TypeError(
+            f"The exact posterior of {type(self).__name__} is not known. Only a mixture's gate "
+            "and experts, LinearRegression and LogisticRegression give their densities."
+        )
+
+    def _draws_too_narrowly(self, censored: bool) -> bool:
+        """Whether intervals from its variational posterior cover less often than they claim."""
+        return False
 
     def _objective_parts(
         self, posterior: Posterior, statistics: Sums

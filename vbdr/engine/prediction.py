@@ -12,7 +12,7 @@ from vbdr._base import checks, tiles
 from vbdr._base.placement import any_sharding, from_host, home_of, on_device_of, on_host
 from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type
-from vbdr.data import prediction_rows
+from vbdr.data import Data, prediction_rows
 from vbdr.engine import arguments
 from vbdr.engine.model import Model
 from vbdr.engine.rows.sweep import least_block_size
@@ -27,7 +27,7 @@ _LEAST_TILE = 512  # rows, since each tile prepares the posterior afresh
 def predict(
     model: Model[Posterior, Any, Any, Predictive],
     posterior: Posterior,
-    x: ArrayLike | None = None,
+    x: ArrayLike | Data | None = None,
     gate_x: ArrayLike | None = None,
     **extras: ArrayLike | None,
 ) -> Predictive:
@@ -36,6 +36,8 @@ def predict(
     Models without covariates take no `x`, and return one distribution. `extras` are further
     arrays `[N, ...]` that the model reads by name, as in `Data`. A frame's columns are matched by
     name to those of the fit. If the fit had a `gate_x` or an `exposure`, these rows need one too.
+
+    `x` may be a `Data`, such as `data.like(frame)`, which brings its own `gate_x` and extras.
 
     >>> dist = vbdr.predict(model, vbdr.fit(model, data, key).posterior, data.x[:5])
     >>> dist.log_prob(jnp.linspace(-3, 3, 100)[:, None]).shape

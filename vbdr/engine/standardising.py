@@ -10,18 +10,28 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base.pytree import assemble
 from vbdr._base.standard import Standard, Zero
 from vbdr.block import Block
 from vbdr.data import Data
-from vbdr.engine.model import Updatable
+from vbdr.engine.model import Updatable, withdraw_if_overridden
 from vbdr.engine.state import Sums
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained, public
 from vbdr.units.maps import Survey, Units
 from vbdr.units.scaled import joined, split
 
 Conversions = dict[str, Callable[[Units, Any], Any]]
+
+
+class _WithStandard(dict):
+    """A draw in the data's units that keeps its standard form, in which float32 is enough.
+
+    One that a subclass makes from it is a plain dictionary, and is read in the data's units.
+    """
+
+    standard: tuple[Any, Draw, Units | None]
 
 
 class Standardising(Updatable[Any, Sums, Any]):
@@ -33,6 +43,14 @@ class Standardising(Updatable[Any, Sums, Any]):
     draw_units: ClassVar[Conversions] = {}
     #: The coordinates that `in_standard` made this copy for.
     _units: ClassVar[Units | None] = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        changes = "_log_likelihood", "_statistics"
+        if own := [name for name in changes if hasattr(cls, name)]:
+            withdraw_if_overridden(cls, Standardising._log_density, *own)
+        if hasattr(cls, "_divergence"):
+            withdraw_if_overridden(cls, Standardising._unconstrained, "_divergence")
 
     def in_standard(self, units: Units | None) -> Self:
         """A copy for use within one trace, whose prior values are all in these coordinates."""
@@ -111,6 +129,25 @@ class Standardising(Updatable[Any, Sums, Any]):
         known = self.draw_units
         return {name: known[name](units, v) if name in known else v for name, v in standard.items()}
 
+    def _log_density_of(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        """`log_density`. In standard coordinates it lacks y's log Jacobian, which is constant."""
+        if not isinstance(draw, _WithStandard):
+            return self._log_density(draw, block)
+        own, standard, units = draw.standard
+        return own._log_density(standard, self.standard_block(units, block))
+
+    def _unconstrained_of(self, posterior: Any, used: Int[Array, " U"]) -> Unconstrained:
+        own, standard, units = self.opened(posterior)
+        found = own._unconstrained(standard, used)
+
+        def draw(point: Point) -> Draw:
+            values = found.draw(point)
+            converted = _WithStandard(self.draws_in(units, public(values)))
+            converted.standard = own, values, units
+            return converted
+
+        return found._replace(draw=draw)
+
     @abc.abstractmethod
     def _start(self, sample: Block, given: Any, /) -> Any: ...
 
@@ -134,6 +171,13 @@ class Standardising(Updatable[Any, Sums, Any]):
 
     def _draw(self, posterior: Any, key: Array) -> dict[str, Array]:
         raise TypeError(f"{type(self).__name__} does not define `_draw`.")
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        """It must hold in any coordinates that the draw and the block share."""
+        raise self._lacks("_log_density")
+
+    def _unconstrained(self, posterior: Any, used: Int[Array, " U"]) -> Unconstrained:
+        raise self._lacks("_unconstrained")
 
 
 def refuse_slab(units: Units, given: Any) -> Any:

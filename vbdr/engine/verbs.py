@@ -12,7 +12,7 @@ from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block
-from vbdr.data import Data
+from vbdr.data import Data, check_data
 from vbdr.engine import arguments, beginning, driver, planning, starts
 from vbdr.engine.beginning import Start
 from vbdr.engine.loop import Task
@@ -55,7 +55,7 @@ def init(
     """
     traced = is_traced(model, data, key, posterior, responsibilities) or under_trace()
     checks.instance("model", model, Model)
-    checks.instance("data", data, Data)
+    check_data(data)
     plan = planning.plan_of(model, choose_rule(model))
     opened = lambda data, posterior: planning.open_source(
         plan, model, data, posterior, block_size, traced=traced

@@ -21,7 +21,7 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.scale import Response
-from vbdr.inference.linear_response import GaussianSummary
+from vbdr.inference.gaussian_summary import GaussianSummary
 from vbdr.predictive.calibration import Calibration
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64
 

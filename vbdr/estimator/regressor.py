@@ -23,13 +23,13 @@ from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.partial_fit import learn_more
 from vbdr.estimator.report import draws, effects
-from vbdr.estimator.report.summary import Summary, summarise
+from vbdr.estimator.report.summary import EstimatorSummary, summarise
 from vbdr.estimator.response.reading import read_response, read_rows
 from vbdr.estimator.response.support import read_support
 from vbdr.estimator.response.weights import WEIGHT_TYPES
 from vbdr.estimator.settings import Settings
 from vbdr.gates.softmax import SoftmaxGate
-from vbdr.inference.draws import Band, band_of
+from vbdr.inference.bands import Band, band_of
 from vbdr.predictive.censoring import exact_values
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
@@ -280,7 +280,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         fitted = self._require_fit()
         return fitted.distribution(fitted.exposed(X, exposure))
 
-    def summary(self, level: float = 0.9) -> Summary:
+    def summary(self, level: float = 0.9) -> EstimatorSummary:
         """The experts and the gate of the best restart, with credible intervals at `level`.
 
         Restarts number their experts differently, so their coefficients cannot be averaged as

@@ -21,7 +21,8 @@ from vbdr.readings import Sample
 class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Prepared, Predictive]):
     """All K components. Arrays are `[K, rows]`; `counts` is responsibility times row weight.
 
-    A subclass with a new `log_likelihood` or `statistics` must restate `extra_names` to keep them.
+    A subclass with a new `log_likelihood` or `statistics` must restate `extra_names` and
+    `log_density` to keep them, and one with a new `divergence` must restate `unconstrained`.
     """
 
     #: True if outliers hardly move them. Their starts then leave outliers out.
@@ -31,6 +32,13 @@ class Experts(Updatable[Posterior, Sums, Prepared], Generic[Posterior, Sums, Pre
         super().__init_subclass__()
         withdraw_if_overridden(cls, Updatable.extra_names, "log_likelihood", "statistics")
         withdraw_if_overridden(cls, Experts._noted, "log_likelihood", "statistics")
+        withdraw_if_overridden(cls, Updatable.log_density, "log_likelihood", "statistics")
+        withdraw_if_overridden(cls, Updatable.unconstrained, "divergence")
+        withdraw_if_overridden(cls, Experts._is_conjugate, "log_likelihood", "update")
+
+    def _is_conjugate(self) -> bool:
+        """Whether one expert alone gets its exact posterior from the update."""
+        return False
 
     def working_response(self, sample: Block) -> Float[Array, "*P N"]:
         """y on a scale where each expert is roughly a line with noise, for the starts' search."""

@@ -17,6 +17,7 @@ from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.engine.standardising import Conversions
+from vbdr.engine.unconstrained import loosened
 from vbdr.families import gaussian
 from vbdr.units.maps import Units
 from vbdr.units.scaled import Reports, reported
@@ -213,6 +214,18 @@ class CoefficientPrior(NamedTuple):
         """KL(q ‖ prior), for independent experts."""
         log_det = gaussian.log_det(q.precision_factor).sum()
         return self.divergence(q.prior, Moments(q.mean, q.covariance), log_det)
+
+    def log_density(self, learned: LearnedPrior, values: Float[Array, "U D"], count: int) -> Array:
+        """Up to a constant, at the coefficients of those among `count` experts that are in use."""
+        average, deviations = self._split(values)
+        if self.precision is not None:
+            whole, given = average + deviations, self.precisions(learned, count).along
+            return -(gaussian.times(given, whole) * whole).sum() / 2
+        # The average's prior stays broad whatever is learned, and so is no evidence.
+        of_average, of_deviations = jnp.asarray(learned.precisions)
+        variance = 1 / of_average + (1 / len(values) - 1 / count) / of_deviations
+        apart = loosened(len(values) - 1, of_deviations * (deviations**2).sum(0))
+        return (apart - average[0] ** 2 / variance / 2).sum()
 
     def solved(self, mean: Array, learned: LearnedPrior, sums: NewtonSums) -> Coefficients:
         """One whole Newton step from `mean`, which never overshoots a quadratic ℓ."""

@@ -8,6 +8,8 @@ from vbdr._base.numerics import epsilon
 from vbdr.block import Block
 from vbdr.units.scaler import Bulk
 
+#: In a draw, its `added_variance`. Without that, an expert could collapse onto tied values.
+ADDED = "_added_variance"
 _ULPS = 32  # of a fitted value; a residual below that is mostly rounding
 _TIED_ROWS, _TIED_PLACES = 8, 4  # on fewer rows, collapsing gains less than an expert costs
 

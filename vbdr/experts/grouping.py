@@ -15,6 +15,7 @@ from vbdr._base.numerics import Values, einsum, identity, short_sum
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import GROUPS, Data
 from vbdr.engine.state import Predictive, Sums
+from vbdr.engine.unconstrained import LATENT, Draw, Point
 from vbdr.experts import random_effects
 from vbdr.experts.base import check_extra
 from vbdr.experts.coefficients import CoefficientPrior, LearnedPrior, Moments
@@ -27,6 +28,8 @@ from vbdr.units.scaled import Reports
 
 #: The extra that holds v in its own standard coordinates, where x has been put in others.
 RANDOM = "random columns"
+#: An extra that is there if no row is a group of its own, so that no work is done for such rows.
+ALL_KNOWN = "all groups are known"
 _ONE_GROUP = (
     "All rows are in one group, so nothing tells how much groups differ. Random effects need "
     "several groups. For this one alone, use experts without them."
@@ -109,7 +112,20 @@ class JointGaussian:
     def joint_draw(self, keys: tuple[Array, Array]) -> dict[str, Array]:
         change = gaussian.noise(self.precision_factor, keys[0]).reshape(self.mean.shape)
         effects = random_effects.draw(self.effects, change, keys[1])
-        return {"coefficients": self.mean + change, "group_effects": effects}
+        of_groups = {"group_effects": effects, "group_covariance": self.group_covariance}
+        return {"coefficients": self.mean + change, **of_groups}
+
+    def effects_centre(self) -> Point:
+        zeros = jnp.zeros_like
+        return {"group_scale": zeros(self.effects.scale), LATENT: zeros(self.effects.mean)}
+
+    def effects_at(
+        self, point: Point, used: Int[Array, " U"], sharpening: Array | float = 1.0
+    ) -> tuple[dict[str, Array], Array]:
+        """The groups' part of a draw, and its log prior."""
+        own = self.effects.replace(coupling=self.effects.coupling[:, used])
+        change = point["coefficients"] - self.mean[used]
+        return random_effects.at_point(own, change, point["group_scale"], point[LATENT], sharpening)
 
 
 class JointSums(NamedTuple):
@@ -187,8 +203,25 @@ class GroupedExperts(RegressionExperts[Sums, Predictive]):
         draws = super().draws_in(units, standard)
         if units is None or not self._groups[0]:
             return draws
-        effects = _of_effects(units, self._groups[1]).slopes(draws["group_effects"])
-        return draws | {"group_effects": effects}
+        own = _of_effects(units, self._groups[1])
+        return draws | {
+            "group_effects": own.slopes(draws["group_effects"]),
+            "group_covariance": own.covariance(draws["group_covariance"]),
+        }
+
+    def _drawn_effects(
+        self, draw: Draw, block: Block
+    ) -> tuple[Float[Array, "1 N"], Float[Array, "1 N"] | None]:
+        """What each row's group adds, and the variance of that if it is a group of its own."""
+        extras = block.extras
+        v = extras[RANDOM] if RANDOM in extras else self._random_part(block.x.values)
+        groups = extras.get(GROUPS, jnp.full(v.shape[1], -1, jnp.int32))
+        codes, known = codes_of(groups, self._groups[0])
+        own = draw["group_effects"].T.at[:, codes].get(mode="promise_in_bounds")
+        shift = short_sum(own * (v * known[None]), 0)[None]
+        if ALL_KNOWN in extras:
+            return shift, None
+        return shift, (~known * einsum("pn,pq,qn->n", v, draw["group_covariance"], v))[None]
 
     def _check_sample(self, sample: Sample, count: int) -> None:
         super()._check_sample(sample, count)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, bounded_exp, push
@@ -14,6 +14,7 @@ from vbdr._base.standard import Zero
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
 from vbdr.engine.standardising import Conversions
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
 from vbdr.experts.base import check_scalar_y, own_counts
 from vbdr.experts.coefficients import (
     COEFFICIENT_UNITS,
@@ -23,7 +24,8 @@ from vbdr.experts.coefficients import (
     Moments,
     NewtonSums,
 )
-from vbdr.experts.floors import added_variance, floor_for, pulled_in, rounding_variance
+from vbdr.experts.floors import ADDED, added_variance, floor_for, pulled_in, rounding_variance
+from vbdr.experts.scalar_noise import log_normal
 from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gaussian
 from vbdr.families.truncated_normal import truncate
@@ -287,3 +289,23 @@ class HeteroscedasticExperts(RegressionExperts[HeteroscedasticSums, StudentMixtu
             name: q.mean + gaussian.noise(q.precision_factor, own)
             for (name, q), own in zip(parts.items(), jax.random.split(key), strict=True)
         }
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        scale = bounded_exp(block.x.linear(draw["log_variance_coefficients"]) / 2)
+        return log_normal(draw, block, block.x.linear(draw["coefficients"]), scale)
+
+    def _unconstrained(
+        self, posterior: HeteroscedasticPosterior, used: Int[Array, " U"]
+    ) -> Unconstrained:
+        parts = {
+            "coefficients": (self.coefficient_prior, posterior),
+            "log_variance_coefficients": (self.log_variance_prior, posterior.log_variance),
+        }
+
+        def log_prior(point: Point) -> Any:
+            pairs, count = parts.items(), len(posterior.mean)
+            return sum(prior.log_density(q.prior, point[name], count) for name, (prior, q) in pairs)
+
+        added = {ADDED: self._prepare(posterior).added_variance[used]}
+        centre = {name: q.mean[used] for name, (_, q) in parts.items()}
+        return Unconstrained(centre, lambda point: point | added, log_prior)

@@ -5,15 +5,21 @@ lend the experts a certainty that it does not have. With few rows for each colum
 zero, and all columns share one precision, which makes a ridge regression.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from vbdr._base.numerics import diagonal, einsum
 from vbdr.block import Block, Design
+from vbdr.engine.unconstrained import loosened
+from vbdr.families import gaussian
 
 _ROWS_PER_COLUMN = 10
 # Precisions of m0. In standard coordinates a coefficient is seldom much above 1.
 _BROAD, _HELD = 1 / 16, 1e20
+_LEFT = 1e-3  # of the prior's precision along a point estimate of m0, for columns of zeros
 
 
 def mean_precision(sample: Block) -> Float[Array, " D"]:
@@ -34,3 +40,41 @@ def first_precision(x: Design, shared: Array | bool) -> Float[Array, " D"]:
     squares = (x.values**2).mean(1)
     squares = jnp.where(shared, squares.mean(), squares)
     return jnp.where(squares > 0, 0.1 * squares + 1e-12, 1)
+
+
+class Spread(NamedTuple):
+    """Of `count` experts' coefficients B_k `[D, P]`, each weighted by its noise precision Ω_k."""
+
+    count: int
+    average: Float[Array, "D P"]
+    within: Float[Array, "D D"]  # Σ (B_k − average) Ω_k (B_k − average)ᵀ
+    total: Float[Array, "P P"]  # Σ Ω_k
+    log_dets: Float[Array, ""]  # Σ ln |Ω_k|
+    log_det_of_total: Float[Array, ""]
+
+
+def log_prior(experts: Any, prior: Any, spread: Spread, usual: Float[Array, "P P"]) -> Array:
+    """That of the coefficients given the noise, with a learned m0 and Λ0 integrated out.
+
+    `prior` holds the values in use, and `usual` is the fit's Σ Ω_k.
+    """
+    (width, size), own = spread.average.shape, prior.mean_precision
+    precision = gaussian.as_matrix(prior.precision, width)
+    offset, each = spread.average - prior.mean.reshape(width, size), diagonal(precision)
+    between = lambda total: einsum("dp,pq,eq->de", offset, total, offset)
+    held: Any = jnp.full(width, experts.prior_mean is not None)
+    if experts.prior_mean is not None:
+        of_average: Any = 0
+    elif experts.prior_precision is not None or own is None:
+        of_average = _LEFT * (precision * between(usual)).sum()
+    else:
+        held = own > 2 * _BROAD
+        variance = 1 / own[:, None] + 1 / (each[:, None] * diagonal(usual)[None])
+        of_average = (~held[:, None] * spread.average**2 / variance).sum()
+    squares = precision * (spread.within + held[:, None] * between(spread.total))
+    rest = (width * spread.log_dets - (~held).sum() * spread.log_det_of_total - of_average) / 2
+    if experts.prior_precision is not None:
+        return rest - squares.sum() / 2
+    counts, squares = size * (spread.count - 1 + held.astype(each.dtype)), diagonal(squares)
+    together, apart = loosened(counts.sum(), squares.sum()), loosened(counts, squares).sum()
+    return rest + jnp.where(is_shared(experts.shared_precision, own), together, apart)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import Values, namespace, push
@@ -25,6 +25,7 @@ from vbdr.block import Block, Design, design_widths
 from vbdr.data import EXPOSURE, GROUPS, Data
 from vbdr.engine.standardising import Conversions
 from vbdr.engine.state import Predictive
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
 from vbdr.experts import linked_groups, linked_start, random_effects
 from vbdr.experts.base import check_extra, check_scalar_y, own_counts, spoiled
 from vbdr.experts.coefficients import (
@@ -337,6 +338,40 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
         if isinstance(q, GLMMPosterior):
             return self.named(q.joint_draw((keys[0], keys[1])), further)
         return self.named({"coefficients": drawn(q, keys[0])}, further)
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        def further(name: str, follows: bool) -> Array:
+            if follows:
+                return block.x.linear(draw[f"{name}_coefficients"])
+            return (jnp.log(draw["dispersion"]) if name == LOG_DISPERSION else draw[name])[:, None]
+
+        y, extras, offset = jax.tree.map(lambda array: array[None], self.observed(block)[:3])
+        shift, variance = self._drawn_effects(draw, block) if self._groups[0] else (0, None)
+        etas = [block.x.linear(draw["coefficients"]) + (offset + shift)]
+        etas += [further(*each) for each in self.further]
+        etas += [jnp.asarray(value, y.dtype).reshape(1, 1) for value in self.given_predictors()]
+        if variance is None:
+            return self.likelihood.log_density(y, etas, extras)
+        return self.likelihood.log_marginal(y, etas, variance, extras)
+
+    def _unconstrained(self, posterior: GLMPosterior, used: Int[Array, " U"]) -> Unconstrained:
+        q, count = posterior, len(posterior.mean)
+        centre = {"coefficients": q.mean[used], "further": [own.mean[used] for own in q.further]}
+        effects: Any = lambda point: ({}, 0)
+        if isinstance(q, GLMMPosterior) and self._groups[0]:
+            centre, effects = centre | q.effects_centre(), lambda point: q.effects_at(point, used)
+
+        def draw(point: Point) -> Draw:
+            first = {"coefficients": point["coefficients"], **effects(point)[0]}
+            return self.named(first, point["further"])
+
+        def log_prior(point: Point) -> Array:
+            first = self.coefficient_prior.log_density(q.prior, point["coefficients"], count)
+            pairs = zip(q.further, point["further"], strict=True)
+            further = (FURTHER_PRIOR.log_density(own.prior, values, count) for own, values in pairs)
+            return first + sum(further) + effects(point)[1]
+
+        return Unconstrained(centre, draw, log_prior)
 
     def named(self, first: dict[str, Any], further: list[Any]) -> dict[str, Any]:
         """Draws in standard coordinates, with any leading axes, from each predictor's."""

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import identity, push
@@ -14,6 +14,7 @@ from vbdr._base.standard import Zero
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import GROUPS, Data
 from vbdr.engine.standardising import Conversions
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
 from vbdr.experts import random_effects
 from vbdr.experts.base import own_counts, spoiled
 from vbdr.experts.coefficients import (
@@ -32,7 +33,7 @@ from vbdr.experts.grouping import (
     not_a_code,
 )
 from vbdr.experts.random_effects import GroupSums, RandomEffects, ScaleSums
-from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
+from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise, log_normal
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.units.scaled import Reports, joined
@@ -260,3 +261,31 @@ class MixedEffectsExperts(ScalarNoise, GroupedExperts[MixedEffectsSums, StudentM
         q, keys = posterior, jax.random.split(key, 3)
         noise = gamma.draw(q.concentration, q.rate, keys[1]) ** -0.5
         return q.joint_draw((keys[0], keys[2])) | {"noise_scale": noise}
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        shift, variance = self._drawn_effects(draw, block)
+        scale = None if variance is None else jnp.sqrt(draw["noise_scale"][:, None] ** 2 + variance)
+        return log_normal(draw, block, block.x.linear(draw["coefficients"]) + shift, scale)
+
+    def _unconstrained(
+        self, posterior: MixedEffectsPosterior, used: Int[Array, " U"]
+    ) -> Unconstrained:
+        q, sizes = posterior, posterior.concentration[used]
+
+        def effects(point: Point) -> tuple[dict[str, Array], Array]:
+            usual = (sizes * sizes / q.rate[used]).sum()
+            return q.effects_at(
+                point, used, (sizes * jnp.exp(point["log_precision"])).sum() / usual
+            )
+
+        def draw(point: Point) -> Draw:
+            noise = self._noise_draw(q, used, point["log_precision"])
+            return {"coefficients": point["coefficients"], **noise, **effects(point)[0]}
+
+        def log_prior(point: Point) -> Array:
+            learned, values = q.prior.coefficients, point["coefficients"]
+            fixed = self.coefficient_prior.log_density(learned, values, len(q.mean))
+            return fixed + self._noise_log_prior(q, point["log_precision"]) + effects(point)[1]
+
+        centre = {"coefficients": q.mean[used], **self._noise_centre(q, used)}
+        return Unconstrained(centre | q.effects_centre(), draw, log_prior)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum, push, push_positive
@@ -14,11 +14,12 @@ from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
 from vbdr.engine.standardising import Conversions
 from vbdr.engine.state import Sums
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
 from vbdr.experts import learned_mean
 from vbdr.experts.base import own_counts
 from vbdr.experts.floors import floor_for, pulled_in
 from vbdr.experts.residuals import ResidualSums
-from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
+from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise, log_normal
 from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian
 from vbdr.predictive.mixture import StudentMixture
@@ -236,6 +237,22 @@ class NormalGammaBase(
         noise = gaussian.noise(posterior.precision_factor, coefficient_key)
         return {"coefficients": posterior.mean + scale[:, None] * noise, "noise_scale": scale}
 
+    def _unconstrained(self, posterior: Conjugate, used: Int[Array, " U"]) -> Unconstrained:
+        q, prior = posterior, self._prior(posterior.prior)
+        usual = (q.concentration / q.rate)[used].sum().reshape(1, 1)
+
+        def draw(point: Point) -> Draw:
+            noise = self._noise_draw(q, used, point["log_precision"])
+            return {"coefficients": point["coefficients"], **noise}
+
+        def log_prior(point: Point) -> Array:
+            spread = _spread(point["coefficients"], point["log_precision"])
+            of_noise = self._noise_log_prior(q, point["log_precision"])
+            return learned_mean.log_prior(self, prior, spread, usual) + of_noise
+
+        centre = {"coefficients": q.mean[used], **self._noise_centre(q, used)}
+        return Unconstrained(centre, draw, log_prior)
+
 
 class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
     """Experts y ~ N(x·β_k, 1/τ_k), with β_k | τ_k ~ N(m0, (τ_k Λ0)⁻¹) and τ_k ~ Gamma(a0, b0).
@@ -278,12 +295,18 @@ class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
     def extra_names(self) -> tuple[str, ...]:
         return (UPPER,)
 
+    def _is_conjugate(self) -> bool:
+        return True
+
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
         return self._started_from(sample, counts)
 
     def _log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
         q, leverage = prepared.posterior, block.x.quadratic(prepared.inverse_precision)
-        return self._log_density(q, block, block.x.linear(q.mean)) - 0.5 * leverage
+        return self._expected_at(q, block, block.x.linear(q.mean)) - 0.5 * leverage
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return log_normal(draw, block, block.x.linear(draw["coefficients"]))
 
     def _statistics(
         self, prepared: Prepared, block: Block, counts: Float[Array, "K N"]
@@ -313,6 +336,17 @@ def _unblurred(q: NormalGammaPosterior, sums: ResidualSums) -> NormalGammaPoster
     share = jnp.clip(_MOST_BLUR * own.sum() / q.rate.sum(), 1e-2, 1)
     enough = sums.count.sum() > 4 * q.mean.size  # or small residuals are only overfitting
     return q.replace(rate=jnp.where(enough, own + share * (q.rate - own), q.rate))
+
+
+def _spread(
+    coefficients: Float[Array, "U D"], log_precision: Float[Array, " U"]
+) -> learned_mean.Spread:
+    each = jnp.exp(log_precision)[:, None]
+    total = each.sum(keepdims=True)
+    average = (each / total * coefficients).sum(0, keepdims=True)
+    within = einsum("kd,ke->de", each * (coefficients - average), coefficients - average)
+    log_dets = log_precision.sum(), jnp.log(total[0, 0])
+    return learned_mean.Spread(len(each), average.T, within, total, *log_dets)
 
 
 def _diagonal(prior: NormalGammaPrior) -> Float[Array, " D"]:

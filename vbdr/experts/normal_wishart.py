@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks, linalg
 from vbdr._base.numerics import LOG_2PI, diagonal, diagonal_matrix, einsum, epsilon, identity, push
@@ -13,7 +13,8 @@ from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.engine.standardising import Conversions
-from vbdr.experts import learned_mean
+from vbdr.engine.unconstrained import Draw, Unconstrained
+from vbdr.experts import learned_mean, wishart_density
 from vbdr.experts.base import own_counts
 from vbdr.experts.floors import added_variance, floor_for, pulled_in, rounding_variance
 from vbdr.experts.residuals import VectorResidualSums
@@ -339,6 +340,21 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         noise = einsum("ked,kep,kqp->kdq", gaussian.root(q.precision_factor), white, noise_root)
         covariance = einsum("kpi,kqi->kpq", noise_root, noise_root)
         return {"coefficients": q.mean + noise, "noise_covariance": covariance}
+
+    def _is_conjugate(self) -> bool:
+        return True
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return wishart_density.log_density(draw, _residual(draw["coefficients"], block))
+
+    def _unconstrained(
+        self, posterior: NormalWishartPosterior, used: Int[Array, " U"], firm: bool = False
+    ) -> Unconstrained:
+        """A `firm` prior scatter counts as given."""
+        prior, mean = self._prior(posterior.prior), posterior.mean[used]
+        whitener, added = self._prepare(posterior).whitener[used], self._added_variance(prior, mean)
+        learned = self.prior_scatter is None and not firm
+        return wishart_density.unconstrained(self, prior, mean, whitener, added, learned)
 
 
 def _ratio(prior: NormalWishartPrior) -> Float[Array, " D"]:

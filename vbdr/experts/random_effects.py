@@ -19,6 +19,7 @@ from vbdr.families import gaussian
 # The prior on Σ is worth this share of a group whose effects are a tenth of a unit. It only keeps Σ
 # from reaching zero.
 _PRIOR_GROUPS, _PRIOR_SIZE = 0.01, 0.1
+_HALF_T_SCALE = 2.5  # units; in draws, of the prior on each effect's standard deviation
 
 
 class RandomEffects(Pytree):
@@ -226,3 +227,41 @@ def draw(q: RandomEffects, change: Float[Array, "K D"], key: Array) -> Float[Arr
     white = jax.random.normal(key, q.mean.shape, q.mean.dtype)
     standard = given(q, change).mean + einsum("jpq,jp->jq", q.root, white)
     return einsum("pq,jq->jp", q.scale, standard)
+
+
+def at_point(
+    q: RandomEffects,
+    change: Float[Array, "K D"],
+    free: Float[Array, "Q Q"],
+    white: Float[Array, "J Q"],
+    sharpening: Array | float,
+) -> tuple[dict[str, Array], Array]:
+    """The effects and Σ by name, and their log prior with its Jacobian.
+
+    L moves by a triangular factor whose diagonal is exp(`free`). Each group's `white` is measured
+    from the normal that the fit's evidence, times `sharpening`, leaves it under that L and β. So it
+    is nearly independent of both, however much or little the rows say (Tan, 2021).
+    """
+    turn = jnp.tril(free, -1) + diagonal_matrix(jnp.exp(diagonal(free)))
+    precision = gaussian.precision(linalg.inverse_of_small(q.root))
+    evidence = sharpening * (precision - identity(len(turn), turn)[None])
+    root = linalg.whitener_of_small(einsum("jrs,rp,sq->jpq", evidence, turn, turn))
+    pull = sharpening * einsum("jrs,js,rq->jq", precision, given(q, change).mean, turn)
+    standard = einsum("jpq,jp->jq", root, einsum("jpq,jq->jp", root, pull) + white)
+    scale = einsum("pr,rq->pq", jnp.tril(q.scale), turn)
+    log_prior = (jnp.log(diagonal(root)) - standard**2 / 2).sum()
+    # The upper triangle is unused, and is kept standard normal.
+    log_prior += diagonal(free).sum() - (jnp.triu(free, 1) ** 2).sum() / 2
+    draw = {
+        "group_effects": einsum("pq,jq->jp", scale, standard),
+        "group_covariance": einsum("pr,qr->pq", scale, scale),
+    }
+    return draw, log_prior + _log_prior_of_scale(scale, q.unit)
+
+
+def _log_prior_of_scale(scale: Float[Array, "Q Q"], unit: Float[Array, " Q"]) -> Array:
+    """As in brms: standard deviations are half-t with ν = 3, and correlations are uniform."""
+    variances, place = (scale**2).sum(1), jnp.arange(len(unit))
+    half_t = -2 * jnp.log1p(variances / (3 * (_HALF_T_SCALE * unit) ** 2))
+    logs = jnp.log(variances) / 2
+    return (half_t + (len(unit) - place) * (jnp.log(diagonal(scale)) - logs) - place * logs).sum()

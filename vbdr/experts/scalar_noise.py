@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.standardising import Conversions
+from vbdr.engine.unconstrained import Draw, loosened
 from vbdr.experts.base import check_scalar_y
-from vbdr.experts.floors import added_variance, rounding_variance
+from vbdr.experts.floors import ADDED, added_variance, rounding_variance
 from vbdr.experts.residuals import ResidualSums
 from vbdr.families import gamma
 from vbdr.families.truncated_normal import truncate
@@ -100,7 +101,7 @@ class ScalarNoise:
         offset -= precision * self._added_variance(q.prior, getattr(q, "mean", None))
         return 0.5 * (offset[:, None] - precision[:, None] * square)
 
-    def _log_density(
+    def _expected_at(
         self, q: NoisePosterior, block: Block, mean: Float[Array, "K N"]
     ) -> Float[Array, "K N"]:
         """ℓ, but for the coefficients' uncertainty. An interval's latent y is integrated out."""
@@ -139,3 +140,36 @@ class ScalarNoise:
     def _noise_divergence(self, q: NoisePosterior) -> Array:
         prior_rate = self._noise_prior(q.prior).rate
         return gamma.divergence(q.concentration, q.rate, self.prior_concentration, prior_rate).sum()
+
+    def _noise_centre(self, q: NoisePosterior, used: Int[Array, " U"]) -> dict[str, Array]:
+        return {"log_precision": jnp.log(q.concentration / q.rate)[used]}
+
+    def _noise_draw(
+        self, q: NoisePosterior, used: Int[Array, " U"], log_precision: Float[Array, " U"]
+    ) -> dict[str, Array]:
+        mean = getattr(q, "mean", None)
+        added = self._added_variance(q.prior, None if mean is None else mean[used])
+        return {"noise_scale": jnp.exp(-log_precision / 2), ADDED: added[:, None]}
+
+    def _noise_log_prior(self, q: NoisePosterior, log_precision: Float[Array, " U"]) -> Array:
+        twice = 2 * self._noise_prior(q.prior).rate * jnp.exp(log_precision).sum()
+        count = 2 * len(log_precision) * self.prior_concentration
+        rest = loosened(count, twice, 1.0) if self.prior_rate is None else -twice / 2
+        return self.prior_concentration * log_precision.sum() + rest
+
+
+def log_normal(
+    draw: Draw,
+    block: Block,
+    mean: Float[Array, "#K #N"],
+    scale: Float[Array, " K #N"] | None = None,
+) -> Float[Array, "K N"]:
+    """The log density of y, or the log probability of its interval. `scale` is the draw's own."""
+    scale = draw["noise_scale"][:, None] if scale is None else scale
+    rate, log_scale = 1 / scale, jnp.log(scale)
+    rounding = draw.get(ADDED, 0) * rate**2 / 2
+    if block.ends is None:
+        return -(((block.y[None] - mean) * rate) ** 2) / 2 - (log_scale + LOG_2PI / 2 + rounding)
+    lower, upper = (end[None] for end in block.ends)
+    log_mass = truncate(lower, upper, mean, scale).log_mass
+    return log_mass - jnp.where(lower < upper, 0, log_scale) - rounding

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logit
-from jaxtyping import Float
+from jax.scipy.special import logit, ndtr
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum, epsilon
@@ -16,9 +16,10 @@ from vbdr._base.standard import Standard
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
 from vbdr.engine.standardising import Conversions, refuse_slab
+from vbdr.engine.unconstrained import JITTER, Draw, Point, Unconstrained, loosened
 from vbdr.experts.floors import floor_for, pulled_in
 from vbdr.experts.residuals import ResidualSums
-from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise
+from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise, log_normal
 from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import bernoulli, gamma
 from vbdr.predictive.mixture import StudentMixture
@@ -174,7 +175,7 @@ class SpikeSlabExperts(ScalarNoise, RegressionExperts[ResidualSums, StudentMixtu
     def _log_likelihood(self, prepared: SpikeSlabPosterior, block: Block) -> Float[Array, "K N"]:
         q = prepared
         leverage = (q.concentration / q.rate)[:, None] * _fit_variance(q, block.x)
-        return self._log_density(q, block, block.x.linear(q.mean)) - 0.5 * leverage
+        return self._expected_at(q, block, block.x.linear(q.mean)) - 0.5 * leverage
 
     def _statistics(
         self, prepared: SpikeSlabPosterior, block: Block, counts: Float[Array, "K N"]
@@ -271,6 +272,35 @@ class SpikeSlabExperts(ScalarNoise, RegressionExperts[ResidualSums, StudentMixtu
             "coefficients": included * (q.slab_mean + jnp.sqrt(q.slab_variance) * noise),
             "noise_scale": gamma.draw(q.concentration, q.rate, keys[2]) ** -0.5,
         }
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return log_normal(draw, block, block.x.linear(draw["coefficients"]))
+
+    def _unconstrained(
+        self, posterior: SpikeSlabPosterior, used: Int[Array, " U"]
+    ) -> Unconstrained:
+        """Given the features that are likelier in than out. The switches keep their fitted chances.
+
+        A feature that is out when the rest are explored keeps its fitted slab as well.
+        """
+        q, slab = posterior, self._prior(posterior.prior).precision
+        mean, kept = q.slab_mean[used], (q.inclusion > 0.5)[None]
+
+        def draw(point: Point) -> Draw:
+            included = (ndtr(point[JITTER]) < q.inclusion)[None]
+            noise = self._noise_draw(q, used, point["log_precision"])
+            return {"coefficients": included * point["coefficients"], **noise}
+
+        def log_prior(point: Point) -> Array:
+            values = point["coefficients"]
+            squares = slab * (kept * values**2).sum()
+            learned = self.prior_precision is None
+            inside = loosened(len(used) * kept.sum(), squares) if learned else -squares / 2
+            outside = (~kept * (values - mean) ** 2 / q.slab_variance[used]).sum() / 2
+            return inside - outside + self._noise_log_prior(q, point["log_precision"])
+
+        centre = {"coefficients": mean, JITTER: jnp.zeros_like(q.inclusion)}
+        return Unconstrained(centre | self._noise_centre(q, used), draw, log_prior)
 
 
 def _fit_variance(q: SpikeSlabPosterior, x: Design) -> Float[Array, "K N"]:

@@ -5,12 +5,13 @@ from typing import Any, ClassVar, Generic
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr import readings
 from vbdr.block import Block, Design
 from vbdr.engine.standardising import Conversions, Standardising
 from vbdr.engine.state import Predictive, Sums
+from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.experts.base import Experts
 from vbdr.units.maps import Survey, Units
 from vbdr.units.scaled import split
@@ -68,6 +69,12 @@ class RegressionExperts(
     def divergence(self, posterior: Any) -> Float[Array, ""]:
         own, standard, _ = self.opened(posterior)
         return own._divergence(standard)
+
+    def log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return self._log_density_of(draw, block)
+
+    def unconstrained(self, posterior: Any, used: Int[Array, " U"]) -> Unconstrained:
+        return self._unconstrained_of(posterior, used)
 
     def predict(
         self, prepared: Any, x: Design, log_weights: Float[Array, "K N"], **extras: Any

@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.pytree import Pytree, static
 from vbdr.block import Block, Design
 from vbdr.data import Data
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
+from vbdr.experts.floors import ADDED
 from vbdr.experts.normal_gamma import NormalGammaBase, NormalGammaPosterior, Prepared
 from vbdr.experts.residuals import ResidualSums
 from vbdr.families import gamma
@@ -145,6 +147,26 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
     def _draw(self, posterior: StudentPosterior, key: Array) -> dict[str, Array]:
         df = jnp.full_like(posterior.rate, self._df(posterior))
         return super()._draw(posterior, key) | {"df": df}
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        df, scale = draw["df"][:, None], draw["noise_scale"][:, None]
+        square = (block.y[None] - block.x.linear(draw["coefficients"])) ** 2 + draw.get(ADDED, 0)
+        peak = student.log_normaliser(df) - jnp.log(scale)
+        return peak - (df + 1) / 2 * jnp.log1p(square * (1 / (df * scale**2)))
+
+    def _unconstrained(self, posterior: StudentPosterior, used: Int[Array, " U"]) -> Unconstrained:
+        gaussian, learned = super()._unconstrained(posterior, used), self.df is None
+
+        def draw(point: Point) -> Draw:
+            df = jnp.exp(point["log_df"]) if learned else self.df
+            return {**gaussian.draw(point), "df": jnp.full_like(point["log_precision"], df)}
+
+        def log_prior(point: Point) -> Array:
+            of_df = point["log_df"] - _df_penalty(jnp.exp(point["log_df"])) if learned else 0
+            return gaussian.log_prior(point) + of_df
+
+        own = {"log_df": jnp.log(posterior.df)} if learned else {}
+        return Unconstrained(gaussian.centre | own, draw, log_prior)
 
 
 def _df_penalty(df: Array) -> Array:

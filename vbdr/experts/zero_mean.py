@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr import readings
 from vbdr._base import checks
@@ -12,9 +12,10 @@ from vbdr._base.numerics import push_positive
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.data import Data
+from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.experts.base import Experts
 from vbdr.experts.floors import floor_for, pulled_in
-from vbdr.experts.scalar_noise import ScalarNoise
+from vbdr.experts.scalar_noise import ScalarNoise, log_normal
 from vbdr.families import gamma
 from vbdr.predictive.mixture import StudentMixture
 
@@ -112,3 +113,16 @@ class ZeroMeanExperts(
 
     def draw(self, posterior: ZeroMeanPosterior, key: Array) -> dict[str, Array]:
         return {"noise_scale": gamma.draw(posterior.concentration, posterior.rate, key) ** -0.5}
+
+    def _is_conjugate(self) -> bool:
+        return True
+
+    def log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return log_normal(draw, block, jnp.zeros_like(block.y)[None])
+
+    def unconstrained(self, posterior: ZeroMeanPosterior, used: Int[Array, " U"]) -> Unconstrained:
+        return Unconstrained(
+            self._noise_centre(posterior, used),
+            lambda point: self._noise_draw(posterior, used, point["log_precision"]),
+            lambda point: self._noise_log_prior(posterior, point["log_precision"]),
+        )

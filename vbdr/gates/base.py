@@ -3,8 +3,10 @@
 import abc
 from typing import ClassVar
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from scipy.linalg import helmert
 
 from vbdr.block import Block, Design
 from vbdr.engine.model import Updatable, withdraw_if_overridden
@@ -20,6 +22,8 @@ class Gate(Updatable[Posterior, Sums, Prepared]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw_if_overridden(cls, Gate.can_merge, "start", "update")
+        withdraw_if_overridden(cls, Updatable.log_density, "logits", "statistics")
+        withdraw_if_overridden(cls, Updatable.unconstrained, "divergence")
 
     def required_names(self) -> tuple[str, ...]:
         return ("gate_x",) if self.follows_x else ()
@@ -57,3 +61,8 @@ class Gate(Updatable[Posterior, Sums, Prepared]):
     def draw(self, posterior: Posterior, key: Array) -> dict[str, Array]:
         """One draw of the parameters, by name."""
         raise TypeError(f"{type(self).__name__} does not define `draw`.")
+
+
+def contrasts(used: Int[Array, " U"], like: Array) -> Float[np.ndarray, "C U"]:
+    """Orthonormal rows that span all logits but a shared shift, which the weights ignore."""
+    return helmert(len(used)).astype(like.dtype)

@@ -12,8 +12,9 @@ from vbdr._base.numerics import einsum, push_positive
 from vbdr._base.pytree import Pytree
 from vbdr.block import Block, Design
 from vbdr.data import Data
+from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.families import dirichlet
-from vbdr.gates.base import Gate
+from vbdr.gates.base import Gate, contrasts
 from vbdr.units.scaled import split
 
 _BARRED = 1e-3  # a concentration whose expected log weight is −1000
@@ -107,3 +108,17 @@ class DirichletGate(Gate[DirichletPosterior, Array, DirichletPosterior]):
     def draw(self, posterior: DirichletPosterior, key: Array) -> dict[str, Array]:
         concentration = posterior.concentration
         return {"weights": jax.random.dirichlet(key, concentration, dtype=concentration.dtype)}
+
+    def log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        logs = jnp.log(draw["weights"])
+        return jnp.broadcast_to(logs[:, None], (len(logs), len(block.weights)))
+
+    def unconstrained(self, posterior: DirichletPosterior, used: Int[Array, " U"]) -> Unconstrained:
+        held = posterior.concentration
+        basis, prior = contrasts(used, held), self._prior(held)[0]
+        logs = lambda point: jax.nn.log_softmax(einsum("ck,c->k", basis, point["contrasts"]))
+        return Unconstrained(
+            {"contrasts": einsum("ck,k->c", basis, jnp.log(held[used]))},
+            lambda point: {"weights": jnp.exp(logs(point))},
+            lambda point: prior * logs(point).sum(),
+        )

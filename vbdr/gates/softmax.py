@@ -11,15 +11,16 @@ from typing_extensions import TypeVar
 
 from vbdr import bounds
 from vbdr._base import checks
-from vbdr._base.numerics import diagonal, einsum, push
+from vbdr._base.numerics import diagonal, einsum, push, softmax_and_lse
 from vbdr._base.pytree import Pytree
 from vbdr._base.standard import Standard
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import Data
 from vbdr.engine.standardising import Conversions, Standardising
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained, loosened
 from vbdr.families import gaussian
 from vbdr.families.softmax_normal import log_expected_softmax
-from vbdr.gates.base import Gate
+from vbdr.gates.base import Gate, contrasts
 from vbdr.gates.merging import merged_gate
 from vbdr.units.maps import Survey, Units
 from vbdr.units.scaled import Reports, joined, reported, split
@@ -134,6 +135,12 @@ class SoftmaxGate(Standardising[GateSums], Gate[Any, GateSums, Any], Generic[Gat
         moments, units = split(prepared)
         g = gate_x if units is None else units.x.design(gate_x)
         return log_expected_softmax(g.linear(moments.mean), g.quadratic(moments.covariance))
+
+    def log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return self._log_density_of(draw, block)
+
+    def unconstrained(self, posterior: Any, used: Int[Array, " U"]) -> Unconstrained:
+        return self._unconstrained_of(posterior, used)
 
     def can_merge(self) -> bool:
         return True
@@ -278,3 +285,21 @@ class SoftmaxGate(Standardising[GateSums], Gate[Any, GateSums, Any], Generic[Gat
         return {
             "gate_coefficients": posterior.mean + gaussian.noise(posterior.precision_factor, key)
         }
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        logits = block.gate_x.linear(draw["gate_coefficients"])
+        return logits - softmax_and_lse(logits)[1][None] if len(logits) > 1 else 0 * logits
+
+    def _unconstrained(self, posterior: GatePosterior, used: Int[Array, " U"]) -> Unconstrained:
+        basis, prior = contrasts(used, posterior.mean), self.prior_precision(self._scale(posterior))
+
+        def log_prior(point: Point) -> Array:
+            values = point["contrasts"]
+            squares = (gaussian.times(prior, values) * values).sum()
+            return loosened(values.size, squares) if self.prior_scale is None else -squares / 2
+
+        return Unconstrained(
+            {"contrasts": einsum("ck,kg->cg", basis, posterior.mean[used])},
+            lambda point: {"gate_coefficients": einsum("ck,cg->kg", basis, point["contrasts"])},
+            log_prior,
+        )

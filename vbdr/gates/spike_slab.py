@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, diagonal_matrix, einsum, epsilon
 from vbdr.block import Block, design_widths
 from vbdr.data import Data
 from vbdr.engine.standardising import Conversions, refuse_slab
+from vbdr.engine.unconstrained import Unconstrained
 from vbdr.families import bernoulli, gaussian
 from vbdr.gates.softmax import GateSums, SoftmaxGate, SoftmaxPosterior
 from vbdr.units.maps import Survey, Units
@@ -159,3 +160,9 @@ class SpikeSlabGate(SoftmaxGate[SpikeSlabGatePosterior]):
                 bernoulli.learned_rate(posterior.selected, self._constant_columns(len(inclusion)))
             )
         return divergence
+
+    def _unconstrained(
+        self, posterior: SpikeSlabGatePosterior, used: Int[Array, " U"]
+    ) -> Unconstrained:
+        """Given the subset that the fit has chosen."""
+        return super()._unconstrained(posterior, used)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from vbdr.data import Data
 from vbdr.engine.fit import fit
 from vbdr.engine.rows.sweep import weights_of
 from vbdr.engine.state import Result, Status
 from vbdr.engine.verbs import responsibilities
-from vbdr.inference.linear_response import experts_in_use
 from vbdr.models.mixture import Mixture
 from vbdr.models.mixture_of_experts import MixtureOfExperts
 
@@ -44,6 +44,11 @@ class Comparison:
                 f"{k:3d} {self.in_use[k]:7d} {self.elbo[k]:12.1f} {self.score[k]:12.1f}  {status}"
             )
         return "\n".join(lines)
+
+
+def experts_in_use(sizes: Float[np.ndarray, " K"]) -> Int[np.ndarray, " used"]:
+    """The experts that hold at least one row's weight, largest first. There is always one."""
+    return np.argsort(-sizes, kind="stable")[: max(1, (sizes >= 1).sum())]
 
 
 def compare_num_experts(

@@ -1,48 +1,51 @@
-"""Draws from a posterior, and credible bands made from them."""
+"""Draws from a posterior."""
 
-import warnings
-from collections.abc import Mapping
-from typing import NamedTuple, cast
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
-from numpy.typing import ArrayLike
 
-from vbdr._base import checks
-from vbdr._base.numerics import Values, bounded_exp, einsum
-from vbdr._base.placement import any_sharding, from_host, home_of, on_device_of
+from vbdr._base import checks, platform
+from vbdr._base.jax_internals import is_traced, under_trace
+from vbdr._base.placement import any_sharding, from_host, home_of, on_device_of, on_host
 from vbdr._base.programs import jit
 from vbdr._base.pytree import cast_floats, float_type
-from vbdr.data import EXPOSURE, Data, design_rows
+from vbdr.data import Data
 from vbdr.engine import arguments
 from vbdr.engine.model import Model
 from vbdr.engine.state import Posterior
-from vbdr.experts.glm import GLMExperts
-from vbdr.experts.linked import OFFSET
-from vbdr.families.glm import BY_NAME, LOG_DISPERSION, TRIALS
-from vbdr.inference import linear_response
-from vbdr.models.mixture import MixturePosterior
-from vbdr.models.mixture_of_experts import MixtureOfExperts
-from vbdr.predictive.base import Distribution, ScalarDistribution
-from vbdr.predictive.counts import NegativeBinomialMixture
-from vbdr.predictive.glm import GLMMixture
-from vbdr.predictive.mixture import StudentMixture
-
-_FUNCTIONALS = {"mean": "mean", "density": "prob", "cdf": "cdf", "quantile": "quantile"}
+from vbdr.inference.checked import Quality, check_room, checked_draws
+from vbdr.schema import Schema, schema_in
 
 
-class Band(NamedTuple):
-    """Pointwise posterior quantiles of some function of x."""
+class Draws(dict):
+    """A dictionary of draws by name, which also says how they were made.
 
-    lower: Array | np.ndarray
-    median: Array | np.ndarray
-    upper: Array | np.ndarray
+    Attributes:
+        quality: Their `method`, `effective_size` and `effective_share`.
+        experts: For each of their experts, its place in the fitted posterior.
+        shares: Each one's share of the rows.
+
+    All are None for mean-field draws, and in a dictionary that JAX or `load` has rebuilt.
+    """
+
+    quality: Quality | None = None
+    experts: np.ndarray | None = None
+    shares: np.ndarray | None = None
+    _schema: Schema | None = None  # so that later rows' columns are matched by name
 
 
-@any_sharding
+jax.tree_util.register_pytree_with_keys(
+    Draws,
+    lambda draws: (
+        [(jax.tree_util.DictKey(n), draws[n]) for n in sorted(draws)],
+        (*sorted(draws),),
+    ),
+    lambda names, values: Draws(zip(names, values, strict=True)),
+)
+
+
 def sample_posterior(
     model: Model[Posterior],
     posterior: Posterior,
@@ -50,167 +53,77 @@ def sample_posterior(
     num_draws: int = 1000,
     *,
     data: Data | None = None,
-) -> dict[str, Array]:
+    mean_field: bool = False,
+) -> Draws:
     """Draws of the parameters by name, each with a leading axis of `num_draws`.
 
-    Mean-field draws vary too little, for a mixture, for heavy tails or for few groups. Given the
-    `data` of the fit, the draws of a `MixtureOfExperts` get a corrected covariance instead, and
-    hold only the experts in use, largest first. That runs on the host, so not under `jit`.
+    Given the `data` of the fit, they come from the exact posterior. A normal approximation proposes
+    them, importance weights check them, and Hamiltonian moves mend them if few carry the weight.
+    They hold only the experts in use, largest first, and their `quality` says how good they are.
+    Draws that cannot be made good raise a `RuntimeError`. This does not run under `jit`.
+
+    `mean_field=True` draws from the variational posterior instead, which needs no rows and works
+    under `jit`. Its intervals are too narrow, but for one conjugate expert or a plain regression.
+    Only those may leave out both arguments.
 
     >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
     >>> {name: value.shape for name, value in sorted(draws.items())}
     {'coefficients': (1000, 2, 2), 'gate_coefficients': (1000, 2, 2), 'noise_scale': (1000, 2)}
+    >>> draws.quality.effective_size > 400
+    True
     """
     checks.instance("model", model, Model)
-    key, num_draws = arguments.random_key(key), checks.count("num_draws", num_draws)
+    checks.choice("mean_field", mean_field, (True, False))
+    num_draws = checks.count("num_draws", num_draws)
     if data is None:
-        arguments.check_kind(model, posterior)
-        return _draws(num_draws, *on_device_of(posterior, (model, posterior, key)))
-    data = arguments.checked_data(model, data, posterior)
-    mixture, q = cast(tuple[MixtureOfExperts, MixturePosterior], (model, posterior))
-    with jax.transfer_guard("allow"):  # the correction is the host's work
-        draws, identified = linear_response.corrected_draws(mixture, data, q, key, num_draws)
-    if not identified:
-        warnings.warn(
-            "Some parameters are barely identified, so their spread is a guess. Use fewer experts.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    with np.errstate(over="ignore"):
-        narrowed = jax.tree.map(lambda a: np.asarray(a, float_type(posterior)), draws)
-    return from_host(narrowed, home_of(posterior))
-
-
-@jit(1)
-def _draws(
-    num_draws: int, model: Model[Posterior], posterior: Posterior, key: Array
-) -> dict[str, Array]:
-    model, posterior = cast_floats((model, posterior), float_type(posterior))
-    return jax.vmap(lambda key: model.draw(posterior, key))(jax.random.split(key, num_draws))
+        censored = getattr(schema_in(posterior), "censored", False)
+        if not mean_field and model._draws_too_narrowly(censored):
+            raise ValueError(
+                "This model's variational posterior is too sure of the parameters. Pass the rows "
+                "of the fit as data=, for draws whose intervals cover. Or pass mean_field=True, "
+                "for the variational posterior as it is."
+            )
+        draws = Draws(_mean_field(model, posterior, key, num_draws))
+        draws._schema = schema_in(posterior)
+        return draws
+    if mean_field:
+        raise ValueError("Pass data= for draws from the exact posterior, or mean_field=True.")
+    if is_traced(model, posterior, key, data) or under_trace():
+        raise TypeError("Draws with data= cannot be made under jit. There, use mean_field=True.")
+    values, notes = _exact(model, posterior, key, num_draws, data)
+    draws = Draws(values)
+    draws.quality, draws.experts, draws.shares, draws._schema = *notes, schema_in(posterior)
+    return draws
 
 
 @any_sharding
-def credible_band(
-    draws: dict[str, Array],
-    x: ArrayLike,
-    of: str = "mean",
-    at: ArrayLike | None = None,
-    *,
-    level: float = 0.9,
-    gate_x: ArrayLike | None = None,
-    exposure: ArrayLike | None = None,
-    offset: ArrayLike | None = None,
-    trials: ArrayLike | None = None,
-) -> Band:
-    """How sure the posterior is about a feature of p(y | x), at each row of `x`.
-
-    Args:
-        draws: From `sample_posterior`, for a `MixtureOfExperts` with a scalar response.
-        x: The experts' design, `[N, D]`.
-        of: "mean"; "density" at y = `at`; "cdf", which is P(y ≤ `at`); or the `at` "quantile".
-        at: It broadcasts against the rows, like the argument of a distribution's method.
-        level: The posterior probability between the band's ends.
-        gate_x: The gate's design, if it has its own.
-        exposure: For experts with a log link, a scalar or `[N]`. The default of 1 gives rates.
-        offset: For experts with a link, a scalar or `[N]`. The default is 0.
-        trials: For binomial experts, a scalar or `[N]`. The default of 1 gives probabilities.
-
-    >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
-    >>> vbdr.credible_band(draws, data.x[:7], of="cdf", at=0.0).upper.shape
-    (7,)
-    """
-    if "group_effects" in draws and of != "mean":
-        raise ValueError(
-            "With random effects, only the mean has a band. It is that of an average group."
-        )
-    x = design_rows("x", x)
-    gate_x = x if gate_x is None else design_rows("gate_x", gate_x)
-    given = {EXPOSURE: checks.positive(EXPOSURE, exposure), OFFSET: checks.finite(OFFSET, offset)}
-    given[TRIALS] = checks.positive(TRIALS, trials, or_zero=True)
-    extras, family = {name: v for name, v in given.items() if v is not None}, _family_of(draws)
-    read = () if family is None else GLMExperts(family).required_names()
-    for name, values in extras.items():
-        if name not in read:
-            raise ValueError(f"{name} applies only to draws from experts that read one.")
-        checks.shape(name, values, (), x.shape[:1])
-    return band_of(conditionals(draws, x, gate_x, extras), of, at, level)
+def _exact(
+    model: Model, posterior: Any, key: Array, num_draws: int, data: Data
+) -> tuple[dict, Any]:
+    model._exact_parts()
+    data, key = arguments.checked_data(model, data, posterior), arguments.random_key(key)
+    arguments.check_some_weight(data)
+    with on_host(posterior):  # Python leads, and the posterior's device sums the rows
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        values, *notes = checked_draws(model, posterior, data, generator, num_draws)
+    with np.errstate(over="ignore"):
+        values = {name: np.asarray(v, float_type(posterior)) for name, v in values.items()}
+    return from_host(values, home_of(posterior)), notes
 
 
-def _family_of(draws: Mapping[str, object]) -> str | None:
-    """Each built-in one gives its draws a set of names of its own."""
-    dispersed = "dispersion" in draws or f"{LOG_DISPERSION}_coefficients" in draws
-    fits = lambda family: family.ratios in draws and bool(family.further_names) == dispersed
-    return next((name for name, family in BY_NAME.items() if fits(family)), None)
+@any_sharding
+def _mean_field(model: Model, posterior: Any, key: Array, num_draws: int) -> dict[str, Array]:
+    arguments.check_kind(model, posterior)
+    given = on_device_of(posterior, (model, posterior, arguments.random_key(key)))
+    return _draws(num_draws, platform.memory_limit(posterior), *given)
 
 
-@jit()
-def conditionals(
-    draws: Mapping[str, Array | np.ndarray],
-    x: Float[Array, "N D"],
-    gate_x: Float[Array, "N G"],
-    extras: Mapping[str, Values] | None = None,
-) -> ScalarDistribution:
-    """Each draw's p(y | x), with batch shape `[draws, N]`. The names tell the kind of expert."""
-    family = _family_of(draws)
-    known = family or {"noise_scale", "log_variance_coefficients"} & set(draws)
-    if not known or np.ndim(draws.get("coefficients", 0)) != 3:
-        raise ValueError(
-            "draws must come from a MixtureOfExperts with a scalar response and a built-in "
-            "likelihood. For a family of your own, apply it to the draws' predictors."
-        )
-    checks.columns("x", x.shape[1], draws["coefficients"].shape[2])
-    linear = lambda name, design: einsum("skd,nd->kns", draws[name], design)
-    loc = linear("coefficients", x)
-    if "weights" in draws:
-        log_weights = jnp.log(draws["weights"]).T[:, None]
-    else:
-        checks.columns("gate_x", gate_x.shape[1], draws["gate_coefficients"].shape[2])
-        log_weights = jax.nn.log_softmax(linear("gate_coefficients", gate_x), 0)
-    if family is not None:
-        further = [jnp.log(draws["dispersion"]).T[:, None]] if "dispersion" in draws else []
-        if (name := f"{LOG_DISPERSION}_coefficients") in draws:
-            further = [linear(name, x)]
-        return _of_family(family, log_weights, [loc, *further], extras or {})
-    if "noise_scale" in draws:
-        noise = jnp.asarray(draws["noise_scale"].T[:, None] ** 2, loc.dtype)
-    else:
-        noise = bounded_exp(linear("log_variance_coefficients", x))
-    df = draws["df"].T[:, None] if "df" in draws else jnp.inf
-    return StudentMixture.from_experts(log_weights, loc, noise, 0.0, df)
-
-
-def _of_family(
-    family: str, log_weights: Array, etas: list[Array], extras: Mapping[str, Values]
-) -> ScalarDistribution:
-    """The arrays broadcast to `[K, N, draws]`."""
-    like = etas[0][0].T
-    each = {name: jnp.broadcast_to(values, like.shape) for name, values in extras.items()}
-    offset, arrays = GLMExperts(family).known_arrays(each, like)
-    log_weights, *etas = jnp.broadcast_arrays(log_weights, etas[0] + offset.T[None], *etas[1:])
-    if BY_NAME[family].ratios == "rate_ratios":  # which have a closed form
-        counts = NegativeBinomialMixture.from_log_rates(log_weights, etas[0], 0.0)
-        return counts._dispersed(jnp.exp(etas[1]).T) if etas[1:] else counts
-    loc = jnp.stack(etas).T
-    return GLMMixture(log_weights.T, loc, jnp.zeros_like(loc), family, arrays)
-
-
-def functional(dist: Distribution, of: str, at: ArrayLike | None) -> Values:
-    """`[..., draws, N]`, for a distribution with that batch shape."""
-    checks.choice("of", of, _FUNCTIONALS)
-    if (at is None) != (of == "mean"):
-        raise ValueError(f"of={of!r} {'needs' if at is None else 'takes no'} `at`.")
-    method = getattr(dist, _FUNCTIONALS[of])
-    if at is None:
-        return method()
-    at = checks.argument("at", at, dist.batch_shape[1:])
-    return method(at[..., None, :] if at.ndim else at)
-
-
-def band_of(dist: Distribution, of: str, at: ArrayLike | None, level: float) -> Band:
-    """The band over the first batch axis of `dist`."""
-    checks.probability("level", level)
-    values = functional(dist, of, at)
-    levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
-    if not isinstance(values, jax.Array):
-        return Band(*np.quantile(values, levels, axis=-2))
-    return Band(*jnp.unstack(jnp.quantile(values, on_device_of(values, levels), axis=-2)))
+@jit(2)
+def _draws(
+    num_draws: int, memory: float, model: Model[Posterior], posterior: Posterior, key: Array
+) -> dict[str, Array]:
+    model, posterior = cast_floats((model, posterior), float_type(posterior))
+    one = jax.jit(lambda key: model.draw(posterior, key), inline=True)
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one.eval_shape(key)))
+    check_room(num_draws, 64 + 8 * size, memory)
+    return jax.vmap(one)(jax.random.split(key, num_draws))

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from vbdr._base.numerics import softmax_and_lse
 from vbdr._base.platform import in_host_memory
 from vbdr._base.row_checks import is_readable
 from vbdr.block import Block
@@ -63,6 +64,13 @@ def pooled(totals: Float[Array, "J C"], block: Block, rows: Scores) -> Scores:
         jnp.where(known[None], log_likelihood, rows.log_likelihood),
         rows.weights / jnp.where(known, weight, 1),
     )
+
+
+def log_evidence(totals: Float[Array, "J C"]) -> Float[Array, ""]:
+    """Σ_j ln Σ_k exp(M_jk + Σ w ℓ), over the groups that have rows."""
+    weight, (logits, log_likelihood) = totals[:, 0], jnp.split(totals[:, 1:].T, 2)
+    joint = logits / jnp.where(weight > 0, weight, 1)[None] + log_likelihood
+    return jnp.where(weight > 0, softmax_and_lse(joint)[1], 0).sum()
 
 
 def for_gate(num_groups: int, sample: Block) -> Block:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import LOG_2PI, einsum, push_positive
@@ -15,8 +15,10 @@ from vbdr._base.standard import Standard, unwrapped
 from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.engine.standardising import Conversions
-from vbdr.experts.floors import noise_floor, rounding_variance
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
+from vbdr.experts.floors import ADDED, noise_floor, rounding_variance
 from vbdr.experts.residuals import ResidualSums
+from vbdr.experts.scalar_noise import log_normal
 from vbdr.families import gamma, gaussian
 from vbdr.models.regression import Regression
 from vbdr.predictive.mixture import StudentMixture
@@ -273,3 +275,26 @@ class LinearRegression(Regression[ResidualSums, StudentMixture]):
         tau = q.noise_precision if fixed else gamma.draw(q.concentration, q.rate, keys[0])
         coefficients = q.mean + gaussian.noise(q.precision_factor, keys[1])
         return {"coefficients": coefficients, "noise_scale": tau**-0.5}
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "1 N"]:
+        mean = block.x.linear(draw["coefficients"][None])
+        return log_normal(draw, block, mean, draw["noise_scale"].reshape(1, 1))
+
+    def _unconstrained(self, posterior: LinearPosterior, used: Int[Array, " U"]) -> Unconstrained:
+        """Given α, which amounts to a choice of the features."""
+        q, shrunk, learned = posterior, self._shrunk(posterior.mean), self.noise_precision is None
+        alpha, tau = self._precisions(q.coefficient_precision, q.noise_precision)
+
+        def draw(point: Point) -> Draw:
+            scale = jnp.exp(-point.get("log_precision", jnp.log(tau)) / 2)
+            added = q.noise_floor * learned
+            return {"coefficients": point["coefficients"], "noise_scale": scale, ADDED: added}
+
+        def log_prior(point: Point) -> Array:
+            squares = alpha * shrunk.mean(q.replace(mean=point["coefficients"])) ** 2
+            log_tau = point.get("log_precision", jnp.log(tau))
+            of_noise = self.prior_concentration * log_tau - self.prior_rate * jnp.exp(log_tau)
+            return of_noise - squares.sum() / 2
+
+        noise = {"log_precision": jnp.log(tau)} if learned else {}
+        return Unconstrained({"coefficients": q.mean} | noise, draw, log_prior)

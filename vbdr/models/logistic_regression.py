@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks, linalg
 from vbdr._base.jax_internals import is_traced
@@ -21,6 +21,7 @@ from vbdr.data import Data
 from vbdr.engine.model import GradientModel, Total, decaying_rate
 from vbdr.engine.standardising import Conversions
 from vbdr.engine.state import Totals
+from vbdr.engine.unconstrained import Draw, Point, Unconstrained
 from vbdr.families import gaussian, logistic_normal
 from vbdr.models.regression import Regression
 from vbdr.predictive.bernoulli import Bernoulli
@@ -191,6 +192,18 @@ class LogisticRegression(Regression[Array, Bernoulli], GradientModel[Any, Array,
     def _draw(self, posterior: LogisticPosterior, key: Array) -> dict[str, Array]:
         white = jax.random.normal(key, posterior.origin.shape, posterior.origin.dtype)
         return {"coefficients": posterior.mean + einsum("de,e->d", posterior.scale_factor, white)}
+
+    def _log_density(self, draw: Draw, block: Block) -> Float[Array, "1 N"]:
+        logits = block.x.linear(draw["coefficients"][None])
+        return -jax.nn.softplus((1 - 2 * block.y[None]) * logits)
+
+    def _unconstrained(self, posterior: LogisticPosterior, used: Int[Array, " U"]) -> Unconstrained:
+        prior = gaussian.as_matrix(self.prior_precision, len(posterior.origin))
+
+        def log_prior(point: Point) -> Array:
+            return -einsum("d,de,e->", point["coefficients"], prior, point["coefficients"]) / 2
+
+        return Unconstrained({"coefficients": posterior.mean}, dict, log_prior)
 
 
 def _logit_moments(

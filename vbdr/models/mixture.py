@@ -384,6 +384,13 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         keys = jax.random.split(key)
         return gate.draw(posterior.gate, keys[0]) | experts.draw(posterior.experts, keys[1])
 
+    def _exact_parts(self) -> tuple[Gate, Experts]:
+        return self.parts()[1:]
+
+    def _draws_too_narrowly(self, censored: bool) -> bool:
+        count, _, experts = self.parts()
+        return count > 1 or censored or not experts._is_conjugate()
+
     def predicts_by_row(self) -> bool:
         return True
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, diagonal_matrix, epsilon
@@ -15,6 +15,7 @@ from vbdr._base.pytree import static
 from vbdr.block import Block
 from vbdr.data import Data
 from vbdr.engine.state import Predictive
+from vbdr.engine.unconstrained import Unconstrained
 from vbdr.experts.base import Experts
 from vbdr.experts.floors import pulled_in
 from vbdr.experts.normal_wishart import (
@@ -119,6 +120,11 @@ class BroadComponents(NormalWishartExperts):
             return divergence
         share = _share(posterior.prior, broadest)
         return divergence + _FIRMNESS * (share - 1 - jnp.log(share))
+
+    def _unconstrained(
+        self, posterior: NormalWishartPosterior, used: Int[Array, " U"], firm: bool = True
+    ) -> Unconstrained:
+        return super()._unconstrained(posterior, used, firm)
 
 
 def _share(prior: NormalWishartPrior, broadest: Float[Array, "P P"]) -> Float[Array, ""]:

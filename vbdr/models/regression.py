@@ -5,13 +5,14 @@ from typing import Any, Generic
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbdr import readings
 from vbdr.block import Block, Design
 from vbdr.engine.model import Model
 from vbdr.engine.standardising import Standardising
 from vbdr.engine.state import Predictive, Sums
+from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.units.maps import Survey, Units
 
 
@@ -47,6 +48,15 @@ class Regression(Standardising[Sums], Model[Any, Sums, Any, Predictive], Generic
     def objective(self, posterior: Any, statistics: Sums) -> Float[Array, ""]:
         standard, jacobian = Regression._objective_parts(self, posterior, statistics)
         return standard if jacobian is None else standard + jacobian
+
+    def _exact_parts(self) -> tuple[None, "Regression"]:
+        return None, self
+
+    def log_density(self, draw: Draw, block: Block) -> Float[Array, "K N"]:
+        return self._log_density_of(draw, block)
+
+    def unconstrained(self, posterior: Any, used: Int[Array, " U"]) -> Unconstrained:
+        return self._unconstrained_of(posterior, used)
 
     def predicts_by_row(self) -> bool:
         return True

@@ -17,14 +17,17 @@ except ImportError as error:
 
 from vbdr.plot._diagnostics import coverage, elbo_history, importances, pit
 from vbdr.plot._features import band, density, gate_weights, quantiles
+from vbdr.plot._fits import coefficients, experts
 from vbdr.plot._rows import corner, slices
 
 __all__ = [
     "band",
+    "coefficients",
     "corner",
     "coverage",
     "density",
     "elbo_history",
+    "experts",
     "gate_weights",
     "importances",
     "pit",

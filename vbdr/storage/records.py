@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from vbdr._base.pytree import Pytree, assemble
+from vbdr.inference.draws import Draws
 from vbdr.storage import arrays, registry
 
 _CODE_FIELDS = ("kernel", "optimizer", "network", "family")
-_LABELLED = ("table.encoder", "table.rows")
+_LABELLED = ("table.encoder", "table.rows", "formula")
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def to_records(node: object) -> object:
         )
     if type(node) is tuple or type(node) is list:
         return type(node)(map(to_records, node))
-    if type(node) is dict:
+    if type(node) in (dict, Draws):
         if others := [key for key in node if not isinstance(key, str)]:
             raise TypeError(f"Cannot save a dict with the key {others[0]!r}. Keys must be text.")
         return {name: _named(name, value) for name, value in node.items()}

@@ -23,8 +23,11 @@ _NUMBER = "name fill has_gaps decimal_mark"
 
 # Module within vbdr -> tag -> (class, fields)
 _MODULES: dict[str, dict[str, tuple[str, str]]] = {
-    "data": {"data": ("Data", "x y gate_x weights extras through_origin remainders columns")},
-    "schema": {"schema": ("Schema", "columns required form")},
+    "data": {
+        "data": ("Data", "x y gate_x weights extras through_origin remainders columns formula")
+    },
+    "formula": {"formula": ("Formula", "text gate columns labels state")},
+    "schema": {"schema": ("Schema", "columns required form censored coding")},
     "_base.standard": {"prior.standard": ("Standard", "value"), "prior.zero": ("Zero", "value")},
     "units.scaler": {"units.scaler": ("Scaler", "origin offset scale")},
     "units.maps": {
@@ -300,7 +303,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "schema parameters units mean precision_factor",
         ),
     },
-    "inference.linear_response": {
+    "inference.gaussian_summary": {
         "table.uncertainty": (
             "GaussianSummary",
             "experts shares mean root gate_width identified df",

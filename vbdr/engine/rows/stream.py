@@ -9,7 +9,7 @@ from jax import Array
 
 from vbdr._base.numerics import Values
 from vbdr._base.pytree import assemble
-from vbdr.data import Data, in_memory, layout, left_on_host
+from vbdr.data import Data, check_data, in_memory, layout, left_on_host
 from vbdr.engine.rows.memory import Rows
 from vbdr.engine.rows.padding import bucket, pad_on_host
 from vbdr.engine.rows.pieces import Cut, Pieces
@@ -74,13 +74,17 @@ class Stream(Pieces):
                 if not isinstance(batch, Data):
                     found = type(batch).__name__
                     raise TypeError(f"data must be a Data or yield Data, got {found}.")
+                check_data(batch)
                 batch = in_memory(batch)
             if self.first is None:
                 self.first = jax.tree.map(lambda array: np.array(array[:1]), jax.device_get(batch))
             yield self._completed(self._check(self._in_first_order(batch)))
 
     def _in_first_order(self, batch: Data) -> Data:
-        columns = matched(batch, Schema(self.first.columns))
+        formula = self.first.formula
+        columns = matched(
+            batch, Schema(self.first.columns, coding=formula.state if formula else None)
+        )
         return assemble(Data, vars(columns) | {"columns": self.first.columns})
 
     def _completed(self, batch: Data) -> Data:

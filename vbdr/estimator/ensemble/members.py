@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from vbdr._base.pytree import Pytree, static
 from vbdr.engine.state import Status, Totals
 from vbdr.estimator.features.scaling import Rows
-from vbdr.inference.linear_response import experts_in_use
+from vbdr.inference.comparison import experts_in_use
 from vbdr.models.mixture import MixturePosterior
 
 _SIMPLE = 5  # experts; up to so many, there is likely a true mixture that a restart can miss

@@ -10,8 +10,7 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.report.summary import to_user_units, uncertainty_of
 from vbdr.experts.linked import LinkedExperts
-from vbdr.inference.draws import conditionals
-from vbdr.inference.likelihoods import Draws
+from vbdr.inference.bands import conditionals
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
 
@@ -24,7 +23,7 @@ def white_noise(fitted: Fitted, num_draws: int, seed: int) -> np.ndarray:
     return white * np.sqrt(q.df / generator.chisquare(q.df, (num_draws, 1, 1)))
 
 
-def _draws(fitted: Fitted, white: np.ndarray) -> Draws:
+def _draws(fitted: Fitted, white: np.ndarray) -> dict[str, np.ndarray]:
     q = uncertainty_of(fitted)
     if not fitted.has_exposure:
         return q.draws(white)
@@ -44,7 +43,7 @@ def densities(fitted: Fitted, inputs: Inputs, white: np.ndarray) -> NumpyDistrib
     return fitted.summary_response.distribution(latent)
 
 
-def in_user_units(fitted: Fitted, white: np.ndarray) -> Draws:
+def in_user_units(fitted: Fitted, white: np.ndarray) -> dict[str, np.ndarray]:
     q, drawn = uncertainty_of(fitted), {}
     rows = q.values(white)
     if not fitted.has_exposure:

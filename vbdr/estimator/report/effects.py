@@ -15,7 +15,7 @@ from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import listed, warn
 from vbdr.estimator.report import draws
 from vbdr.estimator.report.summary import LARGE_GAP, uncertainty_of
-from vbdr.inference.draws import Band, functional
+from vbdr.inference.bands import Band, functional
 
 _NUM_DRAWS = 1000
 _DRAWN_ROWS = 256  # the estimate uses every row, and so many show how the draws differ from it

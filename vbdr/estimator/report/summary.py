@@ -1,89 +1,27 @@
 """The summarised fit's experts and gate, in the user's units and column names."""
 
-import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import stats
 
 from vbdr.estimator.fitted import Fitted
-from vbdr.inference.linear_response import GaussianSummary
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import polars as pl
+from vbdr.inference.gaussian_summary import GaussianSummary
+from vbdr.inference.table import Row, Summary
 
 LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
 
 
-class Row(NamedTuple):
-    expert: int
-    share: float
-    part: str  # "noise", "coefficient" or "gate"
-    term: str
-    estimate: float
-    lower: float
-    upper: float
-
-
 @dataclass(frozen=True, repr=False)
-class Summary:
-    """A table with a row per estimate. Print it, or call `to_frame`.
+class EstimatorSummary(Summary):
+    """`guides` names those that the predictions use.
 
-    `guides` names those that the predictions use. `score_gap` estimates the log score, in nats per
-    row, that this simpler fit gives up. It is None if the saved model did not record it.
+    `score_gap` estimates the log score, in nats per row, that this simpler fit gives up. It is None
+    if the saved model did not record it.
     """
 
-    rows: tuple[Row, ...]
-    level: float
-    notes: tuple[str, ...]
     guides: tuple[str, ...] = ()
     score_gap: float | None = None
-
-    @overload
-    def to_frame(self, backend: Literal["pandas"] = "pandas") -> "pd.DataFrame": ...
-    @overload
-    def to_frame(self, backend: Literal["polars"]) -> "pl.DataFrame": ...
-    def to_frame(
-        self, backend: Literal["pandas", "polars"] = "pandas"
-    ) -> "pd.DataFrame | pl.DataFrame":
-        """A "pandas" or "polars" frame: expert, share, part, term, estimate, lower and upper."""
-        columns = dict(zip(Row._fields, map(list, zip(*self.rows, strict=True)), strict=True))
-        return nw.from_dict(columns, backend=backend).to_native()
-
-    def _sections(self) -> list[tuple[str, list[list[str]]]]:
-        sections: dict[str, list[list[str]]] = {}
-        for row in self.rows:
-            title = f"Expert {row.expert}: {row.share:.1%} of rows"
-            if row.part == "gate":
-                title = f"Gate: log-odds of expert {row.expert} against expert 0"
-            numbers = [f"{value:.4g}" for value in (row.estimate, row.lower, row.upper)]
-            sections.setdefault(title, []).append([row.term, *numbers])
-        return list(sections.items())
-
-    def _header(self) -> list[str]:
-        return ["", "estimate", f"{(1 - self.level) * 50:g}%", f"{(1 + self.level) * 50:g}%"]
-
-    def __repr__(self) -> str:
-        width = max(len(row.term) for row in self.rows)
-        line = lambda cells: f"  {cells[0]:<{width}}" + "".join(f"{c:>12}" for c in cells[1:])
-        blocks = [
-            "\n".join([title, *map(line, [self._header(), *rows])])
-            for title, rows in self._sections()
-        ]
-        return "\n\n".join([*blocks, "\n".join(self.notes)])
-
-    def _repr_html_(self) -> str:
-        def line(cells: list[str], tag: str = "td") -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
-
-        body = "".join(
-            line([title, *self._header()[1:]], "th") + "".join(map(line, rows))
-            for title, rows in self._sections()
-        )
-        return f"<table>{body}</table><p>{html.escape(' '.join(self.notes))}</p>"
 
 
 def uncertainty_of(fitted: Fitted) -> GaussianSummary:
@@ -111,7 +49,7 @@ def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:
     return matrix, offset
 
 
-def summarise(fitted: Fitted, level: float) -> Summary:
+def summarise(fitted: Fitted, level: float) -> EstimatorSummary:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, got {level}.")
     q, tail = uncertainty_of(fitted), (1 + level) / 2
@@ -124,8 +62,8 @@ def summarise(fitted: Fitted, level: float) -> Summary:
             estimate = matrix[index] @ mean + offset[index]
             size = np.abs(matrix[index]).max()  # the square of extreme units would overflow
             unit = matrix[index] / size
-            half = multiple * size * np.sqrt(max(unit @ covariance @ unit, 0))
-            ends = map(float, (estimate, estimate - half, estimate + half))
+            sd = size * np.sqrt(max(unit @ covariance @ unit, 0))
+            ends = map(float, (estimate, estimate - multiple * sd, estimate + multiple * sd, sd))
             rows.append(Row(k, float(q.shares[k]), part, terms[index], *ends))
 
     for k, mean in enumerate(q.mean):
@@ -137,12 +75,15 @@ def summarise(fitted: Fitted, level: float) -> Summary:
         noise = fitted.summary_response.scaler.scale[0] * np.exp(
             -(mean[-1] + np.array([0, half, -half])) / 2
         )
-        rows.append(Row(k, float(q.shares[k]), "noise", "noise sd", *map(float, noise)))
+        sd = noise[0] * np.sqrt(covariance[-1, -1]) / 2
+        rows.append(Row(k, float(q.shares[k]), "noise", "noise sd", *map(float, (*noise, sd))))
     for k in range(1, len(q.mean)):
         between = q.covariance(k, 0)
         covariance = q.covariance(k, k) + q.covariance(0, 0) - between - between.T
         add(k, "gate", q.mean[k] - q.mean[0], covariance, stats.t.ppf(tail, df))
-    return Summary(tuple(rows), level, tuple(_notes(fitted)), _guides(fitted), fitted.score_gap)
+    return EstimatorSummary(
+        tuple(rows), level, tuple(_notes(fitted)), _guides(fitted), fitted.score_gap
+    )
 
 
 def _guides(fitted: Fitted) -> tuple[str, ...]:
