@@ -47,7 +47,11 @@ def covered(kind, num_rows, num_experts, num_groups, seed):
     data, truth, key = vbdr.Data(**drawn), coefficients(kind)[:num_experts], jax.random.key(seed)
     posterior = vbdr.fit(model, data, key).posterior
     for given in (data, None):
-        draws = np.asarray(vbdr.sample_posterior(model, posterior, key, data=given)["coefficients"])
+        draws = np.asarray(
+            vbdr.sample_posterior(model, posterior, key, data=given, mean_field=given is None)[
+                "coefficients"
+            ]
+        )
         lower, upper = np.quantile(draws[:, np.argsort(-draws.mean(0)[:, 0])], [0.05, 0.95], 0)
         yield (lower < truth) & (truth < upper)
 

@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import warnings
 
 import jax
 import numpy as np
@@ -50,7 +49,12 @@ def against_nuts():
         model = numpyro_model.same_model(3, bound)
         posterior = vbdr.fit(model, train, key).posterior
         plain, corrected = (
-            aligned(vbdr.sample_posterior(model, posterior, key, 8000, data=data), source)
+            aligned(
+                vbdr.sample_posterior(
+                    model, posterior, key, 8000, data=data, mean_field=data is None
+                ),
+                source,
+            )
             for data in (None, train)
         )
         row = [bound]
@@ -110,7 +114,12 @@ def coverage(num_sets):
             model = vbdr.MixtureOfExperts(count, vbdr.SoftmaxGate(bound))
             posterior = vbdr.fit(model, data, key, restarts=2).posterior
             draws = vbdr.sample_posterior(
-                model, posterior, key, 500, data=data if corrected else None
+                model,
+                posterior,
+                key,
+                500,
+                data=data if corrected else None,
+                mean_field=not corrected,
             )
             band = lambda of, at, d=draws, x=data.x[:8]: vbdr.credible_band(d, x, of, at)
             record(f"{bound}, {'corrected' if corrected else 'mean-field'}", draws, band)
@@ -127,7 +136,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
     announce()
-    warnings.filterwarnings("ignore", "Some parameters are barely")
     if installed("numpyro"):
         against_nuts()
     coverage(parser.parse_args().sets)

@@ -45,7 +45,7 @@ def both_fits(rows, kind, formula):
         }[kind]
     key, (count, width) = jax.random.key(0), peer.exog.shape
     posterior = vbdr.fit(model, vbdr.Data(peer.exog, peer.endog, **extras), key).posterior
-    draws = vbdr.sample_posterior(model, posterior, key, 100_000)["coefficients"]
+    draws = vbdr.sample_posterior(model, posterior, key, 100_000, mean_field=True)["coefficients"]
     draws = np.float64(draws).reshape(-1, width)
     estimate, error = np.asarray(theirs.params)[:width], np.asarray(theirs.bse)[:width]
     ratio, gap = draws.std(0) / error, np.abs(draws.mean(0) - estimate) / error

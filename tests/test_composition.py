@@ -69,7 +69,7 @@ def test_a_fitted_density_is_a_numpyro_likelihood(result, key):
 def test_arviz_reads_the_draws(result, key):
     arviz = pytest.importorskip("arviz")
 
-    draws = vbdr.sample_posterior(MODEL, result.posterior, key, 2000)
+    draws = vbdr.sample_posterior(MODEL, result.posterior, key, 2000, mean_field=True)
     chains = jax.tree.map(lambda draw: np.asarray(draw)[None], draws)
     summary = arviz.summary(arviz.convert_to_dataset(chains), kind="stats", round_to="none")
     mean = float(summary.loc["coefficients[1, 2]", "mean"])

@@ -158,7 +158,9 @@ def posterior_draws(model, kind, theirs):
     unit = np.sqrt(np.diagonal(np.linalg.inv(np.float64(posterior.experts.precision)), 0, 1, 2))
     moments = []
     for data in (None, vbdr.Data(**train)):
-        drawn = vbdr.sample_posterior(model, posterior, _key(), 20_000, data=data)["coefficients"]
+        drawn = vbdr.sample_posterior(
+            model, posterior, _key(), 20_000, data=data, mean_field=data is None
+        )["coefficients"]
         moments += [np.float64(drawn).mean(0), np.float64(drawn).std(0)]
     return posterior, {"draws": np.array(moments) / unit}
 

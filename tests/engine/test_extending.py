@@ -260,4 +260,7 @@ def test_a_posterior_may_be_stored_in_bfloat16(name, key):
     assert_trees_close(*(dist.log_prob(data.y).mean() for dist in dists), 0.02)
     if name == "tilted":
         assert_trees_close(*(dist.quantile(0.99) for dist in dists), 0.1)
-        assert vbdr.sample_posterior(model, half, key, 3)["coefficients"].dtype == np.float32
+        assert (
+            vbdr.sample_posterior(model, half, key, 3, mean_field=True)["coefficients"].dtype
+            == np.float32
+        )

@@ -180,7 +180,11 @@ def test_a_users_products_are_in_full_float32_and_the_callers_are_left_alone(nam
 
     def program(data, key):
         posterior = vbdr.fit(model, data, key, restarts=1).posterior
-        draws = vbdr.sample_posterior(model, posterior, key, 2) if name == "parts" else None
+        draws = (
+            vbdr.sample_posterior(model, posterior, key, 2, mean_field=True)
+            if name == "parts"
+            else None
+        )
         return vbdr.predict(model, posterior, data.x, **data.extras).mean(), draws, data.y @ data.y
 
     text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(

@@ -228,7 +228,10 @@ def test_your_own_family_needs_no_units_and_need_not_be_concave(centre, unit, ge
     np.testing.assert_allclose(lines[lines[:, 1].argsort()], [[1, -1], [0, 2]], atol=0.04)
     scales = np.exp(posterior.experts.predictors["log_scale"].mean) / unit
     np.testing.assert_allclose(scales, 0.1, rtol=0.25)
-    assert vbdr.sample_posterior(model, posterior, KEY, 5)["log_scale"].shape == (5, 2)
+    assert vbdr.sample_posterior(model, posterior, KEY, 5, mean_field=True)["log_scale"].shape == (
+        5,
+        2,
+    )
 
 
 def test_a_supplied_family_is_saved_as_code_and_equals_the_built_in_one(generator, tmp_path):
@@ -281,7 +284,7 @@ def test_empty_experts_leave_the_prediction_alone(generator):
 def test_bands_of_a_binomial(generator):
     y = generator.binomial(5, special.expit(T))
     model, posterior = fitted("binomial", vbdr.Data(X, y, trials=np.full(400, 5)))
-    draws = vbdr.sample_posterior(model, posterior, KEY, 200)
+    draws = vbdr.sample_posterior(model, posterior, KEY, 200, mean_field=True)
     chances = special.expit(np.asarray(draws["coefficients"][:, 0]) @ X[:3].T + 0.5)
     expected = np.quantile(stats.binom.cdf(2, 6, chances), [0.05, 0.5, 0.95], axis=0)
     found = vbdr.credible_band(draws, X[:3], "cdf", 2.0, trials=6, offset=0.5)

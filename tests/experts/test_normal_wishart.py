@@ -40,7 +40,10 @@ def test_one_expert_gives_the_exact_evidence_and_predictive(float64, key):
     predictive = vbdr.predict(model, state.posterior, X[:1]).log_prob(y[:1])[0]
     assert predictive == approx(evidence(X, y) - evidence(X[1:], y[1:]), rel=1e-8)
 
-    draws, q = vbdr.sample_posterior(model, state.posterior, key, 20_000), state.posterior.experts
+    draws, q = (
+        vbdr.sample_posterior(model, state.posterior, key, 20_000, mean_field=True),
+        state.posterior.experts,
+    )
     expected = stats.invwishart(float(q.df[0]), np.asarray(q.scatter[0])).mean()
     assert_matches_monte_carlo(expected, np.asarray(draws["noise_covariance"][:, 0]))
     spread = np.kron(np.linalg.inv(q.precision[0]), expected)

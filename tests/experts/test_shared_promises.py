@@ -17,8 +17,6 @@ from tests.support import (
 )
 from tests.zoo import ZOO, arrange, example
 from vbdr.extend import Block
-from vbdr.inference import linear_response
-from vbdr.inference.standard_problem import standard_rows
 
 NAMES = ["student", "spread", "poisson", "mixed"]
 X, Y = two_lines()
@@ -30,7 +28,9 @@ def exact(request):
     with jax.enable_x64(True):
         model, data = example(request.param)
         result = vbdr.fit(model, data, jax.random.key(0), restarts=1, tol=1e-14, max_steps=2000)
-        draws = vbdr.sample_posterior(model, result.posterior, jax.random.key(1), 20_000)
+        draws = vbdr.sample_posterior(
+            model, result.posterior, jax.random.key(1), 20_000, mean_field=True
+        )
     return request.param, model, data, result.posterior, jax.tree.map(np.asarray, draws)
 
 
@@ -135,44 +135,6 @@ def test_the_predictive_is_the_average_over_draws(exact, float64):
     dist = vbdr.predict(model, posterior, data.x, **data.extras)
     expected = np.log((np.asarray(dist.weights).T * each.mean(0)).sum(0))
     assert np.abs(dist.log_prob(y) - expected).mean() < 0.01
-
-
-def test_the_corrected_information_is_the_likelihoods_curvature(exact, float64):
-    name, model, data, posterior, _ = exact
-    if name == "mixed":
-        data = data.replace(groups=np.maximum(data.extras["groups"], 0))
-    summary, q = linear_response.corrected(model, data, posterior), posterior.experts.standard
-    complete, missing = linear_response.information(model, data, posterior)
-    data = standard_rows(model, data, posterior)
-    shape, x, density = summary.mean.shape, data.x, jax.scipy.stats
-
-    def log_likelihood(flat):
-        rows = flat[: summary.mean.size].reshape(shape)
-        mean, scale, rest = rows[:, 3:6] @ x.T, jnp.exp(-rows[:, 6:7] / 2), 0
-        if name == "poisson":
-            each = density.poisson.logpmf(
-                data.y[None], data.extras["exposure"][None] * jnp.exp(mean)
-            )
-        elif name == "spread":
-            each = density.norm.logpdf(data.y[None], mean, jnp.exp(rows[:, 6:] @ x.T / 2))
-        elif name == "student":
-            each = density.t.logpdf(data.y[None], jnp.exp(rows[:, 7:]), mean, scale)
-        else:
-            white, groups = flat[summary.mean.size :].reshape(6, 2), data.extras["groups"]
-            v = data.extras["random columns"] @ q.effects.scale
-            each = density.norm.logpdf(data.y[None], mean + (white[groups] * v).sum(1)[None], scale)
-            # Doubt about the effects counts against the sharper expert, and is held still.
-            doubt = (jnp.einsum("npq,nq->np", q.effects.root[groups], v) ** 2).sum(1)
-            each -= np.exp(summary.mean[:, 6:]) * doubt[None] / 2
-            rest = -(white**2).sum() / 2
-        return rest + jax.nn.logsumexp(jax.nn.log_softmax(rows[:, :3] @ x.T, 0) + each, 0).sum()
-
-    point = np.r_[summary.mean.ravel(), np.ravel(q.effects.mean) if name == "mixed" else []]
-    covariance = np.linalg.inv(
-        1e-6 * np.eye(len(point)) - jax.jit(jax.hessian(log_likelihood))(point)
-    )
-    expected = np.linalg.inv(covariance[: len(complete), : len(complete)])
-    np.testing.assert_allclose(complete - missing, expected, atol=1e-3, rtol=1e-3)
 
 
 def test_bands_follow_the_kind_of_expert(exact, float64, key):

@@ -32,7 +32,9 @@ def test_agrees_with_enumeration(orthogonal, tolerance, float64, key):
     np.testing.assert_allclose(state.posterior.experts.inclusion, inclusion, atol=tolerance)
     assert -1e-6 <= evidence - state.elbo < 3 * tolerance
 
-    draws = vbdr.sample_posterior(model, state.posterior, key, 20_000)["coefficients"][:, 0]
+    draws = vbdr.sample_posterior(model, state.posterior, key, 20_000, mean_field=True)[
+        "coefficients"
+    ][:, 0]
     np.testing.assert_allclose((draws != 0).mean(0), inclusion, atol=tolerance + 0.015)
     parts = vbdr.predict(model, state.posterior, x[:3]).variance_parts()
     np.testing.assert_allclose(parts.parameter, (draws @ x[:3].T).var(0), rtol=0.06)

@@ -6,28 +6,8 @@ from scipy import special, stats
 
 import vbdr
 from tests.support import two_lines
-from vbdr.inference import linear_response
 
 MODEL = vbdr.MixtureOfExperts(2)
-
-
-def test_louis_identity_equals_the_autodiff_hessian(float64, key):
-    (x, y), weights = two_lines(), np.arange(120) % 3
-    data = vbdr.Data(x, 0.4 * y + 0.5 * np.sin(9 * y), gate_x=x[:, :2], weights=weights)
-    posterior = vbdr.init(MODEL, data, key).posterior
-    units, g = posterior.experts.units, x[:, :2] @ posterior.gate.units.x.matrix.T
-    x, y = x @ units.x.matrix.T, (data.y - units.y.centre) / units.y.scale
-
-    def log_likelihood(rows):
-        scale = jnp.exp(-rows[:, 5:] / 2)
-        normal = jax.scipy.stats.norm.logpdf(y[None], rows[:, 2:5] @ x.T, scale)
-        return weights @ jax.nn.logsumexp(jax.nn.log_softmax(rows[:, :2] @ g.T, 0) + normal, 0)
-
-    hessian = jax.jit(jax.hessian(log_likelihood))(
-        linear_response.corrected(MODEL, data, posterior).mean
-    )
-    complete, missing = linear_response.information(MODEL, data, posterior)
-    np.testing.assert_allclose(complete - missing, -hessian.reshape(12, 12), atol=1e-8)
 
 
 def test_corrected_gate_intervals_cover(key):

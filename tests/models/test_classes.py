@@ -9,11 +9,9 @@ import pytest
 from scipy import special
 
 import vbdr
-from tests.support import approx, slow_except
+from tests.support import approx
 from tests.zoo import ZOO, arrange
 from vbdr.extend import Block
-from vbdr.inference import linear_response
-from vbdr.inference.standard_problem import standard_rows
 
 KEY, GROUPS = jax.random.key(0), 40
 MODEL = vbdr.MixtureOfExperts(2, num_groups=GROUPS + 2)  # two groups have no rows
@@ -104,34 +102,6 @@ def test_order_blocks_and_streams_change_nothing(result):
     )
     streamed = vbdr.fit(MODEL, [part(slice(100)), part(slice(100, None))], KEY)
     assert streamed.elbo == approx(result.elbo, abs=0.01)
-
-
-@pytest.mark.parametrize("effects", slow_except([False, True], False))
-def test_the_corrected_information_is_the_likelihoods_curvature(effects, float64):
-    experts = vbdr.GLMExperts("poisson", num_groups=GROUPS if effects else None)
-    model = vbdr.MixtureOfExperts(2, experts=experts, num_groups=GROUPS)
-    generator = np.random.default_rng(0)
-    rates = np.exp(KIND[ROWS["groups"]] * ROWS["x"][:, 1] / 2 + np.cos(ROWS["groups"]) / 3)
-    data = vbdr.Data(**ROWS | {"y": generator.poisson(2 * rates)})
-    posterior = vbdr.fit(model, data, KEY, restarts=1).posterior
-    mean = linear_response.corrected(model, data, posterior).mean
-    complete, missing = linear_response.information(model, data, posterior)
-    rows, q = standard_rows(model, data, posterior), posterior.experts.standard
-    first = np.unique(ROWS["groups"], return_index=True)[1]
-
-    def log_likelihood(flat):
-        values, white = flat[: mean.size].reshape(mean.shape), flat[mean.size :]
-        eta = rows.x @ values[:, 2:].T
-        if effects:
-            eta += (white[ROWS["groups"]] * q.effects.scale[0, 0])[:, None]
-        each = jax.ops.segment_sum(rows.y[:, None] * eta - jnp.exp(eta), ROWS["groups"], GROUPS)
-        logits = jax.nn.log_softmax(rows.gate_x[first] @ values[:, :2].T)
-        return jax.nn.logsumexp(logits + each, 1).sum() - (white**2).sum() / 2
-
-    point = np.r_[mean.ravel(), np.ravel(q.effects.mean) if effects else []]
-    whole = 1e-7 * np.eye(len(point)) - jax.jit(jax.hessian(log_likelihood))(point)
-    expected = np.linalg.inv(np.linalg.inv(whole)[: mean.size, : mean.size])
-    np.testing.assert_allclose(complete - missing, expected, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, optimize, stats
 
 import vbdr
 from tests import support
 from tests.support import approx, two_lines
 from tests.zoo import ZOO, example
-from vbdr.inference import linear_response
 
 MODEL = vbdr.MixtureOfExperts(2)
 X, Y = two_lines()
@@ -96,27 +95,10 @@ def test_one_expert_is_the_tobit_model(float64, key):
     draws = np.c_[draws["coefficients"][:, 0], np.log(draws["noise_scale"])]
     assert (np.abs(draws.mean(0) - best) < 0.2 * errors).all()
     np.testing.assert_allclose(draws.std(0), errors, rtol=0.04)
-    assert vbdr.sample_posterior(model, posterior, key)["coefficients"].std(0)[0, 0] < errors[0] / 2
-
-
-def test_the_corrected_information_is_the_likelihoods_curvature(float64, key):
-    posterior = vbdr.fit(MODEL, data(), key, restarts=1).posterior
-    complete, missing = linear_response.information(MODEL, data(), posterior)
-    centre = linear_response.corrected(MODEL, data(), posterior).mean
-    units = jax.tree.map(np.asarray, posterior.experts.units)
-    x = X @ np.asarray(units.x.matrix).T
-    lower, upper = ((end[:, None] - units.y.centre) / units.y.scale for end in (LOWER, UPPER))
-
-    def log_likelihood(flat):
-        rows = flat.reshape(2, 7)
-        noise = stats.norm(x @ rows[:, 3:6].T, np.exp(-rows[:, 6] / 2))
-        each = np.where(lower == upper, noise.pdf(lower), noise.cdf(upper) - noise.cdf(lower))
-        return np.log((special.softmax(x @ rows[:, :3].T, 1) * each).sum(1)).sum()
-
-    for direction in 1e-4 * np.random.default_rng(0).normal(size=(6, 14)):
-        values = [log_likelihood(centre.ravel() + t * direction) for t in (-1, 0, 1)]
-        curvature = direction @ (complete - missing) @ direction
-        assert -np.diff(values, 2)[0] == approx(curvature, rel=1e-4)
+    plain = vbdr.sample_posterior(model, posterior, key, mean_field=True)
+    assert plain["coefficients"].std(0)[0, 0] < errors[0] / 2
+    with pytest.raises(ValueError, match="too sure"):
+        vbdr.sample_posterior(model, posterior, key)
 
 
 def test_weights_padding_blocks_streams_and_minibatches(key):

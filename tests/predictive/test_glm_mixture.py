@@ -62,7 +62,8 @@ def test_densities_tails_and_quantiles(name):
         else:
             inside = (y > 1e-29) & (np.abs(y - 1) > 1e-5)  # where float32 can tell values apart
             np.testing.assert_allclose(below[inside], level, rtol=3e-3)
-            density = exact.pdf(y)
+            with np.errstate(over="ignore"):  # in SciPy's Weibull, where the density is zero
+                density = np.exp(exact.logpdf(y))
         inside = (y > 1e-29) & (y != 1) | dist.support.whole
         found = dist.log_prob(y)
         np.testing.assert_allclose(found[inside], np.log(average(density))[inside], atol=3e-3)

@@ -42,7 +42,7 @@ def log_density(model, posterior, x, y, extras):
 
 
 def coefficient_draws(model, posterior):
-    draws = vbdr.sample_posterior(model, posterior, jax.random.key(1), 2000)
+    draws = vbdr.sample_posterior(model, posterior, jax.random.key(1), 2000, mean_field=True)
     return np.asarray(draws["coefficients"], float)
 
 
@@ -102,8 +102,9 @@ def test_a_fit_goes_on_from_a_learned_prior_to_a_given_one_and_back():
 def test_reported_fields_are_in_the_units_of_the_data(key):
     model, data = example("tilted")
     matrix = np.array([[1, 0, 0], [2000, 10, 0], [-3, 0, 1e-3]])  # new x = matrix @ old x
-    old = reference("tilted").posterior
-    new = fitted(model, vbdr.Data(data.x @ matrix.T, 50 * np.float64(data.y) + 700)).posterior
+    # At the default tolerance, rounding decides on which of two nearby steps a fit ends.
+    to_the_end = lambda data: vbdr.fit(model, data, key, restarts=1, tol=0, warn=False).posterior
+    old, new = map(to_the_end, (data, vbdr.Data(data.x @ matrix.T, 50 * np.float64(data.y) + 700)))
     close = lambda a, b: np.testing.assert_allclose(a, b, atol=5e-3 * np.abs(b).max())
     close(np.float64(new.gate.mean) @ matrix, old.gate.mean)
     close(np.float64(new.experts.mean) @ matrix, 50 * np.float64(old.experts.mean) + [700, 0, 0])

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from vbdr._base.deferred import Deferred
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.pytree import Pytree, static
 from vbdr.engine.rows.padding import bucket
@@ -62,7 +63,7 @@ class Fitted(Pytree):
     summary_response: Response
     predictors: tuple[Ensemble, ...]
     summarised: Ensemble
-    uncertainty: GaussianSummary | None
+    uncertainty: GaussianSummary | Deferred[GaussianSummary] | None
     outlier_limits: OutlierLimits
     inclusion: Float[np.ndarray, " F"] | None = None
     gate_inclusion: Float[np.ndarray, " F"] | None = None

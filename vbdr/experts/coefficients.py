@@ -268,9 +268,10 @@ class CoefficientPrior(NamedTuple):
         Where its own gives an indefinite T, the precision V goes to (V + T V⁻¹ T)/2 instead (Lin,
         Schmidt and Khan, 2020). That never holds at an optimum, where T is V.
         """
-        prior = self.precisions(q.prior, len(q.mean)).own(len(q.mean))[None]
+        learned = self.learn(q.prior, Moments(q.mean, q.covariance))  # as the update first does
+        prior = self.precisions(learned, len(q.mean)).own(len(q.mean))[None]
         target = sums.curvature + prior
-        # With half the prior to spare, since the update first learns that afresh.
+        # With half the prior to spare, since a precision near zero would make a wild step.
         sound = jnp.isfinite(gaussian.factorize(lax.stop_gradient(target - prior / 2))[:, -1:, -1:])
         safe = einsum("kde,kef,kfg->kdg", target, q.covariance, target)
         safe = (gaussian.precision(q.precision_factor) + safe) / 2

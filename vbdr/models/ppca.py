@@ -223,6 +223,8 @@ class PPCAMixture(
         floor = jax.lax.stop_gradient(posterior.noise_floor)
         least = floor + 100 * epsilon(best) * (best[:, :, :-1] ** 2).sum((1, 2)) / best.shape[1]
         least += rounding_variance((best[:, :, -1] ** 2).mean(1)) / 256  # y is subtracted directly
+        # A floor that rose with the loadings would lower the likelihood, and stall the fit.
+        least = jnp.minimum(posterior.noise_variance, least)
         alive = sums.count > 1e3 * _EMPTY
         best = jnp.where(alive[:, None, None], best, current)
         variance = jnp.where(alive, jnp.maximum(variance, least), posterior.noise_variance)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vbdr._base.deferred import resolved
 from vbdr._base.pytree import Pytree, assemble
 from vbdr.inference.draws import Draws
 from vbdr.storage import arrays, registry
@@ -31,6 +32,7 @@ class Code:
 
 
 def to_records(node: object) -> object:
+    node = resolved(node)
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         encoded = arrays.encode(node)
         if encoded is None:

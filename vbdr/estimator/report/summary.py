@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from vbdr._base.deferred import resolved
 from vbdr.estimator.fitted import Fitted
 from vbdr.inference.gaussian_summary import GaussianSummary
 from vbdr.inference.table import Row, Summary
@@ -27,7 +28,7 @@ class EstimatorSummary(Summary):
 def uncertainty_of(fitted: Fitted) -> GaussianSummary:
     if fitted.uncertainty is None:
         raise ValueError("Summaries, draws and bands need a y with one column, and a finite fit.")
-    return fitted.uncertainty
+    return resolved(fitted.uncertainty)
 
 
 def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The posterior covariance behind the summary, draws and bands.
 
-A fitted estimator keeps no rows to check draws against, so it keeps the normal approximation.
+A saved estimator has no rows to check draws against, so it keeps the normal approximation.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg
 
+from vbdr._base.deferred import Deferred
 from vbdr._base.placement import led_by_host
 from vbdr.data import Data
 from vbdr.engine.state import Status
@@ -23,24 +24,34 @@ from vbdr.inference.target import Target
 from vbdr.models.mixture import MixturePosterior
 from vbdr.models.mixture_of_experts import MixtureOfExperts
 
-_MOST_CORRECTED = 1000  # parameters; the correction costs rows × parameters²
-_MOST_CORRECTION_WORK = 1e10  # about a second; beyond it, a sample of the rows stands in
+_MOST_CORRECTED = 2000  # parameters; the correction costs rows × parameters²
+_MOST_CORRECTION_WORK = 1e10  # a few seconds; beyond it, a sample of the rows stands in
+_ROWS_PER_PARAMETER = 30  # in that sample, at least
 _LEAST_INFORMATION = 0.01  # of the mean-field one in any direction: intervals widen tenfold at most
 _MOST_CLUSTERS, _MOST_CLUSTER_WORK = 200, 2 * 10**9  # further groups are dealt among these
 _MOST_LEVERAGE = 0.9
 _BLOCK = 256  # rows; one size, so that no new length compiles
 
 
-@led_by_host
 def posterior_uncertainty(
     summarised: Ensemble, training: Training, generator: np.random.Generator
-) -> GaussianSummary | None:
+) -> Deferred[GaussianSummary] | None:
+    """Autodiff takes a second to compile, which a fit that only predicts need not spend."""
     if training.y.shape[1] > 1 or summarised.members[0].status == Status.NOT_FINITE:
         return None
+    seed = generator.integers(2**32)
+    return Deferred(lambda: _corrected(summarised, training, np.random.default_rng(seed)))
+
+
+@led_by_host
+def _corrected(
+    summarised: Ensemble, training: Training, generator: np.random.Generator
+) -> GaussianSummary:
     summary = uncorrected_uncertainty(summarised)
     if summary.mean.size > _MOST_CORRECTED:
         return summary
-    most = int(_MOST_CORRECTION_WORK / summary.mean.size**2)
+    size = summary.mean.size
+    most = max(int(_MOST_CORRECTION_WORK / size**2), _ROWS_PER_PARAMETER * size)
     if len(training.y) > most and not training.grouped:
         rows = generator.choice(len(training.y), most, replace=False)
         weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
