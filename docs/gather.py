@@ -12,14 +12,16 @@ import shutil
 from pathlib import Path
 
 import vbdr
-from vbdr.estimator.report.summary import Summary
 from vbdr.extend import ScalarDistribution
+from vbdr.inference.checked import Quality
+from vbdr.inference.draws import Draws
+from vbdr.inference.table import Summary
 from vbdr.predictive.vector import VectorDistribution
 
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = ROOT / "build" / "manual"
 ORDER = """
-choosing coming-from core models neural guide responses trust gallery extending scaling
+choosing coming-from core inference models neural guide responses trust gallery extending scaling
 mathematics api reference benchmarks saving changelog contributing
 """
 LINKS = {
@@ -50,6 +52,7 @@ def entry(path, value):
         vbdr.DensityRegressor: f":members:\n   :exclude-members: {routing}",
         ScalarDistribution: ":members:\n   :inherited-members: Pytree\n   :undoc-members:",
         vbdr.PPCAMixture: ":members: transform, reconstruct",
+        vbdr.Data: ":members: from_formula, like, replace, num_groups, group_labels",
     }
     whole = value in (Summary, vbdr.Status, VectorDistribution) or (
         ".extend." in path and value is not vbdr.extend.Pytree
@@ -67,7 +70,8 @@ def reference():
         "Functions": {path: value for path, value in own.items() if not inspect.isclass(value)},
         "Data, models and results": {p: v for p, v in own.items() if inspect.isclass(v)},
         "Distributions of a vector": by_place(VectorDistribution),
-        "The estimator": estimator | by_place(Summary),
+        "Draws and tables": by_place(Draws, Quality, Summary),
+        "The estimator": estimator,
     }
     for name, module in modules.items():
         sections[f"vbdr.{name}"] = {f"vbdr.{name}.{n}": getattr(module, n) for n in module.__all__}

@@ -24,7 +24,7 @@ FRAME = pd.DataFrame(
     index=np.arange(120) % 7,
 )
 read = vbdr.Data.from_formula
-ROWS = "y ~ center(dose.mg) + arm", FRAME
+ROWS = "y ~ center(`dose.mg`) + arm", FRAME
 
 
 def test_designs_and_further_arrays_come_with_their_names():

@@ -10,7 +10,9 @@ from scipy import special, stats
 import vbdr
 from tests.support import two_lines
 from tests.zoo import ZOO, example
-from vbdr.inference import labels, moves
+from vbdr.inference import labels
+
+pytest.importorskip("blackjax")
 
 KEY = jax.random.key(0)
 ONE, TWO = vbdr.MixtureOfExperts(1), vbdr.MixtureOfExperts(2)
@@ -53,7 +55,7 @@ def test_a_learned_prior_is_no_evidence():
 @pytest.mark.parametrize("method", ["as it likes", "moved"])
 def test_a_level_without_events_has_the_rate_of_a_grid(method, monkeypatch):
     if method == "moved":
-        monkeypatch.setattr(vbdr.inference.importance, "LEAST_SHARE", 2)
+        monkeypatch.setattr(vbdr.inference.importance, "_SPARE", 100)
     treated = np.arange(120) % 2
     y = np.where(treated, 0, np.random.default_rng(0).poisson(2, 120))
     model = vbdr.MixtureOfExperts(1, experts=vbdr.PoissonExperts(0.0, 0.01))
@@ -119,9 +121,11 @@ def test_every_model_has_exact_draws_near_its_variational_ones(name):
 
 
 def test_chains_that_disagree_are_an_error(monkeypatch):
-    monkeypatch.setattr(vbdr.inference.importance, "LEAST_SHARE", 2)
-    monkeypatch.setattr(moves, "_ROUNDS", (2, 4))
-    monkeypatch.setattr(moves, "_ACCEPTANCE", 5.0)  # which shrinks the steps to nothing
+    monkeypatch.setattr(vbdr.inference.importance, "_SPARE", 100)
+    monkeypatch.setattr("vbdr.inference.moves._ROUNDS", (2, 4))
+    monkeypatch.setattr(
+        "vbdr.inference.moves._ACCEPTANCE", 5.0
+    )  # which shrinks the steps to nothing
     treated = np.arange(120) % 2
     model = vbdr.MixtureOfExperts(1, experts=vbdr.PoissonExperts(0.0, 0.01))
     with pytest.raises(RuntimeError, match="could not be made good"):
@@ -159,7 +163,7 @@ def test_what_cannot_cover_or_fit_in_memory_is_refused():
     sample = lambda *count, **options: vbdr.sample_posterior(
         model, posterior, KEY, *count, **options
     )
-    with pytest.raises(ValueError, match="data=.*mean_field=True"):
+    with pytest.raises(ValueError, match=r"data=.*mean_field=True"):
         sample()
     with pytest.raises(ValueError, match="or mean_field=True"):
         sample(data=data, mean_field=True)

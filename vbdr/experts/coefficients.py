@@ -22,6 +22,8 @@ from vbdr.families import gaussian
 from vbdr.units.maps import Units
 from vbdr.units.scaled import Reports, reported
 
+_BROAD = 10.0  # times a large change, for a prior that hardly shrinks
+
 
 class LearnedPrior(Pytree):
     """Each column's learned precisions: of the experts' average, and of their deviations.
@@ -33,7 +35,9 @@ class LearnedPrior(Pytree):
     usual_squares: Float[Array, "2 D"]
 
     @classmethod
-    def first(cls, x: Design, scale: Array | float = 1.0, breadth: float = 10.0) -> "LearnedPrior":
+    def first(
+        cls, x: Design, scale: Array | float = 1.0, breadth: float = _BROAD
+    ) -> "LearnedPrior":
         """For standard columns, and a linear predictor in which a change of `scale` is large.
 
         The average may well be `breadth` times that. At the default it is hardly shrunk at all.
@@ -221,9 +225,10 @@ class CoefficientPrior(NamedTuple):
         if self.precision is not None:
             whole, given = average + deviations, self.precisions(learned, count).along
             return -(gaussian.times(given, whole) * whole).sum() / 2
-        # The average's prior stays broad whatever is learned, and so is no evidence.
+        # A narrow prior on the average steadies a fit, but would count as evidence here.
         of_average, of_deviations = jnp.asarray(learned.precisions)
-        variance = 1 / of_average + (1 / len(values) - 1 / count) / of_deviations
+        variance = jnp.maximum(1 / of_average, (_BROAD * learned.scale) ** 2)
+        variance += (1 / len(values) - 1 / count) / of_deviations
         apart = loosened(len(values) - 1, of_deviations * (deviations**2).sum(0))
         return (apart - average[0] ** 2 / variance / 2).sum()
 

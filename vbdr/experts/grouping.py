@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from vbdr._base import checks
+from vbdr._base import checks, linalg
 from vbdr._base.numerics import Values, einsum, identity, short_sum
 from vbdr.block import Block, Design, design_widths
 from vbdr.data import GROUPS, Data
@@ -116,16 +116,32 @@ class JointGaussian:
         return {"coefficients": self.mean + change, **of_groups}
 
     def effects_centre(self) -> Point:
-        zeros = jnp.zeros_like
-        return {"group_scale": zeros(self.effects.scale), LATENT: zeros(self.effects.mean)}
+        white, size = jnp.zeros_like(self.effects.mean), len(self.effects.unit)
+        return {"group_scale": jnp.zeros(size * (size + 1) // 2, white.dtype), LATENT: white}
 
     def effects_at(
         self, point: Point, used: Int[Array, " U"], sharpening: Array | float = 1.0
     ) -> tuple[dict[str, Array], Array]:
-        """The groups' part of a draw, and its log prior."""
-        own = self.effects.replace(coupling=self.effects.coupling[:, used])
-        change = point["coefficients"] - self.mean[used]
-        return random_effects.at_point(own, change, point["group_scale"], point[LATENT], sharpening)
+        """The coefficients, the effects and Σ by name, with the last two's log prior.
+
+        The part of the coefficients' spread that comes from the groups grows with Σ, which makes a
+        funnel. So the point's own coefficients are stretched by that much.
+        """
+        own, mean = self.effects.replace(coupling=self.effects.coupling[:, used]), self.mean[used]
+        root = self.root[:, used].reshape(-1, mean.size)
+        factor = gaussian.factorize(einsum("sa,sb->ab", root, root))
+        through = einsum("jaq,ab->jqb", own.coupling.reshape(len(own.mean), mean.size, -1), factor)
+        shares, axes = linalg.eigh(einsum("jqa,jqb->ab", through, through))
+        growth = jnp.exp(2 * point["group_scale"][: len(own.unit)]).mean()
+        stretch = jnp.sqrt(1 + jnp.clip(shares, 0, 0.99) * (growth - 1))
+        change = (point["coefficients"] - mean).ravel()
+        white = einsum("ac,ab,b->c", axes, gaussian.root(factor), change)
+        change += einsum("ab,bc,c->a", factor, axes, (stretch - 1) * white)
+        change = change.reshape(mean.shape)
+        draw, log_prior = random_effects.at_point(
+            own, change, point["group_scale"], point[LATENT], sharpening
+        )
+        return draw | {"coefficients": mean + change}, log_prior + jnp.log(stretch).sum()
 
 
 class JointSums(NamedTuple):

@@ -357,20 +357,16 @@ class LinkedExperts(GroupedExperts[GLMSums, Predictive]):
     def _unconstrained(self, posterior: GLMPosterior, used: Int[Array, " U"]) -> Unconstrained:
         q, count = posterior, len(posterior.mean)
         centre = {"coefficients": q.mean[used], "further": [own.mean[used] for own in q.further]}
-        effects: Any = lambda point: ({}, 0)
+        first: Any = lambda point: ({"coefficients": point["coefficients"]}, 0)
         if isinstance(q, GLMMPosterior) and self._groups[0]:
-            centre, effects = centre | q.effects_centre(), lambda point: q.effects_at(point, used)
-
-        def draw(point: Point) -> Draw:
-            first = {"coefficients": point["coefficients"], **effects(point)[0]}
-            return self.named(first, point["further"])
+            centre, first = centre | q.effects_centre(), lambda point: q.effects_at(point, used)
 
         def log_prior(point: Point) -> Array:
-            first = self.coefficient_prior.log_density(q.prior, point["coefficients"], count)
-            pairs = zip(q.further, point["further"], strict=True)
-            further = (FURTHER_PRIOR.log_density(own.prior, values, count) for own, values in pairs)
-            return first + sum(further) + effects(point)[1]
+            (drawn, total), pairs = first(point), zip(q.further, point["further"], strict=True)
+            total += self.coefficient_prior.log_density(q.prior, drawn["coefficients"], count)
+            return total + sum(FURTHER_PRIOR.log_density(p.prior, own, count) for p, own in pairs)
 
+        draw = lambda point: self.named(first(point)[0], point["further"])
         return Unconstrained(centre, draw, log_prior)
 
     def named(self, first: dict[str, Any], further: list[Any]) -> dict[str, Any]:

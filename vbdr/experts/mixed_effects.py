@@ -280,12 +280,12 @@ class MixedEffectsExperts(ScalarNoise, GroupedExperts[MixedEffectsSums, StudentM
 
         def draw(point: Point) -> Draw:
             noise = self._noise_draw(q, used, point["log_precision"])
-            return {"coefficients": point["coefficients"], **noise, **effects(point)[0]}
+            return noise | effects(point)[0]
 
         def log_prior(point: Point) -> Array:
-            learned, values = q.prior.coefficients, point["coefficients"]
-            fixed = self.coefficient_prior.log_density(learned, values, len(q.mean))
-            return fixed + self._noise_log_prior(q, point["log_precision"]) + effects(point)[1]
+            learned, (drawn, of_groups) = q.prior.coefficients, effects(point)
+            fixed = self.coefficient_prior.log_density(learned, drawn["coefficients"], len(q.mean))
+            return fixed + self._noise_log_prior(q, point["log_precision"]) + of_groups
 
         centre = {"coefficients": q.mean[used], **self._noise_centre(q, used)}
         return Unconstrained(centre | q.effects_centre(), draw, log_prior)

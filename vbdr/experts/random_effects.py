@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -232,26 +233,25 @@ def draw(q: RandomEffects, change: Float[Array, "K D"], key: Array) -> Float[Arr
 def at_point(
     q: RandomEffects,
     change: Float[Array, "K D"],
-    free: Float[Array, "Q Q"],
+    free: Float[Array, " F"],
     white: Float[Array, "J Q"],
     sharpening: Array | float,
 ) -> tuple[dict[str, Array], Array]:
     """The effects and Σ by name, and their log prior with its Jacobian.
 
-    L moves by a triangular factor whose diagonal is exp(`free`). Each group's `white` is measured
-    from the normal that the fit's evidence, times `sharpening`, leaves it under that L and β. So it
-    is nearly independent of both, however much or little the rows say (Tan, 2021).
+    L moves by a triangular factor. `free` holds the logs of its diagonal, and then the rest. Each
+    group's `white` is measured from the normal that the fit's evidence, times `sharpening`, leaves
+    it under that L and β. So it is nearly independent of both, whatever the rows say (Tan, 2021).
     """
-    turn = jnp.tril(free, -1) + diagonal_matrix(jnp.exp(diagonal(free)))
+    logs, below = jnp.split(free, [len(q.unit)])
+    turn = diagonal_matrix(jnp.exp(logs)).at[np.tril_indices(len(logs), -1)].set(below)
     precision = gaussian.precision(linalg.inverse_of_small(q.root))
     evidence = sharpening * (precision - identity(len(turn), turn)[None])
     root = linalg.whitener_of_small(einsum("jrs,rp,sq->jpq", evidence, turn, turn))
     pull = sharpening * einsum("jrs,js,rq->jq", precision, given(q, change).mean, turn)
     standard = einsum("jpq,jp->jq", root, einsum("jpq,jq->jp", root, pull) + white)
     scale = einsum("pr,rq->pq", jnp.tril(q.scale), turn)
-    log_prior = (jnp.log(diagonal(root)) - standard**2 / 2).sum()
-    # The upper triangle is unused, and is kept standard normal.
-    log_prior += diagonal(free).sum() - (jnp.triu(free, 1) ** 2).sum() / 2
+    log_prior = (jnp.log(diagonal(root)) - standard**2 / 2).sum() + logs.sum()
     draw = {
         "group_effects": einsum("pq,jq->jp", scale, standard),
         "group_covariance": einsum("pr,qr->pq", scale, scale),

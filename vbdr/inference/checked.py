@@ -18,7 +18,7 @@ from vbdr.inference.target import Target
 from vbdr.models.mixture import Mixture
 
 _MOST_PARAMETERS = 5000  # the Hessian's decomposition costs their cube
-_BYTES_PER_VALUE = 200  # each draw has several proposals, and a few copies of those are held
+_BYTES_PER_VALUE = 400  # each draw has several proposals, and a few copies of those are held
 
 
 class Quality(NamedTuple):
@@ -116,9 +116,11 @@ class _Problem(NamedTuple):
     def draws(
         self, normal: laplace.Normal, num_draws: int, generator: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], Quality]:
-        found = importance.proposals(self.target, normal, len(self.centre), num_draws, generator)
+        found, enough = importance.proposals(
+            self.target, normal, len(self.centre), num_draws, generator
+        )
         jitters = generator.standard_normal((num_draws, len(self.jitter)))
-        if found.share >= importance.LEAST_SHARE:
+        if enough:
             places = found.resampled(num_draws, generator)
             size = min(num_draws**2 / (np.bincount(places) ** 2).sum(), found.effective_size)
             values = exact.named(self.target, found.normal.points(found.white[places]), jitters)
