@@ -17,11 +17,11 @@ from vbdr.families import gaussian
 # A module imports only from its own line or an earlier one. The longest matching name counts.
 LAYERS = [
     {"_base"},
-    {"data", "families", "bounds"},
+    {"data", "formula", "families", "bounds"},
     {"block", "predictive", "readings", "schema"},
     {"units"},
     {"metrics", "datasets"},
-    {"engine.state", "engine.model"},
+    {"engine.state", "engine.model", "engine.unconstrained"},
     {"engine.rows"},
     {"engine.rules"},
     {"engine"},

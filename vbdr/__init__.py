@@ -31,7 +31,8 @@ from vbdr.inference.bands import credible_band
 from vbdr.inference.bound_parameters import bound_parameters
 from vbdr.inference.comparison import compare_num_experts
 from vbdr.inference.draws import sample_posterior
-from vbdr.inference.pointwise import log_likelihood, to_arviz
+from vbdr.inference.export import to_arviz
+from vbdr.inference.pointwise import log_likelihood
 from vbdr.inference.summary import summary
 from vbdr.models.linear_regression import LinearRegression
 from vbdr.models.logistic_regression import LogisticRegression

@@ -218,7 +218,7 @@ def _design(name: str, terms: Any, table: Any, context: Mapping[str, Any]) -> tu
             given = pd.Series(np.asarray(maker.factor_cache[factor].values, object))
             _check_factor(name, factor, given, state["categories"])
     try:
-        values = np.asarray(matrix, float).view(frames.Named)
+        values: Any = np.asarray(matrix, float).view(frames.Named)
     except TypeError:
         raise ValueError(f"The terms of {name} must be numbers or factors.") from None
     values.columns = tuple(made.column_names)

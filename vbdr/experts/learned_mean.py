@@ -43,9 +43,9 @@ def first_precision(x: Design, shared: Array | bool) -> Float[Array, " D"]:
 
 
 class Spread(NamedTuple):
-    """Of `count` experts' coefficients B_k `[D, P]`, each weighted by its noise precision Ω_k."""
+    """Of the experts' coefficients B_k `[D, P]`, each weighted by its noise precision Ω_k."""
 
-    count: int
+    num_experts: int
     average: Float[Array, "D P"]
     within: Float[Array, "D D"]  # Σ (B_k − average) Ω_k (B_k − average)ᵀ
     total: Float[Array, "P P"]  # Σ Ω_k
@@ -75,6 +75,6 @@ def log_prior(experts: Any, prior: Any, spread: Spread, usual: Float[Array, "P P
     rest = (width * spread.log_dets - (~held).sum() * spread.log_det_of_total - of_average) / 2
     if experts.prior_precision is not None:
         return rest - squares.sum() / 2
-    counts, squares = size * (spread.count - 1 + held.astype(each.dtype)), diagonal(squares)
+    counts, squares = size * (spread.num_experts - 1 + held.astype(each.dtype)), diagonal(squares)
     together, apart = loosened(counts.sum(), squares.sum()), loosened(counts, squares).sum()
     return rest + jnp.where(is_shared(experts.shared_precision, own), together, apart)

@@ -92,7 +92,7 @@ def sample_posterior(
         raise TypeError("Draws with data= cannot be made under jit. There, use mean_field=True.")
     values, notes = _exact(model, posterior, key, num_draws, data)
     draws = Draws(values)
-    draws.quality, draws.experts, draws.shares, draws._schema = *notes, schema_in(posterior)
+    (draws.quality, draws.experts, draws.shares), draws._schema = notes, schema_in(posterior)
     return draws
 
 

@@ -1,8 +1,8 @@
-"""Each row's log-likelihood under each draw, and draws as ArviZ takes them."""
+"""Each row's log-likelihood under each draw."""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from vbdr.engine import arguments
 from vbdr.engine.model import Model
 from vbdr.inference import target as exact
 from vbdr.inference.checked import check_room
-from vbdr.inference.terms import Terms
 from vbdr.models import classes
 from vbdr.schema import matched
 
@@ -54,7 +53,7 @@ def _log_likelihood(model: Model, draws: dict[str, Array], data: Data) -> Float[
         each = exact.in_batches(program, rows.y.dtype, jax.device_get(draws))
         kept = slice(None) if data.weights is None else np.flatnonzero(np.asarray(data.weights))
         found[:, kept] = each[:, : rows.num_rows]
-    return from_host(found, home_of(draws))
+    return cast(Array, from_host(found, home_of(draws)))
 
 
 def _check_draws(model: Model, draws: dict[str, Array], data: Data) -> int:
@@ -98,43 +97,3 @@ def _of_batch(model: Model, blocks: Data, draws: dict[str, Array]) -> Float[Arra
         return jax.lax.map(of_block, blocks).ravel()
 
     return jax.vmap(of_draw)(draws)
-
-
-def to_arviz(model: Model, draws: Mapping[str, Array], data: Data) -> Any:
-    """The draws as one chain, with their `log_likelihood` and the observed y, in named dimensions.
-
-    It is what `arviz.loo`, `arviz.compare` and ArviZ's plots take: an `InferenceData`, or from
-    ArviZ 1.0 a `DataTree`. Rows of weight zero are left out.
-
-    >>> draws = vbdr.sample_posterior(model, vbdr.fit(model, data, key).posterior, key, data=data)
-    >>> vbdr.to_arviz(model, draws, data).posterior["coefficients"].dims
-    ('chain', 'draw', 'expert', 'term')
-    """
-    try:
-        import arviz
-        import xarray
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-
-    each = np.asarray(log_likelihood(model, draws, data))
-    terms = Terms.of(model, getattr(draws, "_schema", None), data)
-    rows = np.flatnonzero(
-        np.ones(data.num_rows) if data.weights is None else np.asarray(data.weights)
-    )
-
-    def dataset(arrays: dict[str, tuple[tuple[str, ...], np.ndarray]]) -> xarray.Dataset:
-        found = xarray.Dataset(arrays)
-        names = terms.labels() | {"row": rows}
-        return found.assign_coords({d: names.get(d, np.arange(n)) for d, n in found.sizes.items()})
-
-    chain, y = ("chain", "draw"), np.asarray(data.y)[rows]
-    posterior = {
-        n: (chain + terms.axes(n, v.ndim - 1), np.asarray(v)[None]) for n, v in draws.items()
-    }
-    groups = {
-        "posterior": posterior,
-        "log_likelihood": {"y": ((*chain, "row"), each[None][..., rows].astype(float))},
-        "observed_data": {"y": (("row", "response")[: y.ndim], y)},
-    }
-    tree = xarray.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
-    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree

@@ -57,7 +57,7 @@ def to_records(node: object) -> object:
         )
     if type(node) is tuple or type(node) is list:
         return type(node)(map(to_records, node))
-    if type(node) in (dict, Draws):
+    if type(node) is dict or isinstance(node, Draws):
         if others := [key for key in node if not isinstance(key, str)]:
             raise TypeError(f"Cannot save a dict with the key {others[0]!r}. Keys must be text.")
         return {name: _named(name, value) for name, value in node.items()}
