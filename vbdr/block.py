@@ -1,5 +1,6 @@
 """A block of rows in the form that a sweep computes on: rows on the last axis."""
 
+import copy
 import dataclasses
 import math
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from vbdr.data import ASSIGNED, UPPER, Data
 
 PADDING_LIMIT = 1e6
 _WIDEST_PACKED = 96
+_WIDEST_MIXED = 32
 
 
 def packs(width: int, num_forms: int) -> bool:
@@ -45,6 +47,7 @@ class Design:
     ) -> None:
         self.values = self.given = values
         self.width, self.remainder = values.shape[0], remainder
+        self._unmixed, self._folds = (mixing, values), False
         if mixing is not None:  # which lays them out as well
             self.values = self.given = values = einsum("de,en->dn", mixing, values)
         elif self.width <= _WIDEST_PACKED:
@@ -60,7 +63,16 @@ class Design:
 
     def linear(self, coefficients: Float[Array, "K D"]) -> Float[Array, "K N"]:
         """x·c for each c in `[K, D]`: shape `[K, rows]`."""
+        mixing, values = self._unmixed
+        if self._folds and mixing is not None:
+            return einsum("kd,dn->kn", einsum("kd,de->ke", coefficients, mixing), values)
         return einsum("kd,dn->kn", coefficients, self.values)
+
+    def _for_lines(self) -> "Design":
+        """For work that is only `linear`. Mixing a wide design would cost far more than that."""
+        same = copy.copy(self)
+        same._folds = self.width > _WIDEST_MIXED
+        return same
 
     def quadratic(self, matrices: Float[Array, "K D D"]) -> Float[Array, "K N"]:
         """xᵀ A x for each positive semidefinite A in `[K, D, D]`: shape `[K, rows]`."""

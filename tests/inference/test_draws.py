@@ -135,10 +135,12 @@ def test_chains_that_disagree_are_an_error(monkeypatch):
 def test_swapped_experts_are_put_back():
     exact, (model, data) = vbdr.inference.target, example("tilted")
     posterior, rows = vbdr.fit(model, data, KEY, restarts=1).posterior, exact.weighted_rows(data)
-    target, swapped = (
-        exact.Target.of(model, posterior, np.array(o), rows, 128) for o in ([0, 1], [1, 0])
+    target = exact.Target.of(model, posterior, np.arange(2), rows, 128)
+    gate, lines, logs = np.split(centre := exact.centre(target)[0], [3, 9])
+    lines, stretch = lines.reshape(2, 3), np.exp((logs - logs[::-1]) / 2)[:, None]
+    points = np.stack(
+        [centre, np.r_[-gate, np.ravel(lines + (lines[::-1] - lines) / stretch), logs[::-1]]]
     )
-    points = np.stack([exact.centre(each)[0] for each in (target, swapped)])
     order = labels.orders(target, rows, points[0], points)
     assert order.tolist() == [[0, 1], [1, 0]]
     for values in labels.reordered(exact.named(target, points, np.zeros((2, 0))), order).values():

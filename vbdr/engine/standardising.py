@@ -5,6 +5,7 @@ changes coordinates and calls the method of the same name with an underscore bef
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -134,7 +135,9 @@ class Standardising(Updatable[Any, Sums, Any]):
         if not isinstance(draw, _WithStandard):
             return self._log_density(draw, block)
         own, standard, units = draw.standard
-        return own._log_density(standard, self.standard_block(units, block))
+        block = self.standard_block(units, block)
+        designs = {name: getattr(block, name)._for_lines() for name in ("x", "gate_x")}
+        return own._log_density(standard, dataclasses.replace(block, **designs))
 
     def _unconstrained_of(self, posterior: Any, used: Int[Array, " U"]) -> Unconstrained:
         own, standard, units = self.opened(posterior)

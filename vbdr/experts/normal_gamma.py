@@ -238,20 +238,22 @@ class NormalGammaBase(
         return {"coefficients": posterior.mean + scale[:, None] * noise, "noise_scale": scale}
 
     def _unconstrained(self, posterior: Conjugate, used: Int[Array, " U"]) -> Unconstrained:
+        """The coefficients are measured from the fit's in units of the noise, as they spread."""
         q, prior = posterior, self._prior(posterior.prior)
-        usual = (q.concentration / q.rate)[used].sum().reshape(1, 1)
+        mean, fitted = q.mean[used], self._noise_centre(q, used)["log_precision"]
 
         def draw(point: Point) -> Draw:
+            stretch = jnp.exp((fitted - point["log_precision"]) / 2)[:, None]
             noise = self._noise_draw(q, used, point["log_precision"])
-            return {"coefficients": point["coefficients"], **noise}
+            return {"coefficients": mean + stretch * (point["coefficients"] - mean), **noise}
 
         def log_prior(point: Point) -> Array:
-            spread = _spread(point["coefficients"], point["log_precision"])
-            of_noise = self._noise_log_prior(q, point["log_precision"])
+            logs, usual = point["log_precision"], jnp.exp(fitted).sum().reshape(1, 1)
+            spread = _spread(draw(point)["coefficients"], logs)
+            of_noise = self._noise_log_prior(q, logs) - mean.shape[1] / 2 * logs.sum()
             return learned_mean.log_prior(self, prior, spread, usual) + of_noise
 
-        centre = {"coefficients": q.mean[used], **self._noise_centre(q, used)}
-        return Unconstrained(centre, draw, log_prior)
+        return Unconstrained({"coefficients": mean, "log_precision": fitted}, draw, log_prior)
 
 
 class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):

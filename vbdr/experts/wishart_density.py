@@ -33,8 +33,11 @@ def unconstrained(
     added: Float[Array, "U P"],
     learned_scatter: bool,
 ) -> Unconstrained:
-    """W is a triangular factor times the `fitted` one. That factor's diagonal is held as logs."""
-    (count, _, size), usual = mean.shape, einsum("kip,kiq->pq", fitted, fitted)
+    """W is a triangular factor times the `fitted` one. That factor's diagonal is held as logs.
+
+    The coefficients are measured from `mean` in units of the noise.
+    """
+    (count, width, size), usual = mean.shape, einsum("kip,kiq->pq", fitted, fitted)
     below = np.tril_indices(size, -1)
 
     def whitener(point: Point) -> Array:
@@ -44,17 +47,18 @@ def unconstrained(
     def draw(point: Point) -> Draw:
         root = linalg.inverse_lower(own := whitener(point))
         covariance = einsum("kpi,kqi->kpq", root, root)
-        named = {"coefficients": point["coefficients"], "noise_covariance": covariance}
+        change = einsum("kdp,kip,kqi->kdq", point["coefficients"] - mean, fitted, root)
+        named = {"coefficients": mean + change, "noise_covariance": covariance}
         return named | {_WHITENER: own, ADDED: added}
 
     def log_prior(point: Point) -> Array:
-        spread = _spread(point["coefficients"], whitener(point))
+        spread = _spread(draw(point)["coefficients"], whitener(point))
         squares = prior.scatter * spread.total
         of_scatter = -squares.sum() / 2
         if learned_scatter:
             of_scatter = loosened(count * prior.df, diagonal(squares), 1.0).sum()
-        # The Wishart's power of |Ω|, with the Jacobians of WᵀW and of the logarithm.
-        powers = prior.df - size + 1 + jnp.arange(size)
+        # The Wishart's power of |Ω|, with the Jacobians of WᵀW, the logarithm and those units.
+        powers = prior.df - size + 1 - width + jnp.arange(size)
         of_noise = (powers[None] * point["log_diagonal"]).sum() + of_scatter
         return learned_mean.log_prior(experts, prior, spread, usual) + of_noise
 
