@@ -178,8 +178,8 @@ def in_blocks(rows: Data, size: int) -> Data:
     return blocks
 
 
-def _work(target: Target, *arrays: Array) -> int:
-    return target.blocks.y.size * len(target.used) * max(len(a) for a in arrays) // 4
+def _hessians_work(target: Target, proper: Array, tangents: Array) -> int:
+    return target.blocks.y.size * len(proper) * (len(proper) + 50) // 32
 
 
 def _finite(values: Array) -> Array:
@@ -202,7 +202,7 @@ def log_densities(target: Target, points: Float[Array, "B S"]) -> Float[Array, "
     return _finite(jax.vmap(lambda point: target.log_density(space, point))(points))
 
 
-@jit(work=lambda target, proper, tangents: _work(target, tangents))
+@jit(work=_hessians_work)
 def derivatives(
     target: Target, proper: Float[Array, " P"], tangents: Float[Array, "T P"]
 ) -> tuple[Float[Array, ""], Float[Array, " P"], Float[Array, "T P"]]:
