@@ -5,6 +5,7 @@ lend the experts a certainty that it does not have. With few rows for each colum
 zero, and all columns share one precision, which makes a ridge regression.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ class Spread(NamedTuple):
 
     num_experts: int
     average: Float[Array, "D P"]
-    within: Float[Array, "D D"]  # Σ (B_k − average) Ω_k (B_k − average)ᵀ
+    deviations: Float[Array, "M D"]  # the columns of each (B_k − average) Ω_k^½
     total: Float[Array, "P P"]  # Σ Ω_k
     log_dets: Float[Array, ""]  # Σ ln |Ω_k|
     log_det_of_total: Float[Array, ""]
@@ -59,22 +60,25 @@ def log_prior(experts: Any, prior: Any, spread: Spread, usual: Float[Array, "P P
     `prior` holds the values in use, and `usual` is the fit's Σ Ω_k.
     """
     (width, size), own = spread.average.shape, prior.mean_precision
-    precision = gaussian.as_matrix(prior.precision, width)
-    offset, each = spread.average - prior.mean.reshape(width, size), diagonal(precision)
-    between = lambda total: einsum("dp,pq,eq->de", offset, total, offset)
+    each = diagonal(gaussian.as_matrix(prior.precision, width))
+    times = functools.partial(
+        gaussian.times, each if experts.prior_precision is None else prior.precision
+    )
+    offset = (spread.average - prior.mean.reshape(width, size)).T
+    between = lambda total: (times(offset) * einsum("pq,qd->pd", total, offset)).sum(0)
     held: Any = jnp.full(width, experts.prior_mean is not None)
     if experts.prior_mean is not None:
         of_average: Any = 0
     elif experts.prior_precision is not None or own is None:
-        of_average = _LEFT * (precision * between(usual)).sum()
+        of_average = _LEFT * between(usual).sum()
     else:
         held = own > 2 * _BROAD
         variance = 1 / own[:, None] + 1 / (each[:, None] * diagonal(usual)[None])
         of_average = (~held[:, None] * spread.average**2 / variance).sum()
-    squares = precision * (spread.within + held[:, None] * between(spread.total))
+    squares = (times(spread.deviations) * spread.deviations).sum(0) + held * between(spread.total)
     rest = (width * spread.log_dets - (~held).sum() * spread.log_det_of_total - of_average) / 2
     if experts.prior_precision is not None:
         return rest - squares.sum() / 2
-    counts, squares = size * (spread.num_experts - 1 + held.astype(each.dtype)), diagonal(squares)
+    counts = size * (spread.num_experts - 1 + held.astype(each.dtype))
     together, apart = loosened(counts.sum(), squares.sum()), loosened(counts, squares).sum()
     return rest + jnp.where(is_shared(experts.shared_precision, own), together, apart)

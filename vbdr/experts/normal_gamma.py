@@ -346,9 +346,9 @@ def _spread(
     each = jnp.exp(log_precision)[:, None]
     total = each.sum(keepdims=True)
     average = (each / total * coefficients).sum(0, keepdims=True)
-    within = einsum("kd,ke->de", each * (coefficients - average), coefficients - average)
+    deviations = jnp.sqrt(each) * (coefficients - average)
     log_dets = log_precision.sum(), jnp.log(total[0, 0])
-    return learned_mean.Spread(len(each), average.T, within, total, *log_dets)
+    return learned_mean.Spread(len(each), average.T, deviations, total, *log_dets)
 
 
 def _diagonal(prior: NormalGammaPrior) -> Float[Array, " D"]:

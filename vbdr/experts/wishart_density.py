@@ -71,7 +71,8 @@ def _spread(values: Float[Array, "U D P"], whitener: Float[Array, "U P P"]) -> l
     each = einsum("kip,kiq->kpq", whitener, whitener)
     factor = linalg.cholesky(total := each.sum(0))
     average = einsum("kdp,kpq,qr->dr", values, each, gaussian.covariance(factor))
-    white = einsum("kip,kdp->kdi", whitener, values - average[None])
+    white = einsum("kip,kdp->kid", whitener, values - average[None])
     log_dets = gaussian.log_det(whitener).sum(), gaussian.log_det(factor)
-    within = einsum("kdi,kei->de", white, white)
-    return learned_mean.Spread(len(values), average, within, total, *log_dets)
+    return learned_mean.Spread(
+        len(values), average, white.reshape(-1, len(average)), total, *log_dets
+    )
