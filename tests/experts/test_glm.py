@@ -342,3 +342,13 @@ def test_a_prediction_needs_the_arrays_and_the_family_of_the_fit():
         vbdr.predict(model, posterior, X)
     with pytest.raises(ValueError, match=r"another model's|trials"):
         vbdr.predict(model.replace(experts=vbdr.GLMExperts("poisson")), posterior, X)
+
+
+def test_a_curvature_that_is_not_concave_still_lowers_the_precision():
+    prior, one = vbdr.extend.CoefficientPrior(np.zeros(()), np.ones(())), jnp.ones((1, 1))
+    learned = vbdr.extend.LearnedPrior.first(vbdr.extend.Design(one))
+    q = vbdr.extend.Coefficients(0 * one, 0.5 * one[None], learned)
+    for curvature in (-0.9, -5.0):
+        sums = vbdr.extend.NewtonSums(0 * one, curvature * one[None], abs(curvature) * one[0])
+        new = prior.damped_update(q, prior.definite(q, sums), jnp.ones(()))
+        assert 4 < new.covariance.item() <= 8

@@ -261,7 +261,7 @@ class CoefficientPrior(NamedTuple):
         reach = jnp.abs((einsum("kde,ke->kd", sums.curvature, move) * move).sum(1)) / mass
         move *= (step_size * lax.rsqrt(1 + reach))[:, None]
         # A larger variance v of x·β_k raises the curvature by exp(v/2), and so undoes itself.
-        variance = (q.covariance * sums.curvature).sum((1, 2)) / mass
+        variance = jnp.abs((q.covariance * sums.curvature).sum((1, 2))) / mass
         rate = (step_size / (1 + variance / 2))[:, None, None]
         old, target = map(gaussian.precision, (q.precision_factor, whole.precision_factor))
         factor = gaussian.factorize((1 - rate) * old + rate * target)
@@ -270,16 +270,18 @@ class CoefficientPrior(NamedTuple):
     def definite(self, q: Coefficients, sums: NewtonSums) -> NewtonSums:
         """For an ℓ that is not concave: a curvature that gives a positive definite precision.
 
-        Where its own gives an indefinite T, the precision V goes to (V + T V⁻¹ T)/2 instead (Lin,
-        Schmidt and Khan, 2020). That never holds at an optimum, where T is V.
+        Where its own gives an indefinite T, the precision V goes only so far towards T that it
+        cannot halve. That still climbs, and leaves the optimum where T is V.
         """
         learned = self.learn(q.prior, Moments(q.mean, q.covariance))  # as the update first does
         prior = self.precisions(learned, len(q.mean)).own(len(q.mean))[None]
         target = sums.curvature + prior
         # With half the prior to spare, since a precision near zero would make a wild step.
         sound = jnp.isfinite(gaussian.factorize(lax.stop_gradient(target - prior / 2))[:, -1:, -1:])
-        safe = einsum("kde,kef,kfg->kdg", target, q.covariance, target)
-        safe = (gaussian.precision(q.precision_factor) + safe) / 2
+        change = target - (precision := gaussian.precision(q.precision_factor))
+        relative = lax.stop_gradient(einsum("kde,kef->kdf", q.covariance, change))
+        size = jnp.sqrt(jnp.abs(einsum("kde,ked->k", relative, relative)))
+        safe = precision - prior + change / jnp.maximum(2 * size, 1)[:, None, None]
         return sums.replace(curvature=jnp.where(sound, sums.curvature, safe))
 
 

@@ -23,8 +23,6 @@ from vbdr.families import gaussian, quadrature
 from vbdr.families.likelihood import Family, Guess
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-# Few rows say little about a dispersion, and a broad prior would let it fall to nothing.
-_FURTHER_BREADTH = 3.0
 _FURTHER_REACH = 16.0  # units, from its usual value
 _FURTHER_INFORMATION = 0.5  # in a row, as for the logarithm of a normal's variance
 
@@ -92,7 +90,7 @@ def predictors(
 
         def fit(values: Array) -> Array:
             each = family.log_density(y, [eta, *further.at[index].set(values)], extras)
-            pull = ((values - level) / (_FURTHER_BREADTH * unit)) ** 2 / 2
+            pull = ((values - level) / (family.further_breadth * unit)) ** 2 / 2
             return (counts * each).sum(1, keepdims=True) - pull
 
         centre = jnp.full_like(further[0], level)
@@ -107,7 +105,7 @@ def predictors(
         own, unit = x if follows[index] else Design(jnp.ones_like(y)), guess.units[1 + index]
         mean = levels[index] * gaussian.least_squares(own.values, jnp.ones_like(y))
         prior = priors[1 + index]
-        learned = _learned(prior, mean, LearnedPrior.first(own, unit, _FURTHER_BREADTH))
+        learned = _learned(prior, mean, LearnedPrior.first(own, unit, family.further_breadth))
         sums = NewtonSums.weighted(own, 0 * counts, _FURTHER_INFORMATION / unit**2 * counts)
         return prior.solved(mean, learned, sums).replace(mean=mean)
 

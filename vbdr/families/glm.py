@@ -208,6 +208,8 @@ class Poisson(_LogLink):
 class NegativeBinomial(_Dispersed, Poisson):
     """The variance is μ + d μ²."""
 
+    further_breadth: ClassVar[float] = 10.0  # no dispersion at all is only the Poisson
+
     def log_density(self, y: Array, etas: Predictors, extras: Extras) -> Array:
         n, shape = jnp.maximum(y, 1), _shape(etas)
         some = logit_beta.log_density(n, shape, etas[0] - jnp.log(n)) - jnp.log(n)

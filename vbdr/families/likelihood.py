@@ -80,6 +80,8 @@ class Family(abc.ABC):
     takes_exposure: ClassVar[bool] = True
     #: True if its `guess` moves each y a little, and a start should move it back.
     nudges: ClassVar[bool] = False
+    #: Of a further predictor's prior. With a broad one, few rows let a dispersion fall to nothing.
+    further_breadth: ClassVar[float] = 3.0
 
     @property
     def further_names(self) -> tuple[str, ...]:

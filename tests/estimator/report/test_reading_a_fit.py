@@ -1,3 +1,5 @@
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -100,3 +102,11 @@ def test_selection_ignores_units_and_column_order():
     assert "noise0" not in str(fitted.summary())
     changed = frame.assign(a=frame["a"] * 1e6, noise3=frame["noise3"] / 1e6 + 4).iloc[:, ::-1]
     np.testing.assert_allclose(select(changed)[0], found, atol=0.01)
+
+
+def test_a_pickle_holds_the_covariance_and_not_the_rows_behind_it():
+    x, y = np.random.default_rng(0).normal(size=(2, 300, 1))
+    regressor = vbdr.DensityRegressor(1, n_init=1, learn_features=False, random_state=0)
+    stored = pickle.dumps(regressor.fit(x, y[:, 0]))
+    assert b"Training" not in stored and b"GaussianSummary" in stored
+    assert pickle.loads(stored).summary().rows == regressor.summary().rows
