@@ -18,6 +18,7 @@ from vbdr._base import tiles
 from vbdr.engine import prediction
 from vbdr.engine.rows import pieces
 
+collect_ignore = ["vbdr/inference/moves.py"]  # it has no examples, and needs BlackJAX
 gc.set_threshold(100_000)  # tracing makes so many objects that collecting took a tenth of the time
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
