@@ -79,6 +79,8 @@ def test_new_rows_are_coded_as_the_fitted_ones(key):
 def test_an_unseen_group_is_a_new_one():
     rows = read(*ROWS, groups="site").like(FRAME[:2].assign(site=["west", "up"]))
     assert rows.extras["groups"].tolist() == [3, -1]
+    codings = (read("y ~ n", frame, groups="site").formula for frame in (FRAME, FRAME[:2]))
+    assert len({formula.state for formula in codings}) == 2
 
 
 def test_a_far_column_keeps_its_digits_in_one_new_row():
@@ -110,7 +112,8 @@ def test_bad_new_rows_are_named_and_counted(change, message):
         ("y ~ gap", {}, "'gap' has a missing value in 24 of 120 rows"),
         ("y ~ n", {"weights": "gap"}, "'gap' has a missing value in 24 of 120 rows"),
         ("y ~ np.log(n - 1)", {}, "not finite in 24 rows"),
-        ("y ~ nothing", {}, "`nothing` is not present"),
+        ("y ~ np.log(nothing)", {}, "nothing"),
+        ("y ~ GENERATOR", {}, "lacks the columns 'GENERATOR'"),
         ("y ~ n + (1 | site)", {}, "groups="),
         ("y ~ n | site", {}, "groups="),
         ("arm ~ n", {}, r"write I\(arm == 'c'\)"),

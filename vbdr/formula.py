@@ -35,7 +35,7 @@ class Formula(Pytree):
     gate: str | None = static()
     columns: tuple[tuple[str, str], ...] = static()
     labels: tuple[Any, ...] = static()  # of the groups, by code
-    state: str = static()  # a digest of the levels, knots and centres that the rows decided
+    state: str = static()  # a digest of the levels, knots, centres and groups that the rows decided
 
     #: How each design was made, and the caller's variables that it needs. No file holds this.
     _coding: ClassVar[tuple[dict[str, _Design], dict[str, Any]] | None] = None
@@ -72,7 +72,7 @@ def read(
     for name, terms in parts.items():
         arrays[name], specs[name] = _design(name, terms, table, context)
     labels = () if GROUPS not in columns else _labels(_complete(table, columns[GROUPS]))
-    state = _digest([specs[name] for name in ("x", "gate_x") if name in specs])
+    state = _digest([specs[name] for name in ("x", "gate_x") if name in specs], labels)
     formula = Formula(text, gate, tuple(sorted(columns.items())), labels, state)
     own = {v.root for spec in specs.values() for v in spec.variables if v.source == "context"}
     kept = {name: context[name] for name in own if context[name] is not TRANSFORMS.get(name)}
@@ -107,11 +107,11 @@ def read_like(formula: Formula, frame: Any) -> dict[str, Any]:
     return arrays | _further(formula, table, {n: c for n, c in formula.columns if wanted(n, c)})
 
 
-def _digest(specs: list[Any]) -> str:
+def _digest(specs: list[Any], labels: tuple[Any, ...]) -> str:
     levels = lambda s: {
         n: own["categories"] for n, (_, own) in s.encoder_state.items() if "categories" in own
     }
-    states = [(levels(spec), spec.transform_state) for spec in specs]
+    states = [(levels(spec), spec.transform_state) for spec in specs], labels
     text = json.dumps(
         states, default=lambda value: np.asarray(value).astype(str).tolist(), sort_keys=True
     )
@@ -164,7 +164,13 @@ def _parsed(text: str, gate: str | None, available: list[str]) -> dict[str, Any]
 
 
 def _check_columns(parts: Mapping[str, Any], table: Any) -> None:
-    used = {factor.expr for terms in parts.values() for term in terms for factor in term.factors}
+    factors = [factor for terms in parts.values() for term in terms for factor in term.factors]
+    used = {factor.expr for factor in factors}
+    # formulaic would take a variable of the caller's instead, which new rows could not replace.
+    if lacking := sorted({f.expr for f in factors if f.eval_method.value == "lookup"} - set(table)):
+        raise ValueError(
+            f"The frame lacks the columns {frames.listed(lacking)}. It has {frames.listed(list(table))}."
+        )
     for name, column in table.items():
         is_factor = f"C({name})" in used or (name in used and column.dtype.kind == "O")
         if name in used and column.dtype.kind in "mM":

@@ -49,8 +49,8 @@ def matched(data: Data, schema: Schema | None) -> Data:
     fields: dict[str, Any] = vars(data) | {"columns": (), "through_origin": False, "formula": None}
     if schema and data.formula and schema.coding not in (None, data.formula.state):
         raise ValueError(
-            "These rows were coded afresh, with other levels, knots or centres than those of the "
-            "fit. Code them as `data.like(frame)`, where `data` holds the rows of the fit."
+            "These rows were coded afresh, with other levels, knots, centres or groups than those "
+            "of the fit. Code them as `data.like(frame)`, where `data` holds the rows of the fit."
         )
     fitted = dict(() if schema is None else schema.columns)
     for name in () if schema is None else schema.required:
