@@ -169,7 +169,8 @@ def _check_columns(parts: Mapping[str, Any], table: Any) -> None:
     # formulaic would take a variable of the caller's instead, which new rows could not replace.
     if lacking := sorted({f.expr for f in factors if f.eval_method.value == "lookup"} - set(table)):
         raise ValueError(
-            f"The frame lacks the columns {frames.listed(lacking)}. It has {frames.listed(list(table))}."
+            f"The frame lacks the columns {frames.listed(lacking)}. "
+            f"It has {frames.listed(list(table))}."
         )
     for name, column in table.items():
         is_factor = f"C({name})" in used or (name in used and column.dtype.kind == "O")
