@@ -27,6 +27,7 @@ class Quality(NamedTuple):
     Attributes:
         method: "resampled" if weights were enough, or "moved" if Hamiltonian moves followed.
         effective_size: How many independent draws they are worth, for the worst parameter.
+            The worst tenth of any groups' effects are left out.
         effective_share: Of the normal approximation's draws, the share that carried the weight.
     """
 

@@ -26,6 +26,7 @@ LEAST_SIZE = 3 * CHAINS
 _ROUNDS = (6, 16, 32, 64, 128, 256)  # moves; the first only warms up
 _ACCEPTANCE = 0.8
 _MOST_LEAPFROGS = 32
+_SPARED_GROUPS = 0.1
 _MOST_JUDGED = 512  # columns of each parameter
 
 
@@ -125,13 +126,19 @@ def _move(
 
 
 def _least_effective(draws: dict[str, np.ndarray], length: int) -> tuple[float, str]:
-    """Of ranks: the number of chains, times all draws' variance over that of the chains' means."""
+    """Of ranks: the number of chains, times all draws' variance over that of the chains' means.
 
-    def least(values: np.ndarray) -> float:
+    One group that is torn between two experts has two modes, and should not hold back all the rest.
+    """
+
+    def least(values: np.ndarray, spared: float) -> float:
         values = values.reshape(len(values), -1)
         values = values[:, :: -(-values.shape[1] // _MOST_JUDGED)]
         ranks = stats.rankdata(values[:, (values != values[:1]).any(0)], axis=0)
         between = ranks.reshape(length, CHAINS, -1).mean(0).var(0, ddof=1)
-        return float((CHAINS * ranks.var(0) / between).min(initial=len(values)))
+        sizes = np.append(CHAINS * ranks.var(0) / between, len(values))
+        return float(np.quantile(sizes, spared, method="lower"))
 
-    return min((least(values), name) for name, values in draws.items())
+    return min(
+        (least(v, _SPARED_GROUPS * (name == "group_effects")), name) for name, v in draws.items()
+    )
