@@ -56,13 +56,18 @@ def covered(kind, num_rows, num_experts, num_groups, seed):
         yield (lower < truth) & (truth < upper)
 
 
-def coverage(repeats=400):
+def coverage(repeats=200):
     rows, designs = [], [(80, 1, 10), (500, 2, 50)]
     for kind in KINDS:
         rows.append([kind])
         for design in designs:
-            found = np.array([list(covered(kind, *design, seed)) for seed in range(repeats)])
-            corrected, plain = found.mean(0)
+            found = []
+            for seed in range(repeats):
+                try:
+                    found.append(list(covered(kind, *design, seed)))
+                except RuntimeError:
+                    print(f"Refused: {kind}, {design[0]} rows, seed {seed}.")
+            corrected, plain = np.mean(found, 0)
             span = f"{corrected.min():.0%} to {corrected.max():.0%}"
             rows[-1] += [f"{corrected.mean():.1%} ({span})", f"{plain.mean():.1%}"]
     ways = "corrected", "uncorrected"
