@@ -134,7 +134,7 @@ def coverage(num_sets):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--sets", type=int, default=200)
     announce()
     if installed("numpyro"):
         against_nuts()
