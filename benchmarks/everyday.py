@@ -14,7 +14,6 @@ from scipy import stats
 import vbdr
 from vbdr.estimator.ensemble import candidates, listing, weighing
 from vbdr.estimator.guides import choosing, gaussian_process, neighbours
-from vbdr.estimator.guides.trees import boosters
 
 PEERS = {
     "CatBoost": (tree_peers.catboost, "catboost"),
@@ -36,16 +35,16 @@ def blinded(module):
     )
 
 
-def tuned_once(task, tune, fit):
-    return fit(task, tune(task))
+def tuned_once(task, tune, learner):
+    return gaussian_process.untuned(task, learner(task, tune(task)))
 
 
 def without_ridge():
     choose = listing.choose_guides
 
-    def choose_blindly(model, reduced):
+    def choose_blindly(model, *options):
         shuffled = model.task.generator("ablation").permutation(model.guesses)
-        return choose(model._replace(guesses=shuffled), reduced)
+        return choose(model._replace(guesses=shuffled), *options)
 
     return mock.patch.object(listing, "choose_guides", choose_blindly)
 
@@ -53,13 +52,13 @@ def without_ridge():
 ABLATIONS = {
     "boosting": lambda: blinded(choosing.boosting),
     "ridge": without_ridge,
-    "process": lambda: mock.patch.object(gaussian_process, "learn", lambda _: None),
+    "process": lambda: mock.patch.object(gaussian_process, "learn", lambda *_: None),
     "neighbours": lambda: mock.patch.object(neighbours, "learn", lambda _: None),
     "networks": lambda: mock.patch.object(choosing, "_SMOOTH", 0),
     "spread": lambda: mock.patch.object(
         choosing, "_with_spread", lambda _, panel, *a: (panel, None)
     ),
-    "lightgbm": lambda: mock.patch.object(boosters, "available", lambda: boosters.ScikitLearn),
+    "lightgbm": lambda: mock.patch.object(choosing.boosting, "lightgbm", None),
     "raw-features": lambda: mock.patch.object(listing, "_raw_features", lambda *_: np.arange(0)),
     "reduced": lambda: mock.patch.object(listing, "_centre_and_spread", lambda *_: None),
     "gate-scale": lambda: mock.patch.object(candidates, "_GATE_SCALE", 2.0),

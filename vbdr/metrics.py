@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base import checks
 from vbdr._base.durations import in_days
-from vbdr._base.pipelines import as_table, rearranged, reordering
+from vbdr._base.pipelines import as_table, rearranged, refuse_reordered
 from vbdr.predictive.base import Distribution
 from vbdr.predictive.censoring import exact_values, is_censored
 from vbdr.predictive.estimators import predict_dist
@@ -202,21 +202,28 @@ def _crps(dist: Scalar, y: np.ndarray) -> np.ndarray:
 
 
 def log_likelihood_scorer(
-    estimator: object, X: object, y: ArrayLike, sample_weight: ArrayLike | None = None
+    estimator: object,
+    X: object,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
 ) -> float:
     """The mean log density, for scikit-learn's `scoring=`. Higher is better.
 
     It takes a `DensityRegressor`, or a pipeline or a fitted search that ends in one.
     """
-    if message := reordering(X=X, y=y, sample_weight=sample_weight):
-        warnings.warn(message, stacklevel=2)
-    return _mean_log_density(estimator, X, y, sample_weight)
+    refuse_reordered(X=X, y=y, sample_weight=sample_weight, exposure=exposure)
+    return _mean_log_density(estimator, X, y, sample_weight, exposure)
 
 
 def _mean_log_density(
-    estimator: object, X: object, y: ArrayLike, sample_weight: ArrayLike | None
+    estimator: object,
+    X: object,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None,
+    exposure: ArrayLike | None,
 ) -> float:
-    scores = log_score(predict_dist(estimator, X), y)
+    scores = log_score(predict_dist(estimator, X, exposure), y)
     if sample_weight is None:
         return -float(scores.mean())
     weights = np.broadcast_to(
@@ -233,6 +240,7 @@ def permutation_importance(
     n_repeats: int = 5,
     sample_weight: ArrayLike | None = None,
     random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+    exposure: ArrayLike | None = None,
 ) -> "Bunch":
     """The log score, in nats per row, that is lost when each column of X is shuffled.
 
@@ -247,7 +255,7 @@ def permutation_importance(
     table, names = as_table(X)
     if table.shape[0] < 2:
         raise ValueError("permutation_importance needs at least 2 rows to shuffle.")
-    if not np.isfinite(log_likelihood_scorer(estimator, table, y, sample_weight)):
+    if not np.isfinite(log_likelihood_scorer(estimator, table, y, sample_weight, exposure)):
         raise ValueError(
             "Some y lie outside the fit's support, so the log score is infinite. Leave those "
             "rows out, or fit with a wider support=."
@@ -255,10 +263,12 @@ def permutation_importance(
     if isinstance(random_state, np.random.Generator):
         random_state = int(random_state.integers(2**31))
 
+    spans = None if exposure is None else np.asarray(exposure)  # shuffled rows have a new index
+
     def scorer(estimator: object, rows: np.ndarray, _: object) -> float:
         # The rows as given have drawn their warnings already.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return _mean_log_density(estimator, rearranged(table, rows), y, sample_weight)
+            return _mean_log_density(estimator, rearranged(table, rows), y, sample_weight, spans)
 
     # scikit-learn shuffles row numbers, so that X keeps its own kind and types.
     rows = np.arange(table.shape[0], dtype=np.int32)[:, None].repeat(len(names), 1)
@@ -269,11 +279,12 @@ def permutation_importance(
 
 
 def _scorer_routing() -> object:
-    """Without this, scikit-learn's metadata routing would keep the weights from the scorer."""
+    """Without this, scikit-learn's metadata routing would keep these arguments from the scorer."""
     from sklearn.utils.metadata_routing import MetadataRequest
 
     request = MetadataRequest(owner="log_likelihood_scorer")
-    request.score.add_request(param="sample_weight", alias=True)
+    for name in ("sample_weight", "exposure"):
+        request.score.add_request(param=name, alias=True)
     return request
 
 

@@ -47,12 +47,13 @@ def test_fifty_fits_leave_nothing_behind():
 
 
 @pytest.mark.optimised
-def test_large_tables_use_minibatches():
+def test_a_large_table_is_fitted_from_a_growing_sample():
     x, y = two_lines(rows=130_000)
     fitted = vbdr.DensityRegressor(random_state=0).fit(x[10_000:, 1:], y[10_000:])
     small = vbdr.DensityRegressor(random_state=0).fit(x[10_000:13_000, 1:], y[10_000:13_000])
     scores = [np.mean(f.predict_dist(x[:10_000, 1:]).log_prob(y[:10_000])) for f in (fitted, small)]
     assert scores[0] > scores[1] - 0.005
+    assert fitted.n_iter_ < small.n_iter_  # few steps are left for all the rows
 
 
 @pytest.mark.parametrize("kind", ["real", "count", "calibrated"])

@@ -49,8 +49,8 @@ def test_relative_weights_are_as_sure_as_their_effective_size(fitted):
 
 
 def test_the_weight_type_overrides_the_guess(fitted):
-    with pytest.warns(UserWarning, match="population weights"):
-        new(1).fit(X, Y, np.full(500, 900))
+    with pytest.raises(ValueError, match=r"weight_type='frequency'.*weight_type='relative'"):
+        new(1).fit(X, Y, 1 + np.arange(500) % 9)
     relative = new(weight_type="relative").fit(X, Y, np.full(500, 900))
     assert width(relative) == pytest.approx(width(fitted), rel=1e-3)
     halves = new(weight_type="frequency").fit(X, Y, np.full(500, 0.25))
@@ -59,7 +59,7 @@ def test_the_weight_type_overrides_the_guess(fitted):
 
 def test_a_value_that_was_pulled_in_predicts_sensibly(tmp_path):
     x = X.copy()
-    x[:4, 0] = -999
+    x[:4, 0] = -1234
     with pytest.warns(UserWarning, match="Wild outliers"):
         vbdr.save(new().fit(x, Y), tmp_path / "fit")
     with pytest.warns(UserWarning, match="Wild outliers"):
@@ -68,12 +68,12 @@ def test_a_value_that_was_pulled_in_predicts_sensibly(tmp_path):
         assert regressor.score(x, Y) > 0.4
 
 
-def test_a_reordered_index_draws_a_warning(fitted):
+def test_a_reordered_index_is_refused(fitted):
     shuffled = pd.Series(Y).sample(frac=1, random_state=0)
     for call in (new().fit, new().partial_fit, fitted.score):
-        with pytest.warns(UserWarning, match="index of y holds the same labels"):
+        with pytest.raises(ValueError, match="index of y holds the same labels"):
             call(FRAME, shuffled)
-    with pytest.warns(UserWarning, match="index of sample_weight"):
+    with pytest.raises(ValueError, match="index of sample_weight"):
         new().fit(FRAME, Y, 1 + 0 * shuffled)
     assert fitted.score(FRAME, pd.Series(Y, range(500, 1000))) > 0.4
 
@@ -138,7 +138,7 @@ def test_small_batches_grow_the_model_across_a_save(tmp_path):
     with pytest.warns(UserWarning, match="constant"):
         streamed.partial_fit(frame[:20], y[:20])
     assert streamed.n_components_ == 1
-    vbdr.save(streamed, tmp_path / "fit")
+    vbdr.save(streamed, tmp_path / "fit", include_rows=True)
     streamed = vbdr.load(tmp_path / "fit")
     for first, last in ((20, 30), (30, 250), (250, 300)):
         streamed.partial_fit(frame[first:last], y[first:last])

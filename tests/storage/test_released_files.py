@@ -38,7 +38,7 @@ def check(tmp_path):
     def check(path, answers):
         """The file is also saved again, so the answers have been through the newest format too."""
         released = vbdr.load(path, **cases.CODE)
-        vbdr.save(released, tmp_path / "again")
+        vbdr.save(released, tmp_path / "again", include_rows=True)
         found = answers(vbdr.load(tmp_path / "again", **cases.CODE))
         corrected = CORRECTED.get(f"{path.parent.name}/{path.stem}", {})
         with np.load(path.with_suffix(".npz")) as expected:
@@ -58,12 +58,13 @@ def check(tmp_path):
 def test_every_format_has_its_files():
     shared = 2 + len(cases.MODELS) - len(cases.MODELS_SINCE_FORMAT_3 + cases.MODELS_SINCE_FORMAT_4)
     added = len([*cases.MODELS_SINCE_FORMAT_3, *cases_3.NETWORKS, *cases_3.ESTIMATORS])
+    lacking = [*cases_3.REDUNDANT, *cases_3.SINCE_FORMAT_4]
     counts = Counter(case.values[0].parent.name for case in files(""))
     assert counts == {
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
         "format-2": shared + len(cases.ESTIMATORS),
-        "format-3": shared + len(cases.ESTIMATORS) + added - len(cases_3.REDUNDANT),
-        "format-4": 11,  # those that hold its new tags
+        "format-3": shared + len(cases.ESTIMATORS) + added - len(lacking),
+        "format-4": 13,  # those that hold its new tags
     }
 
 
@@ -81,6 +82,7 @@ def test_models_predict_and_step(check, path):
     check(path, functools.partial(cases.model_answers, path.stem.removeprefix("model-")))
 
 
+@pytest.mark.filterwarnings("ignore:This model was saved by an earlier version")
 @pytest.mark.parametrize("path", files("estimator-"))
 def test_estimators_predict_summarise_and_learn_on(check, path):
     check(path, functools.partial(cases.estimator_answers, path.stem.removeprefix("estimator-")))
@@ -109,3 +111,12 @@ def test_distributions_of_counts_bounds_warps_and_calibrations(check, path):
 @pytest.mark.parametrize("path", files("zoned"))
 def test_the_first_releases_own_ways_of_reading_a_table(check, path):
     check(path, cases.first_release_answers)
+
+
+def test_an_older_fit_with_guides_has_no_effect_and_says_what_its_band_is():
+    estimator = vbdr.load(ROOT / "tests/fixtures/format-3/estimator-learned.vbdr")
+    frame = cases.estimator_rows("learned", 1)[0]
+    with pytest.warns(UserWarning, match="simpler fit in summary"):
+        estimator.credible_band(frame[:6])
+    with pytest.raises(ValueError, match="Fit again"):
+        estimator.average_effect(frame, "size", (0, 1))

@@ -43,8 +43,8 @@ def rearranged(X: AnyTable, rows: np.ndarray) -> AnyTable:
     return frame[rows[:, 0]].with_columns(*columns).to_native()
 
 
-def reordering(**arguments: object) -> str | None:
-    """A warning's text, if pandas would pair these rows otherwise than by position."""
+def refuse_reordered(**arguments: object) -> None:
+    """Refuse rows that pandas would pair otherwise than by position."""
     held = ((name, getattr(value, "index", None)) for name, value in arguments.items())
     indexes: list[tuple[str, Any]] = [pair for pair in held if hasattr(pair[1], "equals")]
     for (name, index), (other_name, other) in itertools.combinations(indexes, 2):
@@ -53,9 +53,8 @@ def reordering(**arguments: object) -> str | None:
             and not index.equals(other)
             and Counter(index) == Counter(other)
         ):
-            return (
+            raise ValueError(
                 f"The index of {other_name} holds the same labels as that of {name}, in another "
-                f"order. Rows are paired by position. To pair them by label, pass "
-                f"{other_name}.loc[{name}.index]."
+                f"order. To pair the rows by label, pass {other_name}.loc[{name}.index]. To pair "
+                f"them by position, pass {other_name}.to_numpy()."
             )
-    return None

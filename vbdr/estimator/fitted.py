@@ -1,7 +1,5 @@
 """Everything that a fitted estimator knows, and prediction from it."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -10,30 +8,21 @@ from vbdr._base.deferred import Deferred
 from vbdr._base.jax_internals import is_traced
 from vbdr._base.pytree import Pytree, static
 from vbdr.engine.rows.padding import bucket
-from vbdr.estimator.ensemble.average import Ensemble, average
-from vbdr.estimator.ensemble.expert_limit import ExpertLimit
+from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.members import Member
-from vbdr.estimator.ensemble.tails import Tails
+from vbdr.estimator.ensemble.predictor import Predictor
 from vbdr.estimator.features.encoding import Encoder
-from vbdr.estimator.features.exposure import check_exposure, read_exposure
+from vbdr.estimator.features.missing_codes import find_codes
 from vbdr.estimator.features.reading.tables import Table, TableLike
 from vbdr.estimator.features.scaling import OutlierLimits, Scaler, standardise
-from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.features.training import Inputs, Training
 from vbdr.estimator.notices import listed, warn
-from vbdr.estimator.response.rates import Rates
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.response.base import Response
+from vbdr.estimator.response.reading import read_exposure
 from vbdr.inference.gaussian_summary import GaussianSummary
-from vbdr.predictive.calibration import Calibration
-from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64
 
 _FAR = 1.0  # widths of the training range, beyond which a row draws a warning
 _CHUNK = 8192  # rows at a time, which bounds memory
-
-
-def adjusted(dist: Any, expert_limit: ExpertLimit | None, tails: Tails | None) -> Any:
-    """The limit comes first, or it would pull in the tails' own components."""
-    dist = dist if expert_limit is None else expert_limit.apply(dist)
-    return dist if tails is None else tails.apply(dist)
 
 
 class EarlyRows(Pytree):
@@ -47,10 +36,9 @@ class EarlyRows(Pytree):
 
 
 class Fitted(Pytree):
-    """The members of `predictors` are averaged. `summarised` has one member, and no guides.
+    """`summarised` has one member and no guides, and `summary_response` is never warped.
 
-    They are on the scales of `response` and of `summary_response`, which is never warped.
-
+    `rows` are kept only if an interval needs refits to them.
     `uncertainty` is the Gaussian behind its summary (None for a vector y). `inclusion` and
     `gate_inclusion` have one value per encoded feature, with selection. `left_out` counts the
     features that the summarised fit had no room for. `rows_per_weight` turns relative weights into
@@ -59,9 +47,8 @@ class Fitted(Pytree):
 
     encoder: Encoder
     scaler: Scaler
-    response: Response
+    predictor: Predictor
     summary_response: Response
-    predictors: tuple[Ensemble, ...]
     summarised: Ensemble
     uncertainty: GaussianSummary | Deferred[GaussianSummary] | None
     outlier_limits: OutlierLimits
@@ -73,13 +60,22 @@ class Fitted(Pytree):
     rows_per_weight: float | None = static(default=None)
     first_weight: float = static(default=0.0)
     early: EarlyRows | None = None
-    calibration: Calibration | None = None
-    tails: Tails | None = None
-    expert_limit: ExpertLimit | None = None
+    rows: Training | None = None
 
-    @property
-    def has_exposure(self) -> bool:
-        return isinstance(self.response, Rates)
+    def has_posterior(self, for_effect: bool = False) -> bool:
+        """Whether the summarised fit is a restart of the model that predicts."""
+        guided = any(ensemble.designs.guides for ensemble in self.predictor.ensembles)
+        return not (guided or self.predictor.response.is_warped)
+
+    def training(self) -> Training:
+        if self.rows is None:
+            raise ValueError(
+                "An interval for this fit comes from refitting its training rows, which it lacks. "
+                "They are dropped by keep_rows=False, by partial_fit, and by vbdr.save without "
+                "include_rows=True. Fit again. With learn_features=False and "
+                "target_transform='identity', the fit's own posterior gives the interval."
+            )
+        return self.rows
 
     @property
     def term_names(self) -> list[str]:
@@ -87,12 +83,12 @@ class Fitted(Pytree):
 
     @property
     def members(self) -> list[Member]:
-        return [member for ensemble in self.predictors for member in ensemble.members]
+        return [member for ensemble in self.predictor.ensembles for member in ensemble.members]
 
     def exposed(self, X: TableLike, exposure: ArrayLike | None) -> Inputs:
         """`inputs`, with the exposure that a prediction is for."""
         inputs = self.inputs(X)
-        check_exposure(self.has_exposure, exposure)
+        self.predictor.response.check_exposure(exposure)
         spans = None if exposure is None else read_exposure(exposure, len(inputs.z))
         return inputs._replace(exposure=spans)
 
@@ -115,18 +111,18 @@ class Fitted(Pytree):
         return inputs
 
     def standardised(self, X: TableLike) -> Inputs:
-        features, levels = self.encoder.encode(X)
-        return Inputs(standardise(features, self.scaler, self.outlier_limits), levels)
-
-    def mixture(self, inputs: Inputs) -> Any:
-        """On the latent scale, before any calibration."""
-        return adjusted(average(self.predictors, inputs), self.expert_limit, self.tails)
-
-    def distribution(self, inputs: Inputs) -> NumpyDistribution:
-        base = self.mixture(inputs)
-        if self.calibration is not None:
-            base = in_float64(self.calibration.apply, base)
-        return self.response.distribution(base)
+        (features, levels, unknown), scaler = self.encoder.encode(X), self.scaler
+        z, layout = standardise(features, scaler, self.outlier_limits), self.encoder.layout()
+        beyond = ((z < scaler.low) | (z > scaler.high)).any(0)
+        for j in np.setdiff1d(layout.numbers[beyond[layout.numbers]], layout.dates):
+            known = scaler.centre[j] + scaler.scale[j] * np.r_[scaler.low[j], scaler.high[j]]
+            if codes := find_codes(features[:, j], tuple(known.round(9))):
+                raise ValueError(
+                    f"Column {self.encoder.names[layout.sources[j]]!r} has the value {codes[0]:g}, "
+                    "which is unlike those of training. If it is a code for a missing value, "
+                    f"replace it by NaN. If it is real, give it as {codes[0] + 0.01:.10g}."
+                )
+        return Inputs(z, levels, unknown if unknown.any() else None)
 
     def moments(self, inputs: Inputs, *names: str) -> list[np.ndarray]:
         """Such as "mean" and "std", in bounded memory."""
@@ -135,7 +131,7 @@ class Fitted(Pytree):
             rows = np.arange(first, min(first + _CHUNK, len(inputs.z)))
             # Chunks of similar length then share compiled code.
             padded = np.pad(rows, (0, bucket(len(rows)) - len(rows)), "edge")
-            dist = self.distribution(inputs.take(padded))
+            dist = self.predictor.distribution(inputs.take(padded))
             found.append([getattr(dist, name)()[: len(rows)] for name in names])
         return [np.concatenate(chunks) for chunks in zip(*found, strict=True)]
 

@@ -1,5 +1,6 @@
 """Learning from further batches, for `partial_fit`."""
 
+import contextlib
 from typing import cast
 
 import jax
@@ -13,7 +14,8 @@ from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.state import State
 from vbdr.engine.verbs import minibatch_step
 from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.designs import as_data
+from vbdr.estimator.ensemble.expert_limit import ExpertLimit
+from vbdr.estimator.ensemble.few_rows import FewRows
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.preparing import warn_of_outliers
 from vbdr.estimator.features.reading.joining import join
@@ -23,8 +25,9 @@ from vbdr.estimator.fitted import EarlyRows, Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.uncertainty import uncorrected_uncertainty
+from vbdr.estimator.response.base import Latent, as_data
+from vbdr.estimator.response.outliers import warn_if_clipped
 from vbdr.estimator.response.reading import Recorded, read_rows
-from vbdr.estimator.response.scale import Latent
 from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 from vbdr.predictive.censoring import censored
@@ -45,21 +48,19 @@ def learn_more(
     sample_weight: ArrayLike | None,
 ) -> Fitted:
     """While the rows are few they are kept, and fitted afresh each time that they double."""
-    if fitted is not None and fitted.has_exposure:
-        raise ValueError("partial_fit cannot extend a model that was fitted with exposure=.")
     table = read_table(X) if fitted is None else fitted.encoder.as_trained(X)
     recorded, weights = read_rows(y, sample_weight, table.num_rows)
-    early = None if fitted is None else fitted.early
+    rows, weighted = EarlyRows(table, *recorded, weights, 0), sample_weight is not None
     if fitted is not None:
-        fitted.response.check_width(recorded)
-        if early is None:
-            return _extend(settings, fitted, table, recorded, weights, sample_weight is not None)
-    rows = EarlyRows(table, *recorded, weights, 0)
-    rows = rows if early is None else _joined(early, rows)
+        fitted.predictor.response.check_width(recorded)
+        if fitted.early is None:
+            return _extend(settings, fitted, table, recorded, weights, weighted)
+        rows = _joined(fitted.early, rows)
     count = len(rows.weights)
     if fitted is not None and count < min(2 * rows.num_fitted, _SETTLED):
-        more = _extend(settings, fitted, table, recorded, weights, sample_weight is not None)
-        return more.replace(early=rows)
+        # A batch unlike the first rows, such as one outside their support, leads to a refit.
+        with contextlib.suppress(ValueError):
+            return _extend(settings, fitted, table, recorded, weights, weighted).replace(early=rows)
     exact = (rows.lower == rows.upper).all()
     y = rows.lower if exact else censored(rows.lower[:, 0], rows.upper[:, 0])
     fitted = fit_table(settings, rows.table, y, rows.weights, None)
@@ -105,7 +106,8 @@ def _extend(
     if not kept.any():
         return fitted
     inputs = inputs._replace(z=np.clip(inputs.z, -_LIMIT, _LIMIT)).take(kept)
-    recorded = fitted.response.admit(recorded.take(kept))
+    predictor, recorded = fitted.predictor.uncalibrated(), recorded.take(kept)
+    predictor.response.admit(recorded)
     weights = _as_counts(settings, fitted, weights[kept]) if weighted else weights[kept]
     before = float(fitted.summarised.members[0].totals.weight)
     total, first = before + weights.sum(), fitted.first_weight
@@ -115,21 +117,26 @@ def _extend(
             f"that {total:.0f} would support. Fit it again, or use partial_fit from the start."
         )
 
-    latent = fitted.response.latent(recorded, _LIMIT)
-    if wild := latent.pulled_in.sum():
-        warn(f"y has wild outliers in {wild} rows, which were pulled in before fitting.")
-
-    predictors = tuple(_extended(e, inputs, latent, weights, total) for e in fitted.predictors)
+    latent = predictor.response.latent(recorded, _LIMIT)
+    warn_if_clipped(latent.clipped)
+    adjustments = list(predictor.adjustments)
+    for step in predictor.adjustments:
+        if isinstance(step, FewRows):
+            adjustments[adjustments.index(step)] = step.replace(num_rows=float(total))
+        elif isinstance(step, ExpertLimit) and recorded.exact.all():
+            adjustments[adjustments.index(step)] = step.covering(latent.y)
+        elif isinstance(
+            step, ExpertLimit
+        ):  # past a censored row, y may lie beyond all that was seen
+            adjustments.remove(step)
+    ensembles = tuple(_extended(e, inputs, latent, weights, total) for e in predictor.ensembles)
     unwarped = fitted.summary_response.latent(recorded, _LIMIT)
     summarised = _extended(fitted.summarised, inputs, unwarped, weights, total)
-    uncertainty = fitted.uncertainty and uncorrected_uncertainty(summarised)
-    limit = fitted.expert_limit if recorded.exact.all() else None
     return fitted.replace(
-        predictors=predictors,
+        predictor=predictor.replace(ensembles=ensembles, adjustments=tuple(adjustments)),
         summarised=summarised,
-        uncertainty=uncertainty,
-        calibration=None,
-        expert_limit=limit and limit.covering(latent.y),
+        uncertainty=fitted.uncertainty and uncorrected_uncertainty(summarised),
+        rows=None,
     )
 
 
@@ -143,7 +150,7 @@ def _extended(
     dtype = ensemble.members[0].elbo.dtype
 
     def advance(member: Member) -> Member:
-        batch = as_data(member.seen(x), gate_x, latent.y, latent.ends, weights)
+        batch = as_data(member.seen(x), gate_x, latent, weights)
         batch = cast_floats(pad_rows(batch, bucket(len(x))), dtype)
         elbo, zero = cast(tuple[Array, Array], (member.elbo, np.int32(0)))
         state = State(member.posterior, elbo, zero, zero, member.totals, None)

@@ -12,17 +12,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from vbdr._base import checks
 from vbdr._base.durations import in_days
+from vbdr._base.pipelines import refuse_reordered
 from vbdr._base.programs import refuse_after_fork
 from vbdr.engine.state import Status
 from vbdr.estimator.calibration import overlap
 from vbdr.estimator.calibration.calibrating import calibrated
 from vbdr.estimator.density import JaxDensity, to_jax
 from vbdr.estimator.features.encoding import ColumnChoice
-from vbdr.estimator.features.reading.tables import TableLike, read_table, warn_if_reordered
+from vbdr.estimator.features.reading.tables import TableLike, read_table
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.partial_fit import learn_more
-from vbdr.estimator.report import draws, effects
+from vbdr.estimator.report import draws, effects, halves
 from vbdr.estimator.report.summary import EstimatorSummary, summarise
 from vbdr.estimator.response.reading import read_response, read_rows
 from vbdr.estimator.response.support import read_support
@@ -67,7 +68,11 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             y, each end of the pair is a number or has one for each column, and no mass lies on a
             bound.
         weight_type: "frequency" weights count rows. The scale of "relative" ones, such as a
-            survey's, does not matter. "auto" takes whole numbers for counts.
+            survey's, does not matter. "auto" takes fractions for relative weights and small whole
+            numbers for counts. It refuses whole numbers that average over 3.
+        keep_rows: Let the fit hold its training rows. Two of the guides predict from them, and
+            `credible_band` and `average_effect` refit them. Without them, `vbdr.save` never needs
+            `include_rows`.
 
     Attributes:
         n_components_: The number of experts in use in the fit that `summary` describes.
@@ -104,6 +109,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         verbose: bool = False,
         support: str | tuple[ArrayLike | None, ArrayLike | None] = "auto",
         weight_type: str = "auto",
+        keep_rows: bool = True,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -120,6 +126,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.verbose = verbose
         self.support = support
         self.weight_type = weight_type
+        self.keep_rows = keep_rows
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -128,12 +135,12 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _settings(self) -> Settings:
+    def _settings(self, seed: int | None = None) -> Settings:
         refuse_after_fork()
         count_or_auto = lambda name, value: None if value == "auto" else checks.count(name, value)
         checks.choice("target_transform", self.target_transform, (None, "log", "identity"))
-        checks.choice("selection", self.selection, (True, False))
-        checks.choice("learn_features", self.learn_features, (True, False))
+        for flag in ("selection", "learn_features", "keep_rows"):
+            checks.choice(flag, getattr(self, flag), (True, False))
         checks.choice("weight_type", self.weight_type, WEIGHT_TYPES)
         return Settings(
             num_experts=count_or_auto("n_components", self.n_components),
@@ -150,7 +157,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             resolution=self.resolution,
             support=read_support(self.support),
             weight_type=self.weight_type,
-            seed=_seed(self.random_state),
+            keep_rows=bool(self.keep_rows),
+            seed=_seed(self.random_state) if seed is None else seed,
             verbose=bool(self.verbose),
         )
 
@@ -173,7 +181,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         `exposure` is the time, area or population over which each y was counted. The expected count
         is then proportional to it. Pass the new rows' own to `predict` and `predict_dist`.
         """
-        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups, exposure=exposure)
+        refuse_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups, exposure=exposure)
         settings, table = self._settings(), read_table(X)
         self._adopt(fit_table(settings, table, y, sample_weight, groups, exposure))
         recorded, weights = read_rows(y, sample_weight, table.num_rows)
@@ -189,7 +197,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         use, so they should be representative. Until there are that many they are kept, and fitted
         afresh each time that they double. After `fit`, it is that fit which fixes those.
         """
-        warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
+        refuse_reordered(X=X, y=y, sample_weight=sample_weight)
         fitted = getattr(self, "_fitted", None)
         return self._adopt(learn_more(self._settings(), fitted, X, y, sample_weight))
 
@@ -199,14 +207,14 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         Central intervals then hold their level on new rows like these (split conformal prediction),
         and stay those of a full distribution. `fit` and `partial_fit` clear the adjustment.
         """
-        warn_if_reordered(X=X, y=y)
+        refuse_reordered(X=X, y=y)
         self._fitted = calibrated(self._require_fit(), X, y, getattr(self, "_hashes", None))
         return self
 
     def _adopt(self, fitted: Fitted) -> Self:
         for stale in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, stale)
-        self._fitted = fitted
+        self._fitted, self._halves = fitted, halves.Halves()
         self.n_features_in_ = len(fitted.encoder.coders)
         if fitted.encoder.named:
             labels = fitted.encoder.labels or ()
@@ -215,10 +223,10 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self.elbo_history_ = [member.history for member in fitted.members]
         self.n_iter_ = max(map(len, self.elbo_history_))
         self.converged_ = all(member.status == Status.CONVERGED for member in fitted.members)
-        resolution = fitted.response.resolution
+        response = fitted.predictor.response
+        resolution = response.resolution
         self.resolution_ = float(resolution[0]) if len(resolution) == 1 else resolution
-        self.support_ = fitted.response.support_name
-        self.atoms_ = fitted.response.atoms
+        self.support_, self.atoms_ = response.support_name, response.atoms
         if fitted.inclusion is not None and fitted.gate_inclusion is not None:
             self.inclusion_probabilities_ = fitted.by_column(fitted.inclusion)
             self.gate_inclusion_probabilities_ = fitted.by_column(fitted.gate_inclusion)
@@ -258,6 +266,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         self, X: TableLike, return_std: bool = False, exposure: ArrayLike | None = None
     ) -> np.ndarray | tuple[np.ndarray, ...]:
         """The mean of y at each row, and with `return_std` also its standard deviation."""
+        refuse_reordered(X=X, exposure=exposure)
         fitted = self._require_fit()
         names = ("mean", "std")[: 1 + bool(return_std)]
         found = fitted.moments(fitted.exposed(X, exposure), *names)
@@ -271,14 +280,15 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         exposure: ArrayLike | None = None,
     ) -> float:
         """R² of `predict`. To score the whole density, see `vbdr.metrics`."""
-        warn_if_reordered(X=X, y=y, sample_weight=sample_weight, exposure=exposure)
+        refuse_reordered(X=X, y=y, sample_weight=sample_weight, exposure=exposure)
         values = read_response(exact_values(cast(ArrayLike, y), "R²")).lower
         return r2_score(values, self.predict(X, exposure=exposure), sample_weight=sample_weight)
 
     def predict_dist(self, X: TableLike, exposure: ArrayLike | None = None) -> NumpyDistribution:
         """The distribution of y at each row, with batch shape `[N]`."""
+        refuse_reordered(X=X, exposure=exposure)
         fitted = self._require_fit()
-        return fitted.distribution(fitted.exposed(X, exposure))
+        return fitted.predictor.distribution(fitted.exposed(X, exposure))
 
     def summary(self, level: float = 0.9) -> EstimatorSummary:
         """The experts and the gate of the best restart, with credible intervals at `level`.
@@ -323,11 +333,17 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         level: float = 0.9,
         num_draws: int = 1000,
     ) -> Band:
-        """A pointwise band (lower, median, upper) from the posterior of the fit in `summary`.
+        """A pointwise band (lower, median, upper) for what the predictions estimate.
 
         `of` is "mean"; "density" at y = `at`; "cdf", which is P(y ≤ `at`); or the `at` "quantile".
+
+        A fit with no guides and no warp takes `num_draws` from its posterior. Any other is refitted
+        to ten halves of its rows, once, and the band lies about its own prediction.
         """
-        return band_of(self._densities(X, num_draws), of, at, level)
+        fitted = self._require_fit()
+        if fitted.has_posterior():
+            return band_of(self._densities(X, num_draws), of, at, level)
+        return halves.band(fitted, self._refitted, fitted.inputs(X), of, at, level)
 
     def average_effect(
         self,
@@ -340,11 +356,17 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
     ) -> Band:
         """The change (lower, median, upper) when `feature` goes from `values[0]` to `values[1]`.
 
-        The change is in `of`, as in `credible_band`, and is averaged over the rows of X. The
-        estimate and its interval both come from the fit in `summary`, and it warns if that fit is
-        poor. The effect is causal only if X holds everything that moves both the feature and y.
+        The change is in `of`, as in `credible_band`, and is averaged over the rows of X. For a fit
+        with guides or a warp, it is the cross-fitted, doubly robust estimate. The effect is causal
+        only if X holds everything that moves both the feature and y.
         """
-        return effects.average_effect(self._require_fit(), X, feature, values, of, at, level)
+        fitted = self._require_fit()
+        return effects.average_effect(fitted, self._refitted, X, feature, values, of, at, level)
+
+    def _refitted(self) -> halves.Halves:
+        settings = self._settings(self._fitted.seed)
+        self._halves = self._halves or halves.fit_halves(settings, self._fitted)
+        return self._halves
 
     def to_jax(self) -> JaxDensity:
         """`predict_dist` as a pytree that can be called under `jit`, `vmap` and `scan`.

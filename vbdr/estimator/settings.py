@@ -28,5 +28,6 @@ class Settings:
     resolution: ArrayLike | None
     support: Support | tuple[End, End] | None
     weight_type: str
+    keep_rows: bool
     seed: int
     verbose: bool

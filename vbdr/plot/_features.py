@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.regressor import DensityRegressor
-from vbdr.estimator.report.profile import profile
+from vbdr.estimator.report.profile import Profile, profile
 from vbdr.estimator.response.reading import Recorded, read_response
 from vbdr.plot._common import as_scalar, axes_or_new, point_masses, support_of, value_grid
+from vbdr.predictive.wrappers.host import NumpyDistribution
 
 
 def density(
@@ -26,7 +27,7 @@ def density(
 ) -> Axes:
     """p(y | x) as a heat map over one feature (a name or an index), with the data on top."""
     line, ax = profile(estimator, X, feature), axes_or_new(ax)
-    dist = as_scalar(line.regressor.predict_dist(line.table))
+    dist = as_scalar(_predicted(line))
     recorded = None if y is None else _response(y, len(line.observed))
     span = np.asarray(dist.interval(0.98)) if recorded is None else recorded.points
     span = span[np.isfinite(span)]
@@ -64,7 +65,7 @@ def quantiles(
 ) -> Axes:
     """The predictive quantiles over one feature, numeric or categorical, with the data on top."""
     line, ax, levels = profile(estimator, X, feature, True), axes_or_new(ax), sorted(levels)
-    curves = as_scalar(line.regressor.predict_dist(line.table)).quantile(np.array(levels)[:, None])
+    curves = as_scalar(_predicted(line)).quantile(np.array(levels)[:, None])
     named, dash = line.grid.dtype.kind == "U", min(24, 150 / len(line.grid))
     for level, curve in reversed(list(zip(levels, curves, strict=True))):
         colour = plt.get_cmap("Blues")(1 - 1.2 * abs(level - 0.5))
@@ -124,6 +125,12 @@ def band(
     ax.set(xlabel=line.label, ylabel="y" if of in ("mean", "quantile") else label)
     ax.legend()
     return ax
+
+
+def _predicted(line: Profile) -> NumpyDistribution:
+    """A count over an exposure is shown for an exposure of 1."""
+    fitted = cast(DensityRegressor, line.regressor)._require_fit()
+    return fitted.predictor.distribution(fitted.inputs(line.table))
 
 
 def _name_of(y: object) -> str:

@@ -2,11 +2,13 @@
 
 from typing import Any, Protocol
 
+from numpy.typing import ArrayLike
+
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
 
 class DensityEstimator(Protocol):
-    def predict_dist(self, X: object) -> NumpyDistribution: ...
+    def predict_dist(self, X: object, exposure: ArrayLike | None = None) -> NumpyDistribution: ...
 
 
 def unwrap(estimator: Any, X: object) -> tuple[DensityEstimator, object]:
@@ -29,10 +31,13 @@ def unwrap(estimator: Any, X: object) -> tuple[DensityEstimator, object]:
     return estimator, X
 
 
-def predict_dist(estimator: object, X: object) -> NumpyDistribution:
+def predict_dist(
+    estimator: object, X: object, exposure: ArrayLike | None = None
+) -> NumpyDistribution:
     """The distribution of y at each row, from a `DensityRegressor` or whatever ends in one.
 
-    That may be a scikit-learn pipeline, a fitted search, or any nesting of those.
+    That may be a scikit-learn pipeline, a fitted search, or any nesting of those. A model that
+    was fitted with an `exposure` needs that of these rows.
 
     >>> from sklearn.pipeline import make_pipeline
     >>> from sklearn.preprocessing import StandardScaler
@@ -42,4 +47,4 @@ def predict_dist(estimator: object, X: object) -> NumpyDistribution:
     (2,)
     """
     last, X = unwrap(estimator, X)
-    return last.predict_dist(X)
+    return last.predict_dist(X) if exposure is None else last.predict_dist(X, exposure=exposure)

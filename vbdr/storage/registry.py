@@ -19,7 +19,12 @@ _GLM = f"{_COEFFICIENTS} count further names noise_floor"
 _WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
 _OUTCOME = "posterior elbo history num_steps status"
 _PROCESS = "coordinates points coefficients offset"
-_NUMBER = "name fill has_gaps decimal_mark"
+_NUMBER = "name fill has_gaps decimal_mark codes few_gaps"
+_RESPONSE = "scaler resolution atoms support unit"
+_FIT = (
+    "encoder scaler predictor summary_response summarised uncertainty wild=outlier_limits "
+    "inclusion gate_inclusion left_out seed score_gap rows_per_weight first_weight early rows"
+)
 
 # Module within vbdr -> tag -> (class, fields)
 _MODULES: dict[str, dict[str, tuple[str, str]]] = {
@@ -76,7 +81,6 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "centre width whitener log_weights loc inflation df scale_factor low high",
         )
     },
-    "predictive.maps.box": {"map.box": ("Box", "centre width low high")},
     "predictive.support": {
         "response.support": ("Support", "low high step whole positive declared inclusive origin")
     },
@@ -324,9 +328,15 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.column": ("Column", "name kind values zone offsets integers rows")
     },
     "estimator.features.reading.tables": {"table.rows": ("Table", "columns named labels")},
-    "estimator.response.scale": {
-        "table.response": ("Response", "scaler resolution atoms log support warp box")
+    "estimator.features.training": {
+        "table.training": (
+            "Training",
+            "z levels y target outcome weights information units folds ends grouped",
+        )
     },
+    "estimator.features.traits": {"table.known_groups": ("KnownGroups", "direction keys")},
+    "estimator.response.scalar": {"table.response": ("Scalar", f"{_RESPONSE} log warp")},
+    "estimator.response.vector": {"table.vector": ("Vector", f"{_RESPONSE} box")},
     "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
     "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
     "estimator.guides.trees.spread": {"guide.spread": ("Spread", "trees columns levels")},
@@ -368,34 +378,29 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.ensemble.extrapolation": {
         "table.extrapolation": (
             "Extrapolation",
-            "low high slopes onset jump growth offset walk free own new unit",
+            "low high related onset slopes offset jump walk growth stretch free own new unit",
         )
     },
     "estimator.ensemble.expert_limit": {"table.expert_limit": ("ExpertLimit", "side end")},
+    "estimator.ensemble.few_rows": {"table.few_rows": ("FewRows", "num_rows num_learned")},
     "estimator.ensemble.tails": {"table.tails": ("Tails", "weight loc scale df")},
-    "estimator.response.rates": {
-        "table.rates": ("Rates", "scaler resolution atoms log support warp box log_rate unit")
-    },
+    "estimator.response.rates": {"table.rates": ("Rates", f"{_RESPONSE} log_rate")},
     "estimator.ensemble.average": {
-        "table.ensemble": ("Ensemble", "model designs members extrapolation")
+        "table.ensemble": ("Ensemble", "model designs members extrapolation groups for_new")
+    },
+    "estimator.ensemble.predictor": {
+        "table.predictor": ("Predictor", "ensembles response imputations adjustments")
     },
     "estimator.fitted": {
-        "table.fit": (
-            "Fitted",
-            "encoder scaler response summary_response predictors summarised uncertainty "
-            "wild=outlier_limits inclusion gate_inclusion left_out seed score_gap rows_per_weight "
-            "first_weight early calibration tails expert_limit",
-        ),
+        "table.fit": ("Fitted", _FIT),
         "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),
     },
     "storage.legacy.tables": {
         "legacy.log_process": ("LogProcess", f"{_PROCESS} low high bend"),
         "legacy.utc_date": ("UtcDate", f"{_NUMBER} cycles orders zone"),
         "legacy.float_category": ("FloatCategory", "name levels names table exact"),
-        "legacy.jittered_response": (
-            "JitteredResponse",
-            "scaler resolution atoms log support warp box",
-        ),
+        "legacy.jittered_response": ("JitteredResponse", f"{_RESPONSE} log warp"),
+        "legacy.fit": ("SummarisedFit", _FIT),
     },
 }
 _PLACES = {

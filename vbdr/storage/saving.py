@@ -16,14 +16,21 @@ from vbdr.storage.records import Code, Record, map_records, to_object, to_record
 _KIND = "vbdr model"
 _MIGRATIONS = (format_1.migrate, format_2.migrate, format_3.migrate)  # each to the next version
 _VERSION = len(_MIGRATIONS) + 1
+_PREDICT_FROM_ROWS = {
+    "guide.neighbours": "nearest neighbours",
+    **dict.fromkeys(("guide.gaussian_process", "legacy.log_process"), "a Gaussian process"),
+}
 
 
-def save(obj: object, path: archive.PathLike) -> None:
+def save(obj: object, path: archive.PathLike, *, include_rows: bool = False) -> None:
     """Write an estimator, or a model with its posterior, to one file.
 
     `obj` is a `DensityRegressor`, or any tuple, list or dict of vbdr's models, posteriors,
     results and arrays. The write is atomic. A kernel, network, optimiser or family of your own is
     code, so only its place is recorded, and `load` asks for it again.
+
+    An estimator's training rows are written only with `include_rows=True`. One that cannot predict
+    without them is otherwise refused.
 
     >>> vbdr.save((model, vbdr.fit(model, data, key).posterior), folder / "fit.vbdr")
     >>> model, posterior = vbdr.load(folder / "fit.vbdr")
@@ -31,8 +38,21 @@ def save(obj: object, path: archive.PathLike) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the object and then a path, got a {type(path).__name__} last.")
     arrays: list[np.ndarray] = []
-    content = _to_json(to_records(obj), arrays)
+    records = to_records(obj)
+    content = _to_json(records if include_rows else map_records(_without_rows, records), arrays)
     archive.write(path, {"format": _KIND, "version": _VERSION, "content": content}, arrays)
+
+
+def _without_rows(record: Record) -> Record:
+    if record.tag in _PREDICT_FROM_ROWS:
+        raise ValueError(
+            f"This model predicts from its training rows, by {_PREDICT_FROM_ROWS[record.tag]}, so "
+            "the file would hold them. Pass include_rows=True if it may, or fit with "
+            "DensityRegressor(keep_rows=False)."
+        )
+    if record.tag in ("table.fit", "legacy.fit"):
+        return Record(record.tag, record.fields | {"rows": None, "early": None})
+    return record
 
 
 def load(path: archive.PathLike, **code: object) -> Any:

@@ -98,13 +98,13 @@ def test_what_cannot_be_calibrated_says_why():
         regressor.calibrate(x, vbdr.censored(y, y + 1))
 
 
-def test_calibrating_on_fitted_rows_warns():
+def test_calibrating_on_fitted_rows_is_refused():
     x, y = rows(700, 1, 0)
     frame = pd.DataFrame(x, columns=["a", "b"])
     regressor = new().fit(frame[:600], y[:600], sample_weight=np.arange(600) < 500)
-    with pytest.warns(UserWarning, match="About 25% of these rows were used for fitting"):
+    with pytest.raises(ValueError, match="About 25% of these rows were used for fitting"):
         regressor.calibrate(frame.assign(extra=1.0)[["b", "extra", "a"]][450:650], y[450:650])
-    regressor.calibrate(frame[500:], y[500:])  # a warning would be an error
+    regressor.calibrate(frame[500:], y[500:])
 
 
 @pytest.mark.parametrize(("count", "values"), [(300, 3), (300, 10), (5000, 30), (100_000, 100)])
@@ -115,10 +115,10 @@ def test_rows_that_repeat_by_chance_are_not_taken_for_fitted_ones(count, values)
 
     fitted = overlap.smallest(hashes(0))
     for seed in range(1, 20):
-        overlap.warn_if_fitted(fitted, hashes(seed))
+        overlap.refuse_fitted(fitted, hashes(seed))
     if values**3 > count:
-        with pytest.warns(UserWarning, match="About 100%"):
-            overlap.warn_if_fitted(fitted, hashes(0)[:1000])
+        with pytest.raises(ValueError, match="About 100%"):
+            overlap.refuse_fitted(fitted, hashes(0)[:1000])
 
 
 @pytest.fixture(scope="module")

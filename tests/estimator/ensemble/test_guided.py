@@ -8,6 +8,7 @@ from scipy import stats
 import vbdr
 from tests.support import rdatasets
 from vbdr import metrics
+from vbdr.estimator.ensemble.predictor import Predictor
 
 
 def fit(X, y, groups=None, **options):
@@ -42,15 +43,15 @@ def test_the_summary_names_the_guides_and_what_it_gives_up(fitted):
     summary = fitted.summary()
     assert "boosted trees" in summary.guides
     assert "does not describe the data" in str(summary)
-    simple = fitted._fitted.replace(predictors=(fitted._fitted.summarised,))
-    simple = simple.replace(response=simple.summary_response)
-    gap = fitted.predict_dist(x).log_prob(y) - simple.distribution(simple.inputs(x)).log_prob(y)
+    own = fitted._fitted
+    simple = Predictor((own.summarised,), own.summary_response, own.predictor.imputations)
+    gap = fitted.predict_dist(x).log_prob(y) - simple.distribution(own.inputs(x)).log_prob(y)
     assert summary.score_gap == pytest.approx(gap.mean(), abs=0.15)
 
 
 def test_guides_are_saved_as_arrays_and_learn_on(fitted, tmp_path):
     x, y, _ = curved(300, seed=2)
-    vbdr.save(fitted, tmp_path / "fit")
+    vbdr.save(fitted, tmp_path / "fit", include_rows=True)
     loaded = vbdr.load(tmp_path / "fit")
     np.testing.assert_array_equal(loaded.predict(x), fitted.predict(x))
     np.testing.assert_allclose(loaded.predict(x[:9]), fitted.predict(x)[:9], atol=1e-4)

@@ -6,7 +6,6 @@ import pytest
 from scipy import optimize, stats
 
 import vbdr
-from vbdr.estimator.ensemble import growing_spread
 from vbdr.estimator.guides import series
 from vbdr.metrics import coverage
 
@@ -118,21 +117,13 @@ def test_selection_continues_only_the_columns_that_the_mixture_holds(generator, 
     assert fitted.predict_dist(far).std() == pytest.approx(0.5, abs=0.2)
 
 
-def test_a_spread_that_many_columns_echo_is_probed_at_few_rows(generator, monkeypatch):
-    sizes, average = [], growing_spread.average
-
-    def counted(ensembles, inputs, designs):
-        sizes.append(len(inputs.z))
-        return average(ensembles, inputs, designs)
-
-    monkeypatch.setattr(growing_spread, "average", counted)
+def test_a_spread_that_many_columns_echo_grows_once(generator):
     level = generator.uniform(0, 1, (2000, 1))
     x = level + 0.1 * generator.normal(size=(1, 100)) * generator.normal(size=(2000, 100))
     y = (0.1 + level[:, 0]) * generator.normal(size=2000)
     fitted = fit(x, y, learn_features=False, n_components=1)
-    assert 0 < max(sizes) < 4000  # 96 rows for every column would be 9,600
     inside, beyond = fitted.predict_dist(np.full((2, 100), [[0.9], [1.5]])).std()
-    assert beyond > 1.3 * inside
+    assert 1.3 * inside < beyond < 2.5 * inside
 
 
 def test_finite_differences_of_a_prediction_lead_to_its_minimum(generator):

@@ -103,11 +103,15 @@ def test_other_zones_are_converted_and_a_lost_zone_is_named(form):
     encoder, features = learn(form(HOURS))
     for cells in (HOURS.tz_convert("Asia/Kolkata"), HOURS.tz_convert("UTC").astype(str)):
         np.testing.assert_allclose(encoder.encode(form(cells)).features, features, atol=1e-8)
-    with pytest.warns(UserWarning, match="training zone, Europe/London"):
-        naive = encoder.encode(form(HOURS.tz_localize(None)))
-    np.testing.assert_allclose(naive.features, features, atol=1e-8)
-    with pytest.warns(UserWarning, match="had none in training"):
+    with pytest.raises(ValueError, match=r"had the zone Europe/London.*local or UTC"):
+        encoder.encode(form(HOURS.tz_localize(None)))
+    with pytest.raises(ValueError, match="had none in training"):
         learn(form(HOURS.tz_localize(None)))[0].encode(form(HOURS))
+
+
+def test_a_lost_zone_does_not_matter_to_whole_days():
+    encoder, features = learn(pd.DataFrame({"t": DAYS.tz_localize("Asia/Tokyo")}))
+    np.testing.assert_allclose(encoder.encode(pd.DataFrame({"t": DAYS})).features, features)
 
 
 def test_times_with_and_without_a_zone_do_not_mix():

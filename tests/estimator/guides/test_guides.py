@@ -5,13 +5,15 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
+from vbdr.estimator.features.cross_fitting import cross_fit
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table
 from vbdr.estimator.guides import additive, gaussian_process, neighbours, networks, ridge
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.choosing import choose_guides
-from vbdr.estimator.guides.trees import boosters, boosting, spread
+from vbdr.estimator.guides.trees import boosting, spread
 from vbdr.estimator.guides.trees.arrays import Trees
+from vbdr.estimator.guides.tuning import untuned
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.normal(size=(600, 4))
@@ -25,15 +27,15 @@ def task_of(x, y, groups=None):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("library", [boosters.LightGBM, boosters.ScikitLearn])
-@pytest.mark.parametrize("leaves", [8, 50, 100])
-def test_trees_as_arrays_predict_what_their_library_does(library, leaves):
-    x, new = X.round(1).astype(np.float32), X[::-1].astype(np.float32)
-    booster = library(x, Y - Y.mean(), np.ones(600), boosters.Growth(0.1, leaves, 2, 1.0, 0))
-    expected = booster.grow(140 if leaves == 8 else 10, new)
-    trees = Trees.of(booster.trees(140)[0], 1.0)
-    for count in (9, 600):  # walked, and by masks
-        np.testing.assert_allclose(trees.predict(new[:count]), expected[:count], atol=1e-5)
+@pytest.mark.parametrize("stretches", [1, 7])
+def test_trees_as_arrays_predict_what_their_library_does(stretches):
+    pytest.importorskip("lightgbm")
+    task = task_of(X.round(1), Y)
+    booster = boosting.Booster(task, kept := task.rows.coarse_folds > 0)
+    expected = [booster.grow() for _ in range(stretches)][-1]
+    trees = Trees.of(booster.trees(20 * stretches)[0], 1.0)
+    found = booster.mean + trees.predict(task.inputs.z[~kept])
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_tree_with_a_loop_is_an_error_and_not_a_hang():
@@ -44,9 +46,8 @@ def test_a_tree_with_a_loop_is_an_error_and_not_a_hang():
         trees.predict(X)
 
 
-def test_scikit_learn_stands_in_where_lightgbm_cannot_load(monkeypatch):
-    monkeypatch.setattr(boosters, "lightgbm", None)
-    assert boosters.available() is boosters.ScikitLearn
+def test_randomised_trees_stand_in_where_lightgbm_cannot_load(monkeypatch):
+    monkeypatch.setattr(boosting, "lightgbm", None)
     task = task_of(X, Y)
     assert task.error(boosting.learn(task).guesses[:, 0]) < 0.7 * Y.std()
 
@@ -64,15 +65,15 @@ def test_tuning_gradients_match_differences():
         np.testing.assert_allclose(function(at)[1], numeric, atol=1e-5)
 
 
-def test_the_process_leaves_out_a_whole_group_as_a_refit_would():
+def test_the_process_leaves_out_a_whole_fold_as_a_refit_would():
     task = task_of(X[:90], Y[:90], np.arange(90) // 2 % 40)
     tuned = gaussian_process._tune(task)
-    guide, guesses = gaussian_process._fit(task, tuned)
+    guide, guesses = untuned(task, gaussian_process._learner(task, tuned))
     y = task.y - guide.offset
     distance = np.linalg.norm(guide.points[:, None] - guide.points, axis=2)
     kernel = (1 + distance) * np.exp(-distance)
-    for unit in range(0, 40, 7):
-        out = task.rows.units == unit
+    for fold in range(0, 20, 3):
+        out = task.rows.folds == fold
         solved = np.linalg.solve(
             kernel[~out][:, ~out] + tuned.noise * np.eye((~out).sum()), y[~out]
         )
@@ -81,11 +82,21 @@ def test_the_process_leaves_out_a_whole_group_as_a_refit_would():
 
 
 LEARNERS = {
-    module.__name__.split(".")[-1]: lambda task, module=module: np.c_[module.learn(task).guesses][
-        :, 0
-    ]
-    for module in (ridge, boosting, gaussian_process, neighbours, networks)
-} | {"spread": lambda task: spread.learn(task, np.empty((len(task.y), 0)))[1]}
+    "ridge": lambda task: task.guesses(ridge.learn(task)[1])[:, 0],
+    "boosting": lambda task: boosting.learn(task).guesses[:, 0],
+    "process": lambda task: gaussian_process.learn(task, task.y).guesses[:, 0],
+    "neighbours": lambda task: neighbours.learn(task).guesses[:, 0],
+    "networks": lambda task: networks.learn(task).guesses[:, 0],
+    "spread": lambda task: spread.learn(task, np.empty((len(task.y), 0)))[1],
+}
+
+
+@pytest.mark.quick
+def test_cross_fit_gives_each_row_the_fit_that_left_it_out():
+    folds, y = np.array([7, 2, 7, 5, 2, 7]), 10.0 ** np.arange(6)
+    fitted = cross_fit(folds, lambda kept: y[kept].sum())
+    found = fitted.guesses(lambda total, held: total + y[held] / 2)
+    np.testing.assert_array_equal(found, (folds[:, None] != folds) @ y + y / 2)
 
 
 @pytest.mark.parametrize("guide", LEARNERS)

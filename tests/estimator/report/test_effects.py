@@ -1,10 +1,12 @@
 """Average effects, and intervals that allow for groups."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import special, stats
 
 import vbdr
 from tests.support import rdatasets
@@ -75,11 +77,44 @@ def test_intervals_from_ten_groups_hold_their_level():
     assert 0.8 < np.mean(covered) < 1  # it is 0.35 without the groups
 
 
-def test_a_poor_fit_draws_a_warning():
-    x = GENERATOR.normal(size=(600, 4))
-    fitted = new().fit(x, np.sin(3 * x).sum(1) + 0.2 * GENERATOR.normal(size=600))
-    with pytest.warns(UserWarning, match="describes the data poorly"):
-        fitted.average_effect(x, 0, (0, 1))
+@pytest.fixture(scope="module")
+def confounded():
+    """The treatment adds 0.5. A line in x would credit it with the wave as well."""
+    generator = np.random.default_rng(0)
+    x, w = generator.uniform(-3, 3, 500), generator.normal(size=500)
+    treated = generator.random(500) < special.expit(2 * np.sin(2 * x))
+    mean = 2 * np.sin(2 * x) + w**2 + 0.5 * treated
+    table = pd.DataFrame({"x": x, "treated": treated, "w": w})
+    return new().fit(table, mean + 0.5 * generator.normal(size=500)), table, mean
+
+
+@pytest.mark.parametrize("options", [{}, {"of": "quantile", "at": 0.7}, {"of": "cdf", "at": 1}])
+def test_an_effect_on_curved_data_is_free_of_confounding(confounded, options):
+    fitted, table, mean = confounded
+    below = lambda dose: stats.norm.cdf(1, mean + 0.5 * (dose - table["treated"]), 0.5).mean()
+    truth = below(1) - below(0) if options.get("of") == "cdf" else 0.5
+    band = fitted.average_effect(table, "treated", (False, True), level=0.95, **options)
+    assert band.lower < truth < band.upper < band.lower + 1.4 * abs(truth)
+
+
+def test_a_band_on_curved_data_lies_about_the_prediction(confounded):
+    fitted, table, mean = confounded
+    lower, middle, upper = fitted.credible_band(table)
+    np.testing.assert_allclose(middle, fitted.predict(table), atol=1e-5)
+    assert np.mean((lower < mean) & (mean < upper)) > 0.85
+    assert np.median(upper - lower) < 0.9  # an interval for y itself is twice as wide
+    band = np.array(fitted.credible_band(table[:4], "cdf", [[0.0], [9.0]]))
+    assert band.shape == (3, 2, 4) and ((band >= 0) & (band <= 1)).all()
+
+
+def test_where_no_honest_interval_can_be_had_there_is_an_error(confounded):
+    fitted, table, mean = confounded
+    with pytest.raises(ValueError, match=r"for a density.*learn_features=False"):
+        fitted.average_effect(table, "w", (0, 1), "density", 0)
+    later = copy.copy(fitted).partial_fit(table[:50], mean[:50])
+    for call in (later.credible_band, lambda rows: later.average_effect(rows, "w", (0, 1))):
+        with pytest.raises(ValueError, match=r"training rows, which it lacks.*partial_fit"):
+            call(table)
 
 
 @pytest.mark.parametrize(

@@ -67,13 +67,11 @@ def test_importances_warn_once_of_what_is_odd_in_the_rows(pipeline):
     frame = FRAME[:200].sample(frac=1, random_state=0)
     y = pd.Series(Y)[frame.index]
     permutation_importance(pipeline, frame, y, n_repeats=1, random_state=np.random.default_rng(0))
-    for odd, text in (
-        ((frame, y.sort_index()), "same labels"),
-        ((frame.replace("one", "three"), y), "not seen in training"),
-    ):
-        with pytest.warns(UserWarning, match=text) as caught:
-            permutation_importance(pipeline, *odd, n_repeats=2)
-        assert len(caught) == 1
+    with pytest.raises(ValueError, match="same labels"):
+        permutation_importance(pipeline, frame, y.sort_index())
+    with pytest.warns(UserWarning, match="not seen in training") as caught:
+        permutation_importance(pipeline, frame.replace("one", "three"), y, n_repeats=2)
+    assert len(caught) == 1
 
 
 def test_rows_that_cannot_be_explained_say_why(pipeline):

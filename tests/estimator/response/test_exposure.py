@@ -4,8 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import statsmodels.api as sm
 from scipy import stats
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
 
 import vbdr
 from tests.support import rdatasets
@@ -81,5 +85,20 @@ def test_what_does_not_fit_is_named(fitted):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-    with pytest.warns(UserWarning, match="predicts for one of 1"):
-        np.testing.assert_allclose(fitted.predict(NEW), fitted.predict(NEW, exposure=1))
+    with pytest.raises(ValueError, match="exposure=1 for their rates"):
+        fitted.predict(NEW)
+
+
+def test_an_exposure_reaches_the_estimator_through_every_wrapper(fitted):
+    y, pipeline = stats.poisson.rvs(YEARS, random_state=1), make_pipeline("passthrough", fitted)
+    expected = fitted.predict_dist(NEW, YEARS).log_prob(y)
+    found = vbdr.predict_dist(pipeline, NEW, exposure=YEARS).log_prob(y)
+    np.testing.assert_array_equal(found, expected)
+    with sklearn.config_context(enable_metadata_routing=True):
+        frozen, rows = FrozenEstimator(fitted), np.arange(1000)
+        options = {"scoring": vbdr.metrics.log_likelihood_scorer, "params": {"exposure": YEARS}}
+        [score] = cross_val_score(frozen, NEW, y, cv=[(rows[:9], rows[9:])], **options)
+    assert score == pytest.approx(expected[9:].mean())
+    y = stats.poisson.rvs(YEARS * np.exp(0.5 * NEW[:, 0]), random_state=1)
+    found = vbdr.metrics.permutation_importance(fitted, NEW, y, n_repeats=1, exposure=YEARS)
+    assert found.importances_mean[0] > 0.2 > 0.01 > abs(found.importances_mean[1])

@@ -74,7 +74,7 @@ def test_a_few_unordered_values_get_the_probabilities_of_a_classifier(tmp_path):
     centres, label = generator.normal(size=(7, 10)), generator.integers(7, size=1500)
     x = centres[label] + generator.normal(size=(1500, 10))
     truth = special.log_softmax(-((x[500:, None] - centres) ** 2).sum(2) / 2, 1)
-    vbdr.save(fit(10 * label[:500], x[:500]), tmp_path / "classes.vbdr")
+    vbdr.save(fit(10 * label[:500], x[:500]), tmp_path / "classes.vbdr", include_rows=True)
     dist = vbdr.load(tmp_path / "classes.vbdr").predict_dist(x[500:])
     found = np.log(dist.cdf(10 * label[500:] + 5) - dist.cdf(10 * label[500:] - 5))
     assert (truth[np.arange(1000), label[500:]] - found).mean() < 0.15
@@ -104,7 +104,7 @@ def test_counts_come_close_to_poissons_law():
     assert (stats.poisson.logpmf(y, rate(NEW)) - dist.log_prob(y)).mean() < 0.02
     assert np.median(dist.variance() / rate(NEW)) == pytest.approx(1, abs=0.2)
     assert "latent y" in str(fitted.summary())
-    with pytest.warns(UserWarning, match="outside the support 'count' in 1 of 1000 rows"):
+    with pytest.raises(ValueError, match=r"outside the support 'count'.* in 1 of 1000 rows"):
         fitted.partial_fit(NEW, np.r_[-1, y[1:]])
 
 

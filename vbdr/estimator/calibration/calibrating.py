@@ -6,12 +6,13 @@ from scipy import special
 from vbdr._base.placement import led_by_host
 from vbdr.estimator.calibration.conformal import learn_map
 from vbdr.estimator.calibration.moving import learn_move, normal_scores
-from vbdr.estimator.calibration.overlap import row_hashes, warn_if_fitted
+from vbdr.estimator.calibration.overlap import refuse_fitted, row_hashes
 from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
 from vbdr.estimator.response.reading import read_rows
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.predictive.calibration import Calibration
 from vbdr.predictive.maps.spline import Spline
 from vbdr.predictive.mixture import StudentMixture
@@ -26,14 +27,15 @@ _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 @led_by_host
 def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | None) -> Fitted:
     """`hashes` are of the rows that were fitted, if those are known."""
-    if fitted.has_exposure:
-        raise ValueError("calibrate does not apply to a model that was fitted with exposure=.")
+    predictor = fitted.predictor.uncalibrated()
+    if not isinstance(response := predictor.response, Scalar):
+        raise ValueError(
+            "calibrate needs a y with one column, and a model not fitted with exposure=."
+        )
     table = fitted.encoder.as_trained(X)
     inputs = fitted.inputs(table)
     recorded = read_rows(y, None, len(inputs.z))[0]
-    fitted.response.check_width(recorded)
-    if recorded.lower.shape[1] > 1:
-        raise ValueError("calibrate needs a y with one column.")
+    response.check_width(recorded)
     if not recorded.exact.all():
         raise ValueError("calibrate is undefined for censored rows, whose rank is not known.")
     if len(inputs.z) < _LEAST_ROWS:
@@ -42,14 +44,15 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | 
             "intervals hold up to the level (n − 1)/(n + 1). A few hundred are best."
         )
     if hashes is not None:
-        warn_if_fitted(hashes, row_hashes(table, recorded))
-    recorded = fitted.response.admit(recorded)
-    base = fitted.mixture(inputs)
-    lower, upper = _tamed(base, *fitted.response.cells(recorded).T)
+        refuse_fitted(hashes, row_hashes(table, recorded))
+    response.admit(recorded)
+    base = predictor.latent(inputs)
+    lower, upper = _tamed(base, *response.cells(recorded).T)
     move = learn_move(base, lower, upper)
     first, last = normal_scores(base if move is None else move.apply(base), lower, upper)
     spline = _learn_between(first, last, fitted.seed)
-    return fitted.replace(calibration=Calibration(spline, len(lower), move))
+    adjustments = *predictor.adjustments, Calibration(spline, len(lower), move)
+    return fitted.replace(predictor=predictor.replace(adjustments=adjustments))
 
 
 def _tamed(
@@ -63,8 +66,7 @@ def _tamed(
     centre, spread = quartiles[1], np.maximum(quartiles[2] - quartiles[0], 1e-6) / 1.35
     errors = (np.clip(centre, lower, upper) - centre) / spread
     scaler = Scaler.learn(errors[:, None], np.ones(len(errors)))
-    z = scaler.apply(errors[:, None])
-    wild = (np.abs(z - scaler.clip_to_range(z))[:, 0] > 1e-6) & (np.abs(errors) > _WILD)
+    wild = scaler.clips(errors[:, None])[:, 0] & (np.abs(errors) > _WILD)
     lone = wild & (np.bincount(errors > 0, wild)[(errors > 0) * 1] == 1)
     if lone.any():
         warn(

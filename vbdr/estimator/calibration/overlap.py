@@ -5,11 +5,10 @@ from jaxtyping import UInt64
 from scipy import stats
 
 from vbdr.estimator.features.reading.tables import Table
-from vbdr.estimator.notices import warn
 from vbdr.estimator.response.reading import Recorded
 
 _KEPT = 8192  # hashes, or 64 kB
-_FALSE_ALARMS = 1e-6  # the chance of a warning about rows that are new
+_FALSE_ALARMS = 1e-6  # the chance of refusing rows that are new
 
 
 def row_hashes(table: Table, recorded: Recorded) -> UInt64[np.ndarray, " N"]:
@@ -29,14 +28,14 @@ def smallest(hashes: UInt64[np.ndarray, " N"]) -> UInt64[np.ndarray, " kept"]:
     return np.sort(hashes)[:_KEPT].copy()
 
 
-def warn_if_fitted(fitted: UInt64[np.ndarray, " kept"], new: UInt64[np.ndarray, " N"]) -> None:
+def refuse_fitted(fitted: UInt64[np.ndarray, " kept"], new: UInt64[np.ndarray, " N"]) -> None:
     """A new row repeats a fitted one about as often as the fitted ones repeat each other."""
     new = new if len(fitted) < _KEPT else new[new <= fitted[-1]]
     counts = np.unique(fitted, return_counts=True)[1]
     found, unique = np.isin(new, fitted).sum(), (counts == 1).sum()
     tally = [[found, len(new) - found], [len(fitted) - unique, unique]]
     if stats.fisher_exact(tally, alternative="greater").pvalue < _FALSE_ALARMS:
-        warn(
+        raise ValueError(
             f"About {found / len(new):.0%} of these rows were used for fitting, so calibrated "
-            "intervals will be too narrow. Calibrate on rows that were held out."
+            "intervals would be too narrow. Calibrate on rows that were held out."
         )

@@ -10,12 +10,13 @@ import numpy as np
 from vbdr._base import pool, tiles
 from vbdr._base.numerics import namespace
 from vbdr._base.programs import jit
-from vbdr._base.pytree import Pytree
+from vbdr._base.pytree import Pytree, static
 from vbdr.engine.prediction import predict
 from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.features.traits import KnownGroups
 from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.predictive.base import Distribution, row_fields
 from vbdr.predictive.counts import NegativeBinomialMixture
@@ -25,14 +26,19 @@ from vbdr.schema import with_schema
 
 Design = tuple[Any, Any]  # x, and gate_x or None
 _TILE = 512
+_SILENT = -200.0  # a log weight; an infinite one would give NaN in products
 _MOST_DOUBT = 1.0  # the variance of a log dispersion, beyond which its mean is not typical of it
 
 
 class Ensemble(Pytree):
+    """With `groups`, it answers only for the rows in them, or if `for_new` only for the others."""
+
     model: MixtureOfExperts
     designs: Designs
     members: tuple[Member, ...]
     extrapolation: Extrapolation | None = None
+    groups: KnownGroups | None = None
+    for_new: bool = static(default=False)
 
     def design(self, inputs: Inputs) -> Design:
         beyond = self.extrapolation
@@ -42,9 +48,9 @@ class Ensemble(Pytree):
             x = self.designs.build(beyond.nearest(inputs, for_experts=True))[0]
         return x, gate_x
 
-    def distributions(self, inputs: Inputs, design: Design | None = None) -> list[Distribution]:
+    def distributions(self, inputs: Inputs) -> list[Distribution]:
         """Each member's, in the library that `inputs` belong to."""
-        design = self.design(inputs) if design is None else design
+        design = self.design(inputs)
         change = None if self.extrapolation is None else self.extrapolation.change(inputs)
 
         def of_member(member: Member) -> Distribution:
@@ -81,16 +87,21 @@ def _matched(counts: GLMMixture) -> NegativeBinomialMixture:
     return rates._dispersed(jnp.exp(of_dispersion + jnp.minimum(doubt, _MOST_DOUBT) / 2).T)
 
 
-def average(
-    ensembles: Sequence[Ensemble], inputs: Inputs, designs: Sequence[Design | None] | None = None
-) -> Distribution:
-    """One mixture of the components of all members. Some ensembles' `designs` may be given."""
-    pairs = zip(ensembles, designs or [None] * len(ensembles), strict=True)
-    dists = [dist for ensemble, design in pairs for dist in ensemble.distributions(inputs, design)]
-    xp, by_row = namespace(inputs.z), row_fields(dists[0])
-    fields = {
-        name: xp.concatenate([vars(dist)[name] for dist in dists], int(name in by_row))
-        for name in vars(dists[0])
-    }
-    fields["log_weights"] -= float(np.log(len(dists)))
-    return dists[0].replace(**fields)
+def average(ensembles: Sequence[Ensemble], inputs: Inputs) -> Distribution:
+    """One mixture of the components of all the members that answer for each row."""
+    xp, dists, answering = namespace(inputs.z), [], []
+    for ensemble in ensembles:
+        dists += ensemble.distributions(inputs)
+        known = ensemble.groups.hold(inputs.z) if ensemble.groups else xp.ones(len(inputs.z), bool)
+        answering += [known != ensemble.for_new] * len(ensemble.members)
+    dtype = vars(dists[0])["log_weights"].dtype
+    log_share = -xp.log(xp.stack(answering).sum(0).astype(dtype))
+    dists = [
+        dist.replace(
+            log_weights=vars(dist)["log_weights"] + xp.where(own, log_share, _SILENT)[:, None]
+        )
+        for dist, own in zip(dists, answering, strict=True)
+    ]
+    by_row = row_fields(dists[0])
+    joined = lambda name: xp.concatenate([vars(dist)[name] for dist in dists], int(name in by_row))
+    return dists[0].replace(**{name: joined(name) for name in vars(dists[0])})

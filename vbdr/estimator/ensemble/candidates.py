@@ -21,8 +21,7 @@ from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.guides.classes import Classes
 from vbdr.estimator.guides.panel import Standardised
-from vbdr.estimator.response.rates import Rates
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.response.base import Response
 from vbdr.estimator.settings import Settings
 from vbdr.experts.normal_gamma import NormalGammaExperts
 from vbdr.gates.softmax import SoftmaxGate
@@ -89,9 +88,12 @@ def full_candidate(
     same = (expert_mask == gate_mask).all()
     designs = Designs(whiten(expert_mask), None if same else whiten(gate_mask))
     model = defaults.make_model(settings, response, rows, 1 + int((expert_mask | gate_mask).sum()))
-    if isinstance(response, Rates):
-        model = _about_pooled_rate(model, response, np.zeros(1 + designs.expert_map.shape[1]))
-    return Candidate(model, designs, designs.data(rows), response, response.log_jacobian(rows))
+    x, gate_x = designs.build(rows.inputs)
+    model, data = (
+        _centred(model, response.prior_mean(None, x.shape[1])),
+        response.data(x, gate_x, rows),
+    )
+    return Candidate(model, designs, data, response, response.log_jacobian(rows))
 
 
 def quick_candidate(
@@ -106,8 +108,7 @@ def quick_candidate(
     mapping = whitener(rows.z, rows.weights, np.isin(np.arange(rows.z.shape[1]), features))
     guesses = [found.columns for found in guides]
     width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
-    padded = next((size for size in PADDED_WIDTHS if size >= width), width)
-    padded = width if isinstance(response, Rates) else padded
+    padded = next((size for size in PADDED_WIDTHS if size >= width and response.can_pad), width)
     designs = Designs(mapping, None, tuple(found.guide for found in guides), padded - width)
     # A wide plain mixture costs seven times as much per expert.
     most = 8 if guides or width <= NARROW else 4
@@ -118,16 +119,14 @@ def quick_candidate(
 
     # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features. Without
     # these charges, the summary's `score_gap` would flatter the plain mixture.
-    free, data = 0, designs.data(rows, guesses)
+    free, data = 0, response.data(*designs.build(rows.inputs, guesses), rows)
     if guides:
         centre = _stacked(guides, 1 + mapping.shape[1], padded)
     elif getattr(model.experts, "prior_mean", 0) is None:
         free, centre = width * rows.y.shape[1], _pooled(np.asarray(data.x, float), rows)
     else:
         centre = np.zeros((padded, *data.y.shape[1:]))
-    model = model.replace(experts=model.experts.replace(prior_mean=centre))
-    if isinstance(response, Rates):
-        model = _about_pooled_rate(model, response, centre)
+    model = _centred(model, response.prior_mean(centre, padded))
     choice = -np.log(total + 1) - special.betaln(len(features) + 1, total - len(features) + 1)
     correction = response.log_jacobian(rows) - free - choice
     return Candidate(model, designs, data, response, correction)
@@ -152,12 +151,8 @@ def class_candidate(
     return Candidate(model, designs, data, response, columns=intercept, start=start)
 
 
-def _about_pooled_rate(
-    model: MixtureOfExperts, rates: Rates, centre: np.ndarray
-) -> MixtureOfExperts:
-    """`centre` is the prior mean for the guides' y."""
-    mean = np.r_[rates.log_rate, rates.unit * centre[1:]]
-    return model.replace(experts=model.experts.replace(prior_mean=mean))
+def _centred(model: MixtureOfExperts, mean: np.ndarray | None) -> MixtureOfExperts:
+    return model if mean is None else model.replace(experts=model.experts.replace(prior_mean=mean))
 
 
 def _stacked(guides: Sequence[FittedGuides], first: int, width: int) -> np.ndarray:

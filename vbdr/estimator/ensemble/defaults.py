@@ -5,13 +5,8 @@ from typing import Any
 import numpy as np
 
 from vbdr.estimator.features.training import Training
-from vbdr.estimator.response.rates import Rates
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.response.base import Response
 from vbdr.estimator.settings import Settings
-from vbdr.experts.base import Experts
-from vbdr.experts.glm import GLMExperts
-from vbdr.experts.normal_gamma import NormalGammaExperts
-from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.experts.spike_slab import SpikeSlabExperts
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.gates.spike_slab import SpikeSlabGate
@@ -67,25 +62,18 @@ def make_model(
     most_experts: int | None = None,
 ) -> MixtureOfExperts:
     """`width` counts the intercept, but no padding."""
-    vector = training.y.shape[1] > 1
     count = settings.num_experts or min(num_experts(training, width), most_experts or _LADDER[-1])
     # With one feature the gate needs larger coefficients to draw equally sharp borders.
     gate_scale = max(2.0, 4 / max(width - 1, 1))
-    if isinstance(response, Rates):
-        counts: Any = GLMExperts("negative_binomial")
-        return TableMixture(count, SoftmaxGate(settings.bound, gate_scale), counts)
-    resolution = response.model_resolution(training)
-    options: dict[str, Any] = {"resolution": resolution if vector else resolution[0]}
+    prior: dict[str, Any] = {}
     if settings.selection:
-        if vector:
-            raise ValueError("selection=True needs a y with one column.")
-        gate = SpikeSlabGate(settings.bound, gate_scale)
-        return TableMixture(count, gate, SpikeSlabExperts(**options))
+        slab = SpikeSlabExperts(resolution=vars(response.experts(training))["resolution"])
+        return TableMixture(count, SpikeSlabGate(settings.bound, gate_scale), slab)
     if training.size < 10 * width:
         # A learned prior mean is a free coefficient per feature, and so few rows would overfit it.
-        options |= {"prior_mean": 0.0, "shared_precision": True}
+        prior |= {"prior_mean": 0.0, "shared_precision": True}
     if width > len(training.y):
         # Any rows can now be fitted exactly, so the ELBO would learn that there is no noise.
-        options["prior_precision"] = 4.0 * len(training.y)
-    experts: Experts = (NormalWishartExperts if vector else NormalGammaExperts)(**options)
+        prior["prior_precision"] = 4.0 * len(training.y)
+    experts = response.experts(training, **prior)
     return TableMixture(count, SoftmaxGate(settings.bound, gate_scale), experts)

@@ -5,8 +5,7 @@ from jaxtyping import Float
 
 from vbdr._base.numerics import namespace, product
 from vbdr._base.pytree import Pytree, static
-from vbdr.data import Data
-from vbdr.estimator.features.training import Inputs, Training
+from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide
 
 
@@ -32,21 +31,3 @@ class Designs(Pytree):
         ones = xp.ones(len(z), z.dtype)
         design = lambda mapping: xp.column_stack([ones, product(z, mapping), *rest])
         return design(self.expert_map), None if self.gate_map is None else design(self.gate_map)
-
-    def data(self, rows: Training, guesses: list[np.ndarray] | None = None) -> Data:
-        x, gate_x = self.build(rows.inputs, guesses)
-        if rows.exposure is not None:
-            return Data(x, rows.recorded[:, 0], gate_x, rows.weights, exposure=rows.exposure)
-        return as_data(x, gate_x, rows.y, rows.ends, rows.weights)
-
-
-def as_data(
-    x: np.ndarray,
-    gate_x: np.ndarray | None,
-    y: Float[np.ndarray, "N P"],
-    ends: Float[np.ndarray, "N 2"] | None,
-    weights: np.ndarray,
-) -> Data:
-    if ends is not None:
-        return Data(x, ends[:, 0], gate_x, weights, ends[:, 1])
-    return Data(x, y[:, 0] if y.shape[1] == 1 else y, gate_x, weights)

@@ -5,15 +5,13 @@ leaves it a little weight. That hardly changes the density. But a warp magnifies
 hundreds of times, so such an expert can make up most of a row's mean.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
 from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.ensemble.tails import centre_and_spread
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.predictive.mixture import StudentMixture
 
 _ROOM = 2.0  # spreads past the row's own centre, so that a trend can still carry y out of range
@@ -42,9 +40,10 @@ class ExpertLimit(Pytree):
         return self.replace(end=float(self.side * np.max(self.side * np.append(y, self.end))))
 
 
-def learn_limit(response: Response, y: Float[np.ndarray, " N"]) -> ExpertLimit | None:
+def learn_limit(response: Scalar, y: Float[np.ndarray, " N"]) -> ExpertLimit | None:
     """None if y is bounded on the long side, since the experts past a bound give its mass."""
-    warp: Any = response.warp
+    if (warp := response.warp) is None or not response.is_warped:
+        return None
     side = 1.0 if warp.rise > warp.fall else -1.0
     bound = response.support.high if side > 0 else response.support.low
     if np.isfinite(bound) or (side < 0 and response.support.positive):

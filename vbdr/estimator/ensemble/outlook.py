@@ -6,62 +6,72 @@ import numpy as np
 
 from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.features.screening import beyond_chance
-from vbdr.estimator.guides.additive import Additive
+from vbdr.estimator.guides.additive import Additive, directions
 from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.guides.level_effects import NewLevel
+from vbdr.estimator.guides.series import continuation
 
 _ONSET = 0.1  # of a feature's range: by this distance the guides have lost what rows nearby gave
 _SLOPE_DOUBT = 1 / 8  # a line that is straight across the rows may still bend beyond them
+_MOST_ROWS = 20_000  # for the curves of the spread
 
 
-def for_guided(models: Sequence[Additive], chosen: Sequence[FittedGuides]) -> Extrapolation:
-    found = _of_curves(models)
-    for response, guides in enumerate(chosen):
-        found.jump[:, :, response] += guides.lost_beyond
-    return found.replace(
+def of_curves(models: Sequence[Additive], errors: Sequence[np.ndarray]) -> Extrapolation:
+    """What the additive models' curves, and the size of these held-out errors, say."""
+    (task, trend), related = (models[0].task, models[0].trend), models[0].related
+    count, rows = len(trend.low) + len(related), task.some_rows(_MOST_ROWS, "noise")
+    onset, terms = np.ones(count), np.zeros((6, 2, count, len(models)))
+    for j, (x, _) in directions(task, related).items():
+        # The first step beyond values that rows share, such as years, is all the way.
+        values = np.unique(x)
+        stepped = j in task.layout.dates or 2 * len(values) <= len(x)
+        onset[j] = min(_ONSET * np.ptp(values), np.median(np.diff(values)) if stepped else np.inf)
+        for response, (model, own) in enumerate(zip(models, errors, strict=True)):
+            if c := model.curves.get(j):
+                growth = c.growth + (_SLOPE_DOUBT * c.slope) ** 2
+                terms[:5, :, j, response] = c.slope * [-1, 1], c.offset, c.jump, c.walk, growth
+            sizes = np.abs(own[rows])
+            if np.ptp(x[rows]) and (c := continuation(x[rows], sizes, task.weights[rows])):
+                terms[5, :, j, response] = c.slope.clip(0) / c.level.clip(sizes.mean() / 2)
+    return Extrapolation(trend.low, trend.high, related, onset, *terms)
+
+
+def for_guided(
+    curves: Extrapolation, models: Sequence[Additive], chosen: Sequence[FittedGuides], unit: float
+) -> Extrapolation:
+    lost = np.column_stack([guides.lost_beyond for guides in chosen])
+    return curves.replace(
+        jump=curves.jump + np.vstack([lost, np.abs(curves.related) @ lost]),
         own=tuple(model.guide.lines for model in models),
         new=tuple(_new_levels(model, held_out=True) for model in models),
+        unit=unit,
     )
 
 
-def for_plain(models: Sequence[Additive], unit: float) -> Extrapolation:
+def for_plain(curves: Extrapolation, models: Sequence[Additive], unit: float) -> Extrapolation:
     """Linear experts go on by themselves, but know nothing of how a series wanders.
 
     They are held at the edge of a feature that y shows no sign of depending on, such as a row
     counter, since far out even a slope that is noise would decide everything.
     """
-    found, rows = _of_curves(models), models[0].task.rows
-    free = np.zeros(len(found.low), bool)
+    task, free = models[0].task, np.zeros(len(curves.low), bool)
+    moved = directions(task, curves.related)
     for model in models:
-        free |= beyond_chance(rows.z, model.task.y, rows.weights) > 0
-        free[[*model.curves, *(j for lines in model.guide.lines for j in lines.features)]] = True
-    in_time = np.isin(np.arange(len(free)), models[0].task.layout.dates)[:, None]
-    return found.replace(
-        **{name: 0 * vars(found)[name] for name in ("slopes", "offset", "jump")},
-        **{name: in_time * vars(found)[name] for name in ("walk", "growth")},
+        free |= beyond_chance(task.rows.z, model.task.y, task.rows.weights) > 0
+        for features in (
+            *(moved[j][1] for j in model.curves),
+            *(o.features for o in model.guide.lines),
+        ):
+            free[features] = True
+    in_time = np.isin(np.arange(len(curves.onset)), task.layout.dates)[:, None]
+    return curves.replace(
+        **{name: 0 * vars(curves)[name] for name in ("slopes", "offset", "jump")},
+        **{name: in_time * vars(curves)[name] for name in ("walk", "growth")},
         free=free,
         own=((),) * len(models),
         new=tuple(_new_levels(model, held_out=False) for model in models),
         unit=unit,
     )
-
-
-def _of_curves(models: Sequence[Additive]) -> Extrapolation:
-    trend, z = models[0].trend, models[0].task.inputs.z
-    slopes = np.stack([model.trend.slopes for model in models], -1)
-    offset, jump, walk, growth = np.zeros((4, *slopes.shape))
-    for response, model in enumerate(models):
-        for j, curve in model.curves.items():
-            at = slice(None), j, response
-            offset[at], jump[at], walk[at] = curve.offset, curve.jump, curve.walk
-            growth[at] = curve.growth + (_SLOPE_DOUBT * curve.slope) ** 2
-    onset = np.ones(len(trend.low))
-    for j in models[0].task.layout.varying_numbers(z):
-        # The first step beyond values that rows share, such as years, is all the way.
-        values = np.unique(z[:, j])
-        stepped = j in models[0].task.layout.dates or 2 * len(values) <= len(z)
-        onset[j] = min(_ONSET * np.ptp(values), np.median(np.diff(values)) if stepped else np.inf)
-    return Extrapolation(trend.low, trend.high, slopes, onset, jump, growth, offset, walk)
 
 
 def _new_levels(model: Additive, held_out: bool) -> tuple[NewLevel, ...]:

@@ -21,11 +21,6 @@ from vbdr.estimator.settings import Settings
 from vbdr.models.mixture import MixturePosterior
 from vbdr.models.mixture_of_experts import MixtureOfExperts
 
-# Beyond this many rows, a few hundred minibatches come as close as full sweeps, and far sooner.
-# Their steps shrink over the whole budget, so they get half of `max_iter` where that is more.
-_MINIBATCH_ABOVE = 100_000
-_BATCH_SIZE, _MINIBATCH_STEPS = 2048, 500
-
 
 class Restart(NamedTuple):
     """`start` is the restart's number, or a posterior to go on from."""
@@ -41,21 +36,22 @@ class Restart(NamedTuple):
         alike = self.model is other.model and self.data is other.data
         alike &= (self.tol, self.merge) == (other.tol, other.merge)
         # A fit that grows its sample takes only its best restart on to all the rows.
-        alike &= not MOST_UNGROWN < self.data.num_rows <= _MINIBATCH_ABOVE
+        alike &= self.data.num_rows <= MOST_UNGROWN
         return alike and isinstance(other.start, int) and self.start == other.start + 1
 
 
 def expect(model: MixtureOfExperts, data: Data) -> None:
     """Begin to compile restarts of this shape, while the caller does other work."""
-    if data.num_rows <= _MINIBATCH_ABOVE and accelerator() is None:
+    if accelerator() is None:
         pool.submit(functools.partial(compile_ahead, model, data))
 
 
 class Fitter:
     """Leaving it closes its progress bar."""
 
-    def __init__(self, settings: Settings, seed: int) -> None:
-        self._settings, self._seed = settings, seed
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._seed = int(np.random.default_rng(settings.seed).integers(2**32))
         self._bar = Bar(total=0, unit="restart", desc="vbdr", disable=not settings.verbose)
 
     def __enter__(self) -> Self:
@@ -81,17 +77,14 @@ class Fitter:
         (model, data, tol, start, merge), settings = batch[0], self._settings
         number, posterior = (start, None) if isinstance(start, int) else (0, start)
         data = jax.device_put(data, accelerator())
-        large = data.num_rows > _MINIBATCH_ABOVE
-        steps = settings.max_steps
         result = fit(
             model,
             data,
             jax.device_put(np.array([self._seed, number], np.uint32)),
             restarts=range(number, number + len(batch)),
-            max_steps=max(min(steps, _MINIBATCH_STEPS), steps // 2) if large else steps,
+            max_steps=settings.max_steps,
             tol=tol,
             posterior=posterior,
-            batch_size=_BATCH_SIZE if large else None,
             merge_margin=defaults.expert_credit(settings) if merge else np.inf,
             warn=False,
         )

@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from vbdr.data import Data
-from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble import defaults, listing
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.candidates import Candidate, class_candidate
 from vbdr.estimator.ensemble.members import Member, best, contenders
+from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.ensemble.weighing import RIVALS, Role, weigh
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.response.base import Response
 
 
 class Found(NamedTuple):
@@ -26,10 +28,13 @@ class Found(NamedTuple):
     data: Data
     left_out: int = 0
     score_gap: float = 0.0
+    inclusion: np.ndarray | None = None
+    gate_inclusion: np.ndarray | None = None
 
 
-def search(problem: listing.Problem, fitter: Fitter) -> Found:
-    candidates, count, left_out, classes = _list(problem)
+def search(problem: Problem, fitter: Fitter) -> Found:
+    listed = listing.with_guides if problem.suits_guides else listing.without_guides
+    candidates, count, left_out, classes = listed(problem)
     fine = defaults.fine_tolerance(problem.settings)
     credit = defaults.expert_credit(problem.settings)
     rival = next((role for role in RIVALS if role in candidates), None)
@@ -90,13 +95,6 @@ def _alone(fitter: Fitter, plain: Candidate, count: int, tol: float, credit: flo
     return Found(
         [plain.ensemble(predictor)], plain.response, plain.ensemble(summarised), plain.data
     )
-
-
-def _list(problem: listing.Problem) -> listing.Listing:
-    if not problem.suits_guides:
-        return listing.without_guides(problem)
-    with one_blas_thread():
-        return listing.with_guides(problem)
 
 
 def _is_crowded(candidate: Candidate, member: Member) -> bool:

@@ -15,8 +15,9 @@ from vbdr.engine.verbs import responsibilities
 from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.listing import Problem
+from vbdr.estimator.ensemble.grouping import discounted
 from vbdr.estimator.ensemble.members import best
+from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.ensemble.search import Found
 from vbdr.estimator.features.screening import screen
@@ -33,8 +34,7 @@ _ROUNDS = 6  # a limit on time
 _CLOSE = 5.0  # nats: restarts further behind the best found other features, and are dropped
 
 
-def select(problem: Problem, fitter: Fitter) -> tuple[Found, Problem, np.ndarray, np.ndarray]:
-    """The ensemble, the problem as it sees it, and the experts' and the gate's inclusions."""
+def select(problem: Problem, fitter: Fitter) -> Found:
     settings, training, sources = problem.settings, problem.training, problem.layout.sources
     masks = problem.expert_mask, problem.gate_mask
     allowed = masks[0] | masks[1]
@@ -44,6 +44,9 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Found, Problem, np.ndarray
     marginal = screen(training.z, training.y[:, 0], training.weights)
     ranking = np.argsort(-np.where(allowed, marginal, -np.inf), kind="stable")
     working = ranking[: min(_WORKING_SET, allowed.sum())]
+    # The other columns cannot move a prediction, and a curve for each would be most of the time.
+    additive = lambda used: problem.narrowed_to(np.isin(sources, sources[used])).additive(training)
+    training = discounted(training, additive(working)[1] if training.grouped else [])
     model = defaults.make_model(
         settings, problem.response, training, 1 + len(working), _MOST_EXPERTS
     )
@@ -58,7 +61,7 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Found, Problem, np.ndarray
             gate=model.gate.replace(prior_inclusion=np.r_[1, priors[1][working]]),
         )
         designs = Designs((np.arange(len(sources))[:, None] == working) * 1.0)
-        data = designs.data(training)
+        data = problem.response.data(*designs.build(training.inputs), training)
         members = fitter.fit([Restart(model, data, tol, start) for start in starts])
         leader = best(members)
         members = [m for m in members if m.elbo >= leader.elbo - _CLOSE] or [leader]
@@ -79,11 +82,9 @@ def select(problem: Problem, fitter: Fitter) -> tuple[Found, Problem, np.ndarray
         starts = [*starts[-count:], *range(unused, unused + count - len(starts))]
     if promise.max(initial=-np.inf) > 2:
         warn(f"More than the {_WORKING_SET} features that selection can hold seem to matter.")
-    # The other columns cannot move a prediction, and a curve for each would be most of the time.
-    seen = problem.narrowed_to(working)
-    ensemble = Ensemble(model, designs, tuple(members), seen.plain_extrapolation(seen.response))
+    ensemble = Ensemble(model, designs, tuple(members), additive(working)[0])
     summarised = ensemble.replace(members=(best(members),))
-    return Found([ensemble], problem.response, summarised, data), seen, found[0], found[1]
+    return Found([ensemble], problem.response, summarised, data, 0, 0.0, *found)
 
 
 def _exchange(working: np.ndarray, spare: np.ndarray, promise: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from scipy import stats
 from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.scaling import weighted_quantile
-from vbdr.estimator.response.scale import Response
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.wrappers.host import mapped
 
@@ -68,10 +69,9 @@ class _Pareto(NamedTuple):
         return stats.genpareto.isf(chance / self.share, self.shape, self.threshold, self.scale)
 
 
-def learn_tails(
-    dist: StudentMixture, y: Float[np.ndarray, " N"], weights: np.ndarray, response: Response
-) -> Tails | None:
-    """`dist` predicts the standardised `y`. The power law is one of y in the user's units."""
+def learn_tails(dist: StudentMixture, rows: Training, response: Scalar) -> Tails | None:
+    """`dist` predicts the standardised y. The power law is one of y in the user's units."""
+    y, weights = rows.y[:, 0], rows.weights
     (centre, spread), count, support = centre_and_spread(dist), weights.sum(), response.support
     errors = (y - centre[:, 0]) / spread[:, 0]
     # Each error is given to one typical row.

@@ -6,9 +6,10 @@ from typing import Literal
 
 #: "plain" sees the table's own features, and "larger" is the same with more experts. "warped" is
 #: the plain one on a warped y. "guided" sees the guides' columns, and "reduced" only two of them.
-Role = Literal["plain", "larger", "warped", "guided", "reduced"]
+#: "discounted" is the plain one with less weight on the rows of a group.
+Role = Literal["plain", "larger", "warped", "guided", "reduced", "discounted"]
 
-RIVALS: tuple[Role, ...] = ("guided", "warped")  # of the plain mixture, in the order of trial
+RIVALS: tuple[Role, ...] = ("guided", "discounted", "warped")  # in the order of trial
 
 _CLEAR_GAIN = 0.05  # nats per row; below this, averaging both beats choosing one
 
@@ -33,7 +34,7 @@ def weigh(
         grouped: Whether the fit is for new groups. A plain mixture can learn its own by heart.
     """
     [rival] = (role for role in RIVALS if role in scores)
-    lead = math.inf if grouped and rival == "guided" else scores[rival] - scores["plain"]
+    lead = math.inf if grouped and rival != "warped" else scores[rival] - scores["plain"]
     if not lead > 0:
         return {"larger" if crowded else "plain": count}
     plain = count // 2 if lead < _CLEAR_GAIN and one_scale else 0

@@ -2,18 +2,25 @@
 
 import abc
 from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import stats
 
+from vbdr._base.numerics import namespace
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.levels import level_means
+from vbdr.estimator.features.missing_codes import find_codes
 from vbdr.estimator.features.reading import text, zones
 from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.scaling import weighted_quantile
 from vbdr.estimator.notices import listed, warn
 
 _CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
+_FEW_GAPS = 10
+_DISTINCT = 1e-3  # the chance that spellings of one label would differ so much in y
 
 
 class Coder(Pytree, abc.ABC):
@@ -27,7 +34,7 @@ class Coder(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def encode(self, column: Column) -> list[np.ndarray]:
-        """An array for each term. A column of categories adds one more, of its codes."""
+        """An array for each term, and last a category's codes, or where a number is unknown."""
 
 
 class Ignored(Coder):
@@ -39,11 +46,17 @@ class Ignored(Coder):
 
 
 class Number(Coder):
-    """The value, with gaps filled by the median and marked by an indicator."""
+    """The value, with missing ones filled by the median and marked by an indicator.
+
+    The `codes`, such as −999, are missing too. If there were `few_gaps`, a fit cannot learn how
+    much less it knows of such a row.
+    """
 
     fill: float = static()
     has_gaps: bool = static()
     decimal_mark: str | None = static(default=None)
+    codes: tuple[float, ...] = static(default=())
+    few_gaps: bool = static(default=True)
 
     def terms(self) -> list[str]:
         return [self.name] + [f"{self.name} is missing"] * self.has_gaps
@@ -52,17 +65,18 @@ class Number(Coder):
         return text.as_numbers(column, self.decimal_mark).values
 
     def encode(self, column: Column) -> list[np.ndarray]:
-        return self._features(self.read(column))
+        _refuse_infinite(self.name, values := self.read(column))
+        if not self.has_gaps and (count := np.isnan(values).sum()):
+            warn(f"Column {self.name!r} has {count} missing values, and had none in training.")
+        return self.features(values)
 
-    def _features(self, values: Float[np.ndarray, " N"]) -> list[np.ndarray]:
-        _refuse_infinite(self.name, values)
-        gaps = np.isnan(values)
-        if gaps.any() and not self.has_gaps:
-            warn(
-                f"Column {self.name!r} has {gaps.sum()} missing values, and had none in training. "
-                "They are taken as its median."
-            )
-        return [np.where(gaps, self.fill, values)] + [gaps * 1.0] * self.has_gaps
+    def features(self, values: Any) -> list[Any]:
+        xp = namespace(values)
+        gaps = xp.isnan(values)
+        for code in self.codes:
+            gaps |= abs(values - code) < 1e-6 * abs(code)
+        marks = [gaps.astype(values.dtype)] * self.has_gaps
+        return [xp.where(gaps, self.fill, values), *marks, gaps & self.few_gaps]
 
 
 class Date(Number):
@@ -82,20 +96,22 @@ class Date(Number):
         return [f"{self.name} (days)", *super().terms()[1:], *waves]
 
     def read(self, column: Column) -> Float[np.ndarray, " N"]:
-        return zones.on_clock(text.as_dates(column, self.orders), self.zone)
+        column = text.as_dates(column, self.orders)
+        if "day" in self.cycles:
+            zones.refuse_unlike(column, self.zone)
+        return zones.on_clock(column, self.zone)
 
-    def _features(self, days: Float[np.ndarray, " N"]) -> list[np.ndarray]:
-        features = super()._features(days)
+    def features(self, days: Any) -> list[Any]:
+        *features, unknown = super().features(days)
         phases = (2 * np.pi * (days / _CYCLES[cycle] % 1) for cycle in self.cycles)
-        return features + [
-            np.nan_to_num(wave(p)).round(9) for p in phases for wave in (np.sin, np.cos)
-        ]
+        waves = (np.nan_to_num(wave(p)).round(9) for p in phases for wave in (np.sin, np.cos))
+        return [*features, *waves, unknown]
 
 
 class Category(Coder):
     """A row of `table` per level, and a last row, their average, for levels not seen before.
 
-    It is `exact` if the user declared levels that would otherwise be one, such as Aa and AA.
+    It is `exact` if letter case matters, as in Aa and AA.
     """
 
     levels: tuple[str | None, ...] = static()
@@ -109,8 +125,6 @@ class Category(Coder):
     def encode(self, column: Column) -> list[np.ndarray]:
         labels, codes = text.factorize(column, self.level_of)
         known = {level: index for index, level in enumerate(self.levels)}
-        if column.kind == "category" and not self.exact:
-            _warn_if_merged(column, "The training rows did not tell them apart.")
         unseen = sorted({level for level in labels if level not in known}, key=str)
         if unseen:
             warn(
@@ -137,27 +151,29 @@ def learn(
     """A column's encoding, and its features on the training rows. `y` is standardised, `[N, P]`."""
     column, reading = text.interpret(column)
     if column.kind in ("text", "category"):
-        category, codes = _learn_category(column, y, weights)
-        if not isinstance(category, Category):
-            return category, []
-        return category, category.look_up(codes)
+        category, levels = _learn_category(column, y, weights)
+        return category, category.look_up(levels) if isinstance(category, Category) else []
     _refuse_infinite(column.name, column.values)
-    present = ~np.isnan(column.values)
+    codes = find_codes(column.values) if column.kind == "number" else ()
+    if codes:
+        shown = ", ".join(f"{code:g}" for code in codes)
+        warn(f"In column {column.name!r}, {shown} is taken as a code for a missing value.")
+    present = ~np.isnan(column.values) & ~np.isin(column.values, codes)
     if not present.any():
         return Ignored(column.name), []
     values, has_gaps = column.values[present], not present.all()
     fill = float(weighted_quantile(values, weights[present], 0.5))
-    coder = Number(column.name, fill, has_gaps, reading.decimal_mark)
+    few = bool(weights[~present].sum() < _FEW_GAPS)
+    coder = Number(column.name, fill, has_gaps, reading.decimal_mark, codes, few)
     if column.kind == "date":
         moments = np.unique(values)
         spacing = np.diff(moments).min(initial=np.inf)
         cycles = tuple(
             c for c, days in _CYCLES.items() if 2 * spacing <= days <= 1.1 * np.ptp(moments)
         )
-        coder = Date(
-            column.name, fill, has_gaps, None, cycles, reading.date_orders, zones.zone_of(column)
-        )
-    return coder, coder._features(column.values)
+        zone = zones.zone_of(column)
+        coder = Date(**vars(coder), cycles=cycles, orders=reading.date_orders, zone=zone)
+    return coder, coder.features(column.values)
 
 
 def _refuse_infinite(name: str, values: np.ndarray) -> None:
@@ -171,7 +187,8 @@ def _refuse_infinite(name: str, values: np.ndarray) -> None:
 def _learn_category(
     column: Column, y: Float[np.ndarray, "N P"], weights: Float[np.ndarray, " N"]
 ) -> tuple[Coder, Int[np.ndarray, " N"]]:
-    exact = column.kind == "category" and bool(_merged(column))
+    merged = _merged(column)
+    exact = bool(merged) and (column.kind == "category" or _differ(column, y[:, 0]))
     labels, codes = text.factorize(column, text.spelling if exact else text.label)
     levels = tuple(sorted(set(labels), key=lambda level: (level is None, level)))
     position = {level: index for index, level in enumerate(levels)}
@@ -185,8 +202,11 @@ def _learn_category(
         )
         return Ignored(column.name), codes
 
-    if not exact:
-        _warn_if_merged(column, "To keep them apart, give the column a categorical type.")
+    if merged and not exact:
+        warn(
+            f"In column {column.name!r}, {listed(merged[0])} are read as one category, since y "
+            "does not differ between them. To keep them apart, give the column a categorical type."
+        )
     if len(levels) <= text.FEW_LEVELS:
         shown = _spellings(column, levels, codes)
         others = [index for index in range(len(levels)) if index != sizes.argmax()]
@@ -208,13 +228,17 @@ def _merged(column: Column) -> list[list[str]]:
     return sorted(sorted(found) for found in forms.values() if len(found) > 1)
 
 
-def _warn_if_merged(column: Column, advice: str) -> None:
-    if merged := _merged(column):
-        others = f", as are {len(merged) - 1} more sets of spellings" * (len(merged) > 1)
-        warn(
-            f"In column {column.name!r}, {listed(merged[0])} are read as one category{others}, "
-            f"since letter case is ignored. {advice}"
-        )
+def _differ(column: Column, y: Float[np.ndarray, " N"]) -> bool:
+    """Whether telling spellings apart explains clearly more of y, by an F-test."""
+
+    def misfit(read: Callable[[object], str | None]) -> tuple[float, int]:
+        labels, codes = text.factorize(column, read)
+        codes = np.unique(list(map(str, labels)), return_inverse=True)[1][codes]
+        errors = y - (np.bincount(codes, y) / np.bincount(codes))[codes]
+        return errors @ errors + 1e-12, len(y) - codes.max() - 1
+
+    (joined, more), (apart, df) = misfit(text.label), misfit(text.spelling)
+    return bool(stats.f.sf((joined / apart - 1) * df / (more - df), more - df, df) < _DISTINCT)
 
 
 def _spellings(column: Column, levels: tuple[str | None, ...], codes: np.ndarray) -> list[str]:

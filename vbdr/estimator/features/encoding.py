@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -26,8 +27,11 @@ _ENCODED = " or more once its categories, gaps and dates have theirs"
 
 
 class Encoded(NamedTuple):
-    features: Float[np.ndarray, "N F"]
-    levels: Int[np.ndarray, "N C"]  # the codes of each column of categories
+    """In NumPy, except in `to_jax`. See `Inputs` for the last two."""
+
+    features: Any
+    levels: Int[np.ndarray, "N C"]
+    unknown: Any
 
 
 @dataclass(frozen=True)
@@ -73,14 +77,16 @@ class Encoder(Pytree):
             coders.append(coder)
             arrays.append(own)
         encoder = cls(tuple(coders), table.named, table.labels)
-        return encoder, encoder._joined(arrays, len(y))
+        return encoder, encoder.joined(arrays, len(y))
 
-    def _joined(self, arrays: Sequence[list[np.ndarray]], num_rows: int) -> Encoded:
-        features = [np.empty((num_rows, 0))]
+    def joined(self, arrays: Sequence[list[Any]], num_rows: int, xp: ModuleType = np) -> Encoded:
+        """From each column's arrays."""
+        features, unknown = [xp.zeros((num_rows, 0))], [none := xp.zeros(num_rows, bool)]
         for coder, own in zip(self.coders, arrays, strict=True):
-            features += own[: len(coder.terms())]
+            features += own[: (count := len(coder.terms()))]
+            unknown += [own[-1] if isinstance(coder, columns.Number) else none] * count
         levels = [np.empty((num_rows, 0), int), *(arrays[i][-1] for i in self._categories())]
-        return Encoded(np.column_stack(features), np.column_stack(levels))
+        return Encoded(xp.column_stack(features), np.column_stack(levels), xp.stack(unknown)[1:].T)
 
     def _categories(self) -> dict[int, columns.Category]:
         found = [pair for pair in enumerate(self.coders) if isinstance(pair[1], columns.Category)]
@@ -156,7 +162,7 @@ class Encoder(Pytree):
         found = self.match(X)
         check_fits_in_memory(len(found[0].values), len(self.terms), _ENCODED)
         arrays = [coder.encode(column) for coder, column in zip(self.coders, found, strict=True)]
-        return self._joined(arrays, len(found[0].values))
+        return self.joined(arrays, len(found[0].values))
 
     def choose(self, argument: str, chosen: ColumnChoice) -> Bool[np.ndarray, " F"]:
         """A mask of the features that come from the columns `chosen` by name or index."""

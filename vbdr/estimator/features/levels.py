@@ -3,12 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from vbdr.estimator.features.cross_fitting import cross_fit
+
 _PRIOR_ROWS = 3  # a level of so few rows is taken halfway to the overall mean
-
-
-def bounded_response(y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
-    """The standardised y whose means are taken, so that one far row cannot carry its level off."""
-    return np.clip(y, -8, 8)
 
 
 def level_means(
@@ -29,8 +26,5 @@ def held_out_means(
     folds: Int[np.ndarray, " N"],
 ) -> Float[np.ndarray, "N P"]:
     """Each row's level's mean over the other folds, so that its own y does not leak into it."""
-    means = np.empty_like(y)
-    for fold in np.unique(folds):
-        held = folds == fold
-        means[held] = level_means(codes, y, weights * ~held, codes.max() + 1)[codes[held]]
-    return means
+    means = cross_fit(folds, lambda kept: level_means(codes, y, weights * kept, codes.max() + 1))
+    return means.guesses(lambda table, held: table[codes[held]])

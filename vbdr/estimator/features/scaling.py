@@ -12,7 +12,7 @@ from vbdr._base.pytree import Pytree
 from vbdr.units.scaler import Bulk
 from vbdr.units.scaler import Scaler as Centring
 
-_WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
+WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
 _WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown up to 1
 _FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
 
@@ -49,7 +49,11 @@ class Scaler(Centring):
     def is_wild(self, standardised: Float[np.ndarray, "N F"]) -> Bool[np.ndarray, "N F"]:
         """For later rows, by much the same rule as for the first."""
         excess = np.abs(standardised - self.clip_to_range(standardised))
-        return (excess > _WILD * (self.high - self.low)) & self.varying
+        return (excess > WILD * (self.high - self.low)) & self.varying
+
+    def clips(self, raw: Float[np.ndarray, "N F"]) -> Bool[np.ndarray, "N F"]:
+        z = self.apply(raw)
+        return np.abs(z - self.clip_to_range(z)) > 1e-6
 
     def clip_to_range(self, standardised: Rows) -> Rows:
         return namespace(standardised).clip(standardised, self.low[None], self.high[None])
@@ -95,7 +99,7 @@ def _learn_column(
         first, last = low, high
     width = last - first
     found = Scaler.of(values[:, None], Bulk(np.array([first]), np.array([last]), 1), weights)
-    inliers = found.apply(values[np.abs(values - first - width / 2) <= (_WILD + 0.5) * width, None])
+    inliers = found.apply(values[np.abs(values - first - width / 2) <= (WILD + 0.5) * width, None])
     return first, found.offset[0], found.scale[0], inliers.min(), inliers.max()
 
 

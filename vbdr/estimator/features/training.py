@@ -1,76 +1,90 @@
 """Rows as the learners see them: standardised, and for training also sorted, merged and folded."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vbdr.estimator.features.folds import distinct_rows
+from vbdr._base.pytree import Pytree, static
+from vbdr.estimator.features.encoding import Layout
+from vbdr.estimator.features.folds import assign_folds, distinct_rows
+from vbdr.estimator.features.levels import held_out_means
+from vbdr.estimator.features.scaling import Scaler
 
 
 class Inputs(NamedTuple):
-    """The standardised features, and the codes of each column of categories (−1 if new)."""
+    """The standardised features, and the codes of each column of categories (−1 if new).
+
+    `unknown` marks missing values in columns that had too few in training to learn from.
+    """
 
     z: Any  # `[N, F]`, in NumPy except in `to_jax`
     levels: Int[np.ndarray, "N C"]
+    unknown: Any = None  # `[N, F]`
     exposure: Any = None  # `[N]`
 
     def take(self, rows: np.ndarray | slice) -> "Inputs":
-        exposure = None if self.exposure is None else self.exposure[rows]
-        return Inputs(self.z[rows], self.levels[rows], exposure)
+        return Inputs._make(None if field is None else field[rows] for field in self)
 
 
-@dataclass(frozen=True)
-class Training:
-    """Rows with one number in `units` share a fold. `grouped` says that the user named them.
+class Training(Pytree):
+    """Rows with one number in `units` share a fold. If they are `grouped`, those are the groups.
 
-    `recorded` holds y's lower and then its upper ends in the user's units. `y` is standardised,
-    and with `ends` it only stands in for a latent value between them. With an `exposure`, it is
-    a guess at the log rate, and the mixture is fitted to the recorded counts.
+    `outcome` is the response as it was recorded, in columns that its `Response` can read. `y` is
+    standardised, and with `ends` it only stands in for a latent value between them. Categories are
+    encoded by their means of `target`. `information` is what each row tells a least-squares fit.
     """
 
     z: Float[np.ndarray, "N F"]
     levels: Int[np.ndarray, "N C"]
     y: Float[np.ndarray, "N P"]
+    target: Float[np.ndarray, "N P"]
+    outcome: Float[np.ndarray, "N columns"]
     weights: Float[np.ndarray, " N"]
+    information: Float[np.ndarray, " N"]
     units: Int[np.ndarray, " N"]
     folds: Int[np.ndarray, " N"]
-    recorded: Float[np.ndarray, "N ends"]
     ends: Float[np.ndarray, "N 2"] | None = None
-    grouped: bool = False
-    exposure: Float[np.ndarray, " N"] | None = None
+    grouped: bool = static(default=False)
 
     def merged(self) -> Self:
         """Sorted and merged, so that order does not matter and weights equal repeats."""
         features = distinct_rows(np.column_stack([self.z, self.levels]))[1]
-        exposure = [] if self.exposure is None else [self.exposure]
-        index = distinct_rows(np.column_stack([self.recorded, features, self.units, *exposure]))[1]
+        index = distinct_rows(np.column_stack([self.outcome, features, self.units]))[1]
         first = np.unique(index, return_index=True)[1]
-        return self.take(first, np.bincount(index, self.weights))
+        return self.take(first).replace(weights=np.bincount(index, self.weights))
 
-    def take(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Self:
-        weights = self.weights[rows] if weights is None else weights
-        return type(self)(
-            self.z[rows],
-            self.levels[rows],
-            self.y[rows],
-            weights,
-            self.units[rows],
-            self.folds[rows],
-            self.recorded[rows],
-            None if self.ends is None else self.ends[rows],
-            self.grouped,
-            None if self.exposure is None else self.exposure[rows],
-        )
+    def take(self, rows: np.ndarray) -> Self:
+        return jax.tree.map(lambda field: field[rows], self)
+
+    def with_level_means(
+        self, layout: Layout, scaler: Scaler | None, kept: np.ndarray | bool = True
+    ) -> Self:
+        """Each row's come from the rows `kept` in other folds. With no `scaler`, z is raw."""
+        z, weights = self.z.copy(), self.weights * self.information * kept
+        for codes, at in zip(self.levels.T, layout.level_means, strict=False):
+            means = held_out_means(codes, self.target, weights, self.folds % 10)
+            z[:, at] = means if scaler is None else (means - scaler.centre[at]) / scaler.scale[at]
+        return self.replace(z=z)
+
+    def refolded(self, units: np.ndarray, layout: Layout, scaler: Scaler, seed: int) -> Self:
+        units = np.unique(units, return_inverse=True)[1]
+        rows = self.replace(units=units, folds=assign_folds(units, seed))
+        return rows.with_level_means(layout, scaler)
 
     @property
     def inputs(self) -> Inputs:
         return Inputs(self.z, self.levels)
 
     @property
+    def coarse_folds(self) -> Int[np.ndarray, " N"]:
+        """For learners that are too dear to fit for every fold."""
+        return self.folds % 4
+
+    @property
     def censored(self) -> Bool[np.ndarray, " N"]:
-        return np.not_equal(*np.hsplit(self.recorded, 2)).any(1)
+        return self.outcome[:, 0] != self.outcome[:, self.y.shape[1]]
 
     @property
     def size(self) -> float:

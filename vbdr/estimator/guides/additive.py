@@ -8,20 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
+from vbdr.estimator.features.cross_fitting import CrossFit
 from vbdr.estimator.guides import censoring, level_effects, ridge
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.level_effects import NewLevel
 from vbdr.estimator.guides.series import Continuation, continuation
 from vbdr.estimator.guides.trend import Trend
 
+_RELATED = 0.9  # a correlation
+_MANY_VALUES = 50  # a column with fewer, such as a year, has a shock at each, and goes on alone
+
 
 class Additive(NamedTuple):
-    """`curves` has the numeric features that y depends on."""
+    """`curves` has the directions that y depends on: numeric features, and then `related` ones."""
 
     task: Task  # with any censored rows filled in
     guide: ridge.Ridge
     guesses: Float[np.ndarray, " N"]  # each made without the row's fold
+    related: Float[np.ndarray, "sets F"]
     curves: dict[int, Continuation]
     trend: Trend
     new_levels: tuple[NewLevel, ...]
@@ -29,17 +35,42 @@ class Additive(NamedTuple):
 
 def learn(task: Task) -> Additive:
     if task.rows.censored.any():
-        task, folded = censoring.fill_in(task)
+        task, guide, fitted = censoring.fill_in(task)
     else:
-        folded = ridge.learn(task)
-    guide, guesses = _with_own_lines(task, folded)
+        guide, fitted = ridge.learn(task)
+    guide, guesses = _with_own_lines(task, guide, fitted)
     z, errors, curves = task.inputs.z, task.y - guide.guess(task.inputs)[:, 0], {}
-    for j in task.layout.varying_numbers(z):
-        if found := continuation(z[:, j], errors + guide.effect(j, z[:, j]), task.weights):
-            curves[int(j)] = _tempered(found) if j in task.layout.dates else found
-    return Additive(
-        task, guide, guesses, curves, _trend(task, guide, curves), _new_levels(task, guide)
-    )
+    related = _related(task)
+    for index, (x, features) in directions(task, related).items():
+        effect = sum(guide.effect(j, z[:, j]) for j in features)
+        if found := continuation(x, errors + effect, task.weights):
+            curves[index] = _tempered(found) if index in task.layout.dates else found
+    trend = _trend(task, guide, curves)
+    return Additive(task, guide, guesses, related, curves, trend, _new_levels(task, guide))
+
+
+def _related(task: Task) -> Float[np.ndarray, "sets F"]:
+    """For each set of features that move together, ±1 at its members, and 0 elsewhere."""
+    z = task.inputs.z[task.some_rows(2000, "related")]
+    numbers = np.setdiff1d(task.layout.varying_numbers(z), task.layout.dates)
+    numbers = numbers[[len(np.unique(z[:, j])) > _MANY_VALUES for j in numbers]]
+    standard = (z[:, numbers] - z[:, numbers].mean(0)) / z[:, numbers].std(0)
+    correlations = standard.T @ standard / len(z)
+    labels = sparse.csgraph.connected_components(np.abs(correlations) > _RELATED)[1]
+    sets = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+    related = np.zeros((len(sets), z.shape[1]))
+    for signs, own in zip(related, sets, strict=True):
+        signs[numbers[own]] = np.sign(correlations[own[0], own])
+    return related
+
+
+def directions(task: Task, related: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """By the number of each, the rows' positions along it, and the features that it moves."""
+    z = task.inputs.z
+    found = {int(j): (z[:, j], np.array([j])) for j in task.layout.varying_numbers(z)}
+    for index, signs in enumerate(related, z.shape[1]):
+        found[index] = z @ signs / np.abs(signs).sum(), np.flatnonzero(signs)
+    return found
 
 
 def _tempered(curve: Continuation) -> Continuation:
@@ -47,14 +78,15 @@ def _tempered(curve: Continuation) -> Continuation:
     return curve._replace(slope=(curve.slope + curve.overall * np.array([-1, 1])) / 2)
 
 
-def _with_own_lines(task: Task, folded: ridge.Folded) -> tuple[ridge.Ridge, np.ndarray]:
+def _with_own_lines(
+    task: Task, guide: ridge.Ridge, fitted: CrossFit[ridge.Ridge]
+) -> tuple[ridge.Ridge, np.ndarray]:
     """A column's lines take the place of its terms in the ridge, if held-out rows prefer them."""
-    guide, guesses = folded.guide, folded.guesses
+    guesses = task.guesses(fitted)[:, 0]
     numbers = task.layout.varying_numbers(task.inputs.z)
     for column, features in level_effects.promising(task, task.y - guesses, numbers):
-        rest, codes = guesses.copy(), task.inputs.levels[:, column]
-        for held, fit in folded.folds:
-            rest[held] -= fit.level_effects(task, column)[codes[held]]
+        effects = np.array([fit.level_effects(task, column) for fit in fitted.fits])
+        rest = guesses - effects[fitted.folds, task.inputs.levels[:, column]]
         lines, own = level_effects.fit(task, column, features, task.y - rest)
         if level_effects.improves(task, task.y - guesses, task.y - rest - own):
             guide, guesses = guide.with_lines(task, lines), rest + own
@@ -70,8 +102,8 @@ def _trend(task: Task, guide: ridge.Ridge, curves: dict[int, Continuation]) -> T
     )
     low[numbers], high[numbers] = z[:, numbers].min(0), z[:, numbers].max(0)
     slopes, overall = np.zeros((2, count)), np.zeros(count)
-    for j, curve in curves.items():
-        slopes[:, j], overall[j] = curve.slope * [-1, 1], curve.overall
+    for j in curves.keys() & range(count):
+        slopes[:, j], overall[j] = curves[j].slope * [-1, 1], curves[j].overall
     return Trend(low, high, slopes, overall, guide.lines)
 
 

@@ -11,12 +11,13 @@ from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
 from vbdr._base.pytree import Pytree
+from vbdr.estimator.features.cross_fitting import CrossFit, Mask
 from vbdr.estimator.features.encoding import Layout
-from vbdr.estimator.features.levels import bounded_response, held_out_means
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Inputs, Training
 
 EVIDENCE = 4.0  # nats that held-out guesses must gain to be believed
+CROSS_TUNED_ROWS = 1200  # on more, tuning on all the folds flatters little, and saves most
 
 
 class Kind(NamedTuple):
@@ -58,7 +59,7 @@ class Learned(NamedTuple, Generic[Fit]):
 class Task:
     """One response to be guessed. Features of no `importance` are left out.
 
-    If censored rows were filled in, `blind` has y as it is filled in without each of four folds.
+    If censored rows were `filled` in, that holds how y changes if a coarse fold is left out.
     """
 
     rows: Training
@@ -67,7 +68,7 @@ class Task:
     scaler: Scaler
     importance: Float[np.ndarray, " F"]
     seed: int
-    blind: Float[np.ndarray, "N 4"] | None = None
+    filled: CrossFit[np.ndarray] | None = None
 
     @property
     def inputs(self) -> Inputs:
@@ -88,16 +89,23 @@ class Task:
         return dataclasses.replace(self, **changes)
 
     def take(self, rows: np.ndarray) -> Self:
-        blind = None if self.blind is None else self.blind[rows]
-        return self.replace(rows=self.rows.take(rows), y=self.y[rows], blind=blind)
+        return self.replace(rows=self.rows.take(rows), y=self.y[rows], filled=None)
 
-    def less(self, known: Float[np.ndarray, " N"]) -> Self:
-        blind = None if self.blind is None else self.blind - known[:, None]
-        return self.replace(y=self.y - known, blind=blind)
+    def y_from(self, kept: Mask) -> Float[np.ndarray, " N"]:
+        """y, in which every filled-in value has seen only the rows `kept`."""
+        return self.y if self.filled is None else self.y + self.filled.without(~kept)
 
-    def y_without(self, held: np.ndarray) -> Float[np.ndarray, " N"]:
-        """y, in which no filled-in value has seen the rows `held`, one of `held_out(4)`."""
-        return self.y if self.blind is None else self.blind[:, self.rows.folds[held][0] % 4]
+    def z_from(self, kept: Mask) -> Float[np.ndarray, "N F"]:
+        """z, in which every category's mean has seen only the rows `kept`.
+
+        Held rows' means come from other folds already. But theirs would reach the training rows'
+        means, and a flexible learner finds them there.
+        """
+        rows = self.rows.with_level_means(self.layout, self.scaler, kept)
+        return (rows.z * (self.importance > 0)).astype(np.float32)
+
+    def guesses(self, fitted: CrossFit[Fit]) -> Float[np.ndarray, "N outputs"]:
+        return fitted.guesses(lambda guide, held: guide.guess(self.inputs.take(held)))
 
     def error(self, guesses: Float[np.ndarray, " N"]) -> float:
         return float(np.sqrt(np.mean(self.weights * (self.y - guesses) ** 2)))
@@ -109,26 +117,7 @@ class Task:
     def some_rows(self, most: int, purpose: str) -> Int[np.ndarray, " rows"]:
         return np.sort(self.generator(purpose).permutation(len(self.y))[:most])
 
-    def held_out(self, count: int) -> list[np.ndarray]:
-        """A mask for each of up to `count` folds. There are fewer if there are few units."""
-        folds = self.rows.folds % count
-        return [folds == fold for fold in np.unique(folds)]
-
     def leading(self, most: int) -> Int[np.ndarray, " features"]:
         """The most important features, best first."""
         order = np.argsort(-self.importance, kind="stable")[:most]
         return order[self.importance[order] > 0]
-
-    def features_without(self, held: np.ndarray) -> Float[np.ndarray, "N F"]:
-        """z, in which no category's mean has seen the y of the rows `held`.
-
-        Held rows' means come from other folds already. But theirs would reach the training rows'
-        means, and a flexible learner finds them there.
-        """
-        rows, z = self.rows, self.rows.z.astype(np.float32)
-        for codes, at in zip(rows.levels.T, self.layout.level_means, strict=False):
-            if self.importance[at].any():
-                y, weights = bounded_response(rows.y), rows.weights * ~held
-                means = held_out_means(codes, y, weights, rows.folds % 10)
-                z[:, at] = (means - self.scaler.centre[at]) / self.scaler.scale[at]
-        return z

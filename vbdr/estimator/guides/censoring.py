@@ -6,7 +6,7 @@ fills in y for the guides that are to guess them too.
 
 import numpy as np
 
-from vbdr._base import pool
+from vbdr.estimator.features.cross_fitting import CrossFit, Mask, cross_fit
 from vbdr.estimator.guides import ridge
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.response import tobit
@@ -14,26 +14,22 @@ from vbdr.estimator.response import tobit
 _MOST_ROWS = 4000  # each Newton step refits the ridge
 
 
-def fill_in(task: Task) -> tuple[Task, ridge.Folded]:
-    """The task with a value for every row, and the ridge guide."""
-    basis, censored, held_out = ridge.choose_basis(task), task.rows.censored, task.held_out(4)
+def fill_in(task: Task) -> tuple[Task, ridge.Ridge, CrossFit[ridge.Ridge]]:
+    """The task with a value for every row, the ridge guide, and its fits without each fold."""
+    basis, some = ridge.choose_basis(task), task.some_rows(_MOST_ROWS, "censoring")
     assert task.rows.ends is not None
-    ends = np.where(censored[:, None], task.rows.ends, task.y[:, None])
-    some = task.some_rows(_MOST_ROWS, "censoring")
+    ends = np.where(task.rows.censored[:, None], task.rows.ends, task.y[:, None])
 
-    def without(held: np.ndarray) -> tuple[ridge.Ridge, np.ndarray]:
-        rows = some[~held[some]]
+    def learn(kept: Mask) -> tuple[ridge.Ridge, np.ndarray]:
+        rows = some[kept[some]]
         guide, scale = _fit(task.take(rows), basis, ends[rows])
         return guide, tobit.fill(ends, guide.guess(task.inputs)[:, 0], scale).y
 
-    fits, blind = pool.map(without, held_out), np.zeros((len(ends), 4))
-    y, folds = np.empty(len(ends)), []
-    for held, (guide, filled) in zip(held_out, fits, strict=True):
-        y[held] = filled[held]
-        folds.append((held, guide))
-        blind[:, task.rows.folds[held][0] % 4] = filled
-    average = ridge.Ridge(basis, np.mean([guide.coefficients for guide, _ in fits], 0))
-    return task.replace(y=y, blind=blind), ridge.Folded.of(task, average, folds)
+    fitted = cross_fit(task.rows.coarse_folds, learn)
+    y, guides = fitted.guesses(lambda fit, held: fit[1][held]), [fit[0] for fit in fitted.fits]
+    task = task.replace(y=y, filled=CrossFit(fitted.folds, [fit[1] - y for fit in fitted.fits]))
+    average = ridge.Ridge(basis, np.mean([guide.coefficients for guide in guides], 0))
+    return task, average, CrossFit(fitted.folds, guides)
 
 
 def _fit(task: Task, basis: ridge.Basis, ends: np.ndarray) -> tuple[ridge.Ridge, float]:

@@ -1,6 +1,7 @@
 """Train the guides that promise to help, and keep those that do."""
 
 import itertools
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +31,13 @@ class FittedGuides(NamedTuple):
     lost_beyond: Float[np.ndarray, " F"]  # the variance that the guides explain only in range
 
 
-def choose_guides(model: Additive, reduced: bool) -> FittedGuides:
+def choose_guides(model: Additive, reduced: bool, keep_rows: bool = True) -> FittedGuides:
     task, trend, dates, z = model.task, model.trend, model.task.layout.dates, model.task.inputs.z
     # Only the ridge and the trees can keep filled-in rows from leaking between folds.
     plentiful = np.mean(task.weights * task.rows.censored) < _FEW_CENSORED
     # Trees and neighbours cannot follow a drift in time, so every guide learns y without it.
     drift = z[:, dates] @ trend.overall[dates]
-    task = task.less(drift)
+    task = task.replace(y=task.y - drift)
     line = Learned(
         model.guide.less_lines(dates, trend.overall[dates]), (model.guesses - drift)[:, None]
     )
@@ -45,7 +46,7 @@ def choose_guides(model: Additive, reduced: bool) -> FittedGuides:
 
     learned: list[Learned] = [line, boosted]
     informed = _informed(task, learned)
-    learned += _local_guides(task, learned) if informed and plentiful else []
+    learned += _local_guides(task, learned, keep_rows) if informed and plentiful else []
     weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
     kept = weights >= _LEAST_SHARE * weights.sum()
     # Forecasts lean on the ridge and the trees alone, whatever their weight among the others.
@@ -84,18 +85,20 @@ def _informed(task: Task, learned: list[Learned]) -> bool:
     return fit_stack(task, [entry.guesses for entry in learned])[1] > EVIDENCE
 
 
-def _local_guides(task: Task, cheap: list[Learned]) -> list[Learned]:
+def _local_guides(task: Task, cheap: list[Learned], keep_rows: bool) -> list[Learned]:
     """The guides that go by distance, and networks if those show y to be smooth in many inputs."""
-    process, nearest = pool.map(
-        lambda learn: learn(task), (gaussian_process.learn, neighbours.learn)
+    jobs = (
+        lambda: gaussian_process.learn(task, cheap[1].guesses[:, 0]),
+        lambda: neighbours.learn(task),
     )
-    found = [entry for entry in (nearest, process) if entry is not None]
+    process, nearest = pool.map(operator.call, jobs)
+    found, smooth = [entry for entry in (nearest, process) if entry is not None], []
     if process is not None:
         weights = fit_stack(task, [entry.guesses for entry in cheap + found])[0].weights
         error, trees = (task.error(entry.guesses[:, 0]) for entry in (process, cheap[1]))
         if weights[-1] > weights.sum() / 2 and error < _SMOOTH * trees:
-            found.append(networks.learn(task))
-    return found
+            smooth.append(networks.learn(task))
+    return found * keep_rows + smooth
 
 
 def _with_spread(

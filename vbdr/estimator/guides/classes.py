@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special
 
-from vbdr.estimator.guides import gaussian_process
-from vbdr.estimator.guides.base import Task
+from vbdr.estimator.guides.base import Guide, Task
 from vbdr.estimator.guides.coordinates import leading_coordinates
-from vbdr.estimator.guides.gaussian_process import GaussianProcess
+from vbdr.estimator.guides.gaussian_process import learner
+from vbdr.estimator.guides.tuning import untuned
 
 _MOST_CLASSES, _LEAST_ROWS, _MOST_FEATURES = 16, 10, 100
 _TRIAL_ROWS = 500
@@ -20,7 +20,7 @@ class Classes(NamedTuple):
     """The `guide` has a column for each value. Times `sharpness`, they are log-odds."""
 
     codes: Int[np.ndarray, " N"]
-    guide: GaussianProcess
+    guide: Guide
     guesses: Float[np.ndarray, "N classes"]
     sharpness: float
     log_score: float  # held out, per row
@@ -28,7 +28,7 @@ class Classes(NamedTuple):
 
 def learn(task: Task) -> Classes | None:
     """A Gaussian process for each value's indicator. None if y has many values, or only two."""
-    values, codes = np.unique(task.rows.recorded[:, 0], return_inverse=True)
+    values, codes = np.unique(task.rows.outcome[:, 0], return_inverse=True)
     if not 2 < len(values) <= min(_MOST_CLASSES, len(codes) / _LEAST_ROWS):
         return None
     rows, first = task.some_rows(_TRIAL_ROWS, "classes"), leading_coordinates(task, _MOST_FEATURES)
@@ -38,7 +38,7 @@ def learn(task: Task) -> Classes | None:
 
     def fit(rows: np.ndarray, stretch: float, noise: float) -> Classes:
         part, coordinates = task.take(rows), first.replace(scale=first.scale * np.exp(stretch))
-        guide, guesses = gaussian_process.regress(part, indicators[rows], coordinates, noise)
+        guide, guesses = untuned(part, learner(part, indicators[rows], coordinates, noise))
 
         def loss(sharpness: float) -> float:
             log_probabilities = special.log_softmax(sharpness * guesses, 1)

@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, optimize
 
+from vbdr.estimator.features.cross_fitting import Mask
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
-from vbdr.estimator.guides.trees import boosting
-from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
+from vbdr.estimator.guides.tuning import Learner, cross_tuned, untuned
 
 _MOST_FEATURES = 24  # each has a length scale to tune
 _PRIOR = 0.5  # the precision of each log stretch about their mean
-_TUNING_ROWS, _MOST_ROWS = 400, 2000  # time grows as their cube
-_SMOOTH, _FOLDS = 0.05, 5  # a row's mean share in its own fit, below which folds are left out
+_TUNING_ROWS, _MOST_ROWS = 400, 1500  # time grows as their cube
+_PROMISING = 1.25  # times the rival's error; the trial has far fewer rows than the rival had
 
 
 class _Tuned(NamedTuple):
@@ -118,54 +118,40 @@ def _bounded(weights: np.ndarray) -> np.ndarray:
     return np.clip(weights, 1e-6, 10)
 
 
-def learn(task: Task) -> Learned | None:
-    """None if the table is too large for all its rows, and a trial on a few shows no promise."""
+def learn(task: Task, rival: Float[np.ndarray, " N"]) -> Learned | None:
+    """None if a trial on a few rows of a large table falls far short of the `rival` guesses."""
     if len(task.y) <= CROSS_TUNED_ROWS:
-        return cross_tuned(task, _tune, _fit)
+        return cross_tuned(task, _tune, _learner)
     tuned, rows = _tune(task), task.some_rows(_TUNING_ROWS, "kernel")
-    few, others = task.take(rows), task.take(np.setdiff1d(task.some_rows(2000, "trial"), rows))
-    if len(few.held_out(4)) < 2:
-        return None
-    process, trees = _fit(few, tuned).guide, boosting.learn(few, rough=True).guide
-    errors = [others.error(guide.guess(others.inputs)[:, 0]) for guide in (process, trees)]
-    return _fit(task, tuned) if errors[0] < errors[1] else None
+    others = np.setdiff1d(task.some_rows(1000, "trial"), rows)
+    trial = _learner(task.take(rows), tuned)(np.ones(len(rows), bool))
+    errors = map(
+        task.take(others).error, (trial.guess(task.inputs.take(others))[:, 0], rival[others])
+    )
+    return (
+        untuned(task, _learner(task, tuned)) if next(errors) < _PROMISING * next(errors) else None
+    )
 
 
-def _fit(task: Task, tuned: _Tuned) -> Learned:
-    return regress(task, task.y[:, None], *tuned)
+def _learner(task: Task, tuned: _Tuned) -> Learner:
+    return learner(task, task.y[:, None], *tuned)
 
 
-def regress(
+def learner(
     task: Task, y: Float[np.ndarray, "N C"], coordinates: Coordinates, noise: float
-) -> Learned[GaussianProcess]:
+) -> Learner:
     """For any number of columns of y. `noise` is its variance over the signal's."""
     rows = task.some_rows(_MOST_ROWS, "process")
     part = task.take(rows)
     points, offset = coordinates.place(part.inputs), np.average(y[rows], 0, part.weights)
-    noises = noise / _bounded(part.weights)
-    factor = _factor(_matern(points, points)[0], noises)
+    factor = _factor(_matern(points, points)[0], noise / _bounded(part.weights))
     root = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]  # inverse = rootᵀ root
-    solved = root.T @ (root @ (y[rows] - offset))
-    guide = GaussianProcess(coordinates, points, solved, offset)
+    white = root @ (y[rows] - offset)
 
-    guesses, others = np.empty(y.shape), np.setdiff1d(np.arange(len(y)), rows)
-    diagonal = np.einsum("ij,ij->j", root, root)
-    guesses[rows] = y[rows] - solved / diagonal[:, None]
-    if len(others):
-        guesses[others] = guide.guess(task.inputs.take(others))
-    # A very smooth curve less one row's pull is a curve that the experts can draw too, and the
-    # difference would tell them that row's y. Such a process spares a whole fold at little cost.
-    leverage = np.mean(1 - diagonal * noises)
-    units = task.rows.folds % _FOLDS if leverage < _SMOOTH else task.rows.units
-    # A unit of several rows is taken out as a block, from the guesses at all of its rows.
-    shared = np.intersect1d(units[rows], np.flatnonzero(np.bincount(units) > 1))
-    tied = np.flatnonzero(np.isin(units[rows], shared))
-    rows_of_inverse = root[:, tied].T @ root
-    for unit in shared:
-        own = units[rows[tied]] == unit
-        block, inverse = tied[own], rows_of_inverse[own]
-        everyone = np.flatnonzero(units == unit)
-        change = np.linalg.solve(inverse[:, block], solved[block])
-        blind = guide.replace(coefficients=solved - inverse.T @ change)
-        guesses[everyone] = blind.guess(task.inputs.take(everyone))
-    return Learned(guide, guesses)
+    def learn(kept: Mask) -> GaussianProcess:
+        """Projecting the other rows out gives what a refit would, with no new factorisation."""
+        held = root[:, ~kept[rows]]
+        rest = white - held @ np.linalg.solve(held.T @ held, held.T @ white)
+        return GaussianProcess(coordinates, points, root.T @ rest, offset)
+
+    return learn

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from vbdr._base.pytree import Pytree, static
+from vbdr.estimator.features.cross_fitting import cross_fit
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import EVIDENCE, Task
@@ -130,10 +131,9 @@ def fit(task: Task, column: int, features: np.ndarray, y: Float[np.ndarray, " N"
         misfit = square - 2 * (mean * sums[..., -1]).sum() + (second * sums[..., :-1]).sum()
         prior, noise = second[used].mean(0), max(misfit, 1e-8 * square) / len(y)
 
-    guesses, codes = np.empty(len(y)), task.inputs.levels[:, column]
-    for held in task.held_out(10):
-        others = posterior(sums - sums_of(np.flatnonzero(held)))[0]
-        guesses[held] = (terms[held] * others[codes[held]]).sum(1)
+    codes = task.inputs.levels[:, column]
+    fitted = cross_fit(task.rows.folds, lambda kept: posterior(sums - sums_of(~kept))[0])
+    guesses = fitted.guesses(lambda effects, held: (terms[held] * effects[codes[held]]).sum(1))
     return Fit(LevelEffects(column, features, *posterior(sums)), guesses)
 
 

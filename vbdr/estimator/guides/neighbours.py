@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, spatial
 
-from vbdr._base import pool
 from vbdr._base.pytree import static
 from vbdr.estimator.features.folds import distinct_rows
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
-from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS, cross_tuned
+from vbdr.estimator.guides.tuning import Learner, cross_tuned
 
 _MOST_FEATURES = 10  # a k-d tree is slow in more dimensions
-_MOST_ROWS, _TUNING_ROWS = 60_000, 1000  # these bound the saved file, and the time
+_MOST_ROWS, _TUNING_ROWS = 60_000, 600  # these bound the saved file, and the time
 _COUNT, _CANDIDATES = 12, 32  # tuning sees more, since a new metric reorders them
 _SAME = 1e-5  # a distance that rounding to float32 can cause
 _SLACK = 0.5  # a neighbour may be this share farther than the true one, which is much quicker
@@ -101,15 +100,15 @@ def tuning_loss(parameters: np.ndarray, pairs: Pairs) -> tuple[float, np.ndarray
 
 def _pairs(task: Task, coordinates: Coordinates, plane: np.ndarray) -> Pairs:
     """Rows of a few folds, each against the rows of all other folds."""
-    points, held_out = coordinates.place(task.inputs), task.held_out(10)
-    held_out = held_out[: int(np.ceil(10 * _TUNING_ROWS / len(points)))]
+    points, folds = coordinates.place(task.inputs), task.rows.folds % 5
+    held_out = [folds == f for f in np.unique(folds)[: int(np.ceil(5 * _TUNING_ROWS / len(folds)))]]
     count = min(_CANDIDATES, *((~held).sum() for held in held_out))
 
     def candidates(held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = task.generator("pairs").permutation(np.flatnonzero(held))[:_TUNING_ROWS]
         return rows, np.flatnonzero(~held)[_nearest(points[~held], points[rows], count)[1]]
 
-    rows, index = map(np.concatenate, zip(*pool.map(candidates, held_out), strict=True))
+    rows, index = map(np.concatenate, zip(*map(candidates, held_out), strict=True))
     by_column = coordinates.owners[:, None] == np.unique(coordinates.owners)
     return Pairs(
         (points[rows, None] - points[index]) ** 2 @ by_column.astype(float),
@@ -121,11 +120,7 @@ def _pairs(task: Task, coordinates: Coordinates, plane: np.ndarray) -> Pairs:
 
 def learn(task: Task) -> Learned | None:
     """None if there are too few groups to tune the metric on."""
-    if len(task.held_out(4)) < 3:
-        return None
-    if len(task.y) <= CROSS_TUNED_ROWS:
-        return cross_tuned(task, _tune, _fit)
-    return _fit(task, _tune(task))
+    return cross_tuned(task, _tune, _learner) if len(np.unique(task.rows.folds)) > 5 else None
 
 
 class _Metric(NamedTuple):
@@ -158,19 +153,15 @@ def _tune(task: Task) -> _Metric:
     return _Metric(coordinates, slope, np.array(np.exp(found[-2])))
 
 
-def _fit(task: Task, metric: _Metric) -> Learned:
-    known, folds = task.take(task.some_rows(_MOST_ROWS, "neighbours")), task.rows.folds
+def _learner(task: Task, metric: _Metric) -> Learner:
+    known = task.take(rows := task.some_rows(_MOST_ROWS, "neighbours"))
     points = metric.coordinates.place(known.inputs)
-    residuals = known.y - points @ metric.slope
     num_rows = max(len(points), known.rows.weights.sum())  # copies were merged into weights
     distinct = len(distinct_rows(points)[0]) > max(0.99 * num_rows, 2 * _COUNT)
-
-    def from_rows(rows: np.ndarray | slice) -> Neighbours:
-        arrays = (points[rows], residuals[rows], known.weights[rows])
-        return Neighbours(metric.coordinates, *arrays, metric.slope, metric.power, distinct)
-
-    guesses = np.empty((len(task.y), 4))
-    for fold in np.unique(folds):
-        others = from_rows(known.rows.folds != fold)
-        guesses[folds == fold] = others.guess(task.inputs.take(folds == fold))
-    return Learned(from_rows(slice(None)), guesses)
+    arrays = {
+        "points": points,
+        "residuals": known.y - points @ metric.slope,
+        "weights": known.weights,
+    }
+    guide = Neighbours(**arrays, **metric._asdict(), distinct=distinct)
+    return lambda kept: guide.replace(**{name: a[kept[rows]] for name, a in arrays.items()})

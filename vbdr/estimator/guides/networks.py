@@ -14,6 +14,7 @@ from jaxtyping import Float
 from vbdr._base.numerics import einsum
 from vbdr._base.placement import accelerator
 from vbdr._base.programs import jit
+from vbdr.estimator.features.cross_fitting import CrossFit, cross_fit
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
@@ -40,7 +41,11 @@ class Networks(Guide):
         return Kind("networks")
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
-        return _average(self.layers, inputs.z @ self.input_map).astype(float)
+        """On the host, which saves compiling for each number of rows."""
+        x = np.clip(inputs.z @ self.input_map, -_LIMIT, _LIMIT).astype(self.layers[0].dtype)
+        chunks = np.array_split(x[None], 1 + len(x) // 2048, 1)
+        outputs = (np.concatenate(_forward(self.layers, c, np, np.matmul), -1) for c in chunks)
+        return np.concatenate([output.mean(0) for output in outputs]).astype(float)
 
 
 def _forward(
@@ -51,14 +56,6 @@ def _forward(
         inputs = outputs * (0.5 + 0.5 * xp.tanh(outputs / 2))  # SiLU
     mean, raw = xp.split(outputs, 2, axis=-1)
     return mean, xp.log(1e-3 + xp.logaddexp(raw, 0))
-
-
-def _average(layers: Layers, inputs: np.ndarray) -> np.ndarray:
-    """On the host, which saves compiling for each number of rows."""
-    inputs = np.clip(inputs, -_LIMIT, _LIMIT).astype(layers[0].dtype)
-    chunks = np.array_split(inputs, 1 + len(inputs) // 2048)
-    outputs = (np.concatenate(_forward(layers, c[None], np, np.matmul), -1) for c in chunks)
-    return np.concatenate([output.mean(0) for output in outputs])
 
 
 def _loss(layers: Layers, inputs: Array, y: Array) -> Array:
@@ -84,7 +81,8 @@ def learn(task: Task) -> Learned:
     mask = np.isin(np.arange(len(task.importance)), task.leading(_MOST_FEATURES))
     input_map = whitener(task.inputs.z, weights, mask)
     small = len(task.y) < 2000
-    held_out = task.held_out(10 if small else 5)
+    offset = generator.uniform()
+    pools = cross_fit(task.rows.folds % (10 if small else 5), lambda k: _pool(weights * k, offset))
     width, batch = (32, 64) if small else (64, 128)
     calls = int(np.clip(len(task.y) ** 0.5 / 2.5, 20, 80))
     inputs, y = (
@@ -95,31 +93,28 @@ def learn(task: Task) -> Learned:
     sizes = [inputs.shape[1], width, width, 2]
     layers = []
     for fan_in, fan_out, gain in zip(sizes, sizes[1:], (1, 1, 0.1), strict=False):
-        layer = generator.normal(0, gain / fan_in**0.5, (len(held_out), fan_in + 1, fan_out))
+        layer = generator.normal(0, gain / fan_in**0.5, (len(pools.fits), fan_in + 1, fan_out))
         layer[:, -1] = 0
         layers.append(layer.astype(np.float32))
     moments = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_ADAM.init, layers))
     carry = jax.device_put((layers, moments), accelerator())
 
-    pools = [_pool(weights * ~held, generator) for held in held_out]
     progress = np.linspace(0, 1, calls * _STEPS_PER_CALL, dtype=np.float32)
     for rates in (_PEAK_RATE * np.minimum(progress / 0.05, (1 - progress) / 0.95)).reshape(
         calls, -1
     ):
-        rows = np.stack([generator.choice(pool, (_STEPS_PER_CALL, batch)) for pool in pools], 1)
+        rows = np.stack([generator.choice(own, (_STEPS_PER_CALL, batch)) for own in pools.fits], 1)
         batches = inputs[rows], y[rows]
         carry = _train(jax.block_until_ready(carry), *batches, rates)
 
-    layers = [np.asarray(layer) for layer in carry[0]]
-    guesses = np.empty((len(y), 2))
-    for fold, held in enumerate(held_out):
-        guesses[held] = _average([layer[fold : fold + 1] for layer in layers], inputs[held])
-    return Learned(Networks(layers, input_map), guesses)
+    stack = lambda own: Networks([np.asarray(layer)[own] for layer in carry[0]], input_map)
+    each = CrossFit(pools.folds, [stack([fold]) for fold in range(len(pools.fits))])
+    return Learned(stack(slice(None)), task.guesses(each))
 
 
-def _pool(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _pool(weights: np.ndarray, offset: float) -> np.ndarray:
     """Row indices, repeated in proportion to their weights."""
     running = np.cumsum(weights)
     size = 8 * np.count_nonzero(weights)
-    targets = (np.arange(size) + generator.uniform()) / size * running[-1]
+    targets = (np.arange(size) + offset) / size * running[-1]
     return np.searchsorted(running, targets).astype(np.int32)

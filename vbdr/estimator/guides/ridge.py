@@ -5,7 +5,6 @@ falls back on a line, or on the mean.
 """
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,10 +12,10 @@ from scipy import linalg
 
 from vbdr._base import pool
 from vbdr._base.pytree import Pytree
+from vbdr.estimator.features.cross_fitting import CrossFit, cross_fit
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Task
+from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Task
 from vbdr.estimator.guides.level_effects import LevelEffects
-from vbdr.estimator.guides.tuning import CROSS_TUNED_ROWS
 
 _MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
 _HARMONICS = np.arange(2, 9)  # enough for any pattern over months or weekdays
@@ -67,7 +66,8 @@ class Ridge(Guide):
         return Kind("ridge on splines")
 
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
-        shared = _predict(self.basis, self.coefficients, inputs)
+        terms = (self.basis.expand(inputs.take(rows)) for rows in chunks(inputs))
+        shared = np.concatenate([own @ self.coefficients for own in terms])
         return (shared + sum(own.guess(inputs) for own in self.lines))[:, None]
 
     def _terms_of(self, task: Task, column: int) -> tuple[np.ndarray, np.ndarray]:
@@ -112,54 +112,34 @@ class Ridge(Guide):
         return slope * values + ramps @ self.coefficients[1 + lines + mine]
 
 
-class Folded(NamedTuple):
-    """The ridge, each row's guess without its fold, and each fold with the fit that left it out."""
-
-    guide: Ridge
-    guesses: Float[np.ndarray, " N"]
-    folds: list[tuple[np.ndarray, Ridge]]
-
-    @classmethod
-    def of(cls, task: Task, guide: Ridge, folds: list[tuple[np.ndarray, Ridge]]) -> "Folded":
-        guesses = np.empty(len(task.y))
-        for held, fit in folds:
-            guesses[held] = fit.guess(task.inputs.take(held))[:, 0]
-        return cls(guide, guesses, folds)
-
-
-def _chunks(inputs: Inputs) -> list[slice]:
+def chunks(inputs: Inputs) -> list[slice]:
     return [slice(first, first + _CHUNK) for first in range(0, len(inputs.z), _CHUNK)]
 
 
-def _predict(basis: Basis, coefficients: np.ndarray, inputs: Inputs) -> np.ndarray:
-    return np.concatenate([basis.expand(inputs.take(c)) @ coefficients for c in _chunks(inputs)])
+def learn(task: Task) -> tuple[Ridge, CrossFit[Ridge]]:
+    """The fit to all the rows, and those without each fold."""
+    basis, folds = choose_basis(task), task.rows.folds % 10  # each costs a factorisation
 
-
-def learn(task: Task) -> Folded:
-    basis, held_out = choose_basis(task), task.held_out(10)
-
-    def moments(held: np.ndarray) -> np.ndarray:
+    def of_fold(fold: int) -> np.ndarray:
         """Σ w t tᵀ for t = [terms, y]."""
-        part, total = task.take(held), 0.0
-        for rows in _chunks(part.inputs):
+        part, total = task.take(folds == fold), 0.0
+        for rows in chunks(part.inputs):
             terms = np.column_stack([basis.expand(part.inputs.take(rows)), part.y[rows]])
-            terms *= np.sqrt(part.weights[rows])[:, None]
+            terms *= np.sqrt(task.weights[folds == fold][rows])[:, None]
             total = total + terms.T @ terms
         return np.asarray(total)
 
-    by_fold = pool.map(moments, held_out)
-    total, kinds = np.sum(by_fold, 0), basis.kinds(task.layout.dates)
+    by_fold = dict(zip(labels := np.unique(folds), pool.map(of_fold, labels.tolist()), strict=True))
+    total, kinds = np.sum([*by_fold.values()], 0), basis.kinds(task.layout.dates)
+    moments = lambda kept: total - sum(by_fold[fold] for fold in np.unique(folds[~kept]))
+    penalty = penalties(total, kinds)[0]
     # With a penalty per feature, a small table's own rows would flatter the held-out guesses.
-    parts = (
-        [np.sum(by_fold[i::5], 0) for i in range(5)]
-        if len(task.y) <= CROSS_TUNED_ROWS and len(held_out) == 10
-        else []
+    small = len(folds) <= CROSS_TUNED_ROWS and len(labels) == 10
+    tuned = cross_fit(
+        folds % 5, lambda kept: penalties(moments(kept), kinds)[0] if small else penalty
     )
-    penalty, *blind = pool.map(lambda part: penalties(total - part, kinds)[0], [0, *parts])
-    jobs = zip(by_fold, itertools.cycle(blind or [penalty]))
-    fits = pool.map(lambda job: Ridge(basis, solve(total - job[0], job[1])), jobs)
-    folds = list(zip(held_out, fits, strict=True))
-    return Folded.of(task, Ridge(basis, solve(total, penalty)), folds)
+    fitted = cross_fit(folds, lambda kept: Ridge(basis, solve(moments(kept), tuned.without(~kept))))
+    return Ridge(basis, solve(total, penalty)), fitted
 
 
 def solve(moments: np.ndarray, penalty: np.ndarray) -> np.ndarray:

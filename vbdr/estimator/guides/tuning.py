@@ -1,7 +1,7 @@
 """Keeping a guide's held-out guesses honest when it has many settings to tune.
 
-On a few hundred rows, a length scale per feature flatters leave-one-out errors by as much as a
-fifth. So there each fold is guessed with settings that were tuned on the other folds.
+On a few hundred rows, a length scale per feature flatters held-out errors by as much as a fifth. So
+there each row is guessed with settings that were tuned without its coarse fold.
 """
 
 from collections.abc import Callable
@@ -10,13 +10,13 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from vbdr.estimator.features.cross_fitting import Mask, cross_fit
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Learned, Task
 
 Tuned = TypeVar("Tuned")
-
-
-CROSS_TUNED_ROWS = 1200  # on more, tuning flatters little and costs most
+#: A guide with its settings fixed, as a function of the rows that it may see.
+Learner = Callable[[Mask], Guide]
 
 
 class Averaged(Guide):
@@ -33,11 +33,16 @@ class Averaged(Guide):
 
 
 def cross_tuned(
-    task: Task, tune: Callable[[Task], Tuned], fit: Callable[[Task, Tuned], Learned]
+    task: Task, tune: Callable[[Task], Tuned], learner: Callable[[Task, Tuned], Learner]
 ) -> Learned:
-    held_out = task.held_out(4)
-    learned = [fit(task, tune(task.take(~held))) for held in held_out]
-    guesses = np.empty_like(learned[0].guesses)
-    for held, entry in zip(held_out, learned, strict=True):
-        guesses[held] = entry.guesses[held]
-    return Learned(Averaged(tuple(entry.guide for entry in learned)), guesses)
+    if len(task.y) > CROSS_TUNED_ROWS:
+        return untuned(task, learner(task, tune(task)))
+    tuned = cross_fit(task.rows.coarse_folds, lambda kept: learner(task, tune(task.take(kept))))
+    guide = Averaged(tuple(learn(np.ones(len(task.y), bool)) for learn in tuned.fits))
+    fitted = cross_fit(task.rows.folds, lambda kept: tuned.without(~kept)(kept))
+    return Learned(guide, task.guesses(fitted))
+
+
+def untuned(task: Task, learn: Learner) -> Learned:
+    guesses = task.guesses(cross_fit(task.rows.folds, learn))
+    return Learned(learn(np.ones(len(task.y), bool)), guesses)

@@ -9,6 +9,7 @@ from vbdr._base.placement import led_by_host
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.report.summary import to_user_units, uncertainty_of
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.experts.linked import LinkedExperts
 from vbdr.inference.bands import conditionals
 from vbdr.predictive.wrappers.host import NumpyDistribution
@@ -25,7 +26,7 @@ def white_noise(fitted: Fitted, num_draws: int, seed: int) -> np.ndarray:
 
 def _draws(fitted: Fitted, white: np.ndarray) -> dict[str, np.ndarray]:
     q = uncertainty_of(fitted)
-    if not fitted.has_exposure:
+    if isinstance(fitted.summary_response, Scalar):
         return q.draws(white)
     gate, own = np.split(q.values(white), [int(q.gate_width)], -1)
     experts = cast(LinkedExperts, fitted.summarised.model.experts)
@@ -46,7 +47,7 @@ def densities(fitted: Fitted, inputs: Inputs, white: np.ndarray) -> NumpyDistrib
 def in_user_units(fitted: Fitted, white: np.ndarray) -> dict[str, np.ndarray]:
     q, drawn = uncertainty_of(fitted), {}
     rows = q.values(white)
-    if not fitted.has_exposure:
+    if isinstance(fitted.summary_response, Scalar):
         drawn["noise_scale"] = (
             q.draws(white)["noise_scale"] * fitted.summary_response.scaler.scale[0]
         )

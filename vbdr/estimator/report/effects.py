@@ -1,6 +1,6 @@
 """What changes on average when one column is set from one value to another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,10 @@ from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.reading.tables import TableLike, read_columns
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
-from vbdr.estimator.notices import listed, warn
-from vbdr.estimator.report import draws
-from vbdr.estimator.report.summary import LARGE_GAP, uncertainty_of
+from vbdr.estimator.notices import listed
+from vbdr.estimator.report import debiasing, draws
+from vbdr.estimator.report.halves import Halves
+from vbdr.estimator.report.summary import uncertainty_of
 from vbdr.inference.bands import Band, functional
 
 _NUM_DRAWS = 1000
@@ -23,6 +24,7 @@ _DRAWN_ROWS = 256  # the estimate uses every row, and so many show how the draws
 
 def average_effect(
     fitted: Fitted,
+    halves: Callable[[], Halves],
     X: TableLike,
     feature: str | int,
     values: Sequence[object],
@@ -39,7 +41,22 @@ def average_effect(
         found = list(table.columns)
         found[position] = pair.take(np.full(table.num_rows, index))
         settings.append(fitted.inputs(table.replace(columns=tuple(found))))
-    _warn_of_limits(fitted, fitted.encoder.coders[position])
+    own, coder = fitted.encoder.sources == position, fitted.encoder.coders[position]
+    # The posterior knows nothing of the noise in a category's mean of y.
+    by_means = isinstance(coder, columns.Category) and coder.has_many_levels
+    if by_means or not fitted.has_posterior(for_effect=True):
+        return debiasing.effect(fitted, halves, settings, own, of, at, level)
+    designs = fitted.summarised.designs
+    if not any(m is not None and m[own].any() for m in (designs.expert_map, designs.gate_map)):
+        raise ValueError(
+            f"Column {coder.name!r} is not in this fit: it is constant, or was left out among "
+            "many. Fit on fewer columns, or name it in expert_features."
+        )
+    if (q := uncertainty_of(fitted)).root.ndim == 3 and len(q.mean) > 1:
+        raise ValueError(
+            "After partial_fit, or with over 2,000 parameters, a mixture's posterior is too narrow "
+            "for an effect. Use fit, with fewer experts or columns if need be."
+        )
 
     def effects(rows: np.ndarray | slice, white: np.ndarray) -> np.ndarray:
         def of_setting(inputs: Inputs) -> np.ndarray:
@@ -56,15 +73,9 @@ def average_effect(
 
 
 def _read_values(fitted: Fitted, position: int, values: Sequence[object]) -> Column:
-    coder, designs = fitted.encoder.coders[position], fitted.summarised.designs
+    coder = fitted.encoder.coders[position]
     if np.asarray(values, object).shape != (2,):
         raise ValueError(f"values must be a pair (from, to), got {values!r}.")
-    own = fitted.encoder.sources == position
-    if not any(m is not None and m[own].any() for m in (designs.expert_map, designs.gate_map)):
-        raise ValueError(
-            f"Column {coder.name!r} is not in the fit that effects come from: it is constant, or "
-            "was left out among many. Fit on fewer columns, or name it in expert_features."
-        )
     [pair] = read_columns(coder.name, list(values))
     if isinstance(coder, columns.Category):
         unknown = [v for v in text.factorize(pair, coder.level_of)[0] if v not in coder.levels]
@@ -74,20 +85,3 @@ def _read_values(fitted: Fitted, position: int, values: Sequence[object]) -> Col
                 f"It has {listed(coder.levels, 20)}."
             )
     return pair
-
-
-def _warn_of_limits(fitted: Fitted, coder: columns.Coder) -> None:
-    q, gap = uncertainty_of(fitted), fitted.score_gap
-    if gap is not None and gap > LARGE_GAP:
-        warn(
-            f"This effect comes from the fit in summary(), which describes the data poorly: it "
-            f"gives up {gap:.2f} nats per row. The effect may be biased. Compare predictions at "
-            "the two values, or add columns for the curves and interactions that it lacks."
-        )
-    if q.root.ndim == 3:
-        warn("This interval is an uncorrected mean-field one. It runs narrow, and ignores groups.")
-    if isinstance(coder, columns.Category) and coder.has_many_levels:
-        warn(
-            f"Column {coder.name!r} has many categories, and enters by their means of y. The "
-            "interval does not allow for the noise in those means."
-        )

@@ -7,8 +7,10 @@ from scipy import stats
 
 from vbdr._base.deferred import resolved
 from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.inference.gaussian_summary import GaussianSummary
 from vbdr.inference.table import Row, Summary
+from vbdr.predictive.calibration import Calibration
 
 LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
 
@@ -70,7 +72,7 @@ def summarise(fitted: Fitted, level: float) -> EstimatorSummary:
     for k, mean in enumerate(q.mean):
         covariance, multiple = q.covariance(k, k), stats.t.ppf(tail, min(sizes[k] + 4, df))
         add(k, "coefficient", mean, covariance, multiple)
-        if fitted.has_exposure:
+        if not isinstance(fitted.summary_response, Scalar):
             continue
         half = multiple * np.sqrt(covariance[-1, -1])
         noise = fitted.summary_response.scaler.scale[0] * np.exp(
@@ -88,7 +90,7 @@ def summarise(fitted: Fitted, level: float) -> EstimatorSummary:
 
 
 def _guides(fitted: Fitted) -> tuple[str, ...]:
-    panels = (guide for ensemble in fitted.predictors for guide in ensemble.designs.guides)
+    panels = (guide for ensemble in fitted.predictor.ensembles for guide in ensemble.designs.guides)
     return tuple(dict.fromkeys(name for panel in panels for name in panel.names))
 
 
@@ -98,14 +100,13 @@ def _notes(fitted: Fitted) -> list[str]:
         f"The best restart uses {len(q.mean)} of {fitted.summarised.model.num_experts} "
         f"experts. Predictions average {count} restart{'s' * (count > 1)}."
     ]
-    guided = sum(len(e.members) for e in fitted.predictors if e.designs.guides)
+    guided = sum(len(e.members) for e in fitted.predictor.ensembles if e.designs.guides)
     if guided:
         notes.append(
             f"{guided} of those use learned nonlinear features from guides "
             f"({', '.join(_guides(fitted)) or 'none of which helped'}), and this fit does not."
         )
-    warp = fitted.response.warp
-    if warp is not None and warp.rise + warp.fall > 1e-6:
+    if (response := fitted.predictor.response).is_warped:
         notes.append("Predictions are made on a warped scale of y, and this fit is not.")
     gap = fitted.score_gap
     if gap is not None:
@@ -115,26 +116,25 @@ def _notes(fitted: Fitted) -> list[str]:
             else "It describes the data about as well as the predictions do."
         )
         notes.append(f"This fit gives up about {gap:.2f} nats of log score per row. {verdict}")
-    if fitted.calibration is not None:
-        notes.append(
-            f"Predictions are calibrated on {fitted.calibration.count} rows, and this fit is not."
-        )
+    for step in fitted.predictor.adjustments:
+        if isinstance(step, Calibration):
+            notes.append(f"Predictions are calibrated on {step.count} rows, and this fit is not.")
     if fitted.left_out:
         kept = int(fitted.summarised.designs.expert_map.any(1).sum())
         notes.append(
             f"The table is wide, so this fit is limited to the {kept} most relevant of its "
             f"{kept + fitted.left_out} features. The intervals do not allow for that choice."
         )
-    if fitted.response.log:
-        notes.append("Coefficients and noise refer to log y.")
-    support = fitted.response.support
-    if fitted.has_exposure:
+    support = response.support
+    if not isinstance(response, Scalar):
         given = vars(fitted.summarised.model.experts).get("dispersion")  # as older fits have it
         each = np.exp(q.mean[:, -1]) if given is None else np.ravel(given)
         notes.append(
             "Coefficients refer to the log of the rate per unit of exposure. A count with the mean "
             f"m has the variance m + d m², where d is {', '.join(f'{d:.2g}' for d in each)}."
         )
+    elif response.log:
+        notes.append("Coefficients and noise refer to log y.")
     elif support.bounds:
         notes.append(
             "Coefficients and noise refer to a latent y, which is then "
@@ -142,6 +142,8 @@ def _notes(fitted: Fitted) -> list[str]:
         )
     if fitted.inclusion is not None:
         notes.append("Only the features that this fit selects are listed.")
+    if any(ensemble.for_new for ensemble in fitted.predictor.ensembles):
+        notes.append("Rows that share several values were found to form groups.")
     if q.df is not None:
         notes.append("The intervals allow for the groups.")
     if q.root.ndim == 3:

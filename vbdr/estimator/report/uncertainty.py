@@ -16,6 +16,7 @@ from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.features.training import Training
+from vbdr.estimator.response.base import Response
 from vbdr.experts.spike_slab import SpikeSlabPosterior
 from vbdr.inference import laplace
 from vbdr.inference import target as exact
@@ -34,18 +35,17 @@ _BLOCK = 256  # rows; one size, so that no new length compiles
 
 
 def posterior_uncertainty(
-    summarised: Ensemble, training: Training, generator: np.random.Generator
+    summarised: Ensemble, response: Response, training: Training, seed: int
 ) -> Deferred[GaussianSummary] | None:
     """Autodiff takes a second to compile, which a fit that only predicts need not spend."""
     if training.y.shape[1] > 1 or summarised.members[0].status == Status.NOT_FINITE:
         return None
-    seed = generator.integers(2**32)
-    return Deferred(lambda: _corrected(summarised, training, np.random.default_rng(seed)))
+    return Deferred(lambda: _corrected(summarised, response, training, seed))
 
 
 @led_by_host
 def _corrected(
-    summarised: Ensemble, training: Training, generator: np.random.Generator
+    summarised: Ensemble, response: Response, training: Training, seed: int
 ) -> GaussianSummary:
     summary = uncorrected_uncertainty(summarised)
     if summary.mean.size > _MOST_CORRECTED:
@@ -53,11 +53,12 @@ def _corrected(
     size = summary.mean.size
     most = max(int(_MOST_CORRECTION_WORK / size**2), _ROWS_PER_PARAMETER * size)
     if len(training.y) > most and not training.grouped:
-        rows = generator.choice(len(training.y), most, replace=False)
+        rows = np.random.default_rng([seed, 9]).choice(len(training.y), most, replace=False)
         weights = training.weights[rows] * training.weights.sum() / training.weights[rows].sum()
-        training = training.take(rows, weights)
+        training = training.take(rows).replace(weights=weights)
     with one_blas_thread():
-        problem = _Problem.of(summarised, summary, summarised.designs.data(training))
+        data = response.data(*summarised.designs.build(training.inputs), training)
+        problem = _Problem.of(summarised, summary, data)
         information = problem.curvature(problem.rows, 1).information
         root, lowest = laplace.inverse_root(information, _LEAST_INFORMATION)
         problem, df = problem._replace(basis=problem.basis @ root), None
@@ -85,7 +86,8 @@ def uncorrected_uncertainty(summarised: Ensemble) -> GaussianSummary:
             deviations = np.sqrt(wide(q.variance)[:, kept])
             first = wide(q.mean)[:, kept], np.stack([np.diag(row) for row in deviations])
         else:
-            first = moments(q)[0], moments(q)[1] / np.sqrt(precision)[:, None, None]
+            mean, root = moments(q)
+            first = mean, root / np.sqrt(precision)[:, None, None]
         parts = [first, (np.log(precision)[:, None], spread[:, None, None])]
     means, roots = zip(moments(gate), *parts, strict=True)
     used, sizes = member.in_use, np.maximum(wide(member.sizes), 0) + 1e-12

@@ -19,6 +19,12 @@ class Recorded(NamedTuple):
     lower: Float[np.ndarray, "N P"]
     upper: Float[np.ndarray, "N P"]
 
+    @classmethod
+    def of(cls, outcome: Float[np.ndarray, "N columns"]) -> "Recorded":
+        """An outcome is the lower ends, the upper ends, and last any exposure."""
+        width = outcome.shape[1] // 2
+        return cls(outcome[:, :width], outcome[:, width : 2 * width])
+
     def take(self, rows: np.ndarray) -> "Recorded":
         return Recorded(self.lower[rows], self.upper[rows])
 
@@ -67,3 +73,21 @@ def read_rows(
                 f"{listed(rows.tolist())}. Drop those rows; empty lines of a file are one cause."
             )
     return recorded, read_weights(sample_weight, num_rows)
+
+
+def read_exposure(exposure: ArrayLike, num_rows: int) -> Float[np.ndarray, " N"]:
+    """One number stands for every row. Durations are taken in days."""
+    given = np.repeat(exposure, num_rows) if np.ndim(exposure) == 0 else exposure
+    columns = read_columns("exposure", given)
+    if len(columns) != 1 or len(columns[0].values) != num_rows:
+        raise ValueError(
+            f"exposure must have one number for each of {num_rows} rows, got shape "
+            f"{np.shape(exposure)}."
+        )
+    values = text.as_numbers(columns[0]).values
+    if len(bad := np.flatnonzero(~(values > 0) | np.isinf(values))):
+        raise ValueError(
+            f"exposure must be positive and finite, but is not in {len(bad)} of {num_rows} rows, "
+            f"at positions {listed(bad.tolist())}. Drop those rows."
+        )
+    return values

@@ -7,14 +7,15 @@ from jaxtyping import Float
 from scipy import special
 
 from vbdr._base.durations import in_days
-from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.features.missing_codes import find_codes
+from vbdr.estimator.notices import listed
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution, find_origin
 from vbdr.predictive.maps.box import End, read_bounds
 from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import in_float64
 
-_NAMED = {
+NAMED = {
     "real": Support(declared=True),
     "positive": Support(positive=True, declared=True),
     "count": Support(low=0.0, step=1.0, whole=True, declared=True),
@@ -27,8 +28,8 @@ _EXPECTED_BEYOND = 5  # none of so many turns up by chance under 1% of the time
 
 def read_support(given: Any) -> Support | tuple[End, End] | None:
     """The estimator's `support` argument. None stands for "auto", and a pair for a vector's box."""
-    if isinstance(given, str) and given in ("auto", *_NAMED):
-        return _NAMED.get(given)
+    if isinstance(given, str) and given in ("auto", *NAMED):
+        return NAMED.get(given)
     try:
         low, high = read_bounds(tuple(map(in_days, given)))
     except (TypeError, ValueError):
@@ -114,23 +115,22 @@ def _is_plainly_positive(y: np.ndarray, weights: np.ndarray) -> bool:
     return bool(weights.sum() * special.ndtr(-mean / spread) > _EXPECTED_BEYOND)
 
 
-def hold_to(support: Support, recorded: Recorded, least: float) -> Recorded:
-    """Refuse rows outside a declared support. Move others into it, to `least` if it is open."""
+def refuse_outside(support: Support, recorded: Recorded) -> None:
     lower, upper = recorded
     outside = in_float64(support.grid.excludes, lower, upper)
     outside |= support.whole & (np.ceil(lower) > np.floor(upper))
-    rows = np.flatnonzero(outside.any(1))
-    if not len(rows):
-        return recorded
-    problem = (
-        f"y lies outside the support {support.name!r} in {len(rows)} of {len(lower)} rows, with "
-        f"values such as {listed(recorded.points[rows, 0].tolist(), 3)}."
-    )
-    if support.declared:
-        raise ValueError(f"{problem} Correct those rows, or change support=.")
-    warn(
-        f"{problem} The first batch showed no others, so they are moved into it. Declare support=."
-    )
-    moved = np.clip(recorded.points, least if support.positive else support.low, support.high)
-    moved = moved.round() if support.whole else moved
-    return Recorded(np.where(outside, moved, lower), np.where(outside, moved, upper))
+    if len(rows := np.flatnonzero(outside.any(1))):
+        found = "" if support.declared else ", which was found from the first rows,"
+        raise ValueError(
+            f"y lies outside the support {support.name!r}{found} in {len(rows)} of {len(lower)} "
+            f"rows, with values such as {listed(recorded.points[rows, 0].tolist(), 3)}. Correct "
+            "those rows, or fit with another support=."
+        )
+
+
+def refuse_codes(recorded: Recorded) -> None:
+    if codes := find_codes(recorded.lower[recorded.exact, 0]):
+        raise ValueError(
+            f"y has the value {codes[0]:g}, which lies apart from the others. If it is a code for "
+            "a missing value, drop those rows. If it is real, declare support=, such as 'real'."
+        )

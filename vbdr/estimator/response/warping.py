@@ -1,5 +1,6 @@
 """Proposing a warp for a skewed y. A mixture on that scale then competes with a plain one."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,20 +9,19 @@ from vbdr.estimator.features.scaling import weighted_quantile
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.response import tobit
-from vbdr.estimator.response.scale import Response, recorded_in
+from vbdr.estimator.response.reading import Recorded
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.predictive.maps.warp import Warp
 from vbdr.predictive.wrappers.host import in_float64, mapped
 
 _MOST_ROWS, _MOST_FEATURES = 2000, 30  # a dozen warps are tried, and must cost little
-_OFFSETS = (0.03, 0.1, 0.3, 1, 3)  # of the logarithm's origin, in median distances from the end
+_OFFSETS = (3, 1, 0.3, 0.1, 0.03)  # of the logarithm's origin, in median distances from the end
 _LEAST_GAIN, _EVIDENCE = 0.01, 4.0  # nats per row, and in all
 
 
-def propose_warp(response: Response, training: Training, seed: int) -> Response | None:
+def propose_warp(response: Scalar, training: Training, seed: int) -> Scalar | None:
     """The response under the warp that best makes the errors of an additive fit Gaussian."""
-    if training.y.shape[1] > 1:
-        return None
-    recorded, support = recorded_in(training), response.support
+    recorded, support = Recorded.of(training.outcome), response.support
     # Experts beyond a bound will take its rows, whatever the warp. But a zero is a count like any.
     piled = recorded.exact & np.isin(recorded.points[:, 0], support.bounds) & (not support.whole)
     rows = np.flatnonzero(~piled)
@@ -47,29 +47,41 @@ def propose_warp(response: Response, training: Training, seed: int) -> Response 
         return float(np.mean(weights * (tobit.fill(latent, *fit).log_likelihood + jacobian)))
 
     over = lambda below, above: Warp.over(first, last, below, above, support.positive)
-    warps = [over(*pair) for pair in dict.fromkeys(_distances(response, y, weights))]
-    scores = np.array([score(warp) for warp in warps]) - score(over(np.inf, np.inf))
-    if not scores.max() > max(_LEAST_GAIN, _EVIDENCE / len(rows)):
-        return None
-    return response.warped(warps[scores.argmax()], recorded, training.weights)
+    straight = score(over(np.inf, np.inf))
+    best, least = None, straight + max(_LEAST_GAIN, _EVIDENCE / len(rows))
+    for ladder in _distances(response, y, weights):
+        last_score = straight
+        for warp in itertools.starmap(over, ladder):
+            if not (found := score(warp)) >= last_score:  # a sharper bend would be worse still
+                break
+            last_score = found
+            if found > least:
+                best, least = warp, found
+    return best and response.warped(best, recorded, training.weights)
 
 
 def _distances(
-    response: Response, y: np.ndarray, weights: np.ndarray
-) -> Iterator[tuple[float, float]]:
-    """How far below and above y's range the logarithms may start. A bound is the nearest."""
+    response: Scalar, y: np.ndarray, weights: np.ndarray
+) -> Iterator[list[tuple[float, float]]]:
+    """How far below and above y's range the logarithms may start: on one side, the other, or both.
+
+    Each ladder ends with its sharpest bend. A bound is the nearest start.
+    """
     (first, last), support = response.extent, response.support
     median = weighted_quantile(y, weights, 0.5)
     gaps = first - (0 if support.positive else support.low), support.high - last
     least = max(support.step / 2, 1e-9 * (last - first))
     below, above = (gap if least < gap < np.inf else 0 for gap in gaps)
-    for offset in (0,) * bool(below) + _OFFSETS:
-        yield max(below + offset * max(median - first, support.step), least), np.inf
-    for offset in (0,) * bool(above) + _OFFSETS:
-        yield np.inf, max(above + offset * max(last - median, support.step), least)
-    for offset in (0, 0.01, 0.1) if np.isfinite(gaps).all() else ():
-        margin = offset * (last - first) or 1e-3 * (last - first) * (not below * above)
-        yield max(below + margin, least), max(above + margin, least)
+
+    def ladder(gap: float, unit: float) -> list[float]:
+        offsets = _OFFSETS + (0,) * bool(gap)
+        return [max(gap + offset * max(unit, support.step), least) for offset in offsets]
+
+    yield [(distance, np.inf) for distance in ladder(below, median - first)]
+    yield [(np.inf, distance) for distance in ladder(above, last - median)]
+    if np.isfinite(gaps).all():
+        margins = np.array([0.1, 0.01, 1e-3 * (not below * above)]) * (last - first)
+        yield [(max(below + margin, least), max(above + margin, least)) for margin in margins]
 
 
 def _terms(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 from vbdr._base import checks
 from vbdr.estimator.features.reading import text
 from vbdr.estimator.features.reading.cells import as_array, from_array
-from vbdr.estimator.notices import warn
 
 WEIGHT_TYPES = ("auto", "frequency", "relative")
-_POPULATION = 50  # a mean count beyond which whole weights are more likely a survey's
+_FEW_COPIES = 3  # a mean weight up to which counts and shares give much the same fit
 
 
 def read_weights(sample_weight: ArrayLike | None, num_rows: int) -> Float[np.ndarray, " N"]:
@@ -31,10 +30,11 @@ def rows_per_weight(weights: Float[np.ndarray, " N"], weight_type: str) -> float
     if weight_type == "relative" or (weight_type == "auto" and not whole):
         shares = weights / weights.max()
         return float(shares.sum() / (shares**2).sum() / weights.max())
-    if weight_type == "auto" and weights.mean() > _POPULATION:
-        warn(
-            f"sample_weight is taken to count rows, so these {len(weights):,} stand for "
-            f"{weights.sum():,.0f}. If they are survey or population weights, pass "
-            "weight_type='relative'. If they are counts, weight_type='frequency' ends this warning."
+    if weight_type == "auto" and weights.mean() > _FEW_COPIES:
+        raise ValueError(
+            f"sample_weight holds whole numbers, which have two readings. If they count copies, so "
+            f"that these {len(weights):,} rows stand for {weights.sum():,.0f} observations, pass "
+            "weight_type='frequency'. If they are survey or population weights, pass "
+            "weight_type='relative'."
         )
     return None

@@ -9,9 +9,13 @@ from vbdr.estimator.features.columns import Category, Date
 from vbdr.estimator.features.reading import text
 from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.guides.gaussian_process import GaussianProcess
+from vbdr.estimator.notices import warn
+from vbdr.estimator.report.summary import LARGE_GAP
+from vbdr.estimator.response.base import Latent
 from vbdr.estimator.response.reading import Recorded
-from vbdr.estimator.response.scale import Latent, Response
+from vbdr.estimator.response.scalar import Scalar
 
 
 class UtcDate(Date):
@@ -31,7 +35,7 @@ class FloatCategory(Category):
         return str(int(float(label))) if label and long else label
 
 
-class JitteredResponse(Response):
+class JitteredResponse(Scalar):
     """The log of a rounded y, whose values are spread at random over their cells."""
 
     def latent(self, recorded: Recorded, limit: float | None = None) -> Latent:
@@ -55,3 +59,17 @@ class LogProcess(GaussianProcess):
     def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
         top = np.log1p(self.bend * (self.high - self.low))
         return self.low + np.expm1(np.minimum(self.bend * super().guess(inputs), top)) / self.bend
+
+
+class SummarisedFit(Fitted):
+    """It has no rows to refit, so its bands are those of its summary, as they were when saved."""
+
+    def has_posterior(self, for_effect: bool = False) -> bool:
+        if super().has_posterior() or (self.score_gap or 0) <= LARGE_GAP:
+            return True
+        if not for_effect:
+            warn(
+                "This model was saved by an earlier version. Its band is that of the simpler fit "
+                "in summary(), which describes the data poorly. Fit it again for a true band."
+            )
+        return not for_effect

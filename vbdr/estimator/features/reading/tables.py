@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from vbdr._base import platform
-from vbdr._base.pipelines import reordering
 from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.reading.cells import (
     LARGEST_EXACT,
@@ -22,7 +21,7 @@ from vbdr.estimator.features.reading.cells import (
     from_array,
     with_none,
 )
-from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.notices import listed
 
 _BYTES_PER_CELL = 80  # a fit holds about ten float64 copies of the table at its peak
 _MOST_COLUMNS = 100_000  # each column is read in Python
@@ -106,11 +105,6 @@ def as_frame(table: Any) -> tuple[nw.DataFrame | None, tuple[object, ...]]:
     frame = nw.from_native(table, pass_through=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     return (frame, tuple(frame.columns)) if isinstance(frame, nw.DataFrame) else (None, ())
-
-
-def warn_if_reordered(**arguments: object) -> None:
-    if message := reordering(**arguments):
-        warn(message)
 
 
 def _check_size(shape: tuple[int, ...]) -> None:

@@ -1,5 +1,6 @@
 """What a text column really holds: numbers, dates or labels."""
 
+import datetime
 import functools
 import numbers
 import re
@@ -9,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbdr.estimator.features.reading import dates, doubts
+from vbdr.estimator.features.reading import dates
 from vbdr.estimator.features.reading.cells import Column, from_moments, with_none
-from vbdr.estimator.notices import warn
 
 _BLANKS = {"", "nan", "n/a", "#n/a", "<na>", "null"}
 # These mean "missing" among numbers, but may be real labels: "none", or Namibia's "NA".
@@ -27,7 +27,13 @@ _WITH_UNIT = re.compile(r"[+-]?[$€£¥] ?[+-]?[\d.,' ]+|[+-]?\d[\d.,' ]*(%|[$�
 _OTHER_DATE = re.compile(
     r"\d{1,4}([/. -])(\d{1,2}|[a-z]{3,9})\1\d{1,4}([t ]\d.*)?|\d\d?:\d\d(:\d\d)?"
 )
+_MONTH, _PART = f"({'|'.join(dates.MONTH_NAMES)})", "(q[1-4]|h[12])"
+_PERIOD = re.compile(
+    rf"({_MONTH}\W*|{_PART}\W+)\d\d?(\d\d)?|(fy)?\d\d?(\d\d)?\W*({_MONTH}|{_PART})"
+    r"|\d{4}\W?[mw]\d\d?|(0\d|1[0-2])/\d\d"
+)
 _STRAY_ROWS = 2  # so few cells that differ from all the others are slips, and not a category
+_LATEST = datetime.date.today().year + 10  # a later year may well be a century too late
 FEW_LEVELS = 20  # more indicators would crowd the plain mixture
 
 
@@ -72,13 +78,10 @@ class Reading(NamedTuple):
 
 
 def interpret(column: Column) -> tuple[Column, Reading]:
-    """A text column as numbers or dates, if it holds them. A second reading gets a warning."""
+    """The column as numbers or dates, if it holds them. Two readings are an error."""
     column, reading = _interpret(column)
-    if column.kind == "number":
-        doubts.warn_if_date_numbers(column.name, column.values)
-    if column.kind == "text":
-        texts = _texts(factorize(column)[0])
-        doubts.warn_if_date_labels(column.name, texts, len(texts) > FEW_LEVELS)
+    if column.kind == "number" and dates.are_digits(column.name, column.values):
+        return as_dates(column, dates.DIGITS), Reading(None, dates.DIGITS)
     return column, reading
 
 
@@ -91,7 +94,9 @@ def _interpret(column: Column) -> tuple[Column, Reading]:
         return column, Reading()
     texts = _texts(factorize(column)[0])
     marks = _marks(texts)
-    if marks and not _are_codes(texts):
+    if marks and _are_codes(texts):
+        dates.are_digits(column.name, np.array(texts, float))
+    elif marks:
         mark = _decide_mark(column.name, texts, marks)
         return as_numbers(column, mark), Reading(mark)
     orders = () if marks else _orders(texts, dates.ORDERS)
@@ -140,10 +145,9 @@ def _decide_mark(name: str, texts: list[str], marks: list[str], whole: bool = Fa
     dotted = [text for text in texts if "." in text]
     # If every cell has a point, the two readings differ only in their unit.
     if dotted and (whole or any(text.strip("+-").isdigit() and int(text) for text in texts)):
-        warn(
+        raise ValueError(
             f"Column {name!r} holds numbers as text, and in {dotted[0]!r} the point may mark "
-            "decimals or thousands. It is read as decimals. If it is not, read the file with "
-            "thousands='.' and decimal=','."
+            "decimals or thousands. Convert it to numbers, or read the file with thousands='.'."
         )
     return "." if dotted else ""
 
@@ -169,11 +173,12 @@ def _refuse_disguises(column: Column, texts: list[str]) -> None:
                     f"{column.quote(strays)}. Correct those cells, or give the column a "
                     "categorical type if its values are labels."
                 )
-    if many and share(_OTHER_DATE.fullmatch) >= 0.8:
+    other = many and share(_OTHER_DATE.fullmatch) >= 0.8
+    if other or (len(texts) > 2 and share(_PERIOD.fullmatch) >= 0.9):
         raise ValueError(
             f"Column {column.name!r} looks like dates or times as text, such as {texts[0]!r}, in "
-            "a form that is not known. Parse it first, for example with pandas.to_datetime, or "
-            "with pandas.to_timedelta if it holds durations."
+            "a form with no sure reading. Parse it first, as with pandas.to_datetime or "
+            "to_timedelta, or give the column a categorical type if its values are labels."
         )
 
 
@@ -204,7 +209,7 @@ def as_dates(column: Column, orders: tuple[str, ...] = ()) -> Column:
         return column
     labels, codes = factorize(column)
     texts, candidates = _texts(labels), orders or dates.ORDERS
-    if column.kind == "number" and texts:
+    if column.kind == "number" and texts and orders != dates.DIGITS:
         raise ValueError(f"Column {column.name!r} should hold dates, but it holds numbers.")
     fitting = _orders(texts, candidates)
     if not fitting:
@@ -224,7 +229,12 @@ def as_dates(column: Column, orders: tuple[str, ...] = ()) -> Column:
                 f"{first[text]:%Y-%m-%d} if {fitting[0]}, and {others[0][text]:%Y-%m-%d} if "
                 f"{fitting[1]}. Parse it first, for example with pandas.to_datetime(dayfirst=...)."
             )
-    doubts.warn_if_century_unclear(column.name, first)
+    for text, moment in first.items():  # Python reads two digits as a year from 1969 to 2068
+        if moment and moment.year > _LATEST and str(moment.year) not in text:
+            raise ValueError(
+                f"Column {column.name!r} has years of two digits, which do not tell the century: "
+                f"{text!r} may be in {moment.year} or {moment.year - 100}. Write the years in full."
+            )
     distinct = np.unique(codes, return_index=True)[1]
     moments = np.array([first.get(text or "") for text in labels], object)
     return from_moments(column.take(distinct), moments).take(codes).replace(rows=column.rows)

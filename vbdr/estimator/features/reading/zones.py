@@ -7,7 +7,6 @@ import zoneinfo
 import numpy as np
 
 from vbdr.estimator.features.reading.cells import Column
-from vbdr.estimator.notices import warn
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
@@ -27,19 +26,20 @@ def zone_of(column: Column) -> str | None:
         return " or ".join(map(shown, values[np.argsort(-counts, kind="stable")])) or "UTC"
 
 
+def refuse_unlike(column: Column, zone: str | None) -> None:
+    """Where the hour matters, times must have a zone if and only if those of training had."""
+    zoned = column.offsets is not None or column.zone is not None
+    if zoned != (zone is not None) and not np.isnan(column.values).all():
+        now, then = ("a", "none") if zoned else ("no", f"the zone {zone}")
+        raise ValueError(
+            f"Column {column.name!r} has {now} time zone, and had {then} in training. The times "
+            "without one may be local or UTC. Convert the column, as with pandas' tz_localize."
+        )
+
+
 def on_clock(column: Column, zone: str | None) -> np.ndarray:
     """The column's days as a clock in `zone` shows them."""
-    if column.offsets is None:
-        if zone is not None and column.zone is None and not np.isnan(column.values).all():
-            warn(
-                f"Column {column.name!r} has no time zone. It is read in the training zone, {zone}."
-            )
-        return column.values
-    if zone is None:
-        warn(
-            f"Column {column.name!r} has the time zone {zone_of(column)}, and had none in "
-            "training. Its times are read as its own clock shows them."
-        )
+    if column.offsets is None or zone is None:
         return column.values
     fixed = re.findall(r"UTC([+-])(\d\d):(\d\d)", zone)
     if fixed:  # offsets that training saw are taken for the same place in another season

@@ -7,10 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vbdr._base.pytree import Pytree
-from vbdr.estimator.guides.trees import masks
 
 _PATHS_PER_CHUNK = 2**16  # rows × trees; this many stay in cache
-_ROWS_FOR_MASKS = 256  # fewer would not repay building the tables
 
 
 class Tree(NamedTuple):
@@ -54,8 +52,6 @@ class Trees(Pytree):
 
     def predict(self, x: Float[np.ndarray, "N F"]) -> Float[np.ndarray, " N"]:
         x, total = x.astype(np.float32), np.zeros(len(x))
-        if len(x) >= _ROWS_FOR_MASKS and masks.suit(nodes := masks.Nodes(**vars(self))):
-            return masks.predict(nodes, x)
         for first in range(0, len(x), 1024):
             rows = slice(first, first + 1024)
             step = max(1, _PATHS_PER_CHUNK // len(x[rows]))

@@ -1,15 +1,23 @@
 """Boosted trees: the average of four models, each of which left a fold out."""
 
 import contextlib
+import re
 
 import numpy as np
 from jaxtyping import Float
 
 from vbdr._base import pool
+from vbdr.estimator.features.cross_fitting import Mask, cross_fit
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
-from vbdr.estimator.guides.trees import boosters
-from vbdr.estimator.guides.trees.arrays import Trees
+from vbdr.estimator.guides.trees import randomised
+from vbdr.estimator.guides.trees.arrays import Tree, Trees
+
+# LightGBM's logger serves only the thread that first imports it, which must be the user's.
+try:
+    import lightgbm
+except (ImportError, OSError):  # its wheels need the system's OpenMP, which macOS lacks
+    lightgbm = None  # type: ignore[assignment]
 
 _STRETCH = 20  # rounds between looks at the held-out rows
 _MOST_ROUNDS = 600  # a limit on time
@@ -31,51 +39,94 @@ class Boosted(Guide):
         return (self.offset + self.trees.predict(inputs.z))[:, None]
 
 
-def learn(task: Task, rough: bool = False) -> Learned[Boosted]:
-    """A `rough` fit is one quick model, and has guesses for one fold only."""
+class Booster:
+    """Least-squares boosting on the rows `kept`, which guesses the others as it grows."""
+
+    def __init__(self, task: Task, kept: Mask) -> None:
+        x, y, weights = task.z_from(kept), task.y_from(kept)[kept], task.weights[kept]
+        settings = {
+            "objective": "regression",
+            "boost_from_average": False,
+            "learning_rate": 0.1,
+            "max_bin": int(np.clip(2 * len(x) ** 0.5, 31, 255)),
+            "num_leaves": int(np.clip(len(x) ** 0.5 / 3, 4, 64)),
+            "min_data_in_leaf": int(np.clip(len(x) ** 0.5 / 6, 2, 40)),
+            "min_data_in_bin": 1,
+            "feature_fraction_bynode": 0.4 if x.shape[1] > 2 else 1.0,
+            "lambda_l2": 3.0,
+            "seed": int(task.generator("boosting").integers(2**31)),
+            "num_threads": 1,  # the folds run side by side
+            "force_col_wise": True,
+            "deterministic": True,
+            "feature_pre_filter": False,
+            "verbosity": -1,
+        }
+        self.mean, self._held = float(np.average(y, weights=weights)), x[~kept]
+        rows = lightgbm.Dataset(x[kept], y - self.mean, weight=weights, params=settings)
+        self._model = lightgbm.Booster(settings, rows)
+        self._guesses = np.full(len(self._held), self.mean)
+
+    def grow(self) -> np.ndarray:
+        first = self._model.current_iteration()
+        # LightGBM's log level belongs to a thread, and is set by a call that takes settings.
+        self._model.predict(self._held[:1], 0, 1, num_threads=1, verbosity=-1)
+        for _ in range(_STRETCH):
+            self._model.update()
+        if self._model.current_iteration() > first:  # it adds no tree where no split gains
+            self._guesses += self._model.predict(self._held, first, _STRETCH, num_threads=1)
+        return self._guesses
+
+    def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
+        """The first trees, and each feature's total gain in them."""
+        text = self._model.model_to_string(rounds).partition("end of trees")[0]
+        return _read_trees(text), self._model.feature_importance("gain", rounds)
+
+
+def _read_trees(text: str) -> list[Tree]:
+    """LightGBM lists splits and leaves apart, and writes leaf i as the child −1 − i."""
+    names = ("num_leaves", "split_feature", "threshold", "left_child", "right_child", "leaf_value")
+    lines = (" ".join(re.findall(f"\n{name}=(.*)", text)) for name in names)
+    leaves, feature, threshold, left, right, value = (
+        np.array(line.split(), float) for line in lines
+    )
+    splits, sizes = leaves.astype(int) - 1, 2 * leaves.astype(int) - 1
+    is_split = np.arange(sizes.sum()) < (sizes.cumsum() - sizes + splits).repeat(sizes)
+    child = lambda c: np.where(c < 0, splits.repeat(splits) - 1 - c, c)
+    whole, real = np.full((3, len(is_split)), -1), np.zeros((2, len(is_split)))
+    whole[:, is_split] = feature, child(left), child(right)
+    real[0, is_split], real[1, ~is_split] = threshold, value
+    ends = zip(sizes.cumsum() - sizes, sizes.cumsum(), strict=True)
+    return [
+        Tree(whole[0, a:b], real[0, a:b], whole[1, a:b], whole[2, a:b], real[1, a:b])
+        for a, b in ends
+    ]
+
+
+def learn(task: Task) -> Learned[Boosted]:
+    if lightgbm is None:
+        trees, guesses, gains = randomised.learn(task, task.z_from, leaf_rows=3)
+        return Learned(Boosted(trees, np.zeros(()), gains), guesses[:, None])
     # A thread on which LightGBM was told to be quiet stays quiet, so it must not be the user's.
     with contextlib.closing(pool.OwnThread()) as thread:
-        return thread.call(lambda: _learn(task, rough))
+        return thread.call(lambda: _boost(task))
 
 
-def _learn(task: Task, rough: bool) -> Learned[Boosted]:
-    held_out = task.held_out(4)[: 1 if rough else None]
-    growth = boosters.Growth(
-        rate=0.2 if rough else 0.1,
-        leaves=int(np.clip(len(task.y) ** 0.5 / 3.0, 4, 64)),
-        leaf_rows=int(np.clip(len(task.y) ** 0.5 / 6.0, 2, 40)),
-        feature_share=0.4 if task.inputs.z.shape[1] > 2 else 1.0,
-        seed=int(task.generator("boosting").integers(2**31)),
-    )
-
-    def begin(held: np.ndarray) -> tuple[boosters.Booster, np.ndarray, float]:
-        x, y, weights = (
-            task.features_without(held),
-            task.y_without(held)[~held],
-            task.weights[~held],
-        )
-        mean = float(np.average(y, weights=weights))
-        return boosters.available()(x[~held], y - mean, weights, growth), x[held], mean
-
-    folds = pool.map(begin, held_out)
+def _boost(task: Task) -> Learned[Boosted]:
+    boosters = cross_fit(task.rows.coarse_folds, lambda kept: Booster(task, kept))
     # All folds stop together, so that one number is tuned on the held-out rows, and not four.
-    seen, history = np.any(held_out, 0), []
-    best = (np.inf, 0, task.y)
+    history, best = [], (np.inf, 0, task.y)
     for rounds in range(_STRETCH, _MOST_ROUNDS + 1, _STRETCH):
-        guesses = np.full(len(task.y), np.nan)
         pool.stop_if_cancelled()
-        grown = pool.map(lambda fold: fold[2] + fold[0].grow(_STRETCH, fold[1]), folds)
-        for held, values in zip(held_out, grown, strict=True):
-            guesses[held] = values
-        history.append(task.weights[seen] @ (task.y - guesses)[seen] ** 2)
+        guesses = boosters.guesses(lambda booster, _: booster.grow())
+        history.append(task.error(guesses) ** 2)
         best = min(best, (history[-1], rounds, guesses), key=lambda entry: entry[0])
         if len(history) > 2 and history[-1] > (1 - _LEAST_GAIN) * history[-3]:
             break
 
-    trees, gains = zip(*pool.map(lambda fold: fold[0].trees(best[1]), folds), strict=True)
+    trees, gains = zip(*pool.map(lambda own: own.trees(best[1]), boosters.fits), strict=True)
     guide = Boosted(
-        Trees.of([tree for fold in trees for tree in fold], 1 / len(folds)),
-        np.array(np.mean([fold[2] for fold in folds])),
+        Trees.of([tree for fold in trees for tree in fold], 1 / len(trees)),
+        np.array(np.mean([booster.mean for booster in boosters.fits])),
         np.sum(gains, 0) / (np.sum(gains) + 1e-30),
     )
     return Learned(guide, best[2][:, None])

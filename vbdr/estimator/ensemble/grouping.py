@@ -1,0 +1,48 @@
+"""Rows whose errors go together."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from vbdr.estimator.ensemble.problem import Problem
+from vbdr.estimator.features.folds import distinct_rows
+from vbdr.estimator.features.training import Training
+from vbdr.estimator.features.traits import KnownGroups, shared_traits
+from vbdr.estimator.guides import ridge
+
+_LEAST_CORRELATION, _CLEARLY = 0.15, 4.0  # the second is in standard errors
+
+
+def _correlation(rows: Training, errors: Sequence[np.ndarray]) -> float:
+    """That of two errors in one group, for the column of y in which it is highest."""
+    sizes, found = np.bincount(rows.units, rows.weights), 0.0
+    pairs = (sizes**2).sum() - (rows.weights**2).sum()
+    for own in errors:
+        weighted = rows.weights * own
+        products = (np.bincount(rows.units, weighted) ** 2).sum() - (weighted**2).sum()
+        found = max(found, min(products / (pairs * weighted @ own / sizes.sum() + 1e-30), 1))
+    return found
+
+
+def discounted(rows: Training, errors: Sequence[np.ndarray]) -> Training:
+    """Rows of a group whose errors go together are worth fewer independent rows (Kish's rule)."""
+    if not rows.grouped:
+        return rows
+    others = np.maximum(np.bincount(rows.units, rows.weights) - 1, 0)[rows.units]
+    return rows.replace(weights=rows.weights / (1 + _correlation(rows, errors) * others))
+
+
+def unnamed_groups(problem: Problem) -> tuple[Problem, KnownGroups] | None:
+    """The problem of a new group, if rows that share some traits also share their errors."""
+    rows = problem.training
+    if rows.grouped or not problem.can_hold_out:
+        return None
+    for traits in itertools.islice(shared_traits(rows, problem.layout), 2):
+        grouped = problem.grouped_by(distinct_rows(rows.z[:, traits])[1])
+        tasks, sizes = grouped.tasks(grouped.training), np.bincount(grouped.training.units)
+        errors = [task.y - task.guesses(ridge.learn(task)[1])[:, 0] for task in tasks]
+        least = max(_LEAST_CORRELATION, _CLEARLY / float(sizes @ (sizes - 1) / 2) ** 0.5)
+        if _correlation(grouped.training, errors) > least:
+            return grouped, KnownGroups.of(rows.z, traits, problem.settings.seed)
+    return None
