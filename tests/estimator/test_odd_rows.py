@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import vbdr
 from vbdr.estimator.features.missing_codes import find_codes
@@ -99,8 +100,19 @@ def test_rare_large_values_are_clipped_only_if_nothing_explains_them(generator, 
     slip = np.argmin(size)
     with pytest.warns(UserWarning, match="outliers in 1 rows, which X does not explain"):
         found = fit(X, np.where(np.arange(1000) == slip, 1e12, y)).predict(X)
-    assert np.median(found[rare] / y[rare]) == pytest.approx(1, abs=0.4)
-    assert np.median(found[~rare] / y[~rare]) == pytest.approx(1, abs=0.1)
+    # Eight rows do not tell just where a threshold lies. Clipped, they would be at a ratio of 0.01.
+    least, most = (0.8, 1.05) if kind == "category" else (0.4, 1.2)
+    assert least < np.median(found[rare] / y[rare]) < 1.3
+    assert 0.95 < np.median(found[~rare] / y[~rare]) < most
+
+
+@pytest.mark.parametrize("as_rows", [False, True])
+def test_copies_of_continuous_rows_are_not_overfitted(generator, as_rows):
+    x, counts = generator.normal(size=(2300, 3)), np.arange(300) % 5 + 1
+    y, rows = x[:, 0] + generator.normal(size=2300), np.arange(300).repeat(counts)
+    given = (x[rows], y[rows]) if as_rows else (x[:300], y[:300], counts)
+    dist = vbdr.DensityRegressor(n_init=2, random_state=0).fit(*given).predict_dist(x[300:])
+    assert (stats.norm.logpdf(y[300:], x[300:, 0]) - dist.log_prob(y[300:])).mean() < 0.04
 
 
 def visits(generator, patients):

@@ -20,7 +20,7 @@ from vbdr.estimator.response.rates import Rates
 from vbdr.estimator.response.reading import read_exposure, read_rows
 from vbdr.estimator.response.scalar import Scalar
 from vbdr.estimator.response.vector import Vector
-from vbdr.estimator.response.weights import rows_per_weight
+from vbdr.estimator.response.weights import rows_per_copy, rows_per_weight
 from vbdr.estimator.settings import Settings
 
 
@@ -57,6 +57,9 @@ def fit_table(
     encoder, scaler, rows, limits = training_rows(
         table, latent.y, weights, labels, settings.seed, outcome, information, factor is None
     )
+    if settings.weight_type == "auto" and factor is None:
+        factor = rows_per_copy(rows, encoder.layout())
+        rows = rows.replace(weights=rows.weights * (factor or 1))
     if latent.clipped.any():
         response, rows = keep_explained(response, rows, settings.seed)
 
@@ -80,7 +83,7 @@ def fit_table(
         seed=settings.seed,
         score_gap=max(float(found.score_gap), 0.0),
         rows_per_weight=factor,
-        first_weight=float(weights.sum()),
+        first_weight=float(rows.weights.sum()),
     )
     needs_rows = not fitted.has_posterior() or len(problem.layout.level_means)
     return fitted.replace(rows=problem.training if settings.keep_rows and needs_rows else None)

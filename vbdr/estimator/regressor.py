@@ -68,8 +68,9 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             y, each end of the pair is a number or has one for each column, and no mass lies on a
             bound.
         weight_type: "frequency" weights count rows. The scale of "relative" ones, such as a
-            survey's, does not matter. "auto" takes fractions for relative weights and small whole
-            numbers for counts. It refuses whole numbers that average over 3.
+            survey's, does not matter. "auto" takes fractions as relative, and refuses whole
+            numbers that average over 3. Smaller ones count copies of a row, which add evidence
+            only in a table so coarse that rows can be alike by chance.
         keep_rows: Let the fit hold its training rows. Two of the guides predict from them, and
             `credible_band` and `average_effect` refit them. Without them, `vbdr.save` never needs
             `include_rows`.

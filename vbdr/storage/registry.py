@@ -331,7 +331,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "estimator.features.training": {
         "table.training": (
             "Training",
-            "z levels y target outcome weights information units folds ends grouped",
+            "z levels y target outcome weights information units folds ends grouped copied",
         )
     },
     "estimator.features.traits": {"table.known_groups": ("KnownGroups", "direction keys")},

@@ -106,6 +106,8 @@ def test_numbers_stored_as_text(texts, numbers):
         ([f"${i}.50" for i in range(30)], "'c' looks like numbers"),
         ([f"{i}/02/2024" for i in range(1, 32)], "'c' looks like dates.*'30/02/2024' in row 29"),
         ([f"{i}:30" for i in range(24)], "'c' looks like dates or times"),
+        ([f"{i}. März 2024" for i in range(1, 31)], "'c' looks like dates or times"),
+        ([f"2024年3月{i}日" for i in range(1, 31)], "'c' looks like dates or times"),
         ([1.0, np.inf], "'c' has 1 infinite"),
     ],
 )

@@ -47,13 +47,15 @@ class Training(Pytree):
     folds: Int[np.ndarray, " N"]
     ends: Float[np.ndarray, "N 2"] | None = None
     grouped: bool = static(default=False)
+    copied: bool = static(default=False)  # whether over one row in a hundred came more than once
 
     def merged(self) -> Self:
         """Sorted and merged, so that order does not matter and weights equal repeats."""
         features = distinct_rows(np.column_stack([self.z, self.levels]))[1]
         index = distinct_rows(np.column_stack([self.outcome, features, self.units]))[1]
         first = np.unique(index, return_index=True)[1]
-        return self.take(first).replace(weights=np.bincount(index, self.weights))
+        weights, copied = np.bincount(index, self.weights), self.weights.sum() > 1.01 * len(first)
+        return self.take(first).replace(weights=weights, copied=bool(copied))
 
     def take(self, rows: np.ndarray) -> Self:
         return jax.tree.map(lambda field: field[rows], self)

@@ -156,12 +156,11 @@ def _tune(task: Task) -> _Metric:
 def _learner(task: Task, metric: _Metric) -> Learner:
     known = task.take(rows := task.some_rows(_MOST_ROWS, "neighbours"))
     points = metric.coordinates.place(known.inputs)
-    num_rows = max(len(points), known.rows.weights.sum())  # copies were merged into weights
-    distinct = len(distinct_rows(points)[0]) > max(0.99 * num_rows, 2 * _COUNT)
+    distinct = len(distinct_rows(points)[0]) > max(0.99 * len(points), 2 * _COUNT)
     arrays = {
         "points": points,
         "residuals": known.y - points @ metric.slope,
         "weights": known.weights,
     }
-    guide = Neighbours(**arrays, **metric._asdict(), distinct=distinct)
+    guide = Neighbours(**arrays, **metric._asdict(), distinct=distinct and not task.rows.copied)
     return lambda kept: guide.replace(**{name: a[kept[rows]] for name, a in arrays.items()})

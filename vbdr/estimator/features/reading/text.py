@@ -26,6 +26,7 @@ _STYLES = {
 _WITH_UNIT = re.compile(r"[+-]?[$€£¥] ?[+-]?[\d.,' ]+|[+-]?\d[\d.,' ]*(%|[$€£¥]|°?[a-z]{1,3})")
 _OTHER_DATE = re.compile(
     r"\d{1,4}([/. -])(\d{1,2}|[a-z]{3,9})\1\d{1,4}([t ]\d.*)?|\d\d?:\d\d(:\d\d)?"
+    r"|\d\d?\.?( [^\W\d]+\.?,?){1,3} \d{4}|\d{4}[年년] ?\d\d?[月월].*"  # in another language
 )
 _MONTH, _PART = f"({'|'.join(dates.MONTH_NAMES)})", "(q[1-4]|h[12])"
 _PERIOD = re.compile(

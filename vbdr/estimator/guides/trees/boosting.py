@@ -48,7 +48,6 @@ class Booster:
             "objective": "regression",
             "boost_from_average": False,
             "learning_rate": 0.1,
-            "max_bin": int(np.clip(2 * len(x) ** 0.5, 31, 255)),
             "num_leaves": int(np.clip(len(x) ** 0.5 / 3, 4, 64)),
             "min_data_in_leaf": int(np.clip(len(x) ** 0.5 / 6, 2, 40)),
             "min_data_in_bin": 1,
