@@ -40,7 +40,9 @@ def test_a_value_that_training_hardly_missed_widens_the_interval(fitted, generat
     x, y = interacting(generator, 600)
     whole = fitted.predict(x[500:], return_std=True)
     x[:500, columns] = np.nan
-    assert coverage(fitted.predict_dist(x[:500]), y[:500]) == pytest.approx(0.9, abs=0.06)
+    dist, truth = fitted.predict_dist(x[:500]), np.sqrt(4 * len(columns) + 0.3**2)
+    assert coverage(dist, y[:500]) > 0.84
+    assert np.sqrt(dist.variance().mean()) < 1.5 * truth
     np.testing.assert_allclose(
         fitted.predict(x[490:], True), np.c_[fitted.predict(x[490:500], True), whole], atol=1e-6
     )
@@ -79,6 +81,12 @@ def test_a_code_that_is_new_has_two_readings(fitted, generator):
     x, y = interacting(generator, 100)
     with pytest.raises(ValueError, match=r"y has the value -999.*drop those rows.*support="):
         fit(x, np.where(x[:, 0] > 1, -999, y))
+
+
+def test_what_a_few_missing_values_tell_is_kept(generator):
+    x, y = interacting(generator, 500)
+    x[:8, 2], y[:8] = np.nan, y[:8] + 30
+    assert fit(x, y).predict(x[:8]).mean() > 15
 
 
 def test_a_common_code_is_a_missing_value(generator):
@@ -132,6 +140,16 @@ def test_groups_that_no_column_names_are_found(generator, guides):
     assert "allow for the groups" in str(fitted.summary())
     if guides:  # the patients that it knows lose nothing
         assert np.std(fitted.predict(X) - mean) < 0.3
+
+
+def test_one_measured_trait_is_enough_to_show_the_groups(generator):
+    def rows(patients):
+        height, own = generator.normal(size=(2, patients)).repeat(8, 1)
+        visit, noise = generator.normal(size=(2, len(own)))
+        return np.c_[height, visit], height + own + 0.3 * noise
+
+    fitted, (X, y) = fit(*rows(60)), rows(250)
+    assert coverage(fitted.predict_dist(X), y) == pytest.approx(0.9, abs=0.07)
 
 
 def test_a_grid_of_settings_is_not_taken_for_groups(generator):

@@ -381,7 +381,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "low high related onset slopes offset jump walk growth stretch free own new unit",
         )
     },
-    "estimator.ensemble.expert_limit": {"table.expert_limit": ("ExpertLimit", "side end")},
+    "estimator.ensemble.expert_limit": {"table.expert_limit": ("ExpertLimit", "side end widest")},
     "estimator.ensemble.few_rows": {"table.few_rows": ("FewRows", "num_rows num_learned")},
     "estimator.ensemble.tails": {"table.tails": ("Tails", "weight loc scale df")},
     "estimator.response.rates": {"table.rates": ("Rates", f"{_RESPONSE} log_rate")},

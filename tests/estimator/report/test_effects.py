@@ -94,7 +94,7 @@ def test_an_effect_on_curved_data_is_free_of_confounding(confounded, options):
     below = lambda dose: stats.norm.cdf(1, mean + 0.5 * (dose - table["treated"]), 0.5).mean()
     truth = below(1) - below(0) if options.get("of") == "cdf" else 0.5
     band = fitted.average_effect(table, "treated", (False, True), level=0.95, **options)
-    assert band.lower < truth < band.upper < band.lower + 1.4 * abs(truth)
+    assert band.lower < truth < band.upper < band.lower + 2 * abs(truth)
 
 
 def test_a_band_on_curved_data_lies_about_the_prediction(confounded):

@@ -18,13 +18,19 @@ _ROOM = 2.0  # spreads past the row's own centre, so that a trend can still carr
 
 
 class ExpertLimit(Pytree):
-    """`end` is the farthest standardised y on the warp's long `side`, which is 1 or −1."""
+    """`end` is the farthest standardised y on the warp's long `side`, which is 1 or −1.
+
+    Far from the rows, the doubt about a line can exceed the spread of y, and the warp would turn
+    that into a mean. So a row's spread counts up to `widest`, or half its distance past the end.
+    """
 
     side: float
     end: float
+    widest: float = np.inf
 
     def apply(self, dist: StudentMixture) -> StudentMixture:
         xp, (centre, spread) = namespace(dist.loc), centre_and_spread(dist)
+        spread = xp.minimum(spread, xp.maximum(self.widest, self.side * (centre - self.end) / 2))
         limit = xp.maximum(self.side * self.end, self.side * centre + _ROOM * spread)
         gap = xp.maximum(limit - self.side * dist.loc, 0)
         # An expert's noise was seen in the rows, and stays. Only the doubt about its line is cut.
@@ -48,4 +54,4 @@ def learn_limit(response: Scalar, y: Float[np.ndarray, " N"]) -> ExpertLimit | N
     bound = response.support.high if side > 0 else response.support.low
     if np.isfinite(bound) or (side < 0 and response.support.positive):
         return None
-    return ExpertLimit(side, float(side * np.max(side * y)))
+    return ExpertLimit(side, float(side * np.max(side * y)), widest=1.0)

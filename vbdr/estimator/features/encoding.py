@@ -84,7 +84,10 @@ class Encoder(Pytree):
         features, unknown = [xp.zeros((num_rows, 0))], [none := xp.zeros(num_rows, bool)]
         for coder, own in zip(self.coders, arrays, strict=True):
             features += own[: (count := len(coder.terms()))]
-            unknown += [own[-1] if isinstance(coder, columns.Number) else none] * count
+            marks = [own[-1] if isinstance(coder, columns.Number) else none] * count
+            if isinstance(coder, columns.Number) and coder.has_gaps:
+                marks[1] = none  # that the value is missing is known
+            unknown += marks
         levels = [np.empty((num_rows, 0), int), *(arrays[i][-1] for i in self._categories())]
         return Encoded(xp.column_stack(features), np.column_stack(levels), xp.stack(unknown)[1:].T)
 

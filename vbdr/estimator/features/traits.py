@@ -46,9 +46,11 @@ def shared_traits(rows: Training, layout: Layout) -> Iterator[Int[np.ndarray, " 
         agree, count = _agreement(z[:, first], z, order)
         others = np.flatnonzero((chance < 0.5) & (np.arange(len(chance)) != first))
         shared = others[(agree[others] > _LIFT * chance[others]) & (agree[others] * count > 20)]
-        if first in seen or not len(shared):
+        gaps = np.diff(np.unique(z[:, first]))
+        # One column is enough if its values are so sparse that a new group would get another.
+        if first in seen or not (len(shared) or np.median(gaps) > 2.5 * gaps.min()):
             continue
-        groups = distinct_rows(z[:, [first, shared[agree[shared].argmax()]]])[1]
+        groups = distinct_rows(z[:, [first, *shared[np.argsort(-agree[shared])[:1]]]])[1]
         traits = np.flatnonzero(_agreement(groups, z, order)[0] > _CONSTANT)
         seen.update(traits)
         # A category that names the groups tells a new one by itself.
