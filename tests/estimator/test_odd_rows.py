@@ -76,8 +76,10 @@ def test_codes_for_missing_are_told_by_their_digits_and_their_distance(values, c
 
 def test_a_code_that_is_new_has_two_readings(fitted, generator):
     for code in (-999, 9999, -99.9):
-        with pytest.raises(ValueError, match=r"'x0' has the value.*by NaN.*If it is real"):
+        with pytest.raises(ValueError, match=r"'x0' has the value.*by NaN.*If it is real") as error:
             fitted.predict([[code, 0, 0]])
+        with pytest.warns(UserWarning, match="far outside"):
+            fitted.predict([[float(str(error.value).split()[-1][:-1]), 0, 0]])
     x, y = interacting(generator, 100)
     with pytest.raises(ValueError, match=r"y has the value -999.*drop those rows.*support="):
         fit(x, np.where(x[:, 0] > 1, -999, y))

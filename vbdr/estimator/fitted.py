@@ -39,6 +39,7 @@ class Fitted(Pytree):
     """`summarised` has one member and no guides, and `summary_response` is never warped.
 
     `rows` are kept only if an interval needs refits to them.
+
     `uncertainty` is the Gaussian behind its summary (None for a vector y). `inclusion` and
     `gate_inclusion` have one value per encoded feature, with selection. `left_out` counts the
     features that the summarised fit had no room for. `rows_per_weight` turns relative weights into
@@ -113,14 +114,14 @@ class Fitted(Pytree):
     def standardised(self, X: TableLike) -> Inputs:
         (features, levels, unknown), scaler = self.encoder.encode(X), self.scaler
         z, layout = standardise(features, scaler, self.outlier_limits), self.encoder.layout()
-        beyond = ((z < scaler.low) | (z > scaler.high)).any(0)
-        for j in np.setdiff1d(layout.numbers[beyond[layout.numbers]], layout.dates):
+        beyond = (z < scaler.low) | (z > scaler.high)
+        for j in np.setdiff1d(layout.numbers[beyond.any(0)[layout.numbers]], layout.dates):
             known = scaler.centre[j] + scaler.scale[j] * np.r_[scaler.low[j], scaler.high[j]]
-            if codes := find_codes(features[:, j], tuple(known.round(9))):
+            if codes := find_codes(features[beyond[:, j], j], tuple(known.round(9))):
                 raise ValueError(
                     f"Column {self.encoder.names[layout.sources[j]]!r} has the value {codes[0]:g}, "
                     "which is unlike those of training. If it is a code for a missing value, "
-                    f"replace it by NaN. If it is real, give it as {codes[0] + 0.01:.10g}."
+                    f"replace it by NaN. If it is real, give it as {1.0001 * codes[0]:.7g}."
                 )
         return Inputs(z, levels, unknown if unknown.any() else None)
 

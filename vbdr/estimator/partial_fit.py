@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base.placement import led_by_host
-from vbdr._base.pytree import cast_floats
+from vbdr._base.pytree import Pytree, cast_floats
 from vbdr.engine.rows.padding import bucket, pad_rows
 from vbdr.engine.state import State
 from vbdr.engine.verbs import minibatch_step
@@ -110,7 +110,7 @@ def _extend(
     predictor.response.admit(recorded)
     weights = _as_counts(settings, fitted, weights[kept]) if weighted else weights[kept]
     before = float(fitted.summarised.members[0].totals.weight)
-    total, first = before + weights.sum(), fitted.first_weight
+    total, first = before + float(weights.sum()), fitted.first_weight
     if fitted.early is None and first < _SMALL_START and before < 8 * first <= total:
         warn(
             f"This model was fitted to {first:.0f} rows, and partial_fit cannot add the experts "
@@ -119,16 +119,12 @@ def _extend(
 
     latent = predictor.response.latent(recorded, _LIMIT)
     warn_if_clipped(latent.clipped)
-    adjustments = list(predictor.adjustments)
+    adjustments: list[Pytree] = []
     for step in predictor.adjustments:
-        if isinstance(step, FewRows):
-            adjustments[adjustments.index(step)] = step.replace(num_rows=float(total))
-        elif isinstance(step, ExpertLimit) and recorded.exact.all():
-            adjustments[adjustments.index(step)] = step.covering(latent.y)
-        elif isinstance(
-            step, ExpertLimit
-        ):  # past a censored row, y may lie beyond all that was seen
-            adjustments.remove(step)
+        if not isinstance(step, ExpertLimit):
+            adjustments.append(step.replace(num_rows=total) if isinstance(step, FewRows) else step)
+        elif recorded.exact.all():  # past a censored row, y may lie beyond all that was seen
+            adjustments.append(step.covering(latent.y))
     ensembles = tuple(_extended(e, inputs, latent, weights, total) for e in predictor.ensembles)
     unwarped = fitted.summary_response.latent(recorded, _LIMIT)
     summarised = _extended(fitted.summarised, inputs, unwarped, weights, total)

@@ -23,6 +23,7 @@ USUAL = {"one_scale": True, "reducible": False, "crowded": False, "grouped": Fal
         ("guided", -0.01, {"crowded": True}, {"larger": 8}),
         ("guided", -2.0, {"grouped": True}, {"guided": 8}),
         ("guided", np.nan, {}, {"plain": 8}),
+        ("discounted", -2.0, {"grouped": True}, {"discounted": 8}),
         ("warped", 0.01, {"one_scale": False}, {"warped": 8}),
         ("warped", -0.01, {"one_scale": False, "grouped": True}, {"plain": 8}),
     ],

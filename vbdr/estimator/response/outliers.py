@@ -37,7 +37,7 @@ def keep_explained(response: Response, rows: Training, seed: int) -> tuple[Respo
     real &= sizes <= WILD * np.median(sizes[real])  # a slip may lie among them too
     warn_if_clipped(slips := wild & ~real)
     clipped = np.tile(y.clip(y[~wild].min(0), y[~wild].max(0)), 2)
-    outcome = np.where(slips[:, None], clipped, rows.outcome)
+    outcome = np.where(slips[:, None] & np.isfinite(rows.outcome), clipped, rows.outcome)
     return response.covering(y[real]), rows.replace(outcome=outcome)
 
 
