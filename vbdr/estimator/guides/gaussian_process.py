@@ -8,14 +8,14 @@ from scipy import linalg, optimize
 
 from vbdr.estimator.features.cross_fitting import Mask
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Learned, Task
+from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
 from vbdr.estimator.guides.tuning import Learner, cross_tuned, untuned
 
 _MOST_FEATURES = 24  # each has a length scale to tune
 _PRIOR = 0.5  # the precision of each log stretch about their mean
 _TUNING_ROWS, _MOST_ROWS = 400, 1500  # time grows as their cube
-_PROMISING = 1.25  # times the rival's error; the trial has far fewer rows than the rival had
+_PROMISING = 1.15  # times the rival's error, below which it still adds to a stack
 
 
 class _Tuned(NamedTuple):
@@ -119,18 +119,16 @@ def _bounded(weights: np.ndarray) -> np.ndarray:
 
 
 def learn(task: Task, rival: Float[np.ndarray, " N"]) -> Learned | None:
-    """None if a trial on a few rows of a large table falls far short of the `rival` guesses."""
-    if len(task.y) <= CROSS_TUNED_ROWS:
+    """None if the table has many rows beyond its own, and there it is far behind the `rival`."""
+    if len(task.y) <= 2 * _MOST_ROWS:
         return cross_tuned(task, _tune, _learner)
-    tuned, rows = _tune(task), task.some_rows(_TUNING_ROWS, "kernel")
-    others = np.setdiff1d(task.some_rows(1000, "trial"), rows)
-    trial = _learner(task.take(rows), tuned)(np.ones(len(rows), bool))
-    errors = map(
-        task.take(others).error, (trial.guess(task.inputs.take(others))[:, 0], rival[others])
+    process = _learner(task, _tune(task))
+    rows = np.setdiff1d(
+        task.some_rows(_MOST_ROWS + 500, "process"), task.some_rows(_MOST_ROWS, "process")
     )
-    return (
-        untuned(task, _learner(task, tuned)) if next(errors) < _PROMISING * next(errors) else None
-    )
+    others, guide = task.take(rows), process(np.ones(len(task.y), bool))
+    error = others.error(guide.guess(others.inputs)[:, 0])
+    return untuned(task, process) if error < _PROMISING * others.error(rival[rows]) else None
 
 
 def _learner(task: Task, tuned: _Tuned) -> Learner:

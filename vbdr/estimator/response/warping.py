@@ -57,7 +57,7 @@ def propose_warp(response: Scalar, training: Training, seed: int) -> Scalar | No
             last_score = found
             if found > least:
                 best, least = warp, found
-    return best and response.warped(best, recorded, training.weights)
+    return None if best is None else response.warped(best, recorded, training.weights)
 
 
 def _distances(
