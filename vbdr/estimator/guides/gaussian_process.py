@@ -14,7 +14,7 @@ from vbdr.estimator.guides.tuning import Learner, cross_tuned, untuned
 
 _MOST_FEATURES = 24  # each has a length scale to tune
 _PRIOR = 0.5  # the precision of each log stretch about their mean
-_TUNING_ROWS, _MOST_ROWS = 400, 1500  # time grows as their cube
+_TUNING_ROWS, _MOST_ROWS = 400, 2000  # time grows as their cube
 _PROMISING = 1.15  # times the rival's error, below which it still adds to a stack
 
 

@@ -18,7 +18,7 @@ from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
 from vbdr.estimator.guides.tuning import Learner, cross_tuned
 
 _MOST_FEATURES = 10  # a k-d tree is slow in more dimensions
-_MOST_ROWS, _TUNING_ROWS = 60_000, 600  # these bound the saved file, and the time
+_MOST_ROWS, _TUNING_ROWS = 60_000, 1000  # these bound the saved file, and the time
 _COUNT, _CANDIDATES = 12, 32  # tuning sees more, since a new metric reorders them
 _SAME = 1e-5  # a distance that rounding to float32 can cause
 _SLACK = 0.5  # a neighbour may be this share farther than the true one, which is much quicker
