@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy import stats
-from sklearn.ensemble import ExtraTreesRegressor
 
 from vbdr.estimator.features.cross_fitting import Mask, cross_fit
+from vbdr.estimator.features.forest import grow_forest
 from vbdr.estimator.features.scaling import WILD
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
@@ -21,14 +21,14 @@ def keep_explained(response: Response, rows: Training, seed: int) -> tuple[Respo
     y = Recorded.of(rows.outcome).points
     wild = response.latent(Recorded.of(rows.outcome)).clipped
     used = wild | (np.random.default_rng([seed, 6]).permutation(len(wild)) < _MOST_ROWS)
-    z, foreseen = rows.z[used], np.zeros(len(y), bool)
+    z, foreseen = rows.z[used].astype(np.float32), np.zeros(len(y), bool)
 
-    def learn(kept: Mask) -> ExtraTreesRegressor:
-        return ExtraTreesRegressor(10, random_state=seed).fit(z[kept], wild[used][kept])
+    def learn(kept: Mask) -> np.ndarray:
+        flags = wild[used][kept] * 1.0
+        return grow_forest(z[kept], flags, np.ones(len(flags)), z[~kept], 1, [seed, 6])[1]
 
-    if z.shape[1] and rows.folds.any():
-        forests = cross_fit(rows.folds[used] % 10, learn)
-        foreseen[used] = forests.guesses(lambda trees, held: trees.predict(z[held])) > _FORESEEN
+    if z.shape[1] and len(np.unique(folds := rows.folds[used] % 10)) > 1:
+        foreseen[used] = cross_fit(folds, learn).guesses(lambda chances, _: chances) > _FORESEEN
     real, rate = wild & foreseen, (foreseen[~wild].sum() + 1) / used.sum()
     if real.sum() < 2 or stats.binom.sf(real.sum() - 1, wild.sum(), rate) > _LUCK:
         warn_if_clipped(wild)

@@ -1,16 +1,16 @@
-"""Extremely randomised trees (Geurts, Ernst and Wehenkel, 2006)."""
+"""Randomised trees as a guide: a forest without each fold."""
 
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from sklearn.ensemble import ExtraTreesRegressor
 
 from vbdr.estimator.features.cross_fitting import Mask, cross_fit
+from vbdr.estimator.features.forest import grow_forest
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.trees.arrays import Tree, Trees
 
-_MOST_ROWS, _TREES_PER_FOLD = 30_000, 12  # limits on time
+_MOST_ROWS = 30_000  # a limit on time
 
 
 def learn(
@@ -20,18 +20,14 @@ def learn(
     order = task.generator("forest").permutation(len(task.y))
 
     def grow(kept: Mask) -> tuple[list[Tree], np.ndarray, np.ndarray]:
-        x, rows = features(kept), order[kept[order]][:_MOST_ROWS]
-        forest = ExtraTreesRegressor(
-            _TREES_PER_FOLD,
-            min_samples_leaf=leaf_rows,
-            max_features=0.6,
-            random_state=(task.seed + int(kept.argmin())) % 2**32,
-        ).fit(x[rows], task.y_from(kept)[rows], task.weights[rows])
+        x, rows = features(kept).astype(np.float32), order[kept[order]][:_MOST_ROWS]
+        y, seed = task.y_from(kept)[rows], [task.seed, int(task.rows.coarse_folds[~kept][0])]
+        forest, guesses = grow_forest(x[rows], y, task.weights[rows], x[~kept], leaf_rows, seed)
         trees = [
             Tree(t.feature, t.threshold, t.children_left, t.children_right, t.value.ravel())
             for t in (model.tree_ for model in forest)
         ]
-        return trees, forest.feature_importances_, forest.predict(x[~kept])
+        return trees, np.mean([m.tree_.compute_feature_importances() for m in forest], 0), guesses
 
     fitted = cross_fit(task.rows.coarse_folds, grow)
     trees = [tree for fit in fitted.fits for tree in fit[0]]
