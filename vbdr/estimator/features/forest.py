@@ -20,7 +20,7 @@ def grow_forest(
     """
     seeds = np.random.default_rng(seed).integers(2**31, size=_TREES)
     trees = [
-        ExtraTreeRegressor(min_samples_leaf=leaf_rows, max_features=0.6, random_state=own).fit(
+        ExtraTreeRegressor(min_samples_leaf=leaf_rows, random_state=own).fit(
             x, y, weights, check_input=False
         )
         for own in seeds
