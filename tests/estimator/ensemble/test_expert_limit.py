@@ -6,7 +6,13 @@ import pytest
 import vbdr
 from tests.support import rdatasets
 from vbdr.estimator.ensemble.expert_limit import ExpertLimit
+from vbdr.estimator.ensemble.tails import learn_tails
+from vbdr.estimator.features.preparing import training_rows
+from vbdr.estimator.features.reading.tables import read_table
+from vbdr.estimator.response.reading import Recorded
+from vbdr.estimator.response.scalar import Scalar
 from vbdr.extend import StudentMixture
+from vbdr.predictive.maps.warp import Warp
 
 
 def two_experts(loc, scale, noise_share):
@@ -40,6 +46,25 @@ def test_a_far_row_gets_no_wild_mean():
     lower, upper = dist.interval(0.9)
     assert lower < y[far].item() < upper
     assert dist.mean() < 2 * y[far].item()
+
+
+def test_a_tail_that_only_the_warp_magnifies_adds_little_to_the_mean():
+    generator, ones = np.random.default_rng(0), np.ones((3000, 1))
+    y = np.exp(generator.normal(size=(3000, 1)))
+    settings = vbdr.DensityRegressor(support="real")._settings()
+    response, warp = (
+        Scalar.learn(settings, Recorded(y, y), ones[:, 0]),
+        Warp.over(y.min(), y.max(), y.min(), np.inf),
+    )
+    response = response.warped(warp, Recorded(y, y), ones[:, 0])
+    z = response.standardise(y)
+    rows = training_rows(read_table(z), z, ones[:, 0], None, 0)[2]
+    # Most rows are wide, and a tenth are wrongly sure, so that their errors are many spreads.
+    scale = np.where(generator.random((3000, 1)) < 0.1, 0.3, 1.0)
+    dist = StudentMixture(0 * ones, 0 * ones, scale, 99 * ones, ones)
+    tailed = learn_tails(dist, rows, response).apply(dist)
+    before, after = (response.distribution(own[:200]).mean().mean() for own in (dist, tailed))
+    assert before < after < 1.1 * before
 
 
 def test_the_least_doses_of_metals_have_small_means(tmp_path):

@@ -24,6 +24,9 @@ _EVIDENCE = 2.0  # nats over an exponential tail, which is itself far heavier th
 _USUAL_RATIO, _RATIO_SPREAD = 0.7, 0.25
 _LEAST_DF = 2.2  # so that the variance exists
 _BEYOND = 30  # the component agrees with the power law at a chance so many times below one row's
+# A warp can magnify a few errors into a law that no y bears out, and its tail would be most of the
+# mean. So at those two chances it goes at most so many times as far as the farthest y.
+_FARTHEST = np.array([2, 12])
 
 
 class Tails(Pytree):
@@ -85,7 +88,12 @@ def learn_tails(dist: StudentMixture, rows: Training, response: Scalar) -> Tails
     ):
         if not bounded and (law := _power_law(sign * values, weights)):
             chances = np.array([1, 1 / _BEYOND]) / count
-            near, far = (through("inverse", sign * law.isf(chances)) - origin) / unit
+            middle, end = (
+                sign * through("forward", np.array(origin)),
+                max(sign * np.array(response.extent)),
+            )
+            ends = np.minimum(law.isf(chances), middle + _FARTHEST * (end - middle))
+            near, far = (through("inverse", sign * ends) - origin) / unit
             df = max(1 / law.shape, _LEAST_DF)
             sides.append([1 / count, near, abs(far - near) / stats.t.isf(1 / _BEYOND, df), df])
     return Tails(*np.transpose(sides)) if sides else None

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr.estimator.features.cross_fitting import Mask, cross_fit
+from vbdr.estimator.features.folds import NUM_FOLDS
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Learned, Task
 
@@ -44,5 +45,7 @@ def cross_tuned(
 
 
 def untuned(task: Task, learn: Learner) -> Learned:
-    guesses = task.guesses(cross_fit(task.rows.folds, learn))
+    """Each fold is cut in three, since a guide that goes by distance misses every row left out."""
+    folds = task.rows.folds + NUM_FOLDS * (task.rows.units % 3)
+    guesses = task.guesses(cross_fit(folds, learn))
     return Learned(learn(np.ones(len(task.y), bool)), guesses)

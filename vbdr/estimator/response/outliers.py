@@ -21,11 +21,11 @@ def keep_explained(response: Response, rows: Training, seed: int) -> tuple[Respo
     y = Recorded.of(rows.outcome).points
     wild = response.latent(Recorded.of(rows.outcome)).clipped
     used = wild | (np.random.default_rng([seed, 6]).permutation(len(wild)) < _MOST_ROWS)
-    z, foreseen = rows.z[used].astype(np.float32), np.zeros(len(y), bool)
+    z, foreseen = rows.z[used], np.zeros(len(y), bool)
 
     def learn(kept: Mask) -> np.ndarray:
-        flags = wild[used][kept] * 1.0
-        return grow_forest(z[kept], flags, np.ones(len(flags)), z[~kept], 1, [seed, 6])[1]
+        generator = np.random.default_rng([seed, 6])
+        return grow_forest(z, wild[used] * 1.0, np.ones(len(z)), kept, 1, 1.0, generator)[1]
 
     if z.shape[1] and len(np.unique(folds := rows.folds[used] % 10)) > 1:
         foreseen[used] = cross_fit(folds, learn).guesses(lambda chances, _: chances) > _FORESEEN

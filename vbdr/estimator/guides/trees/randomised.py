@@ -10,19 +10,18 @@ from vbdr.estimator.features.forest import grow_forest
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.trees.arrays import Tree, Trees
 
-_MOST_ROWS = 30_000  # a limit on time
-
 
 def learn(
     task: Task, features: Callable[[Mask], np.ndarray], leaf_rows: int
 ) -> tuple[Trees, Float[np.ndarray, " N"], np.ndarray]:
     """The trees, their held-out guesses, and each of the `features(kept)`'s share of the gain."""
-    order = task.generator("forest").permutation(len(task.y))
+    generators = task.generator("spread").spawn(4)
 
     def grow(kept: Mask) -> tuple[list[Tree], np.ndarray, np.ndarray]:
-        x, rows = features(kept).astype(np.float32), order[kept[order]][:_MOST_ROWS]
-        y, seed = task.y_from(kept)[rows], [task.seed, int(task.rows.coarse_folds[~kept][0])]
-        forest, guesses = grow_forest(x[rows], y, task.weights[rows], x[~kept], leaf_rows, seed)
+        generator = generators[task.rows.coarse_folds[~kept][0]]
+        forest, guesses = grow_forest(
+            features(kept), task.y_from(kept), task.weights, kept, leaf_rows, 0.6, generator
+        )
         trees = [
             Tree(t.feature, t.threshold, t.children_left, t.children_right, t.value.ravel())
             for t in (model.tree_ for model in forest)
