@@ -20,7 +20,7 @@ pytestmark = pytest.mark.quick
 NEVER_STORED = {"Rows", "Start", "Task", "Fallback", "Run", "Trial", "_ClosedForm", "_PlainMixture"}
 NEVER_STORED |= {"Grid", "PilotSearch", "Proposal", "Components", "BoundedComponents"}
 NEVER_STORED |= {"CountComponents", "FamilyComponents", "JaxDensity", "Remembering", "Target"}
-NEVER_STORED |= {"_OnHost"}
+NEVER_STORED |= {"_OnHost", "Box"}
 
 
 def pytree_classes():
