@@ -33,6 +33,7 @@ LAYERS = [
     {"estimator.features"},
     {"estimator.settings", "estimator.response"},
     {"estimator.guides"},
+    {"estimator.prediction"},
     {"estimator.ensemble"},
     {"estimator.fitted"},
     {"estimator.report"},

@@ -10,16 +10,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import frames
-from vbdr._base.pytree import Pytree, static
-from vbdr.estimator.ensemble.average import Design, Ensemble
-from vbdr.estimator.ensemble.predictor import Predictor
 from vbdr.estimator.features import columns
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.scaling import OutlierLimits, Scaler, standardise
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import listed
-from vbdr.predictive.base import Distribution
+from vbdr.estimator.prediction.average import Design, Ensemble
+from vbdr.estimator.prediction.predictor import Predictor
+from vbdr.extend import Distribution, Pytree, static
 
 
 class _OnHost(Ensemble):

@@ -1,24 +1,24 @@
 """Everything that a fitted estimator knows, and prediction from it."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from vbdr._base.deferred import Deferred
 from vbdr._base.jax_internals import is_traced
-from vbdr._base.pytree import Pytree, static
 from vbdr.engine.rows.padding import bucket
-from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.members import Member
-from vbdr.estimator.ensemble.predictor import Predictor
 from vbdr.estimator.features.encoding import Encoder
 from vbdr.estimator.features.missing_codes import find_codes
 from vbdr.estimator.features.reading.tables import Table, TableLike
 from vbdr.estimator.features.scaling import OutlierLimits, Scaler, standardise
 from vbdr.estimator.features.training import Inputs, Training
 from vbdr.estimator.notices import listed, warn
+from vbdr.estimator.prediction.average import Ensemble
+from vbdr.estimator.prediction.members import Member
+from vbdr.estimator.prediction.predictor import Predictor
 from vbdr.estimator.response.base import Response
 from vbdr.estimator.response.reading import read_exposure
+from vbdr.extend import Pytree, static
 from vbdr.inference.gaussian_summary import GaussianSummary
 
 _FAR = 1.0  # widths of the training range, beyond which a row draws a warning
@@ -63,10 +63,14 @@ class Fitted(Pytree):
     early: EarlyRows | None = None
     rows: Training | None = None
 
-    def has_posterior(self, for_effect: bool = False) -> bool:
+    def has_posterior(self) -> bool:
         """Whether the summarised fit is a restart of the model that predicts."""
         guided = any(ensemble.designs.guides for ensemble in self.predictor.ensembles)
         return not (guided or self.predictor.response.is_warped)
+
+    def needs_refits(self, features: Bool[np.ndarray, " F"]) -> bool:
+        """For an effect of these. A posterior knows nothing of the noise in a level's mean of y."""
+        return not self.has_posterior() or bool(features[self.encoder.layout().level_means].any())
 
     def training(self) -> Training:
         if self.rows is None:

@@ -85,5 +85,5 @@ def fit_table(
         rows_per_weight=factor,
         first_weight=float(rows.weights.sum()),
     )
-    needs_rows = not fitted.has_posterior() or len(problem.layout.level_means)
+    needs_rows = fitted.needs_refits(np.ones(rows.z.shape[1], bool))
     return fitted.replace(rows=problem.training if settings.keep_rows and needs_rows else None)

@@ -8,15 +8,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbdr import State, censored, minibatch_step
 from vbdr._base.placement import led_by_host
-from vbdr._base.pytree import Pytree, cast_floats
+from vbdr._base.pytree import cast_floats
 from vbdr.engine.rows.padding import bucket, pad_rows
-from vbdr.engine.state import State
-from vbdr.engine.verbs import minibatch_step
-from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.expert_limit import ExpertLimit
-from vbdr.estimator.ensemble.few_rows import FewRows
-from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.preparing import warn_of_outliers
 from vbdr.estimator.features.reading.joining import join
 from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
@@ -24,13 +19,14 @@ from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import EarlyRows, Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.notices import warn
+from vbdr.estimator.prediction.average import Ensemble
+from vbdr.estimator.prediction.members import Member
 from vbdr.estimator.report.uncertainty import uncorrected_uncertainty
 from vbdr.estimator.response.base import Latent, as_data
 from vbdr.estimator.response.outliers import warn_if_clipped
 from vbdr.estimator.response.reading import Recorded, read_rows
 from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
-from vbdr.predictive.censoring import censored
 
 _PASSES_PER_BATCH = 4  # the gate needs a few steps to follow the experts
 _SETTLED = 2000  # rows, from which a fit has found its guides and its experts
@@ -106,7 +102,7 @@ def _extend(
     if not kept.any():
         return fitted
     inputs = inputs._replace(z=np.clip(inputs.z, -_LIMIT, _LIMIT)).take(kept)
-    predictor, recorded = fitted.predictor.uncalibrated(), recorded.take(kept)
+    predictor, recorded = fitted.predictor, recorded.take(kept)
     predictor.response.admit(recorded)
     weights = _as_counts(settings, fitted, weights[kept]) if weighted else weights[kept]
     before = float(fitted.summarised.members[0].totals.weight)
@@ -119,17 +115,15 @@ def _extend(
 
     latent = predictor.response.latent(recorded, _LIMIT)
     warn_if_clipped(latent.clipped)
-    adjustments: list[Pytree] = []
-    for step in predictor.adjustments:
-        if not isinstance(step, ExpertLimit):
-            adjustments.append(step.replace(num_rows=total) if isinstance(step, FewRows) else step)
-        elif recorded.exact.all():  # past a censored row, y may lie beyond all that was seen
-            adjustments.append(step.covering(latent.y))
+    exact = latent.y if recorded.exact.all() else None
+    adjustments = (step.extended(exact, total) for step in predictor.adjustments)
     ensembles = tuple(_extended(e, inputs, latent, weights, total) for e in predictor.ensembles)
     unwarped = fitted.summary_response.latent(recorded, _LIMIT)
     summarised = _extended(fitted.summarised, inputs, unwarped, weights, total)
     return fitted.replace(
-        predictor=predictor.replace(ensembles=ensembles, adjustments=tuple(adjustments)),
+        predictor=predictor.replace(
+            ensembles=ensembles, adjustments=tuple(filter(None, adjustments))
+        ),
         summarised=summarised,
         uncertainty=fitted.uncertainty and uncorrected_uncertainty(summarised),
         rows=None,

@@ -10,11 +10,11 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from vbdr import SoftmaxGate, Status
 from vbdr._base import checks
 from vbdr._base.durations import in_days
 from vbdr._base.pipelines import refuse_reordered
 from vbdr._base.programs import refuse_after_fork
-from vbdr.engine.state import Status
 from vbdr.estimator.calibration import overlap
 from vbdr.estimator.calibration.calibrating import calibrated
 from vbdr.estimator.density import JaxDensity, to_jax
@@ -29,7 +29,6 @@ from vbdr.estimator.response.reading import read_response, read_rows
 from vbdr.estimator.response.support import read_support
 from vbdr.estimator.response.weights import WEIGHT_TYPES
 from vbdr.estimator.settings import Settings
-from vbdr.gates.softmax import SoftmaxGate
 from vbdr.inference.bands import Band, band_of
 from vbdr.predictive.censoring import exact_values
 from vbdr.predictive.wrappers.host import NumpyDistribution

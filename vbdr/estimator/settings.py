@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from vbdr.bounds import Bound
 from vbdr.estimator.features.encoding import ColumnChoice
+from vbdr.extend import Bound, Support
 from vbdr.predictive.maps.box import End
-from vbdr.predictive.support import Support
 
 
 @dataclass(frozen=True)

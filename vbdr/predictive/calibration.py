@@ -43,5 +43,8 @@ class Calibration(Pytree):
     count: int = static()
     move: Move | None = None
 
+    def extended(self, y: object, total: float) -> None:
+        """It does not hold for a fit that has seen further rows."""
+
     def apply(self, base: StudentMixture) -> Calibrated:
         return Calibrated(base if self.move is None else self.move.apply(base), self.spline)

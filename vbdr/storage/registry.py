@@ -369,26 +369,26 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "guide.standardised": ("Standardised", "guide centre scale low high"),
     },
-    "estimator.ensemble.designs": {
+    "estimator.prediction.designs": {
         "table.designs": ("Designs", "expert_map gate_map guides padding")
     },
-    "estimator.ensemble.members": {
+    "estimator.prediction.members": {
         "table.member": ("Member", "posterior totals elbo history status columns"),
     },
-    "estimator.ensemble.extrapolation": {
+    "estimator.prediction.extrapolation": {
         "table.extrapolation": (
             "Extrapolation",
             "low high related onset slopes offset jump walk growth stretch free own new unit",
         )
     },
-    "estimator.ensemble.expert_limit": {"table.expert_limit": ("ExpertLimit", "side end widest")},
-    "estimator.ensemble.few_rows": {"table.few_rows": ("FewRows", "num_rows num_learned")},
-    "estimator.ensemble.tails": {"table.tails": ("Tails", "weight loc scale df")},
+    "estimator.prediction.expert_limit": {"table.expert_limit": ("ExpertLimit", "side end widest")},
+    "estimator.prediction.few_rows": {"table.few_rows": ("FewRows", "num_rows num_learned")},
+    "estimator.prediction.tails": {"table.tails": ("Tails", "weight loc scale df")},
     "estimator.response.rates": {"table.rates": ("Rates", f"{_RESPONSE} log_rate")},
-    "estimator.ensemble.average": {
+    "estimator.prediction.average": {
         "table.ensemble": ("Ensemble", "model designs members extrapolation groups for_new")
     },
-    "estimator.ensemble.predictor": {
+    "estimator.prediction.predictor": {
         "table.predictor": ("Predictor", "ensembles response imputations adjustments")
     },
     "estimator.fitted": {

@@ -8,7 +8,7 @@ from scipy import stats
 import vbdr
 from tests.support import rdatasets
 from vbdr import metrics
-from vbdr.estimator.ensemble.predictor import Predictor
+from vbdr.estimator.prediction.predictor import Predictor
 
 
 def fit(X, y, groups=None, **options):

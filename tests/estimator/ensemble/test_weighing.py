@@ -49,3 +49,13 @@ def test_padding_changes_neither_the_number_of_experts_nor_the_fit(monkeypatch):
     assert [ensemble.model.num_experts for ensemble in summarised] == [6, 6]
     scores = [regressor.predict_dist(x).log_prob(y).mean() for regressor in (padded, exact)]
     assert scores[0] == pytest.approx(scores[1], abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_plain_mixture_that_is_short_of_experts_gets_more(generator):
+    """Six planes in twenty columns. With the first four experts, the score is about −1.1."""
+    x, slopes = generator.normal(size=(8000, 20)), generator.normal(size=(6, 20))
+    chosen = (x @ generator.normal(0, 0.9, (20, 6)) + generator.gumbel(size=(8000, 6))).argmax(1)
+    y = (x * slopes[chosen]).sum(1) + 0.1 * generator.normal(size=8000)
+    regressor = vbdr.DensityRegressor(random_state=0).fit(x[:4000], y[:4000])
+    assert regressor.predict_dist(x[4000:]).log_prob(y[4000:]).mean() > -0.2

@@ -13,9 +13,9 @@ from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.notices import warn
 from vbdr.estimator.response.reading import read_rows
 from vbdr.estimator.response.scalar import Scalar
+from vbdr.extend import StudentMixture
 from vbdr.predictive.calibration import Calibration
 from vbdr.predictive.maps.spline import Spline
-from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.wrappers.host import mapped
 
 _LEAST_ROWS = 19  # for a 90% interval

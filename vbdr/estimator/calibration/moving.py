@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special, stats
 
+from vbdr.extend import StudentMixture
 from vbdr.predictive.calibration import Move
-from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.wrappers.calibrated import normal_score
 from vbdr.predictive.wrappers.host import in_float64
 

@@ -1,1 +1,1 @@
-"""The mixtures that are averaged: restarts and selection."""
+"""The search for the mixtures to average: candidates, restarts and selection."""

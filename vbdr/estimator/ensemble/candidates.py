@@ -8,25 +8,21 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import special
 
-from vbdr.data import Data
-from vbdr.engine.verbs import init
+from vbdr import Data, MixtureOfExperts, NormalGammaExperts, SoftmaxGate, init
 from vbdr.estimator.ensemble import defaults
-from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.extrapolation import Extrapolation
-from vbdr.estimator.ensemble.members import Member, score
 from vbdr.estimator.ensemble.restarts import Restart
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.guides.classes import Classes
 from vbdr.estimator.guides.panel import Standardised
+from vbdr.estimator.prediction.average import Ensemble
+from vbdr.estimator.prediction.designs import Designs
+from vbdr.estimator.prediction.extrapolation import Extrapolation
+from vbdr.estimator.prediction.members import Member, score
 from vbdr.estimator.response.base import Response
 from vbdr.estimator.settings import Settings
-from vbdr.experts.normal_gamma import NormalGammaExperts
-from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixturePosterior
-from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 # So that tables share compiled programs, designs are padded with zeros to one of two widths. The
 # fit does not depend on that.

@@ -4,13 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from vbdr import MixtureOfExperts, SoftmaxGate, SpikeSlabExperts, SpikeSlabGate
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.response.base import Response
 from vbdr.estimator.settings import Settings
-from vbdr.experts.spike_slab import SpikeSlabExperts
-from vbdr.gates.softmax import SoftmaxGate
-from vbdr.gates.spike_slab import SpikeSlabGate
-from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.readings import Sample
 
 # A coarse ladder lets the folds of a cross-validation agree, and share compiled code.

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from vbdr.engine.state import Status
-from vbdr.estimator.ensemble import few_rows
-from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.expert_limit import ExpertLimit, learn_limit
-from vbdr.estimator.ensemble.members import best
-from vbdr.estimator.ensemble.predictor import Predictor, learn_imputations
+from vbdr import Status
 from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.ensemble.restarts import Fitter
 from vbdr.estimator.ensemble.search import Found, search
 from vbdr.estimator.ensemble.selection import select
-from vbdr.estimator.ensemble.tails import Tails, learn_tails
 from vbdr.estimator.features.traits import KnownGroups
 from vbdr.estimator.notices import warn
+from vbdr.estimator.prediction import few_rows
+from vbdr.estimator.prediction.average import Ensemble
+from vbdr.estimator.prediction.expert_limit import ExpertLimit, learn_limit
+from vbdr.estimator.prediction.members import best
+from vbdr.estimator.prediction.predictor import Predictor, learn_imputations
+from vbdr.estimator.prediction.tails import Tails, learn_tails
 from vbdr.estimator.response.scalar import Scalar
 
 

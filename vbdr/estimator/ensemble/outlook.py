@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.features.screening import beyond_chance
-from vbdr.estimator.guides.additive import Additive, directions
+from vbdr.estimator.guides.additive import Additive
 from vbdr.estimator.guides.choosing import FittedGuides
 from vbdr.estimator.guides.level_effects import NewLevel
 from vbdr.estimator.guides.series import continuation
+from vbdr.estimator.prediction.extrapolation import Extrapolation
 
 _ONSET = 0.1  # of a feature's range: by this distance the guides have lost what rows nearby gave
 _SLOPE_DOUBT = 1 / 8  # a line that is straight across the rows may still bend beyond them
@@ -21,7 +21,7 @@ def of_curves(models: Sequence[Additive], errors: Sequence[np.ndarray]) -> Extra
     (task, trend), related = (models[0].task, models[0].trend), models[0].related
     count, rows = len(trend.low) + len(related), task.some_rows(_MOST_ROWS, "noise")
     onset, terms = np.ones(count), np.zeros((6, 2, count, len(models)))
-    for j, (x, _) in directions(task, related).items():
+    for j, (x, _) in models[0].directions.items():
         # The first step beyond values that rows share, such as years, is all the way.
         values = np.unique(x)
         stepped = j in task.layout.dates or 2 * len(values) <= len(x)
@@ -55,11 +55,10 @@ def for_plain(curves: Extrapolation, models: Sequence[Additive], unit: float) ->
     counter, since far out even a slope that is noise would decide everything.
     """
     task, free = models[0].task, np.zeros(len(curves.low), bool)
-    moved = directions(task, curves.related)
     for model in models:
         free |= beyond_chance(task.rows.z, model.task.y, task.rows.weights) > 0
         for features in (
-            *(moved[j][1] for j in model.curves),
+            *(model.directions[j][1] for j in model.curves),
             *(o.features for o in model.guide.lines),
         ):
             free[features] = True

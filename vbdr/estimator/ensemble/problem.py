@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from vbdr.estimator.ensemble import outlook
-from vbdr.estimator.ensemble.extrapolation import Extrapolation
 from vbdr.estimator.features.encoding import Encoder, Layout
 from vbdr.estimator.features.folds import LEAST_UNITS
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.guides import additive
 from vbdr.estimator.guides.base import Task
+from vbdr.estimator.prediction.extrapolation import Extrapolation
 from vbdr.estimator.response.base import Response
 from vbdr.estimator.response.scalar import Scalar
 from vbdr.estimator.response.warping import propose_warp

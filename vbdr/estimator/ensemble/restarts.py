@@ -7,19 +7,17 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
+from vbdr import Data, MixtureOfExperts, fit, init
 from vbdr._base import pool
 from vbdr._base.placement import accelerator
 from vbdr._base.progress import Bar
-from vbdr.data import Data
-from vbdr.engine.fit import compile_ahead, fit
+from vbdr.engine.fit import compile_ahead
 from vbdr.engine.growth import MOST_UNGROWN
 from vbdr.engine.state import Outcome
-from vbdr.engine.verbs import init
 from vbdr.estimator.ensemble import defaults
-from vbdr.estimator.ensemble.members import Member
+from vbdr.estimator.prediction.members import Member
 from vbdr.estimator.settings import Settings
 from vbdr.models.mixture import MixturePosterior
-from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 
 class Restart(NamedTuple):

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbdr.data import Data
+from vbdr import Data
 from vbdr.estimator.ensemble import defaults, listing
-from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.ensemble.candidates import Candidate, class_candidate
-from vbdr.estimator.ensemble.members import Member, best, contenders
 from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.ensemble.weighing import RIVALS, Role, weigh
+from vbdr.estimator.prediction.average import Ensemble
+from vbdr.estimator.prediction.members import Member, best, contenders
 from vbdr.estimator.response.base import Response
 
 

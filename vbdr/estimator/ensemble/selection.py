@@ -10,23 +10,20 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from vbdr.data import Data
-from vbdr.engine.verbs import responsibilities
+from vbdr import Data, MixtureOfExperts, SoftmaxGate, responsibilities
 from vbdr.estimator.ensemble import defaults
-from vbdr.estimator.ensemble.average import Ensemble
-from vbdr.estimator.ensemble.designs import Designs
 from vbdr.estimator.ensemble.grouping import discounted
-from vbdr.estimator.ensemble.members import best
 from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.ensemble.restarts import Fitter, Restart
 from vbdr.estimator.ensemble.search import Found
 from vbdr.estimator.features.screening import screen
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
+from vbdr.estimator.prediction.average import Ensemble
+from vbdr.estimator.prediction.designs import Designs
+from vbdr.estimator.prediction.members import best
 from vbdr.estimator.response import tobit
-from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixturePosterior
-from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 _WORKING_SET = 48  # a sweep costs the square of it
 _MOST_EXPERTS = 6  # each round refits them all

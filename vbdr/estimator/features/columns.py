@@ -10,13 +10,13 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from vbdr._base.numerics import namespace
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.levels import level_means
 from vbdr.estimator.features.missing_codes import find_codes
 from vbdr.estimator.features.reading import text, zones
 from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.scaling import weighted_quantile
 from vbdr.estimator.notices import listed, warn
+from vbdr.extend import Pytree, static
 
 _CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
 _FEW_GAPS = 10

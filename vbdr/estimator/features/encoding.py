@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features import columns
 from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.reading.tables import (
@@ -19,6 +18,7 @@ from vbdr.estimator.features.reading.tables import (
     read_table,
 )
 from vbdr.estimator.notices import listed, warn
+from vbdr.extend import Pytree, static
 
 #: Columns by name or index. None stands for all.
 ColumnChoice = str | int | Iterable[str | int] | None

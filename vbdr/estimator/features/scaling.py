@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from vbdr._base.numerics import namespace
-from vbdr._base.pytree import Pytree
+from vbdr.extend import Pytree
 from vbdr.units.scaler import Bulk
 from vbdr.units.scaler import Scaler as Centring
 

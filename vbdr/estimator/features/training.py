@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.folds import assign_folds, distinct_rows
 from vbdr.estimator.features.levels import held_out_means
 from vbdr.estimator.features.scaling import Scaler
+from vbdr.extend import Pytree, static
 
 
 class Inputs(NamedTuple):

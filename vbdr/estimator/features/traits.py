@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from vbdr._base.numerics import namespace, product
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.folds import LEAST_UNITS, distinct_rows
 from vbdr.estimator.features.training import Training
+from vbdr.extend import Pytree
 
 _TRIED, _PAIRS = 6, 4000  # limits on time
 _TELLING = 0.15  # a column that more pairs of rows share by chance cannot tell groups apart

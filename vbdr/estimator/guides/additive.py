@@ -28,6 +28,7 @@ class Additive(NamedTuple):
     guide: ridge.Ridge
     guesses: Float[np.ndarray, " N"]  # each made without the row's fold
     related: Float[np.ndarray, "sets F"]
+    directions: dict[int, tuple[np.ndarray, np.ndarray]]
     curves: dict[int, Continuation]
     trend: Trend
     new_levels: tuple[NewLevel, ...]
@@ -40,13 +41,13 @@ def learn(task: Task) -> Additive:
         guide, fitted = ridge.learn(task)
     guide, guesses = _with_own_lines(task, guide, fitted)
     z, errors, curves = task.inputs.z, task.y - guide.guess(task.inputs)[:, 0], {}
-    related = _related(task)
-    for index, (x, features) in directions(task, related).items():
+    directions = _directions(task, related := _related(task))
+    for index, (x, features) in directions.items():
         effect = sum(guide.effect(j, z[:, j]) for j in features)
         if found := continuation(x, errors + effect, task.weights):
             curves[index] = _tempered(found) if index in task.layout.dates else found
-    trend = _trend(task, guide, curves)
-    return Additive(task, guide, guesses, related, curves, trend, _new_levels(task, guide))
+    trend, new_levels = _trend(task, guide, curves), _new_levels(task, guide)
+    return Additive(task, guide, guesses, related, directions, curves, trend, new_levels)
 
 
 def _related(task: Task) -> Float[np.ndarray, "sets F"]:
@@ -64,7 +65,7 @@ def _related(task: Task) -> Float[np.ndarray, "sets F"]:
     return related
 
 
-def directions(task: Task, related: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+def _directions(task: Task, related: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """By the number of each, the rows' positions along it, and the features that it moves."""
     z = task.inputs.z
     found = {int(j): (z[:, j], np.array([j])) for j in task.layout.varying_numbers(z)}

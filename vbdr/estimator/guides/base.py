@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from typing_extensions import TypeVar
 
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.cross_fitting import CrossFit, Mask
 from vbdr.estimator.features.encoding import Layout
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Inputs, Training
+from vbdr.extend import Pytree
 
 EVIDENCE = 4.0  # nats that held-out guesses must gain to be believed
 CROSS_TUNED_ROWS = 1200  # on more, tuning on all the folds flatters little, and saves most

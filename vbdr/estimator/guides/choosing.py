@@ -89,7 +89,7 @@ def _local_guides(task: Task, cheap: list[Learned], keep_rows: bool) -> list[Lea
     """The guides that go by distance, and networks if those show y to be smooth in many inputs."""
     jobs = (
         lambda: gaussian_process.learn(task, cheap[1].guesses[:, 0]),
-        lambda: neighbours.learn(task),
+        lambda: neighbours.learn(task) if keep_rows else None,
     )
     process, nearest = pool.map(operator.call, jobs)
     found, smooth = [entry for entry in (nearest, process) if entry is not None], []

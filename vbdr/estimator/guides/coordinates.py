@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Task
+from vbdr.extend import Pytree
 
 _LEVEL_AXES = 4  # in so many, random points lie about equally far apart
 

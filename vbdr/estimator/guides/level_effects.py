@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.cross_fitting import cross_fit
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import EVIDENCE, Task
+from vbdr.extend import Pytree, static
 
 _STEPS = 30  # of EM
 _MOST_COLUMNS, _MOST_SLOPES = 3, 2  # limits on time

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, spatial
 
-from vbdr._base.pytree import static
 from vbdr.estimator.features.folds import distinct_rows
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
 from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
 from vbdr.estimator.guides.tuning import Learner, cross_tuned
+from vbdr.extend import static
 
 _MOST_FEATURES = 10  # a k-d tree is slow in more dimensions
 _MOST_ROWS, _TUNING_ROWS = 60_000, 1000  # these bound the saved file, and the time

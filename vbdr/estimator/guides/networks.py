@@ -11,13 +11,13 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
-from vbdr._base.numerics import einsum
 from vbdr._base.placement import accelerator
 from vbdr._base.programs import jit
 from vbdr.estimator.features.cross_fitting import CrossFit, cross_fit
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+from vbdr.extend import einsum
 
 _LIMIT = 8.0  # inputs are clipped here, so the features stay bounded far from the data
 _MOST_FEATURES = 32  # a limit on time

@@ -7,13 +7,13 @@ from jaxtyping import Float, Int
 from scipy import linalg, optimize
 
 from vbdr._base import platform, pool
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide, Kind, Task
 from vbdr.estimator.guides.trees.spread import Spread
 from vbdr.estimator.guides.trend import Trend
+from vbdr.extend import Pytree, static
 
 _MOST_WEIGHT = 1.5  # trees shrink their guesses, so the weights may sum to more than 1
 _ROWS_PER_THREAD = 1500  # fewer would not repay starting one

@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 from scipy import linalg
 
 from vbdr._base import pool
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.cross_fitting import CrossFit, cross_fit
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Task
 from vbdr.estimator.guides.level_effects import LevelEffects
+from vbdr.extend import Pytree
 
 _MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
 _HARMONICS = np.arange(2, 9)  # enough for any pattern over months or weekdays

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.level_effects import LevelEffects
+from vbdr.extend import Pytree
 
 
 class Trend(Pytree):

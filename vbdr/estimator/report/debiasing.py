@@ -12,13 +12,13 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from vbdr.estimator.ensemble.predictor import Predictor
 from vbdr.estimator.features.cross_fitting import Mask
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.guides import ridge
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.trees import boosting
+from vbdr.estimator.prediction.predictor import Predictor
 from vbdr.estimator.report.halves import Halves, value_of
 from vbdr.estimator.response.scalar import Scalar
 from vbdr.inference.bands import Band

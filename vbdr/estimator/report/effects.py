@@ -42,9 +42,7 @@ def average_effect(
         found[position] = pair.take(np.full(table.num_rows, index))
         settings.append(fitted.inputs(table.replace(columns=tuple(found))))
     own, coder = fitted.encoder.sources == position, fitted.encoder.coders[position]
-    # The posterior knows nothing of the noise in a category's mean of y.
-    by_means = isinstance(coder, columns.Category) and coder.has_many_levels
-    if by_means or not fitted.has_posterior(for_effect=True):
+    if fitted.needs_refits(own):
         return debiasing.effect(fitted, halves, settings, own, of, at, level)
     designs = fitted.summarised.designs
     if not any(m is not None and m[own].any() for m in (designs.expert_map, designs.gate_map)):

@@ -13,11 +13,11 @@ from vbdr._base import checks
 from vbdr._base.placement import led_by_host
 from vbdr.estimator.blas import one_blas_thread
 from vbdr.estimator.ensemble.finding import find_predictor
-from vbdr.estimator.ensemble.predictor import Predictor
 from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.features.cross_fitting import CrossFit, Mask, cross_fit
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.prediction.predictor import Predictor
 from vbdr.estimator.settings import Settings
 from vbdr.inference.bands import Band, functional
 

@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg
 
+from vbdr import Data, MixtureOfExperts, Status
 from vbdr._base.deferred import Deferred
 from vbdr._base.placement import led_by_host
-from vbdr.data import Data
-from vbdr.engine.state import Status
 from vbdr.estimator.blas import one_blas_thread
-from vbdr.estimator.ensemble.average import Ensemble
 from vbdr.estimator.features.training import Training
+from vbdr.estimator.prediction.average import Ensemble
 from vbdr.estimator.response.base import Response
 from vbdr.experts.spike_slab import SpikeSlabPosterior
 from vbdr.inference import laplace
@@ -23,7 +22,6 @@ from vbdr.inference import target as exact
 from vbdr.inference.gaussian_summary import GaussianSummary
 from vbdr.inference.target import Target
 from vbdr.models.mixture import MixturePosterior
-from vbdr.models.mixture_of_experts import MixtureOfExperts
 
 _MOST_CORRECTED = 2000  # parameters; the correction costs rows × parameters²
 _MOST_CORRECTION_WORK = 1e10  # a few seconds; beyond it, a sample of the rows stands in

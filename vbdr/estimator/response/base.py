@@ -6,18 +6,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from vbdr import Data
 from vbdr._base import checks
 from vbdr._base.durations import in_days
-from vbdr._base.pytree import Pytree, static
-from vbdr.data import Data
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import warn
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.settings import Settings
-from vbdr.experts.base import Experts
+from vbdr.extend import Experts, Pytree, Support, static
 from vbdr.predictive.maps.box import End
-from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
 LEAST_STEP = 1e-3  # on the standardised scale, which float32 can still follow

@@ -4,15 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vbdr._base.pytree import static
-from vbdr.data import Data
+from vbdr import Data, GLMExperts
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.response.base import Latent, Response
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.support import NAMED
 from vbdr.estimator.settings import Settings
-from vbdr.experts.glm import GLMExperts
+from vbdr.extend import static
 from vbdr.predictive.wrappers.host import NumpyDistribution
 
 _ENOUGH = 3.0  # expected events; beyond about so many, the rates' own spread outweighs chance

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from vbdr._base.pytree import static
+from vbdr import NormalGammaExperts
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.notices import listed, warn
@@ -15,14 +15,10 @@ from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import find_atoms
 from vbdr.estimator.response.support import NAMED, learn_support, refuse_codes, refuse_outside
 from vbdr.estimator.settings import Settings
-from vbdr.experts.normal_gamma import NormalGammaExperts
-from vbdr.predictive.base import ScalarDistribution
-from vbdr.predictive.maps.base import Affine, Exponential
+from vbdr.extend import Affine, Observed, ScalarDistribution, Support, Transformed, static
+from vbdr.predictive.maps.base import Exponential
 from vbdr.predictive.maps.warp import Warp
-from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64, mapped
-from vbdr.predictive.wrappers.observed import Observed
-from vbdr.predictive.wrappers.transformed import Transformed
 
 _FINE = 0.02  # standard deviations; cells this narrow are as good as exact, which is cheaper
 

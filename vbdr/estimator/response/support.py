@@ -11,8 +11,8 @@ from vbdr.estimator.features.missing_codes import find_codes
 from vbdr.estimator.notices import listed
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution, find_origin
+from vbdr.extend import Support
 from vbdr.predictive.maps.box import End, read_bounds
-from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import in_float64
 
 NAMED = {

@@ -5,22 +5,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from vbdr import NormalWishartExperts
 from vbdr._base import checks
 from vbdr._base.numerics import namespace
 from vbdr._base.programs import jit
-from vbdr._base.pytree import static
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.response.base import LEAST_STEP, Response, given_steps, with_some_width
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.rounding import detect_resolution, find_atoms
 from vbdr.estimator.settings import Settings
-from vbdr.experts.normal_wishart import NormalWishartExperts
+from vbdr.extend import Affine, MultivariateStudentMixture, Support, static
 from vbdr.predictive.framed import FramedMixture
-from vbdr.predictive.maps.base import Affine
 from vbdr.predictive.maps.box import Box, End
-from vbdr.predictive.multivariate import MultivariateStudentMixture
-from vbdr.predictive.support import Support
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64
 from vbdr.predictive.wrappers.transformed import TransformedVector
 

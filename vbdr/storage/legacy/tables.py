@@ -64,12 +64,16 @@ class LogProcess(GaussianProcess):
 class SummarisedFit(Fitted):
     """It has no rows to refit, so its bands are those of its summary, as they were when saved."""
 
-    def has_posterior(self, for_effect: bool = False) -> bool:
-        if super().has_posterior() or (self.score_gap or 0) <= LARGE_GAP:
-            return True
-        if not for_effect:
+    def _is_described(self) -> bool:
+        return super().has_posterior() or (self.score_gap or 0) <= LARGE_GAP
+
+    def needs_refits(self, features: np.ndarray) -> bool:
+        return not self._is_described() or super().needs_refits(features)
+
+    def has_posterior(self) -> bool:
+        if not self._is_described():
             warn(
                 "This model was saved by an earlier version. Its band is that of the simpler fit "
                 "in summary(), which describes the data poorly. Fit it again for a true band."
             )
-        return not for_effect
+        return True

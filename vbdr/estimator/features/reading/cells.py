@@ -9,8 +9,8 @@ from typing import Literal, Self
 import numpy as np
 
 from vbdr._base.durations import in_days
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.notices import listed
+from vbdr.extend import Pytree, static
 
 ColumnKind = Literal["number", "date", "text", "category"]
 _DAY = np.timedelta64(1, "D")

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from vbdr._base import platform
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.reading.cells import (
     LARGEST_EXACT,
     Column,
@@ -22,6 +21,7 @@ from vbdr.estimator.features.reading.cells import (
     with_none,
 )
 from vbdr.estimator.notices import listed
+from vbdr.extend import Pytree, static
 
 _BYTES_PER_CELL = 80  # a fit holds about ten float64 copies of the table at its peak
 _MOST_COLUMNS = 100_000  # each column is read in Python

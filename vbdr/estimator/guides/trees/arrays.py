@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from vbdr._base.pytree import Pytree
+from vbdr.extend import Pytree
 
 _PATHS_PER_CHUNK = 2**16  # rows × trees; this many stay in cache
 

@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides import level_effects
 from vbdr.estimator.guides.base import Task
 from vbdr.estimator.guides.level_effects import LevelEffects
 from vbdr.estimator.guides.trees import randomised
 from vbdr.estimator.guides.trees.arrays import Trees
+from vbdr.extend import Pytree
 
 _MOST_FEATURES = 16  # a limit on time
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import vbdr
-from vbdr.estimator.ensemble.members import best, contenders
+from vbdr.estimator.prediction.members import best, contenders
 
 TEXTBOOK = {"gate_features": [], "support": "real", "target_transform": "identity", "resolution": 0}
 

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr._base.numerics import namespace
-from vbdr._base.pytree import Pytree
-from vbdr.estimator.ensemble.tails import centre_and_spread
+from vbdr.estimator.prediction.tails import centre_and_spread
 from vbdr.estimator.response.scalar import Scalar
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.extend import Pytree, StudentMixture
 
 _ROOM = 2.0  # spreads past the row's own centre, so that a trend can still carry y out of range
 
@@ -42,7 +41,10 @@ class ExpertLimit(Pytree):
             noise_share=noise / variance,
         )
 
-    def covering(self, y: Float[np.ndarray, "N 1"]) -> "ExpertLimit":
+    def extended(self, y: Float[np.ndarray, "N P"] | None, total: float) -> "ExpertLimit | None":
+        """Past a censored row, y may lie beyond all that was seen."""
+        if y is None:
+            return None
         return self.replace(end=float(self.side * np.max(self.side * np.append(y, self.end))))
 
 

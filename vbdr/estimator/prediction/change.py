@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Float
 
 from vbdr._base.numerics import Values, namespace
-from vbdr.predictive.base import Distribution
-from vbdr.predictive.counts import NegativeBinomialMixture
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.extend import Distribution, NegativeBinomialMixture, StudentMixture
 
 _WIDEST_RATE = 4.0  # the variance of a log rate; a negative binomial cannot follow a larger one
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from vbdr._base.pytree import Pytree, static
-from vbdr.engine.state import Status, Totals
+from vbdr import Status
 from vbdr.estimator.features.scaling import Rows
+from vbdr.extend import Pytree, Totals, static
 from vbdr.inference.comparison import experts_in_use
 from vbdr.models.mixture import MixturePosterior
 

@@ -7,20 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vbdr import MixtureOfExperts, predict
 from vbdr._base import pool, tiles
 from vbdr._base.numerics import namespace
 from vbdr._base.programs import jit
-from vbdr._base.pytree import Pytree, static
-from vbdr.engine.prediction import predict
-from vbdr.estimator.ensemble.designs import Designs
-from vbdr.estimator.ensemble.extrapolation import Extrapolation
-from vbdr.estimator.ensemble.members import Member
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.features.traits import KnownGroups
-from vbdr.models.mixture_of_experts import MixtureOfExperts
-from vbdr.predictive.base import Distribution, row_fields
-from vbdr.predictive.counts import NegativeBinomialMixture
-from vbdr.predictive.glm import GLMMixture
+from vbdr.estimator.prediction.designs import Designs
+from vbdr.estimator.prediction.extrapolation import Extrapolation
+from vbdr.estimator.prediction.members import Member
+from vbdr.extend import Distribution, GLMMixture, NegativeBinomialMixture, Pytree, static
+from vbdr.predictive.base import row_fields
 from vbdr.predictive.wrappers.host import in_float64
 from vbdr.schema import with_schema
 

@@ -7,9 +7,7 @@ by the factor (n − k)/n.
 from typing import Any
 
 from vbdr._base.numerics import namespace
-from vbdr._base.pytree import Pytree, static
-from vbdr.predictive.counts import NegativeBinomialMixture
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.extend import NegativeBinomialMixture, Pytree, StudentMixture, static
 
 ENOUGH = 300  # rows, from which intervals would widen by under 1%
 OF_PRIOR = 3  # its centre, its precision and its noise
@@ -19,6 +17,9 @@ OF_GUIDES = 2  # their stack's intercept and slope
 class FewRows(Pytree):
     num_rows: float = static()
     num_learned: int = static()
+
+    def extended(self, y: Any, total: float) -> "FewRows":
+        return self.replace(num_rows=total)
 
     def apply(self, dist: Any) -> Any:
         left = max(self.num_rows - self.num_learned, self.num_rows / 3)

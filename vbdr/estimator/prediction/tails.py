@@ -12,11 +12,11 @@ from jaxtyping import Float
 from scipy import stats
 
 from vbdr._base.numerics import namespace
-from vbdr._base.pytree import Pytree
 from vbdr.estimator.features.scaling import weighted_quantile
 from vbdr.estimator.features.training import Training
+from vbdr.estimator.prediction.change import location
 from vbdr.estimator.response.scalar import Scalar
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.extend import Pytree, StudentMixture
 from vbdr.predictive.wrappers.host import mapped
 
 _LEAST_PEAKS = 30
@@ -36,6 +36,9 @@ class Tails(Pytree):
     loc: Float[np.ndarray, " sides"]
     scale: Float[np.ndarray, " sides"]
     df: Float[np.ndarray, " sides"]
+
+    def extended(self, y: Any, total: float) -> "Tails":
+        return self
 
     def apply(self, dist: StudentMixture) -> StudentMixture:
         xp, (centre, spread) = namespace(dist.loc), centre_and_spread(dist)
@@ -58,7 +61,7 @@ def centre_and_spread(dist: Any) -> tuple[Any, Any]:
     """`[N, 1]` each. A rare wide component hardly moves this spread, as it would the variance."""
     xp = namespace(dist.loc)
     average = lambda values: (xp.exp(dist.log_weights) * values).sum(1, keepdims=True)
-    centre = average(dist.loc)
+    centre = location(dist)
     return centre, xp.exp(average(xp.log(dist.scale))) + average(xp.abs(dist.loc - centre))
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from vbdr._base.numerics import namespace, product
-from vbdr._base.pytree import Pytree
-from vbdr.estimator.ensemble.change import Change
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.level_effects import LevelEffects, NewLevel
+from vbdr.estimator.prediction.change import Change
+from vbdr.extend import Pytree
 
 
 class Extrapolation(Pytree):

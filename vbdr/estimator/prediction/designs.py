@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr._base.numerics import namespace, product
-from vbdr._base.pytree import Pytree, static
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.guides.base import Guide
+from vbdr.extend import Pytree, static
 
 
 class Designs(Pytree):

@@ -5,10 +5,10 @@ import pytest
 
 import vbdr
 from tests.support import rdatasets
-from vbdr.estimator.ensemble.expert_limit import ExpertLimit
-from vbdr.estimator.ensemble.tails import learn_tails
 from vbdr.estimator.features.preparing import training_rows
 from vbdr.estimator.features.reading.tables import read_table
+from vbdr.estimator.prediction.expert_limit import ExpertLimit
+from vbdr.estimator.prediction.tails import learn_tails
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.scalar import Scalar
 from vbdr.extend import StudentMixture

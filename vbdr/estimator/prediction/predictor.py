@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr._base.numerics import namespace
-from vbdr._base.pytree import Pytree
-from vbdr.estimator.ensemble.average import Ensemble, average
-from vbdr.estimator.ensemble.change import Change, location
-from vbdr.estimator.ensemble.expert_limit import ExpertLimit
-from vbdr.estimator.ensemble.few_rows import FewRows
-from vbdr.estimator.ensemble.tails import Tails
 from vbdr.estimator.features.training import Inputs
+from vbdr.estimator.prediction.average import Ensemble, average
+from vbdr.estimator.prediction.change import Change, location
+from vbdr.estimator.prediction.expert_limit import ExpertLimit
+from vbdr.estimator.prediction.few_rows import FewRows
+from vbdr.estimator.prediction.tails import Tails
 from vbdr.estimator.response.base import Response
+from vbdr.extend import Pytree
 from vbdr.predictive.calibration import Calibration
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64
 
@@ -26,7 +26,8 @@ _ROWS = 512  # imputed at a time, which bounds memory
 class Predictor(Pytree):
     """The `ensembles` are averaged on the scale of `response`, and then adjusted, in order.
 
-    A value that is unknown takes that of each of the `imputations` in turn.
+    A value that is unknown takes that of each of the `imputations` in turn. An adjustment's
+    `extended` is what becomes of it after a batch with this exact y, and this total of rows.
     """
 
     ensembles: tuple[Ensemble, ...]

@@ -1,0 +1,1 @@
+"""From rows to a distribution: the averaged mixtures, and the adjustments that follow."""
