@@ -74,7 +74,9 @@ def peers():
 def without_frame():
     """The frame's outputs and its straight path are cut, so that it is the same for all rows."""
     of = frames.Frame.of
-    return mock.patch.object(frames.Frame, "of", lambda raw, line, y: of(0 * raw, 0 * line, y))
+    return mock.patch.object(
+        frames.Frame, "of", lambda raw, line, *rest: of(0 * raw, 0 * line, *rest)
+    )
 
 
 def ablation():
@@ -122,15 +124,16 @@ def exact_posterior(name, number):
         )
 
 
-def classifier_accuracy(exact, drawn):
-    """C2ST, with the benchmark's classifier, on one of its five folds."""
+def classifier_accuracy(exact, drawn, classifier=None):
+    """C2ST, by default with the benchmark's classifier, on one of its five folds."""
     points = (np.concatenate([exact, drawn]) - exact.mean(0)) / exact.std(0)
     is_drawn, order = (
         np.arange(len(points)) >= len(exact),
         np.random.default_rng(0).permutation(len(points)),
     )
     test, train = order[: len(order) // 5], order[len(order) // 5 :]
-    classifier = MLPClassifier([10 * exact.shape[1]] * 2, max_iter=10_000, random_state=0)
+    if classifier is None:
+        classifier = MLPClassifier([10 * exact.shape[1]] * 2, max_iter=10_000, random_state=0)
     return classifier.fit(points[train], is_drawn[train]).score(points[test], is_drawn[test])
 
 

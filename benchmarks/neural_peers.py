@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from scipy import special, stats
-from vbdr.models.neural.scaling import Scaling, compressed
 
 from vbdr.models.neural import networks
+from vbdr.models.neural.inputs import Inputs
+from vbdr.units.scaler import Scaler
 
 BATCH, ROUND, MOST_ROUNDS, PATIENCE = 256, 128, 150, 3
 
 
 def prepared(fit, x, y, support, probit):
     """With `probit`, y is fitted on the scale on which its uniform prior is a standard normal."""
-    scaling = Scaling.of(jnp.asarray(x.reshape(len(x), -1)))
-    inputs = lambda x: compressed(scaling.apply(jnp.asarray(x.reshape(len(x), -1))))
+    scaling = Scaler.of(jnp.asarray(x.reshape(len(x), -1)))
+    inputs = lambda x: Inputs.of(jnp.asarray(x.reshape(len(x), -1)), None, scaling, None)[1]
 
     def latent(new):
         if not probit:

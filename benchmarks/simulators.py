@@ -1,7 +1,7 @@
 """Simulators for inference from simulations. Each gives parameters, and the data that they made.
 
-The first three are tasks of Lueckmann, Boelts, Greenberg, Gonçalves and Macke, "Benchmarking
-simulation-based inference" (2021).
+All but `predator_prey` are tasks of Lueckmann, Boelts, Greenberg, Gonçalves and Macke,
+"Benchmarking simulation-based inference" (2021).
 """
 
 import numpy as np
@@ -15,11 +15,15 @@ def two_moons(generator, rows):
 
 
 def slcp(generator, rows):
-    """Four draws from a normal in two dimensions: a simple likelihood with a complex posterior."""
     theta = generator.uniform(-3, 3, (rows, 5))
-    noise, correlation = generator.normal(size=(rows, 4, 2)), np.tanh(theta[:, 4:])
+    return theta, slcp_at(generator, theta)
+
+
+def slcp_at(generator, theta):
+    """Four draws from a normal in two dimensions: a simple likelihood with a complex posterior."""
+    noise, correlation = generator.normal(size=(len(theta), 4, 2)), np.tanh(theta[:, 4:])
     noise[..., 1] = correlation * noise[..., 0] + np.sqrt(1 - correlation**2) * noise[..., 1]
-    return theta, (theta[:, None, :2] + theta[:, None, 2:4] ** 2 * noise).reshape(rows, 8)
+    return (theta[:, None, :2] + theta[:, None, 2:4] ** 2 * noise).reshape(-1, 8)
 
 
 def gaussian_linear_uniform(generator, rows):
@@ -48,3 +52,22 @@ SIMULATORS = {
     "gaussian_linear_uniform": (gaussian_linear_uniform, (-1, 1)),
     "predator_prey": (predator_prey, (-1, 1)),
 }
+
+
+#: The mean and the standard deviation of the normal prior on each log rate of `lotka_volterra`.
+LOG_RATES = np.array([-0.125, -3.0, -0.125, -3.0]), 0.5
+
+
+def lotka_volterra(generator, log_rates):
+    """The study's own: ten counts of prey and then ten of predators, 2.1 days apart."""
+    birth, predation, death, feeding = np.exp(np.asarray(log_rates, float)).T
+    slope = lambda u: np.stack([birth - predation * np.exp(u[1]), feeding * np.exp(u[0]) - death])
+    logs, series, h = np.log([[30.0], [1.0]]) + 0 * birth, [], 0.01
+    for step in range(1891):  # of Runge and Kutta's rule
+        series += [logs] * (step % 210 == 0)
+        a = slope(logs)
+        b = slope(logs + h / 2 * a)
+        c = slope(logs + h / 2 * b)
+        logs = logs + h / 6 * (a + 2 * b + 2 * c + slope(logs + h * c))
+    counts = np.exp(np.stack(series, 1).reshape(20, -1).T).clip(1e-10, 1e4)
+    return counts * np.exp(0.1 * generator.normal(size=counts.shape))

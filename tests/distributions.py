@@ -78,6 +78,7 @@ def framed(t):
         scale_factor=jnp.stack([parts.scale_factor] * 2),
         low=(-1.0, 0.0, -np.inf),
         high=(2.0, np.inf, np.inf),
+        margins=(jnp.full((2, 2, 3), 2e-3), jnp.full((2, 2, 3), 1e-3)),
     )
 
 

@@ -83,7 +83,8 @@ def test_public_names_and_signatures_are_pinned():
 def level(module):
     levels = {name: index for index, layer in enumerate(LAYERS) for name in layer}
     matches = [name for name in levels if f"{module}.".startswith(f"vbdr.{name}.")]
-    return levels[max(matches, key=len)]
+    # A name that is imported from vbdr itself counts where it is defined.
+    return levels[max(matches, key=len)] if matches else level(getattr(vbdr, module[5:]).__module__)
 
 
 def module_name(path):

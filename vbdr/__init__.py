@@ -33,6 +33,7 @@ from vbdr.inference.comparison import compare_num_experts
 from vbdr.inference.draws import sample_posterior
 from vbdr.inference.export import to_arviz
 from vbdr.inference.pointwise import log_likelihood
+from vbdr.inference.rounds import sample_truncated_prior
 from vbdr.inference.summary import summary
 from vbdr.models.linear_regression import LinearRegression
 from vbdr.models.logistic_regression import LogisticRegression
@@ -98,6 +99,7 @@ __all__ = [
     "predict_dist",
     "responsibilities",
     "sample_posterior",
+    "sample_truncated_prior",
     "save",
     "status",
     "step",

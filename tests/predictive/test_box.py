@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 from tests.distributions import framed
 from vbdr.predictive import student
-from vbdr.predictive.maps.box import Box
+from vbdr.predictive.maps.box import Box, margins_of
 
 BOXES = [
     (0.2, 0.3, -1, 1),
@@ -42,6 +42,46 @@ def test_it_is_straight_far_from_the_bounds_and_precise_close_to_them():
     box, tiny = box_of(2, 1, 0, np.inf), np.float32([1e-20, 1e-10, 1e-4])
     np.testing.assert_allclose(box.forward(box.inverse(tiny)), tiny, rtol=1e-4)
     assert box.forward(jnp.array([-np.inf, -1e30, np.inf])).tolist() == [0, 0, np.inf]
+
+
+@pytest.mark.parametrize("numbers", [*BOXES, (0.5, 0.02, 0, 1)])
+def test_margins_keep_the_map_exact_and_bring_a_heavy_tail_down_to_zero(numbers, float64):
+    (centre, width), bounds = jnp.array(numbers[:2], float), numbers[2:]
+    box, plain = Box.of(centre, width, *bounds, (1e-3, 1e-4)), Box.of(centre, width, *bounds)
+    z = jnp.sinh(jnp.linspace(-5, 5, 201))
+    y, slope = jax.jvp(box.forward, (z,), (jnp.ones_like(z),))
+    back, log_slope = box.latent(y)
+    np.testing.assert_allclose(back, z, rtol=1e-5, atol=1e-8)
+    np.testing.assert_allclose(log_slope, -np.log(slope), atol=1e-4)
+    np.testing.assert_allclose(box.mirrored(jnp.array(-1.0)).forward(-z), -y, atol=1e-12)
+    np.testing.assert_allclose(y[90:111], plain.forward(z[90:111]), atol=2e-3 * min(width, 1))
+
+    def density(box, y):
+        z, log_slope = box.latent(jnp.array(y))
+        return stats.t(4).pdf(z) * np.exp(log_slope)
+
+    near = bounds[0] + 1e-12 if np.isfinite(bounds[0]) else bounds[1] - 1e-12
+    assert density(box, near) < 1e-2 < 1e3 < density(plain, near)
+
+
+def test_margins_lie_inside_all_but_a_few_rows_however_those_crowd_a_bound():
+    for shape in (0.3, 1, 5):
+        law = stats.gamma(shape)
+        low, _ = margins_of(law.rvs((2048, 50), random_state=0), np.zeros(50), np.full(50, np.inf))
+        assert np.median(law.cdf(low)) == pytest.approx(1 / 30_000, rel=0.8)
+
+
+@pytest.mark.parametrize("units", [(1e-24, 1, 1e30), (1e30, 1e-24, 1e-24)])
+def test_spreads_and_covariances_hold_in_any_unit(units):
+    dist, units = framed(0.3), np.array(units)
+    each = lambda field: field * np.float32(units)[None, None]
+    fields = jax.tree.map(each, {name: vars(dist)[name] for name in ("centre", "width", "margins")})
+    ends = {name: tuple((units * vars(dist)[name]).tolist()) for name in ("low", "high")}
+    scaled = dist.replace(**fields, **ends)
+    np.testing.assert_allclose(np.asarray(scaled.std()) / units, dist.std(), rtol=1e-3)
+    np.testing.assert_allclose(scaled.variance() / units**2, dist.variance(), rtol=1e-3)
+    found = scaled.covariance() / np.outer(units, units)
+    np.testing.assert_allclose(found, dist.covariance(), atol=1e-3)
 
 
 def test_a_bounded_mixture_agrees_with_its_own_density():

@@ -23,7 +23,7 @@ CORRECTED = {
 }
 # These occur only in a state that also holds an optimiser's, which `save` refuses.
 UNSAVED = {"fit.noisy_memory", "fit.network_memory", "fit.member", "fit.schedule", "fit.trend"}
-UNSAVED |= {"model.neural.sums", "model.neural.calibration_sums"}
+UNSAVED |= {"model.neural.sums", "model.neural.calibration_sums", "model.neural.line_sums"}
 
 
 def files(prefix):

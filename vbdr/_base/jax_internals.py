@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 
 def is_traced(*trees: object) -> bool:
@@ -45,3 +47,40 @@ def quick_options() -> dict[str, Any]:
         return True
 
     return wanted if known(wanted) else {n: v for n, v in wanted.items() if known({n: v})}
+
+
+def refused_if(tangent: Any, wrong: Any, message: str) -> Any:
+    """`tangent`, which raises a ValueError if it is `wrong`, but only when something uses it.
+
+    No stable rule for a derivative can both tell that it is used, and work in either mode.
+    """
+    return _refusal.bind(tangent, wrong, message=message)
+
+
+def _refuse(tangent: Any, wrong: Any, message: str) -> Any:
+    if wrong:
+        raise ValueError(message)
+    return tangent
+
+
+def _compiled_refusal(tangent: Any, wrong: Any, message: str) -> Any:
+    zero = np.zeros((), tangent.dtype)
+    on_host = lambda: jax.pure_callback(lambda wrong: _refuse(zero, wrong, message), zero, wrong)
+    return tangent + jax.lax.cond(wrong, on_host, lambda: zero)
+
+
+def _transposed_refusal(cotangent: Any, _: Any, wrong: Any, message: str) -> list:
+    unused = isinstance(cotangent, ad.Zero)
+    return [cotangent if unused else refused_if(cotangent, wrong, message), None]
+
+
+_refusal = Primitive("refused_if")
+_refusal.def_impl(_refuse)
+_refusal.def_abstract_eval(lambda tangent, *_, **__: tangent)
+mlir.register_lowering(_refusal, mlir.lower_fun(_compiled_refusal, multiple_results=False))
+ad.defjvp(_refusal, lambda change, _, wrong, message: refused_if(change, wrong, message), None)
+ad.primitive_transposes[_refusal] = _transposed_refusal
+batching.primitive_batchers[_refusal] = lambda given, axes, message: (
+    refused_if(given[0], jax.numpy.any(given[1]), message),
+    axes[0],
+)

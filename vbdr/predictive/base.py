@@ -237,6 +237,10 @@ class ScalarDistribution(Distribution):
             raise ValueError(f"level must lie above 0 and at most at 0.999, got {level}.")
         return regions.by_row(self, lambda chunk: chunk._highest_density(level))
 
+    def _guarded(self, draws: Array) -> Array:
+        """Draws that keep their ranks in it. A mixture refuses their gradient if that is wrong."""
+        return draws
+
     def _modes(self, min_height: float) -> list[np.ndarray]:
         return regions.modes(self, min_height)
 

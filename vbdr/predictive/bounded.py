@@ -11,8 +11,8 @@ from vbdr._base.pytree import static, widened
 from vbdr.predictive import moments
 from vbdr.predictive.components import Components, per_scale
 from vbdr.predictive.maps.base import depth_of
-from vbdr.predictive.maps.box import Box
-from vbdr.predictive.mixture import StudentMixture
+from vbdr.predictive.maps.box import Box, Margins
+from vbdr.predictive.mixture import StudentMixture, unit_like
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.support import Grid, Support
 
@@ -20,14 +20,15 @@ from vbdr.predictive.support import Grid, Support
 class BoundedMixture(StudentMixture):
     """Component k is a Student t, carried into [low, high] by a `Box` of its own.
 
-    So `loc` and `scale` are those of a latent value. `centre` and `width` are the boxes', and have
-    the same shape. No mass lies on a bound.
+    So `loc` and `scale` are those of a latent value. `centre`, `width` and each of `margins` are
+    the boxes', and have the same shape. No mass lies on a bound.
     """
 
     centre: Float[Array, "*batch K"]
     width: Float[Array, "*batch K"]
     low: float = static()
     high: float = static()
+    margins: Margins = ()
 
     @property
     def support(self) -> Support:
@@ -35,7 +36,7 @@ class BoundedMixture(StudentMixture):
 
     def _components(self) -> "BoundedComponents":
         dist = widened(self)
-        box = Box.of(dist.centre, dist.width, self.low, self.high)
+        box = Box.of(dist.centre, dist.width, self.low, self.high, dist.margins)
         return BoundedComponents(dist.log_weights, dist.loc, dist.scale, dist.df, None, box)
 
     def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
@@ -45,24 +46,34 @@ class BoundedMixture(StudentMixture):
         size = tiles.rows_per_tile(32 * self.loc.shape[-1])
         return tiles.by_rows(of_tile, self, self.batch_shape, size, maps)
 
+    def _std_of_tile(self) -> Array:
+        return _std(self)
 
-def moments_of_components(dist: BoundedMixture, maps: Maps, grid: Grid) -> Moments:
-    """Each component counts as a row, since each has its own map."""
+
+def _in_units(dist: BoundedMixture, unit: Array | float, maps: Maps, grid: Grid) -> Moments:
+    """Those of y / unit. Each component counts as a row, since each has its own map."""
     parts = dist._components()
     fields = jnp.zeros_like(parts.loc), parts.loc, parts.scale, parts.df, dist.noise_share
-    return moments.by_components(
-        tuple(field[..., None] for field in fields), None, (parts.box, *maps), grid
+    box = jax.tree.map(lambda field: field / unit, parts.box)
+    means, own = moments.by_components(
+        tuple(f[..., None] for f in fields), None, (box, *maps), grid
     )
+    average = lambda values: (jax.nn.softmax(dist.log_weights) * values).sum(-1)
+    mean = average(means)
+    between = average((means - mean[..., None]) ** 2)
+    return Moments(mean, VarianceParts(average(own.noise), between, average(own.parameter)))
 
 
 @jit()
 def _moments(dist: BoundedMixture, maps: Maps, grid: Grid) -> Moments:
+    return _in_units(widened(dist), 1.0, maps, grid)
+
+
+@jit()
+def _std(dist: BoundedMixture) -> Array:
     dist = widened(dist)
-    means, parts = moments_of_components(dist, maps, grid)
-    average = lambda values: (jax.nn.softmax(dist.log_weights) * values).sum(-1)
-    mean = average(means)
-    between = average((means - mean[..., None]) ** 2)
-    return Moments(mean, VarianceParts(average(parts.noise), between, average(parts.parameter)))
+    unit = unit_like(dist.width.min(-1))
+    return unit * jnp.sqrt(_in_units(dist, unit[..., None], (), Support().grid).parts.total)
 
 
 class BoundedComponents(Components):
@@ -91,7 +102,7 @@ class BoundedComponents(Components):
     def point(self, t: Array) -> Array:
         return self.box.forward(super().point(t))
 
-    def places(self) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
+    def places(self) -> tuple[Array, Array]:
         first, middle, last = jax.vmap(lambda t: self.point(t))(jnp.array([-1, 0, 1], jnp.int8))
         return middle, jnp.maximum(last - first, 1e-30) / 2
 

@@ -42,7 +42,7 @@ class Components(Pytree):
         """Each component's y at the standard value t."""
         return self.loc + self.scale * t
 
-    def places(self) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
+    def places(self) -> tuple[Array, Array]:
         """Each component's median and rough width, in the units of y."""
         return self.loc, self.scale
 

@@ -62,7 +62,8 @@ class FactorMixture(VectorDistribution):
         return over_stack(_covariance, self, self.shared_depth)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        return sample_over_stack(_sample, widened(self), key, sample_shape(shape), self.batch_shape)
+        stack = self.batch_shape
+        return sample_over_stack(_guarded_sample, widened(self), key, sample_shape(shape), stack)
 
     def _dense(self) -> VectorDistribution:
         return over_stack(_dense, widened(self), self.shared_depth)
@@ -111,6 +112,11 @@ def _sample(shape: tuple[int, ...], mixture: FactorMixture, key: Array) -> Array
         return signal + jnp.sqrt(mixture.noise_variance)[index][..., None] * noise
 
     return gradients.reparameterised(draw, _ranks, mixture, key, vector=True)
+
+
+def _guarded_sample(shape: tuple[int, ...], mixture: FactorMixture, key: Array) -> Array:
+    missed = lambda mixture, draws: multivariate.missed(_dense(mixture), draws)
+    return gradients.guarded(_sample(shape, mixture, key), mixture.weights, missed, mixture)
 
 
 def factor_precision(mixture: FactorMixture) -> Float[Array, "K L L"]:

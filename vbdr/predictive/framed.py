@@ -19,14 +19,19 @@ from vbdr._base.programs import jit
 from vbdr._base.pytree import assemble, float_type, static, widened
 from vbdr._base.rowwise import map_broadcast, map_rows
 from vbdr.families import gaussian
-from vbdr.predictive import gradients, multivariate
+from vbdr.predictive import gradients, mixture, multivariate
 from vbdr.predictive.base import Shape, row_fields, sample_shape
 from vbdr.predictive.bounded import BoundedMixture
-from vbdr.predictive.maps.box import Box, mapped_moments, to_latent
+from vbdr.predictive.maps.box import Box, Margins, mapped_moments, to_latent
 from vbdr.predictive.mixture import StudentMixture
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.predictive.stacking import over_stack, sample_over_stack
-from vbdr.predictive.vector import Indices, VectorDistribution, with_a_row_for_each
+from vbdr.predictive.vector import (
+    Indices,
+    VectorDistribution,
+    product_in_range,
+    with_a_row_for_each,
+)
 
 Results = TypeVar("Results")
 
@@ -34,9 +39,9 @@ Results = TypeVar("Results")
 class FramedMixture(VectorDistribution):
     """M members, each a mixture of K multivariate t's in coordinates of its own.
 
-    A member maps each coordinate of y from [low, high] to a latent z, by a `Box` with its `centre`
-    and `width`. With no bounds that is z = (y − centre) / width. Its mixture is then one of
-    u = `whitener` @ z, where the whitener is lower triangular.
+    A member maps each coordinate of y from [low, high] to a latent z, by a `Box` with its `centre`,
+    `width` and `margins`. With no bounds that is z = (y − centre) / width. Its mixture is then one
+    of u = `whitener` @ z, where the whitener is lower triangular.
 
     The other fields are as in `MultivariateStudentMixture`, with an axis M before K. The weights
     of all M × K components sum to 1.
@@ -54,6 +59,7 @@ class FramedMixture(VectorDistribution):
     scale_factor: Float[Array, "M K P P"]
     low: tuple[float, ...] = static()
     high: tuple[float, ...] = static()
+    margins: Margins = ()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -81,7 +87,7 @@ class FramedMixture(VectorDistribution):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         stack = self.batch_shape[: self.shared_depth]
-        return sample_over_stack(_sample, widened(self), key, sample_shape(shape), stack)
+        return sample_over_stack(_guarded_sample, widened(self), key, sample_shape(shape), stack)
 
     def _marginals(self) -> list[StudentMixture]:
         return [self._coordinate(index) for index in range(self.event_shape[0])]
@@ -89,13 +95,16 @@ class FramedMixture(VectorDistribution):
     def mean(self) -> Array:
         return jnp.stack([marginal.mean() for marginal in self._marginals()], -1)
 
+    def std(self) -> Array:
+        return jnp.stack([marginal.std() for marginal in self._marginals()], -1)
+
     def variance(self) -> Array:
-        return jnp.stack([marginal.variance() for marginal in self._marginals()], -1)
+        return product_in_range(spread := self.std(), spread)
 
     def covariance(self) -> Array:
         """`batch_shape + (P, P)`. Near a bound, the correlations are close but not exact."""
         correlation, spread = _correlation(widened(self)), self.std()
-        return correlation * spread[..., None] * spread[..., None, :]
+        return product_in_range(correlation * spread[..., None], spread[..., None, :])
 
     def _coordinate(self, index: int) -> StudentMixture:
         place = on_device_of(self, np.int32(index))
@@ -143,11 +152,18 @@ def _in_z(row: FramedMixture) -> MultivariateStudentMixture:
     return MultivariateStudentMixture(row.log_weights, loc, row.inflation, row.df, factor)
 
 
-def _from_z(centre: Array, width: Array, members: MultivariateStudentMixture) -> FramedMixture:
+def _frame(row: FramedMixture, at: slice | Array) -> tuple[Array, Array, Margins]:
+    """The centres, widths and margins of these coordinates."""
+    return jax.tree.map(lambda field: field[:, at], (row.centre, row.width, row.margins))
+
+
+def _from_z(
+    centre: Array, width: Array, margins: Margins, members: MultivariateStudentMixture
+) -> FramedMixture:
     """One row, whose bounds are still to be set."""
     size = centre.shape[-1]
     unit = jnp.broadcast_to(jnp.eye(size, dtype=centre.dtype), (*centre.shape, size))
-    return FramedMixture(centre, width, unit, **vars(members), low=(), high=())
+    return FramedMixture(centre, width, unit, **vars(members), low=(), high=(), margins=margins)
 
 
 def _in_u(dist: FramedMixture) -> MultivariateStudentMixture:
@@ -168,7 +184,8 @@ def _in_u(dist: FramedMixture) -> MultivariateStudentMixture:
 
 def _offsets(dist: FramedMixture, y: Array) -> tuple[Array, Array]:
     """u − loc `[..., M · K, P]`, and the log of each member's du/dy for each coordinate."""
-    z, log_slope = to_latent(y[..., None, :], dist.centre, dist.width, dist.low, dist.high)
+    frame = dist.centre, dist.width, dist.low, dist.high, dist.margins
+    z, log_slope = to_latent(y[..., None, :], *frame)
     full = lambda field: jnp.broadcast_to(field, z.shape[:-2] + field.shape[-3:])
     whitener = jnp.tril(full(dist.whitener))
     offset = (whitener * z[..., None, :]).sum(-1)[..., None, :] - full(dist.loc)
@@ -191,11 +208,23 @@ def _log_prob(dist: FramedMixture, y: Array) -> Array:
     return map_broadcast(evaluate, row_fields(dist), dist.batch_shape, y, cost, event_axes=1)
 
 
-def _ranks(dist: FramedMixture, y: Array) -> tuple[Array, Array]:
+def _about(dist: FramedMixture, y: Array) -> StudentMixture:
     offset, log_slope = _offsets(dist, y)
-    return multivariate.ranks_at(
-        _in_u(dist), offset, jnp.exp(log_slope).repeat(dist.df.shape[1], -2)
-    )
+    slope = jnp.exp(log_slope).repeat(dist.df.shape[1], -2)
+    return multivariate.conditionals(_in_u(dist), offset, slope).replace(members=len(dist.df))
+
+
+def _ranks(dist: FramedMixture, y: Array) -> tuple[Array, Array]:
+    return mixture.ranks(_about(dist, y), jnp.zeros_like(y))
+
+
+@jit()
+def _missed(dist: FramedMixture, draws: Array) -> Array:
+    return mixture.missed(_about(dist, draws)).mean(0)
+
+
+def _guarded_sample(shape: tuple[int, ...], dist: FramedMixture, key: Array) -> Array:
+    return gradients.guarded(_sample(shape, dist, key), dist.log_weights, _missed, dist)
 
 
 @jit(1)
@@ -208,10 +237,11 @@ def _sample(shape: tuple[int, ...], dist: FramedMixture, key: Array) -> Array:
         frame = row * members + component // count
         inverses = linalg.inverse_lower(dist.whitener).reshape(-1, size, size)
         z = multivariate.times_chosen(inverses, frame, u)
-        centre, width = (field.reshape(-1, size)[frame] for field in (dist.centre, dist.width))
+        fields = dist.centre, dist.width, *dist.margins
+        centre, width, *margins = (field.reshape(-1, size)[frame] for field in fields)
         if not np.isfinite(dist.low + dist.high).any():
             return centre + width * z
-        return Box.of(centre, width, dist.low, dist.high).forward(z)
+        return Box.of(centre, width, dist.low, dist.high, tuple(margins)).forward(z)
 
     return gradients.reparameterised(draw, _ranks, dist, key, vector=True)
 
@@ -223,14 +253,14 @@ def _coordinate(low: float, high: float, dist: FramedMixture, index: Array) -> S
         square = (einsum("mq,mkqr->mkr", along, jnp.tril(row.scale_factor)) ** 2).sum(-1)
         loc, scale = einsum("mq,mkq->mk", along, row.loc), jnp.sqrt(square * row.inflation)
         share = 1 / jnp.maximum(row.inflation, 1)
-        centre, width = (
-            jnp.broadcast_to(f[:, index, None], loc.shape) for f in (row.centre, row.width)
-        )
-        latent = StudentMixture(row.log_weights, loc, scale, row.df, share)
+        each = lambda field: jnp.broadcast_to(field[:, None], loc.shape)
+        centre, width, margins = jax.tree.map(each, _frame(row, index))
+        latent = StudentMixture(row.log_weights, loc, scale, row.df, share, members=len(loc))
         if np.isinf([low, high]).all():
             found = latent.replace(loc=centre + width * loc, scale=width * scale)
         else:
-            found = BoundedMixture(**vars(latent), centre=centre, width=width, low=low, high=high)
+            box = {"centre": centre, "width": width, "margins": margins}
+            found = BoundedMixture(**vars(latent), **box, low=low, high=high)
         return jax.tree.map(jnp.ravel, found)
 
     return _over_rows(of_row, dist)
@@ -240,7 +270,7 @@ def _coordinate(low: float, high: float, dist: FramedMixture, index: Array) -> S
 def _reordered(dist: FramedMixture, indices: Int[Array, " Q"]) -> FramedMixture:
     def of_row(row: FramedMixture) -> FramedMixture:
         members = multivariate.reordered(_in_z(row), indices)
-        return _from_z(row.centre[:, indices], row.width[:, indices], members)
+        return _from_z(*_frame(row, indices), members)
 
     return _over_rows(of_row, dist)
 
@@ -250,12 +280,13 @@ def _given_first(dist: FramedMixture, values: Array) -> FramedMixture:
     size = values.shape[-1]
 
     def of_row(row: FramedMixture, values: Array) -> FramedMixture:
-        frame = row.centre[:, :size], row.width[:, :size], row.low[:size], row.high[:size]
-        z, log_slope = to_latent(values[None], *frame)
+        centre, width, margins = _frame(row, slice(size))
+        ends = row.low[:size], row.high[:size]
+        z, log_slope = to_latent(values[None], centre, width, *ends, margins)
         members = multivariate.given_first(_in_z(row), z)
         evidence = members.log_weights + log_slope.sum(1)[:, None]
         members = members.replace(log_weights=jax.nn.log_softmax(evidence, (0, 1)))
-        return _from_z(row.centre[:, size:], row.width[:, size:], members)
+        return _from_z(*_frame(row, slice(size, None)), members)
 
     return _over_rows(of_row, dist, jnp.broadcast_to(values, (*dist.batch_shape, size)))
 
@@ -266,15 +297,13 @@ def _correlation(dist: FramedMixture) -> Array:
         members = _in_z(row)
         stretch = row.inflation * row.df / jnp.maximum(row.df - 2, 1e-3)
         latent = gaussian.precision(members.scale_factor) * stretch[..., None, None]
-        centre, width = (
-            jnp.broadcast_to(f[:, None], row.loc.shape) for f in (row.centre, row.width)
-        )
-        # About the first member's centre, since y itself may be far from zero.
-        origin = jax.lax.stop_gradient(centre[:1, :1])
+        each = lambda field: jnp.broadcast_to(field[:, None], row.loc.shape)
+        centre, width, margins = jax.tree.map(each, (row.centre, row.width, row.margins))
+        # About the first member's centre and in its width, since y may be of any size.
+        origin, unit = jax.lax.stop_gradient((centre[:1, :1], width[:1, :1]))
         low, high = (np.array([[ends]], centre.dtype) - origin for ends in (row.low, row.high))
-        means, within = mapped_moments(
-            Box.of(centre - origin, width, low, high), members.loc, latent
-        )
+        box = jax.tree.map(lambda f: f / unit, Box.of(centre - origin, width, low, high, margins))
+        means, within = mapped_moments(box, members.loc, latent)
         weights = jnp.exp(row.log_weights)
         offset = means - einsum("mk,mkp->p", weights, means)[None, None]
         total = einsum("mk,mkpq->pq", weights, within + offset[..., None] * offset[..., None, :])

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks, tiles
-from vbdr._base.numerics import Values, where
+from vbdr._base.numerics import Values, as_key, where
 from vbdr._base.programs import jit
 from vbdr._base.pytree import static, widened
 from vbdr._base.rowwise import map_rows
@@ -118,7 +118,11 @@ class GLMMixture(ScalarDistribution):
         return tiles.by_rows(lambda dist: _moments(spread, dist), self, self.batch_shape, size)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        return _sample(sample_shape(shape), self, key)
+        draws = _sample(sample_shape(shape), self, key)
+        return draws if self._values.whole else self._guarded(draws)
+
+    def _guarded(self, draws: Array) -> Array:
+        return gradients.guarded(draws, self.log_weights, lambda dist, _: _missed(dist), self)
 
     def _modes(self, min_height: float) -> list[np.ndarray]:
         if self._values.whole:
@@ -151,6 +155,17 @@ def _moments(spread: bool, dist: GLMMixture) -> Moments:
     flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(batch) :]), dist._components())
     found = map_rows(of_rows, flat, _COST * dist.loc.shape[-2])
     return jax.tree.map(lambda values: values.reshape(batch), found)
+
+
+@jit()
+def _missed(dist: GLMMixture) -> Array:
+    """A family may have no moments, so a few fixed draws say where each component lies."""
+    dist, key = widened(dist), as_key(np.zeros(2, np.uint32))
+    etas = jnp.broadcast_to(dist.loc, (16, *dist.loc.shape))
+    extras = {n: jnp.broadcast_to(a[..., None], etas.shape[:-1]) for n, a in dist.extras.items()}
+    draws = family_of(dist.family).sample(key, jnp.unstack(etas, axis=-1), extras)
+    log_prob = lambda y: evaluated("log_prob", _COST, dist, (y,))
+    return gradients.missed(dist.log_weights, draws.mean(0), draws.std(0), log_prob)
 
 
 def _ranks(dist: GLMMixture, y: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A mixture of Student t distributions: the predictive distribution of a scalar response."""
 
+import dataclasses
 from typing import TypeVar
 
 import jax
@@ -34,7 +35,8 @@ Fields = TypeVar("Fields")
 class StudentMixture(ScalarDistribution):
     """Σ_k weights_k t(df_k, loc_k, scale_k). Each field has shape `batch_shape + (K,)`.
 
-    `noise_share` is the part of scale² that is noise, the rest being parameter uncertainty.
+    `noise_share` is the part of scale² that is noise, the rest being parameter uncertainty. In an
+    average of several `members`, each has as many components, and keeps its own total weight.
     """
 
     log_weights: Float[Array, "*batch K"]
@@ -42,6 +44,7 @@ class StudentMixture(ScalarDistribution):
     scale: Float[Array, "*batch K"]
     df: Float[Array, "*batch K"]
     noise_share: Float[Array, "*batch K"]
+    members: int = dataclasses.field(default=1, kw_only=True, metadata={"static": True})
 
     @classmethod
     def from_experts(
@@ -115,8 +118,39 @@ class StudentMixture(ScalarDistribution):
         top = self.quantile(cap) if cap < 1 else None
         return moments.by_components(fields, top, maps, support.grid)
 
+    def std(self) -> Array:
+        size = tiles.rows_per_tile(32 * self.loc.shape[-1])
+        return tiles.by_rows(type(self)._std_of_tile, self, self.batch_shape, size)
+
+    def _std_of_tile(self) -> Array:
+        return _std(self)
+
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        return _sample(sample_shape(shape), self, key)
+        return self._guarded(_sample(sample_shape(shape), self, key))
+
+    def _guarded(self, draws: Array) -> Array:
+        return gradients.guarded(draws, self.log_weights, lambda dist, _: missed(dist), self)
+
+
+def unit_like(size: Array) -> Array:
+    """In which to take squares, which would leave float32's range long before y does."""
+    return jax.lax.stop_gradient(jnp.where((size > 0) & (size < jnp.inf), size, 1))
+
+
+@jit()
+def _std(dist: StudentMixture) -> Array:
+    dist = widened(dist)
+    unit = unit_like((dist.weights * (dist.scale + jnp.abs(dist.loc - dist.loc[..., :1]))).sum(-1))
+    scaled = dist.replace(loc=dist.loc / unit[..., None], scale=dist.scale / unit[..., None])
+    return unit * jnp.sqrt(_moments(scaled).parts.total)
+
+
+@jit()
+def missed(dist: StudentMixture) -> Array:
+    """As `gradients.guarded` takes it."""
+    log_prob = lambda y: evaluated("log_prob", 4, dist, (y,))
+    parts = dist._components()
+    return gradients.missed(parts.log_weights, *parts.places(), log_prob, dist.members)
 
 
 @jit()

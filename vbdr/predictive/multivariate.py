@@ -67,7 +67,7 @@ class MultivariateStudentMixture(VectorDistribution):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         stack = self.batch_shape[: self.shared_depth]
-        return sample_over_stack(_sample, widened(self), key, sample_shape(shape), stack)
+        return sample_over_stack(_guarded_sample, widened(self), key, sample_shape(shape), stack)
 
     def _coordinate(self, index: int) -> StudentMixture:
         return _coordinate(self, on_device_of(self, np.int32(index)))
@@ -174,14 +174,23 @@ def _log_prob(dist: MultivariateStudentMixture, y: Array) -> Array:
 
 def ranks(dist: MultivariateStudentMixture, y: Array) -> tuple[Array, Array]:
     """Each coordinate's, given those before it."""
+    return mixture.ranks(_about(dist, y), jnp.zeros_like(y))
+
+
+@jit()
+def missed(dist: MultivariateStudentMixture, draws: Array) -> Array:
+    return mixture.missed(_about(dist, draws)).mean(0)
+
+
+def _about(dist: MultivariateStudentMixture, y: Array) -> StudentMixture:
     offset = y[..., None, :] - jnp.broadcast_to(dist.loc, y.shape[:-1] + dist.loc.shape[-2:])
-    return ranks_at(dist, offset, jnp.ones_like(offset))
+    return conditionals(dist, offset, jnp.ones_like(offset))
 
 
-def ranks_at(dist: MultivariateStudentMixture, offset: Array, slope: Array) -> tuple[Array, Array]:
-    """The same from each component's `offset` `[..., K, P]`, and its `slope` in y's coordinate.
+def conditionals(dist: MultivariateStudentMixture, offset: Array, slope: Array) -> StudentMixture:
+    """Each coordinate's distribution given those before it, with y as its origin.
 
-    Given those before it, a coordinate is a mixture of t's again.
+    It takes each component's `offset` from y `[..., K, P]`, and its `slope` in y's coordinate.
     """
     full = lambda field: jnp.broadcast_to(field, offset.shape)
     size, inflated = offset.shape[-1], full(jnp.sqrt(dist.inflation)[..., None])
@@ -195,8 +204,7 @@ def ranks_at(dist: MultivariateStudentMixture, offset: Array, slope: Array) -> t
     each = student.log_normaliser(df) + student.log_kernel(white / stretch, df) - jnp.log(scale)
     log_weights = jax.nn.log_softmax(full(dist.log_weights[..., None]) + before(each), -2)
     fields = (log_weights, -spread * white, scale, df, jnp.ones_like(scale))
-    about_y = StudentMixture(*(field.swapaxes(-1, -2) for field in fields))
-    return mixture.ranks(about_y, jnp.zeros_like(offset[..., 0, :]))
+    return StudentMixture(*(field.swapaxes(-1, -2) for field in fields))
 
 
 def times_chosen(matrices: Float[Array, "C P P"], chosen: Array, vectors: Array) -> Array:
@@ -224,3 +232,7 @@ def draw(
 def _sample(shape: tuple[int, ...], dist: MultivariateStudentMixture, key: Array) -> Array:
     values = lambda dist, key: draw(dist, key, shape)[0]
     return gradients.reparameterised(values, ranks, dist, key, vector=True)
+
+
+def _guarded_sample(shape: tuple[int, ...], dist: MultivariateStudentMixture, key: Array) -> Array:
+    return gradients.guarded(_sample(shape, dist, key), dist.log_weights, missed, dist)

@@ -12,6 +12,7 @@ from vbdr.predictive.maps.box import Box
 try:
     from numpyro import distributions
     from numpyro.distributions import constraints, transforms
+    from numpyro.distributions.batch_util import promote_batch_shape
 except ImportError as error:
     raise ImportError("to_numpyro needs NumPyro: pip install numpyro") from error
 
@@ -42,8 +43,9 @@ class Adapter(distributions.Distribution):
         return not self.support.is_discrete
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = self.base.sample(key, tuple(sample_shape))
-        return draws.astype(int) if self.support.is_discrete else draws
+        """Whole numbers stay floating if their support reaches past JAX's integers."""
+        draws, (low, high, whole) = self.base.sample(key, tuple(sample_shape)), self.base._range()
+        return draws.astype(int) if whole and _fits_integers(low, high) else draws
 
     def log_prob(self, value: Any, intermediates: object = None) -> Array:
         return self.base.log_prob(value)
@@ -63,11 +65,21 @@ class Adapter(distributions.Distribution):
         return self.base.variance()
 
 
+# NumPyro's `scan` stacks the distributions of its steps, and then asks for their new shape.
+promote_batch_shape.register(Adapter, lambda stacked: Adapter(stacked.base))
+
+
+def _fits_integers(*ends: Any) -> bool:
+    return not is_traced(ends) and all(np.max(np.abs(end)) < 2**31 for end in ends)
+
+
 def _constraint(low: Any, high: Any, whole: bool) -> constraints.Constraint:
     if whole:
-        if np.isfinite(high):
+        if _fits_integers(low, high):
             return constraints.integer_interval(int(low), int(high))
-        return constraints.integer_greater_than(int(low))
+        if _fits_integers(low) and np.isinf(high):
+            return constraints.integer_greater_than(int(low))
+        return _WholeNumbers(float(low), float(high))
     if is_traced(low, high):
         return _Between(low, high)
     finite = np.isfinite(low), np.isfinite(high)
@@ -103,6 +115,16 @@ class _Between(_Bounds, constraints.Constraint):
 
     def feasible_like(self, prototype: Any) -> Array:
         return self._box(prototype).forward(jnp.zeros_like(prototype))
+
+
+class _WholeNumbers(_Bounds, constraints.Constraint):
+    is_discrete = True
+
+    def __call__(self, x: Any) -> Array:
+        return (x >= self.lower_bound) & (x <= self.upper_bound) & (x % 1 == 0)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.clip(jnp.zeros_like(prototype), self.lower_bound, self.upper_bound)
 
 
 class _IntoBounds(_Bounds, transforms.Transform):

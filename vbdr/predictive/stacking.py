@@ -34,6 +34,8 @@ def over_stack_at(
     """`function(tree, values)`, for values that broadcast against a batch and event of `shape`."""
     if depth:
         values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, shape))
+        stack = values.shape[-len(shape) :][:depth]  # an axis of the stack may have length 1
+        tree = jax.tree.map(lambda a: jnp.broadcast_to(a, stack + jnp.shape(a)[depth:]), tree)
     axis = values.ndim - len(shape)
     for _ in range(depth):
         function = jax.vmap(function, (0, axis), axis)

@@ -3,14 +3,16 @@
 import abc
 import operator
 from collections.abc import Callable, Sequence
-from typing import Self, cast, overload
+from typing import Any, Self, cast, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from vbdr._base import checks
+from vbdr._base.jax_internals import is_traced
 from vbdr._base.numerics import Values
 from vbdr._base.placement import on_device_of
 from vbdr._base.pytree import float_type, widened
@@ -104,3 +106,13 @@ def with_a_row_for_each(dist: SomeDistribution, values: Values) -> SomeDistribut
         return dist
     dist = dist if dist.batch_shape else dist[None]
     return dist[tuple(np.broadcast_to(i, shape) for i in np.indices(dist.batch_shape, sparse=True))]
+
+
+def product_in_range(first: Array, second: Array) -> Any:
+    """Outside a trace, a product that float32 cannot hold comes as a NumPy array of float64."""
+    if not is_traced(first, second):
+        wide = np.multiply(*jax.device_get((first, second)), dtype=float)
+        sizes, limits = np.abs(wide[np.isfinite(wide) & (wide != 0)]), jnp.finfo(first.dtype)
+        if ((sizes < float(limits.tiny)) | (sizes > float(limits.max))).any():
+            return wide
+    return first * second

@@ -57,7 +57,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "distribution.factor_mixture": ("FactorMixture", "weights means loadings noise_variance")
     },
     "predictive.mixture": {
-        "distribution.student": ("StudentMixture", "log_weights loc scale df noise_share")
+        "distribution.student": ("StudentMixture", "log_weights loc scale df noise_share members")
     },
     "predictive.counts": {
         "distribution.negative_binomial": ("NegativeBinomialMixture", "log_weights loc dispersion")
@@ -72,13 +72,13 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "predictive.bounded": {
         "distribution.bounded": (
             "BoundedMixture",
-            "log_weights loc scale df noise_share centre width low high",
+            "log_weights loc scale df noise_share members centre width low high margins",
         )
     },
     "predictive.framed": {
         "distribution.framed": (
             "FramedMixture",
-            "centre width whitener log_weights loc inflation df scale_factor low high",
+            "centre width whitener log_weights loc inflation df scale_factor low high margins",
         )
     },
     "predictive.support": {
@@ -131,9 +131,17 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "model.neural.posterior": (
             "NeuralPosterior",
-            "schema x_scaling y_scaling parameters mixture calibration",
+            "schema x_scaling y_scaling parameters mixture calibration logarithms margins line "
+            "num_held",
         ),
-        "model.neural.sums": ("NeuralSums", "mixture calibration"),
+        "model.neural.sums": ("NeuralSums", "mixture calibration line"),
+    },
+    "models.neural.inputs": {
+        "model.neural.logarithms": ("Logarithms", "origin knee centre scale for_network for_line")
+    },
+    "models.neural.line": {
+        "model.neural.line": ("Line", "expert share"),
+        "model.neural.line_sums": ("LineSums", "residuals scores"),
     },
     "engine.rules.progress": {
         "fit.trend": ("Progress", "count mean scatter last_mean last_variance gain")

@@ -52,8 +52,9 @@ def test_padding_changes_neither_the_number_of_experts_nor_the_fit(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_plain_mixture_that_is_short_of_experts_gets_more(generator):
+def test_a_plain_mixture_that_is_short_of_experts_gets_more():
     """Six planes in twenty columns. With the first four experts, the score is about −1.1."""
+    generator = np.random.default_rng(0)
     x, slopes = generator.normal(size=(8000, 20)), generator.normal(size=(6, 20))
     chosen = (x @ generator.normal(0, 0.9, (20, 6)) + generator.gumbel(size=(8000, 6))).argmax(1)
     y = (x * slopes[chosen]).sum(1) + 0.1 * generator.normal(size=8000)

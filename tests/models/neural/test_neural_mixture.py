@@ -60,7 +60,7 @@ def test_the_elbo_is_the_members_mean_bound_on_the_rows_that_trained():
 
     @jax.jit
     def bound(parameters, mixture):
-        design, frame = MODEL._read(q, parameters, DATA.x[kept], None)
+        design, frame = MODEL._read(q, parameters, MODEL._inputs(q, DATA.x[kept], None))
         to_u = lambda y: frame.apply(y, (-1.0, -1.0), (1.0, 1.0))[0]
         y = DATA.y[kept].T
         # u is triangular in y, so its Jacobian's determinant is that of the diagonal.

@@ -1,5 +1,7 @@
 """A plain function, an Equinox module and a Flax module in front of the built-in layers."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -71,7 +73,20 @@ def test_a_network_that_is_built_already_is_explained(network, key):
 
 
 def test_a_function_that_builds_no_network_is_explained(key):
-    data = vbdr.Data(*series(np.random.default_rng(0), 50))
+    data = vbdr.Data(*series(np.random.default_rng(0), 500))
     for function in (jnp.tanh, lambda key: jnp.ones(3)):
         with pytest.raises(TypeError, match="from a random key"):
             vbdr.fit(vbdr.NeuralMixture(network=function), data, key)
+
+
+def test_a_network_that_hides_its_weights_is_refused_and_a_fixed_map_is_not(key):
+    data, Partial = vbdr.Data(*series(np.random.default_rng(0), 500)), jax.tree_util.Partial
+    closure = lambda key: functools.partial(jnp.matmul, jax.random.normal(key, (4, 1)))
+    start = lambda network: vbdr.init(vbdr.NeuralMixture(network=network, **SMALL), data, key)
+    wrapped = lambda key: eqx.nn.Lambda(closure(key))
+    for network in (closure, lambda _: closure(key), wrapped):
+        with pytest.raises(TypeError, match="no arrays to train"):
+            jax.eval_shape(functools.partial(start, network))
+    assert (
+        jax.eval_shape(lambda: start(lambda _: Partial(jnp.abs))).posterior.parameters["own"] == []
+    )

@@ -12,11 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from vbdr._base.numerics import Values, as_key
 from vbdr._base.pytree import Pytree, cast_floats
-from vbdr.data import Data
+from vbdr.data import GROUPS, Data
 from vbdr.engine.model import NetworkModel
 from vbdr.engine.rules.stochastic import with_keys, without_keys
 
 _FOLDS = 10  # one row in so many is held out
+_GROUP_FOLDS = 5  # and one group, since those are few
+_WILD_LOSS = 10.0  # nats over that of one row in eight, beyond which a loss grows as its logarithm
 _MOST_POOLED = 2**17  # rows that a round draws its batches from
 _MOST_JUDGED = 2**15  # rows, of which the held-out ones judge a round
 _GAIN = 0.003  # nats per held-out row, which count as progress
@@ -97,7 +99,7 @@ class Schedule(Pytree):
     running: Bool[Array, " *batch"]
     decay: Float[Array, " *batch"]
     last: Float[Array, "*batch 2"]  # the last round's held-out and training losses
-    initial: Float[Array, " *batch"]  # training loss
+    initial: Float[Array, " *batch"]  # the greater of the two losses
     best: Float[Array, "*batch 2"]  # those of the round with the least held-out loss
     mark: Float[Array, " *batch"]  # the held-out loss when there was last progress
     waited: Int[Array, " *batch"]  # rounds since then, or −1 before the first
@@ -154,8 +156,11 @@ class Schedule(Pytree):
         # last, any slight recovery would ease the decay.
         overfit = own_gain - held_gain > jnp.maximum(held_gain, _GAIN)
         overfit |= loss - both[1] > _WIDEST_GAP * sizes.event + 2 * error
+        # If both kinds of row have just lost, more decay would only wear the networks down.
+        overfit &= (both - self.last).min() < _GAIN
         decay = jnp.clip(self.decay * jnp.where(overfit, 2, 0.5), _LEAST_DECAY, _MOST_DECAY)
-        gained, count = loss < self.mark - _GAIN, self.count + self.next_steps(sizes)
+        # Networks that were trained before get worse at first, so progress counts from then on.
+        gained, count = (loss < self.mark - _GAIN) & ~first, self.count + self.next_steps(sizes)
         # A round that recovers from overfitting is no sign of the end.
         waited = jnp.where(gained | first, 0, self.waited + ~(self.last[0] - loss > _GAIN))
         # A y with little noise is still gaining fast when the steps are due to begin shrinking.
@@ -167,7 +172,7 @@ class Schedule(Pytree):
             running=(waited < _PATIENCE) & (count < self.total(sizes)),
             decay=jnp.where(first, sizes.first_decay, decay).astype(loss.dtype),
             last=both,
-            initial=jnp.where(first, both[1], self.initial),
+            initial=jnp.where(first, both.max(), self.initial),
             best=jnp.where(loss < self.best[0], both, self.best),
             mark=jnp.where(gained, loss, self.mark),
             waited=waited,
@@ -176,8 +181,18 @@ class Schedule(Pytree):
         return moved, (loss < self.best[0] + _GAIN) & ~first
 
 
-def held_out(x: Array, y: Array) -> Bool[Array, " N"]:
-    """By a hash of a row's values, so that its copies go with it, however the rows are stored."""
+def held_groups(codes: Values) -> Values:
+    """By multiples of the golden ratio, which share out any run of codes evenly."""
+    return codes.astype(np.uint32) * np.uint32(0x9E3779B9) < np.uint32(2**32 // _GROUP_FOLDS)
+
+
+def held_out(x: Array, y: Array, groups: Array | None = None) -> Bool[Array, " N"]:
+    """By a hash of a row's values, so that its copies go with it, however the rows are stored.
+
+    A row of a group goes with that. A negative code is for a row that has none.
+    """
+    if groups is not None:
+        return jnp.where(groups < 0, held_out(x, y), held_groups(groups))
 
     def mixed(bits: Array) -> Array:
         bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
@@ -188,6 +203,13 @@ def held_out(x: Array, y: Array) -> Bool[Array, " N"]:
     bits = lax.bitcast_convert_type(jnp.where(values == 0, 0, values).astype("float32"), "uint32")
     places = np.arange(1, bits.shape[1] + 1, dtype=np.uint32)[None] * np.uint32(0x9E3779B9)
     return mixed(mixed(bits + places).sum(1, dtype=jnp.uint32)) % _FOLDS == 0
+
+
+def _tempered(losses: Float[Array, " N"]) -> Float[Array, " N"]:
+    """So that a few wild rows cannot choose the round."""
+    limit = lax.top_k(losses, len(losses) // 8 + 1)[0][-1] + _WILD_LOSS
+    excess = jnp.where(losses > limit, jnp.minimum(losses - limit, 1e4), 0)
+    return jnp.where(losses > limit, limit + _WILD_LOSS * jnp.log1p(excess / _WILD_LOSS), losses)
 
 
 def _those_first(wanted: Bool[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, ""]]:
@@ -238,7 +260,7 @@ def train(
 ) -> tuple[Member, Losses]:
     """One member's round on the first `rows`, and then its losses on some of the second."""
     (pool, judged), dtype = rows, rows[0].y.dtype
-    order, available = _those_first(~held_out(pool.x, pool.y))
+    order, available = _those_first(~held_out(pool.x, pool.y, pool.extras.get(GROUPS)))
     key = jax.random.fold_in(as_key(schedule.key), number)
     shares = jnp.full(sizes.batch, 1 / sizes.batch, dtype)
 
@@ -251,10 +273,13 @@ def train(
 
     last = schedule.count + schedule.next_steps(sizes)
     member = lax.fori_loop(schedule.count, last, step, member)
-    order, available = _those_first(held_out(judged.x, judged.y))
-    places = np.arange(min(sizes.judged // _FOLDS + int(sizes.judged**0.5), sizes.judged // 2))
-    picks = order[np.r_[places, sizes.judged - 1 - places]]
+    order, available = _those_first(held_out(judged.x, judged.y, judged.extras.get(GROUPS)))
+    folds = _GROUP_FOLDS if GROUPS in judged.extras else _FOLDS
+    places = np.arange(min(sizes.judged // folds + int(sizes.judged**0.5), sizes.judged // 2))
+    # The others are spread over all the rows, since the last ones may be unlike the first.
+    others = available + places * jnp.maximum(sizes.judged - available, len(places)) // len(places)
+    picks = order[jnp.concatenate([places, others.clip(max=sizes.judged - 1)])]
     losses = model.losses(posterior, member.average, *_picked(judged, picks))
     counted = jnp.stack([available, sizes.judged - available])[:, None] > places[None]
-    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses).reshape(counted.shape)
-    return member, Losses(losses, counted)
+    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
+    return member, Losses(_tempered(losses).reshape(counted.shape), counted)

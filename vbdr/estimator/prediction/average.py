@@ -100,5 +100,6 @@ def average(ensembles: Sequence[Ensemble], inputs: Inputs) -> Distribution:
         for dist, own in zip(dists, answering, strict=True)
     ]
     by_row = row_fields(dists[0])
+    shared = dists[0].shared_fields
     joined = lambda name: xp.concatenate([vars(dist)[name] for dist in dists], int(name in by_row))
-    return dists[0].replace(**{name: joined(name) for name in vars(dists[0])})
+    return dists[0].replace(**{name: joined(name) for name in (*by_row, *shared)})

@@ -17,7 +17,7 @@ from vbdr.estimator.response.rounding import detect_resolution, find_atoms
 from vbdr.estimator.settings import Settings
 from vbdr.extend import Affine, MultivariateStudentMixture, Support, static
 from vbdr.predictive.framed import FramedMixture
-from vbdr.predictive.maps.box import Box, End
+from vbdr.predictive.maps.box import Box, End, margins_of
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64
 from vbdr.predictive.wrappers.transformed import TransformedVector
 
@@ -42,6 +42,9 @@ class Vector(Response):
         atoms, raw = np.concatenate([find_atoms(c, weights) for c in y.T]), Scaler.learn(y, weights)
         response = cls(raw, steps, atoms, box=_box(raw, settings.support))
         response.admit(recorded)
+        if box := response.box:
+            margins = (tuple(each.tolist()) for each in margins_of(y, *box[2:]))
+            response = response.replace(box=(*box, *margins))
         scaler = Scaler.learn(response._unboxed(y), weights) if response.box else raw
         scaler, steps = with_some_width(scaler, steps, y[0], response._width)
         return response.replace(scaler=scaler, resolution=steps)
@@ -55,7 +58,7 @@ class Vector(Response):
         return np.array(self.box[1] if self.box else 1.0)
 
     def admit(self, recorded: Recorded) -> None:
-        y, (low, high) = recorded.lower, self.box[2:] or (-np.inf, np.inf)
+        y, (low, high) = recorded.lower, self.box[2:4] or (-np.inf, np.inf)
         if len(rows := np.flatnonzero(((y < low) | (y > high)).any(1))):
             raise ValueError(
                 f"y lies outside the support {self.support_name} in {len(rows)} of {len(y)} rows, "
@@ -64,7 +67,8 @@ class Vector(Response):
 
     def _unboxed(self, y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
         """A value that was rounded to a bound stands for the middle of the half step inside it."""
-        box = Box(*np.array(self.box)[:, None])
+        fields = np.array(self.box)[:, None]
+        box = Box(*fields[:4]).replace(margins=tuple(fields[4:]))
         inside = np.clip(y, box.low + self.resolution / 4, box.high - self.resolution / 4)
         return np.asarray(in_float64(_latent, box, inside)[0])
 
@@ -92,6 +96,7 @@ class Vector(Response):
             scale_factor=member(base.scale_factor, 0),
             low=self.box[2],
             high=self.box[3],
+            margins=tuple(rows(xp.asarray(each)) for each in self.box[4:]),
         )
         return NumpyDistribution(framed)
 

@@ -5,6 +5,7 @@ Three numbers correct that. They maximise the held-out density of the members' a
 method of scoring, which needs only sums over rows.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -50,22 +51,23 @@ def first_calibration(dtype: np.dtype) -> Float[Array, " 3"]:
     return jnp.asarray(_PRIOR_MEAN, dtype)
 
 
+#: Also the log Jacobian that makes each t a standard one, and y's square there.
+Terms = tuple[Confidence, Float[Array, "K M N"], Float[Array, "K M N"]]
+
+
+def log_density(calibration: Float[Array, " 3"], terms: Terms, size: int) -> Float[Array, " N"]:
+    """Of the members' average."""
+    (log_weights, df, inflation), log_slope, square = terms[0].calibrated(calibration), *terms[1:]
+    each = multivariate.log_kernel(df, square, inflation, size)
+    each += log_weights + log_slope + multivariate.log_constant(df, size)
+    return softmax_and_lse(each.reshape(-1, each.shape[2]))[1] - math.log(each.shape[1])
+
+
 def statistics(
-    calibration: Float[Array, " 3"],
-    terms: tuple[Confidence, Float[Array, "K M N"], Float[Array, "K M N"]],
-    size: int,
-    weights: Float[Array, " N"],
+    calibration: Float[Array, " 3"], terms: Terms, size: int, weights: Float[Array, " N"]
 ) -> CalibrationSums:
-    """`terms` ends with the log Jacobian that makes each t a standard one, and y's square there."""
-    confidence, log_slope, square = terms
-
-    def log_density(calibration: Array) -> Array:
-        log_weights, df, inflation = confidence.calibrated(calibration)
-        each = multivariate.log_kernel(df, square, inflation, size)
-        each += log_weights + log_slope + multivariate.log_constant(df, size)
-        return softmax_and_lse(each.reshape(-1, len(weights)))[1]
-
-    scores = jax.vmap(lambda along: jax.jvp(log_density, (calibration,), (along,))[1])(
+    at = lambda calibration: log_density(calibration, terms, size)
+    scores = jax.vmap(lambda along: jax.jvp(at, (calibration,), (along,))[1])(
         np.eye(len(calibration), dtype=calibration.dtype)
     )
     scores = jnp.where(jnp.isfinite(scores), scores, 0)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbdr._base.numerics import einsum
-from vbdr.predictive.maps.box import Ends, to_latent
+from vbdr.predictive.maps.box import Ends, Margins, to_latent
 from vbdr.units.scaler import Scaler
 
 _LOG_WIDTHS = -9.0, 3.0  # about y's own scale; float32 can follow a box within these
@@ -25,7 +25,7 @@ def limited(log_diagonal: Array) -> Array:
 
 
 class Frame(NamedTuple):
-    """u = whitener @ z − shift, where a `Box` with this centre and width maps y to z.
+    """u = whitener @ z − shift, where a `Box` with this centre, width and margins maps y to z.
 
     The whitener is lower triangular, and `below` lists its entries under the diagonal.
     """
@@ -35,9 +35,12 @@ class Frame(NamedTuple):
     log_diagonal: Float[Array, "P N"]
     below: Float[Array, "pairs N"]
     shift: Float[Array, "P N"]
+    margins: Margins
 
     @classmethod
-    def of(cls, outputs: Float[Array, "O N"], line: Float[Array, "P N"], y: Scaler) -> "Frame":
+    def of(
+        cls, outputs: Float[Array, "O N"], line: Float[Array, "P N"], y: Scaler, margins: Margins
+    ) -> "Frame":
         """With no bounds, the box's centre and width leave no work for a diagonal or a shift."""
         size = len(line)
         below, rest = jnp.split(outputs, [size * (size - 1) // 2])
@@ -46,7 +49,9 @@ class Frame(NamedTuple):
         limit = jnp.where(log_width < 0, *_LOG_WIDTHS)
         origin, scale = y.centre.reshape(size, 1), y.scale.reshape(size, 1)
         width = scale * jnp.exp(limit * jnp.tanh(log_width / limit))
-        return cls(origin + scale * (line + centre), width, limited(log_diagonal), below, shift)
+        centre = origin + scale * (line + centre)
+        margins = tuple(jnp.broadcast_to(each[:, None], line.shape) for each in margins)
+        return cls(centre, width, limited(log_diagonal), below, shift, margins)
 
     def whitener(self) -> Float[Array, "P P N"]:
         size = len(self.centre)
@@ -61,7 +66,7 @@ class Frame(NamedTuple):
     ) -> tuple[Float[Array, "P N"], Float[Array, " N"]]:
         """u, and ln |∂u/∂y|."""
         ends = (np.array(end)[:, None] for end in (low, high))
-        z, log_slope = to_latent(y, self.centre, self.width, *ends)
+        z, log_slope = to_latent(y, self.centre, self.width, *ends, self.margins)
         u = jnp.exp(self.log_diagonal) * z - self.shift
         if len(z) > 1:  # products with ones and zeros, whose gradients need no scatter
             rows, columns = (np.eye(len(z), dtype=z.dtype)[i] for i in np.tril_indices(len(z), -1))

@@ -14,6 +14,7 @@ from vbdr.models.neural.frames import limited
 from vbdr.models.neural.networks import Layers, normals
 
 _DF = 30.0  # of its Student t components, so that one outlier cannot decide when training stops
+_WILD = 10.0  # scales
 _NOISE_FLOOR = 5e-6  # a variance in the frame, below any that the whiteners here can reach
 
 
@@ -33,16 +34,29 @@ def _triangular(raw: Float[Array, "*batch P P"]) -> Float[Array, "*batch P P"]:
     return jnp.tril(raw, -1) + diagonal_matrix(jnp.exp(limited(diagonal(raw))))
 
 
+def _squares(
+    head: Layers, design: Float[Array, "D N"], u: Float[Array, "P N"]
+) -> Float[Array, "K N"]:
+    """Of every expert's whitened residual, which one product gives."""
+    whitener = _triangular(head["whitener"])
+    maps = jnp.concatenate([whitener, -einsum("kpq,kdq->kpd", whitener, head["mean"])], 2)
+    return (einsum("kpj,jn->kpn", maps, jnp.concatenate([u, design])) ** 2).sum(1)
+
+
+def credence(
+    head: Layers, design: Float[Array, "D N"], u: Float[Array, "P N"]
+) -> Float[Array, " N"]:
+    """1, but less for a wild row: one that is far from every expert, and would drag a Gaussian."""
+    limit = _WILD**2 + 4 * len(u)
+    return (limit / jnp.maximum(_squares(head, design, u).min(0), limit)) ** 2
+
+
 def log_density(
     head: Layers, design: Float[Array, "D N"], u: Float[Array, "P N"]
 ) -> Float[Array, " N"]:
     """Up to a constant."""
-    whitener, size = _triangular(head["whitener"]), len(u)
-    # One product gives every expert's whitened residual.
-    maps = jnp.concatenate([whitener, -einsum("kpq,kdq->kpd", whitener, head["mean"])], 2)
-    white = einsum("kpj,jn->kpn", maps, jnp.concatenate([u, design]))
-    each = -(_DF + size) / 2 * jnp.log1p((white**2).sum(1) / _DF)
-    each += jnp.log(diagonal(whitener)).sum(1)[:, None]
+    each = -(_DF + len(u)) / 2 * jnp.log1p(_squares(head, design, u) / _DF)
+    each += limited(diagonal(head["whitener"])).sum(1)[:, None]
     logits = einsum("kd,dn->kn", head["gate"], design)
     # Normalised first. Added to a diverged gate's logits, the experts' terms would be rounded away.
     return softmax_and_lse(logits - softmax_and_lse(logits)[1][None] + each)[1]

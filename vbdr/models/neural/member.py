@@ -11,6 +11,8 @@ from jaxtyping import Float
 from vbdr._base.numerics import einsum
 from vbdr.models.neural import frames, head, networks
 from vbdr.models.neural.frames import Frame
+from vbdr.models.neural.inputs import Inputs
+from vbdr.predictive.maps.box import Margins
 from vbdr.units.scaler import Scaler
 
 Parameters = dict[str, Any]
@@ -20,7 +22,6 @@ NUM_FEATURES = 16
 # first, and the network is left with what that cannot do.
 _STRAIGHT_GAIN, _NETWORK_GAIN = 3.0, 0.1
 _RATE, _LONGEST_GRADIENT = 3e-3, 2.0
-_STRAIGHT = 3.0  # scales; beyond, an input grows as its logarithm, and cannot swamp a network
 _FEW_INPUTS = 16  # with more, the slopes share that gain, or together they would overshoot
 
 
@@ -31,7 +32,6 @@ class Architecture(NamedTuple):
     width: int
     depth: int
     num_experts: int
-    scale_x: bool
     bounded: bool
     size: int
 
@@ -42,7 +42,7 @@ class Architecture(NamedTuple):
     def first_parameters(self, x: Array, key: Array) -> Parameters:
         keys, own, inputs, dtype = jax.random.split(key, 3), [], x[0].size, x.dtype
         if self.network is not None:
-            own = networks.own_parameters(self.network, keys[0], dtype)
+            own = networks.own_parameters(self.network, keys[0], x[0])
             inputs = networks.apply_own(self.network, own, x[:1]).size
         sizes = inputs, self.width, self.num_outputs
         return {
@@ -65,26 +65,20 @@ class Architecture(NamedTuple):
         return found == fitted and (self.network is not None or not parameters["own"])
 
     def read(
-        self,
-        parameters: Parameters,
-        x_scaling: Scaler,
-        y_scaling: Scaler,
-        x: Array,
-        lost: Array | None,
+        self, parameters: Parameters, given: Inputs, y_scaling: Scaler, margins: Margins
     ) -> tuple[Float[Array, "D N"], Frame]:
-        """The design, which is ones and then the features, and the frame. x has `lost` digits."""
-        straight = x_scaling.apply(x, lost)
-        inputs = _STRAIGHT * jnp.arcsinh(straight / _STRAIGHT) if self.scale_x else straight
+        """The design, which is ones and then the features, and the frame."""
+        (straight, inputs), count = given, len(given.straight)
         if self.network is not None:
             straight = inputs = networks.apply_own(self.network, parameters["own"], inputs)
-        outputs = networks.apply_layers(parameters["layers"], inputs.reshape(len(x), -1)).T
+        outputs = networks.apply_layers(parameters["layers"], inputs.reshape(count, -1)).T
         design = jnp.concatenate([jnp.ones_like(outputs[:1]), outputs[:NUM_FEATURES]])
         rest = (
             _NETWORK_GAIN * outputs[NUM_FEATURES:] + _STRAIGHT_GAIN * parameters["offsets"][:, None]
         )
         slopes = parameters["slopes"] * _STRAIGHT_GAIN * min(1, _FEW_INPUTS / straight[0].size)
-        line = einsum("nd,dp->pn", straight.reshape(len(x), -1), slopes)
-        return design, Frame.of(rest, line, y_scaling)
+        line = einsum("nd,dp->pn", straight.reshape(count, -1), slopes)
+        return design, Frame.of(rest, line, y_scaling, margins)
 
 
 def default_optimizer() -> optax.GradientTransformation:

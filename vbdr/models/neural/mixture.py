@@ -8,30 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.lax import stop_gradient
 from jaxtyping import Float
 
-from vbdr import readings
 from vbdr._base import checks
 from vbdr._base.numerics import diagonal, einsum
 from vbdr._base.pytree import Pytree, static
 from vbdr._base.row_checks import is_readable
 from vbdr._base.rowwise import map_rows
 from vbdr.block import Block, Design, design_widths
-from vbdr.data import Data
+from vbdr.data import GROUPS, Data
 from vbdr.engine.model import NetworkModel
 from vbdr.engine.rules.training import held_out
 from vbdr.experts.normal_wishart import NormalWishartExperts
 from vbdr.gates.softmax import SoftmaxGate
 from vbdr.models.mixture import MixturePosterior, MixtureSums
 from vbdr.models.mixture_of_experts import MixtureOfExperts
-from vbdr.models.neural import calibration, head, member, networks
+from vbdr.models.neural import calibration, head, line, member, networks, readings
 from vbdr.models.neural.calibration import CalibrationSums, Confidence
 from vbdr.models.neural.frames import Frame
+from vbdr.models.neural.inputs import FARTHEST, Inputs, Logarithms
+from vbdr.models.neural.line import Line, LineSums
 from vbdr.models.neural.member import NUM_FEATURES, Architecture, Parameters
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.framed import FramedMixture
-from vbdr.predictive.maps.box import Ends, read_bounds
+from vbdr.predictive.maps.box import Ends, Margins, margins_of, read_bounds
 from vbdr.predictive.multivariate import MultivariateStudentMixture
+from vbdr.readings import Sample
 from vbdr.schema import Remembering
 from vbdr.units.scaler import Scaler
 
@@ -42,6 +45,8 @@ class NeuralPosterior(Remembering):
     `parameters` holds the point estimates. `mixture` is the variational posterior of a
     `MixtureOfExperts` with `NormalWishartExperts`, on the member's features and in its frame. All
     members share `calibration`, the three numbers by which held-out rows correct its predictions.
+    `margins` are those of a bounded y's `Box`, and `line` is a linear model beside the members.
+    `num_held` counts the groups that were held out, if there were any.
     """
 
     x_scaling: Scaler
@@ -49,11 +54,23 @@ class NeuralPosterior(Remembering):
     parameters: Parameters
     mixture: MixturePosterior
     calibration: Array
+    logarithms: Logarithms | None = None
+    margins: Margins = ()
+    line: Line | None = None
+    num_held: Array | None = None
+
+    def standard(self, y: Float[Array, "N P"]) -> Float[Array, "N P"]:
+        return self.y_scaling.apply(y.reshape(len(y), *self.y_scaling.scale.shape)).reshape(y.shape)
+
+    def tamed(self, y: Float[Array, "N P"]) -> Float[Array, "N P"]:
+        centre, scale = (v.reshape(1, -1) for v in (self.y_scaling.centre, self.y_scaling.scale))
+        return y.clip(centre - FARTHEST * scale, centre + FARTHEST * scale)
 
 
 class NeuralSums(Pytree):
     mixture: MixtureSums
     calibration: CalibrationSums
+    line: LineSums | None = None
 
 
 class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, Distribution]):
@@ -62,9 +79,10 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     Each member's network maps x to features f, and to a *frame*: the coordinates u in which its
     mixture describes y. The networks are trained by gradient steps, and CAVI fits each mixture's
     posterior on top, as in `MixtureOfExperts`. So a member is a mixture density network (Bishop,
-    1994) whose last layer is Bayesian. A tenth of the rows is held out. Those set the weight
-    decay, end the training, and calibrate the predictions. x and y need no scaling and no
-    intercept, and y may be a scalar or a vector.
+    1994) whose last layer is Bayesian. A tenth of the rows is held out, or with
+    `Data(groups=)` a fifth of the groups. Those set the weight decay, end the training, calibrate
+    the predictions, and weigh a linear model against the networks. x and y need no scaling and no
+    intercept, and y may be a scalar or a vector. It needs at least 100 rows.
 
     `elbo` is the members' mean bound on the rows that are not held out, given their networks. Those
     are point estimates that have seen the rows, so it is no bound on the evidence, and it rewards
@@ -83,7 +101,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             a weight decay that adapts. Yours gets no decay but its own.
         width: The hidden units of the built-in residual blocks, which follow any `network`.
         depth: The number of those blocks.
-        scale_x: Centre and scale each entry of x. Turn it off if `network` wants x as it is.
+        scale_x: Centre and scale each entry of x, on a log scale if it spans many decades. Turn it
+            off if `network` wants x as it is.
         training_steps: The most gradient steps for each member. The default grows with the rows,
             and is about 4,000 for 10,000, or twice that while a fit is still gaining fast.
 
@@ -122,7 +141,7 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
 
     def _architecture(self, size: int) -> Architecture:
         layers = self.network, self.width, self.depth
-        return Architecture(*layers, self.num_experts, self.scale_x, self.support is not None, size)
+        return Architecture(*layers, self.num_experts, self.support is not None, size)
 
     def _bounds(self, size: int) -> tuple[Ends, Ends]:
         low, high = (np.broadcast_to(end, size) for end in self.support or (-np.inf, np.inf))
@@ -137,10 +156,16 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         checks.posterior_of(self, posterior, NeuralPosterior)
         return posterior.y_scaling.origin.shape
 
+    def extra_names(self) -> tuple[str, ...]:
+        return (GROUPS,)
+
     def check(self, data: Data, posterior: NeuralPosterior | None = None) -> None:
         if data.x is None or data.gate_x is not None:
             raise ValueError("NeuralMixture needs x, and takes no gate_x.")
         size = data.y.size // data.num_rows
+        codes = data.extras.get(GROUPS)
+        if codes is not None and (codes.ndim > 1 or jnp.issubdtype(codes.dtype, jnp.floating)):
+            raise ValueError(f"groups must be an integer for each row, got {jax.typeof(codes)}.")
         for end in self.support or ():
             checks.shape("Each end of support", end, (), (size,))
         if posterior is None:
@@ -164,8 +189,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
                 f"first at index {rows[0]}."
             )
 
-    def _check_sample(self, sample: readings.Sample) -> None:
-        readings.check_weights(sample)
+    def _check_sample(self, sample: Sample) -> None:
+        readings.check_sample(sample)
 
     def sample_size(self) -> int:
         return 2048
@@ -194,15 +219,25 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         x, y = _rows_first(sample)
         first = functools.partial(self._architecture(y.shape[1]).first_parameters, x)
         parameters = jax.vmap(first)(jax.random.split(key, self.num_members))
-        return NeuralPosterior(
-            x_scaling=Scaler.of_exact(x, _lost(sample))
-            if self.scale_x
-            else Scaler(*(jnp.full_like(x[0], each) for each in (0, 0, 1))),
+        plain = Scaler(*(jnp.full_like(x[0], each) for each in (0, 0, 1)))
+        posterior = NeuralPosterior(
+            x_scaling=Scaler.of_exact(x, _lost(sample)) if self.scale_x else plain,
             y_scaling=Scaler.of(sample.y.T),
             parameters=parameters,
             mixture=_at_point_estimates(parameters, sample.weights.sum()),
             calibration=calibration.first_calibration(y.dtype),
+            margins=() if self.support is None else margins_of(y, *self._bounds(y.shape[1])),
         )
+        if GROUPS in sample.extras:
+            posterior = posterior.replace(num_held=_count_held(x, y, sample.extras[GROUPS]))
+        if self.scale_x:
+            standard = posterior.standard(posterior.tamed(y))
+            posterior = posterior.replace(
+                logarithms=Logarithms.of(x, standard, posterior.x_scaling)
+            )
+        if self.support is None and self.network is None and x[0].size <= line.MOST_INPUTS:
+            posterior = posterior.replace(line=Line.first(x[0].size, y.shape[1], y.dtype))
+        return posterior
 
     def with_parameters(
         self, posterior: NeuralPosterior, parameters: Parameters, weight: Float[Array, ""]
@@ -210,11 +245,16 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         mixture = _at_point_estimates(parameters, weight)
         return posterior.replace(parameters=parameters, mixture=mixture)
 
+    def _inputs(self, q: NeuralPosterior, x: Array, lost: Array | None) -> Inputs:
+        if self.scale_x:
+            return Inputs.of(x, lost, q.x_scaling, q.logarithms)
+        return Inputs(*[q.x_scaling.apply(x, lost)] * 2)
+
     def _read(
-        self, posterior: NeuralPosterior, parameters: Parameters, x: Array, lost: Array | None
+        self, q: NeuralPosterior, parameters: Parameters, inputs: Inputs
     ) -> tuple[Float[Array, "D N"], Frame]:
-        architecture = self._architecture(posterior.y_scaling.origin.size)
-        return architecture.read(parameters, posterior.x_scaling, posterior.y_scaling, x, lost)
+        architecture = self._architecture(q.y_scaling.origin.size)
+        return architecture.read(parameters, inputs, q.y_scaling, q.margins)
 
     def losses(
         self,
@@ -224,16 +264,21 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         y: Array,
         lost: Array | None,
     ) -> Float[Array, " N"]:
-        (design, frame), y = self._read(posterior, parameters, x, lost), y.reshape(len(y), -1).T
-        u, log_slope = frame.apply(y, *self._bounds(len(y)))
-        return -head.log_density(parameters["head"], design, u) - log_slope
+        design, frame = self._read(posterior, parameters, self._inputs(posterior, x, lost))
+        y = posterior.tamed(y.reshape(len(y), -1)).T
+        # Hardly a row lies in the margins, so training spares itself their cost.
+        u, log_slope = frame._replace(margins=()).apply(y, *self._bounds(len(y)))
+        losses = -head.log_density(parameters["head"], design, u) - log_slope
+        # A wild row pulls less, but enough to be learned if x explains it.
+        pull = head.credence(*stop_gradient((parameters["head"], design, u))) ** 0.125
+        return stop_gradient(losses) + pull * (losses - stop_gradient(losses))
 
     def prepare(self, posterior: NeuralPosterior) -> NeuralPosterior:
         return posterior.replace(mixture=jax.vmap(self._mixture.prepare)(posterior.mixture))
 
     def statistics(self, prepared: NeuralPosterior, block: Block) -> NeuralSums:
         x, y = _rows_first(block)
-        weights, held = block.weights, held_out(x, y)
+        weights, held = block.weights, held_out(x, y, block.extras.get(GROUPS))
         # Under jit a y outside the support cannot raise, so it shows in the status.
         trained = jnp.where(self._outside(y, weights), jnp.nan, jnp.where(held, 0, weights))
         # A row of no weight may hold anything, such as zeros that are far from all other rows.
@@ -242,24 +287,33 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             scaling.centre.reshape(1, *rows.shape[1:]),
             rows,
         )
-        x, y = typical(x, prepared.x_scaling), typical(y, prepared.y_scaling)
+        x, y = typical(x, prepared.x_scaling), prepared.tamed(typical(y, prepared.y_scaling))
+        inputs, size = self._inputs(prepared, x, _lost(block)), y.shape[1]
 
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple:
-            features, frame = self._read(prepared, parameters, x, _lost(block))
-            (u, log_slope), design = frame.apply(y.T, *self._bounds(y.shape[1])), Design(features)
-            rows = Block(design, design, u, trained)
+            features, frame = self._read(prepared, parameters, inputs)
+            (u, log_slope), design = frame.apply(y.T, *self._bounds(size)), Design(features)
+            credence = head.credence(parameters["head"], features, u)
+            rows = Block(design, design, u, trained * credence)
             sums = self._mixture.statistics(mixture, rows)
-            sums = sums.replace(data_term=sums.data_term + (trained * log_slope).sum())
-            return sums, self._predictive_terms(mixture, rows, log_slope)
+            sums = sums.replace(data_term=sums.data_term + (rows.weights * log_slope).sum())
+            return sums, self._predictive_terms(mixture, rows, log_slope), credence
 
-        sums, terms = jax.vmap(of_member, out_axes=(0, 1))(prepared.parameters, prepared.mixture)
-        judged = calibration.statistics(prepared.calibration, terms, y.shape[1], weights * held)
-        return NeuralSums(sums, judged)
+        each = jax.vmap(of_member, out_axes=(0, 1, 0))
+        sums, terms, credence = each(prepared.parameters, prepared.mixture)
+        trained, judged = trained * credence.min(0), weights * held * credence.max(0)
+        found = NeuralSums(sums, calibration.statistics(prepared.calibration, terms, size, judged))
+        if prepared.line is None:
+            return found
+        networks = calibration.log_density(prepared.calibration, terms, size)
+        rows = inputs.straight, prepared.standard(y), trained, judged
+        jacobian = jnp.log(prepared.y_scaling.scale).sum()
+        return found.replace(line=prepared.line.statistics(*rows, networks + jacobian))
 
     def _predictive_terms(
         self, prepared: MixturePosterior, rows: Block, log_slope: Float[Array, " N"]
     ) -> tuple[Confidence, Float[Array, "K N"], Float[Array, "K N"]]:
-        """As `calibration.statistics` takes them."""
+        """One member's `calibration.Terms`."""
         square, leverage = NormalWishartExperts()._distances(prepared.experts, rows)
         size, wishart_df = len(rows.y), prepared.experts.posterior.df[:, None]
         df, logits = wishart_df - size + 1, self._mixture.gate.logits(prepared.gate, rows)
@@ -277,6 +331,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         return posterior.replace(
             mixture=update(posterior.mixture, statistics.mixture, step_size),
             calibration=calibration.update(posterior.calibration, statistics.calibration),
+            line=posterior.line
+            and posterior.line.update(cast(LineSums, statistics.line), step_size),
         )
 
     def extrapolate(
@@ -297,7 +353,9 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
         x: Array | None,
         gate_x: Array | None,
         remainders: dict[str, Array] | None = None,
+        groups: Array | None = None,
     ) -> Distribution:
+        """Every row is taken for one of a new group."""
         x, predict_rows = cast(Array, x), functools.partial(self._predict_rows, posterior)
         cost = x[0].size + self.num_members * (4 * self.width + 8 * self.num_experts)
         rows = x, (remainders or {}).get("x")
@@ -308,10 +366,15 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def _predict_rows(
         self, posterior: NeuralPosterior, x: Array, lost: Array | None
     ) -> Distribution:
+        inputs = self._inputs(posterior, x, lost)
+
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple[dict, dict]:
-            design, frame = self._read(posterior, parameters, x, lost)
+            design, frame = self._read(posterior, parameters, inputs)
             # The gate is taken at its mean. Calibration and the other members allow for its doubt.
             logits, experts = einsum("kd,dn->kn", mixture.gate.mean, design), self._mixture.experts
+            if posterior.margins:  # an empty expert is its broad prior, which piles up at a bound
+                rows = (mixture.experts.df - mixture.experts.prior.df).clip(1e-6, 1)
+                logits += jnp.log(rows)[:, None]
             dist = experts.predict(experts.prepare(mixture.experts), Design(design), logits)
             raw = Confidence(logits, dist.df, dist.inflation.T)
             log_weights, df, inflation = raw.calibrated(posterior.calibration)
@@ -322,17 +385,30 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
                 "log_weights": log_weights.T - float(np.log(self.num_members)),
                 "loc": dist.loc + frame.shift.T[:, None],
                 "inflation": inflation.T,
+                "margins": tuple(each.T for each in frame.margins),
             }
             return own, {"df": df, "scale_factor": dist.scale_factor}
 
         own, shared = jax.vmap(of_member, out_axes=(1, 0))(posterior.parameters, posterior.mixture)
         low, high = self._bounds(own["centre"].shape[2])
         dist = FramedMixture(**own, **shared, low=low, high=high)
+        if posterior.line is not None:
+            dist = posterior.line.beside(dist, inputs.straight, posterior.y_scaling)
+        if posterior.num_held is not None:  # a spread that is measured on so few groups
+            dist = dist.replace(df=jnp.minimum(dist.df, posterior.num_held))
         return dist if self.event_shape(posterior) else dist.marginal(0)
 
 
 def _at_point_estimates(parameters: Parameters, weight: Float[Array, ""]) -> MixturePosterior:
     return jax.vmap(head.as_posterior, (0, None))(parameters["head"], weight)
+
+
+def _count_held(x: Array, y: Array, groups: Array) -> Float[Array, ""]:
+    """A row with no group counts as one. It is at least 3, so that variances exist."""
+    held = held_out(x, y, groups)
+    ordered = jnp.sort(jnp.append(jnp.where(held, groups.clip(-1), -1), -1))
+    count = (jnp.diff(ordered) > 0).sum() + (held & (groups < 0)).sum()
+    return jnp.maximum(count, 3).astype(y.dtype)
 
 
 def _rows_first(block: Block) -> tuple[Array, Float[Array, "N P"]]:

@@ -83,10 +83,29 @@ def _built(builder: Builder, key: Array) -> Any:
     return network
 
 
-def own_parameters(builder: Builder, key: Array, dtype: np.dtype) -> list[Array]:
+def own_parameters(builder: Builder, key: Array, row: Array) -> list[Array]:
     """The floating arrays of the user's network, which are what is trained."""
-    leaves = jax.tree.leaves(_built(builder, key))
-    return [jnp.asarray(leaf, dtype) for leaf in leaves if _is_trained(leaf)]
+    leaves = jax.tree.leaves(network := _built(builder, key))
+    trained = [jnp.asarray(leaf, row.dtype) for leaf in leaves if _is_trained(leaf)]
+    opaque = len(leaves) == 1 and leaves[0] is network
+    if opaque or (not trained and _is_random(builder, key, row)):
+        raise TypeError(
+            f"What network builds, a {type(network).__name__}, shows JAX no arrays to train, since "
+            f"it is no pytree or hides them in a closure. {_ADVICE} For Flax Linen, return "
+            "`Partial(module.apply, module.init(key, row))`. For a fixed map, `Partial(function)`."
+        )
+    return trained
+
+
+def _is_random(builder: Builder, key: Array, row: Array) -> bool:
+    """`vmap` knows whether the output depends on the key, with nothing computed."""
+    output = lambda key, row: builder(key)(row)
+    jax.eval_shape(output, key, row)  # so that the network's own errors are not taken for that
+    try:
+        jax.eval_shape(jax.vmap(output, (0, None), None), key[None], row)
+    except ValueError:
+        return True
+    return False
 
 
 def apply_own(builder: Builder, parameters: list[Array], x: Array) -> Float[Array, "N D"]:

@@ -68,7 +68,8 @@ class Calibrated(Wrapper[ScalarDistribution], ScalarDistribution):
         return self._at_score(_score_of_tail(mass, upper))
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        return self._at_score(jax.random.normal(key, sample_shape(shape) + self.batch_shape))
+        scores = jax.random.normal(key, sample_shape(shape) + self.batch_shape)
+        return self.base._guarded(self._at_score(scores))
 
     def _at_score(self, score: Array) -> Array:
         return self.base.tail_quantile(*_base_tail(self.map, self.batch_shape, score))

@@ -41,7 +41,7 @@ class Observed(Wrapper[ScalarDistribution], ScalarDistribution):
         return self.values
 
     def _range(self) -> tuple[Values | float, Values | float, bool]:
-        declared = self.support.bounds or self.support.positive
+        declared = self.support.bounds or self.support.positive or self.support.whole
         return ScalarDistribution._range(self) if declared else self.base._range()
 
     def _argument(self, y: ArrayLike) -> Values:

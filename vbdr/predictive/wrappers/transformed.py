@@ -18,7 +18,12 @@ from vbdr.predictive.maps.base import Affine, Method, MonotoneMap, apply, depth_
 from vbdr.predictive.moments import Maps, Moments, VarianceParts
 from vbdr.predictive.stacking import for_each_row
 from vbdr.predictive.support import Support
-from vbdr.predictive.vector import Indices, VectorDistribution, with_a_row_for_each
+from vbdr.predictive.vector import (
+    Indices,
+    VectorDistribution,
+    product_in_range,
+    with_a_row_for_each,
+)
 from vbdr.predictive.wrappers.base import Wrapper
 
 
@@ -72,6 +77,11 @@ class Transformed(Wrapper[ScalarDistribution], ScalarDistribution):
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         return self._map("forward", self.base.sample(key, shape))
 
+    def std(self) -> Values:
+        if not self.map.affine:
+            return super().std()
+        return _spread(self._map("log_slope", spread := self.base.std()), spread)
+
     def moments(self, maps: Maps = (), support: Support = Support()) -> Moments:  # noqa: B008
         if maps or support.bounds or support.whole or not self.map.affine:
             return self.base.moments((self.map, *maps), support)
@@ -93,6 +103,11 @@ def _mapped_range(
 def _with_slope(log_density: Array, log_slope: Array) -> Array:
     log_slope = jnp.broadcast_to(log_slope, log_density.shape)
     return jnp.where(log_density == -jnp.inf, -jnp.inf, log_density + log_slope)
+
+
+@elementwise()
+def _spread(log_slope: Array, std: Array) -> Array:
+    return std * jnp.exp(-log_slope)
 
 
 @elementwise()
@@ -130,11 +145,14 @@ class TransformedVector(Wrapper[VectorDistribution], VectorDistribution):
         return for_each_row(jnp.asarray(self.map.scale), self.shared_depth, self.batch_shape)
 
     def variance(self) -> Array:
-        return self._scale() ** 2 * self.base.variance()
+        return product_in_range(self._scale() * self.base.variance(), self._scale())
+
+    def std(self) -> Array:
+        return self._scale() * self.base.std()
 
     def covariance(self) -> Array:
         scale = self._scale()
-        return scale[..., None] * scale[..., None, :] * self.base.covariance()
+        return product_in_range(scale[..., None] * self.base.covariance(), scale[..., None, :])
 
     def _range(self) -> tuple[Values | float, Values | float, bool]:
         return _mapped_range(self)
