@@ -8,14 +8,15 @@ import sys
 import jax
 import numpy as np
 import simulators
-from common import announce, table, timed
+from common import announce, table
 from neural import classifier_accuracy, exact_posterior
 from numpyro import distributions
 from sklearn.ensemble import RandomForestClassifier
 
 import vbdr
 
-ROUNDS, OBSERVATIONS = (2000,) * 5, range(1, 6)
+ROUNDS, COUNT, OBSERVATIONS = 5, 2000, range(1, 6)
+LEVEL = 0.99  # chosen on observations 6 and 7
 LOG_RATES = distributions.Normal(*simulators.LOG_RATES)
 #: The prior, the support, the simulator, and the map to the study's parameters.
 TASKS = {
@@ -26,13 +27,12 @@ TASKS = {
 
 def in_rounds(name, observed, seed):
     (prior, support, simulate, _), generator = TASKS[name], np.random.default_rng(seed)
-    model, keys = vbdr.NeuralMixture(support=support), jax.random.split(jax.random.key(seed), 10)
-    thetas, xs, posterior, dist = [], [], None, None
-    for key, count in zip(keys, ROUNDS, strict=False):
+    model, thetas, xs, posterior, dist = vbdr.NeuralMixture(support=support), [], [], None, None
+    for key in jax.random.split(jax.random.key(seed), ROUNDS):
         if dist is None:
-            thetas.append(prior.sample(key, (count,)))
+            thetas.append(prior.sample(key, (COUNT,)))
         else:
-            thetas.append(vbdr.sample_truncated_prior(prior, dist, key, count))
+            thetas.append(vbdr.sample_truncated_prior(prior, dist, key, COUNT, LEVEL))
         xs.append(simulate(generator, np.asarray(thetas[-1])))
         data = vbdr.Data(np.concatenate(xs), np.concatenate(thetas))
         posterior = vbdr.fit(model, data, key, posterior=posterior).posterior
@@ -42,10 +42,10 @@ def in_rounds(name, observed, seed):
 
 def scores(name, number):
     observed, exact = exact_posterior(name, number)
-    dist, seconds = timed(lambda: in_rounds(name, observed, number))
+    dist = in_rounds(name, observed, number)
     drawn = TASKS[name][3](dist.sample(jax.random.key(0), len(exact)))
     forest = RandomForestClassifier(random_state=0, n_jobs=-1)
-    return classifier_accuracy(exact, drawn), classifier_accuracy(exact, drawn, forest), seconds
+    return classifier_accuracy(exact, drawn), classifier_accuracy(exact, drawn, forest)
 
 
 if __name__ == "__main__":
@@ -53,8 +53,8 @@ if __name__ == "__main__":
     lines = []
     for name in [name for name in TASKS if name in sys.argv] or TASKS:
         each = np.array([scores(name, number) for number in OBSERVATIONS])
-        neural, forest, seconds = each.mean(0)
+        neural, forest = each.mean(0)
         listed = " ".join(f"{score:.2f}" for score in each[:, 0])
-        lines.append([name, f"{neural:.3f}", listed, f"{forest:.3f}", f"{seconds:.0f}"])
+        lines.append([name, f"{neural:.3f}", listed, f"{forest:.3f}"])
         print(*lines[-1], flush=True)
-    table(["C2ST", "Neural", "Each observation", "Forest", "Seconds for all rounds"], lines)
+    table(["C2ST", "Neural", "Each observation", "Forest"], lines)

@@ -20,15 +20,19 @@ names, low, high = ["infection", "recovery", "reported"], [0.2, 0.05, 0.1], [0.8
 generator, key = np.random.default_rng(0), jax.random.key(0)
 
 
-def simulate(rows):
-    theta = generator.uniform(low, high, (rows, 3))
+def from_prior(rows):
+    return generator.uniform(low, high, (rows, 3))
+
+
+def simulate(theta):
+    rows = len(theta)
     infection, recovery, reported = theta.T
     susceptible, ill, cases = np.full(rows, 990), np.full(rows, 10), np.zeros((rows, 10), int)
     for day in range(70):
         new = generator.binomial(susceptible, 1 - np.exp(-infection * ill / 1000))
         susceptible, ill = susceptible - new, ill + new - generator.binomial(ill, recovery)
         cases[:, day // 7] += generator.binomial(new, reported)
-    return cases, theta
+    return cases
 
 
 # %% [markdown]
@@ -39,7 +43,9 @@ def simulate(rows):
 
 # %%
 model = vbdr.NeuralMixture(support=(low, high))
-posterior = vbdr.fit(model, vbdr.Data(*simulate(4000)), key).posterior
+all_theta = from_prior(4000)
+all_cases = simulate(all_theta)
+posterior = vbdr.fit(model, vbdr.Data(all_cases, all_theta), key).posterior
 
 # %% [markdown]
 # ## One observation
@@ -49,7 +55,8 @@ posterior = vbdr.fit(model, vbdr.Data(*simulate(4000)), key).posterior
 # infection less recovery, far better than either rate alone.
 
 # %%
-cases, theta = simulate(500)
+theta = from_prior(500)
+cases = simulate(theta)
 dist = vbdr.predict(model, posterior, cases)
 vbdr.plot.corner(dist[0], theta[0], names)
 plt.show()
@@ -72,4 +79,24 @@ for label, infection in (("before", dist[0].marginal(0)), ("after", known.margin
 
 # %%
 vbdr.plot.coverage(dist, theta, key, num_draws=200)
+plt.show()
+
+# %% [markdown]
+# ## Simulating in rounds
+#
+# If only the first observation matters, most of those simulations were wasted, since they made
+# quite different epidemics. So we draw further parameters from the prior, cut down to where the
+# posterior has its mass, and fit again to all the rows. No correction is needed, because inside
+# that region the new parameters still follow the prior. The result serves this observation alone.
+
+# %%
+focused = dist[0]
+for own in jax.random.split(key, 2):
+    more = np.asarray(vbdr.sample_truncated_prior((low, high), focused, own, 2000))
+    all_theta, all_cases = np.r_[all_theta, more], np.r_[all_cases, simulate(more)]
+    data = vbdr.Data(all_cases, all_theta)
+    posterior = vbdr.fit(model, data, own, posterior=posterior).posterior
+    focused = vbdr.predict(model, posterior, cases[:1])[0]
+print("Standard deviations before:", dist[0].std().round(4), "and after:", focused.std().round(4))
+vbdr.plot.corner(focused, theta[0], names)
 plt.show()

@@ -64,7 +64,7 @@ def test_every_format_has_its_files():
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
         "format-2": shared + len(cases.ESTIMATORS),
         "format-3": shared + len(cases.ESTIMATORS) + added - len(lacking),
-        "format-4": 13,  # those that hold its new tags
+        "format-4": 15,  # those that hold its new tags
     }
 
 
