@@ -91,12 +91,12 @@ def _sample(
     least = jnp.quantile(dist.log_prob(draws), 1 - level)
     like = lambda flags: flags.reshape(-1, *[1] * (draws.ndim - 1))
 
-    def measured(points: Array) -> tuple[Array, Array, Array, Array]:
+    def measured(points: Any) -> tuple:
         own, other = dist.log_prob(points), jax.vmap(_log_prior, (None, 0))(prior, points)
         inside = (own >= least) & (other > -jnp.inf)
         return points, inside, jnp.where(inside, own, 0), jnp.where(inside, other - own, 0)
 
-    def stage(particles: tuple, given: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+    def stage(particles: tuple, given: tuple) -> tuple[tuple, None]:
         (before, now, key), (_, inside, _, gain) = given, particles
         keys = jax.random.split(key, 3)
         weights = jnp.cumsum(jax.nn.softmax((now - before) * gain, where=inside))

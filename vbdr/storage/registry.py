@@ -129,12 +129,14 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
             "NeuralMixture",
             "num_experts support num_members network optimizer width depth scale_x training_steps",
         ),
+        "model.neural.sums": ("NeuralSums", "mixture calibration line"),
+    },
+    "models.neural.posterior": {
         "model.neural.posterior": (
             "NeuralPosterior",
             "schema x_scaling y_scaling parameters mixture calibration logarithms margins line "
             "num_held",
         ),
-        "model.neural.sums": ("NeuralSums", "mixture calibration line"),
     },
     "models.neural.inputs": {
         "model.neural.logarithms": ("Logarithms", "origin knee centre scale for_network for_line")

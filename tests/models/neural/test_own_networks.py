@@ -42,10 +42,21 @@ def in_flax(key):
     return nnx.Sequential(nnx.Conv(1, 6, (2, 2), rngs=nnx.Rngs(key)), nnx.relu, pool)
 
 
+def in_linen(key):
+    linen = pytest.importorskip("flax.linen", exc_type=ImportError)
+    module = linen.Sequential([linen.Conv(6, (2, 2)), linen.relu, lambda h: h.mean((0, 1))])
+    return jax.tree_util.Partial(module.apply, module.init(key, jnp.zeros((4, 6, 1))))
+
+
 @pytest.mark.parametrize(
     ("network", "simulate", "optimizer"),
-    [(plain, series, None), (in_equinox, series, optax.adamw(0.02)), (in_flax, images, None)],
-    ids=["function", "equinox", "flax"],
+    [
+        (plain, series, None),
+        (in_equinox, series, optax.adamw(0.02)),
+        (in_flax, images, None),
+        pytest.param(in_linen, images, None, marks=pytest.mark.slow),
+    ],
+    ids=["function", "equinox", "flax", "linen"],
 )
 def test_it_is_trained_and_saved(network, simulate, optimizer, key, tmp_path):
     generator = np.random.default_rng(0)

@@ -65,7 +65,7 @@ class Frame(NamedTuple):
         self, y: Float[Array, "P N"], low: Ends, high: Ends
     ) -> tuple[Float[Array, "P N"], Float[Array, " N"]]:
         """u, and ln |∂u/∂y|."""
-        ends = (np.array(end)[:, None] for end in (low, high))
+        ends = np.array(low)[:, None], np.array(high)[:, None]
         z, log_slope = to_latent(y, self.centre, self.width, *ends, self.margins)
         u = jnp.exp(self.log_diagonal) * z - self.shift
         if len(z) > 1:  # products with ones and zeros, whose gradients need no scatter

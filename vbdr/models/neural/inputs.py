@@ -1,13 +1,13 @@
 """From x to what a member reads: standardised, and on a log scale if it spans many decades."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from vbdr._base.numerics import einsum, namespace
+from vbdr._base.numerics import Values, einsum, namespace
 from vbdr._base.pytree import Pytree
 from vbdr.units.scaler import Scaler
 
@@ -25,12 +25,12 @@ class Decades(NamedTuple):
     `ratio` is that of the ninth to the third decile of its distances from there, ties apart.
     """
 
-    origin: Array
-    knee: Array
-    ratio: Array
+    origin: Any
+    knee: Any
+    ratio: Any
 
     @classmethod
-    def of(cls, rows: Array) -> "Decades":
+    def of(cls, rows: Values) -> "Decades":
         xp, reach = namespace(rows), max(len(rows) // 50, 1)
         pick = lambda values, index: xp.take_along_axis(values, index[None], 0)[0]
         ordered = xp.sort(rows, 0)

@@ -27,44 +27,16 @@ from vbdr.models.mixture_of_experts import MixtureOfExperts
 from vbdr.models.neural import calibration, head, line, member, networks, readings
 from vbdr.models.neural.calibration import CalibrationSums, Confidence
 from vbdr.models.neural.frames import Frame
-from vbdr.models.neural.inputs import FARTHEST, Inputs, Logarithms
+from vbdr.models.neural.inputs import Inputs, Logarithms
 from vbdr.models.neural.line import Line, LineSums
 from vbdr.models.neural.member import NUM_FEATURES, Architecture, Parameters
+from vbdr.models.neural.posterior import NeuralPosterior, count_held
 from vbdr.predictive.base import Distribution, row_leaves, with_row_leaves
 from vbdr.predictive.framed import FramedMixture
-from vbdr.predictive.maps.box import Ends, Margins, margins_of, read_bounds
+from vbdr.predictive.maps.box import Ends, margins_of, read_bounds
 from vbdr.predictive.multivariate import MultivariateStudentMixture
 from vbdr.readings import Sample
-from vbdr.schema import Remembering
 from vbdr.units.scaler import Scaler
-
-
-class NeuralPosterior(Remembering):
-    """The scalings of x and y, and each member's parts, stacked on a first axis.
-
-    `parameters` holds the point estimates. `mixture` is the variational posterior of a
-    `MixtureOfExperts` with `NormalWishartExperts`, on the member's features and in its frame. All
-    members share `calibration`, the three numbers by which held-out rows correct its predictions.
-    `margins` are those of a bounded y's `Box`, and `line` is a linear model beside the members.
-    `num_held` counts the groups that were held out, if there were any.
-    """
-
-    x_scaling: Scaler
-    y_scaling: Scaler
-    parameters: Parameters
-    mixture: MixturePosterior
-    calibration: Array
-    logarithms: Logarithms | None = None
-    margins: Margins = ()
-    line: Line | None = None
-    num_held: Array | None = None
-
-    def standard(self, y: Float[Array, "N P"]) -> Float[Array, "N P"]:
-        return self.y_scaling.apply(y.reshape(len(y), *self.y_scaling.scale.shape)).reshape(y.shape)
-
-    def tamed(self, y: Float[Array, "N P"]) -> Float[Array, "N P"]:
-        centre, scale = (v.reshape(1, -1) for v in (self.y_scaling.centre, self.y_scaling.scale))
-        return y.clip(centre - FARTHEST * scale, centre + FARTHEST * scale)
 
 
 class NeuralSums(Pytree):
@@ -229,12 +201,11 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
             margins=() if self.support is None else margins_of(y, *self._bounds(y.shape[1])),
         )
         if GROUPS in sample.extras:
-            posterior = posterior.replace(num_held=_count_held(x, y, sample.extras[GROUPS]))
+            posterior = posterior.replace(num_held=count_held(x, y, sample.extras[GROUPS]))
         if self.scale_x:
             standard = posterior.standard(posterior.tamed(y))
-            posterior = posterior.replace(
-                logarithms=Logarithms.of(x, standard, posterior.x_scaling)
-            )
+            logarithms = Logarithms.of(x, standard, posterior.x_scaling)
+            posterior = posterior.replace(logarithms=logarithms)
         if self.support is None and self.network is None and x[0].size <= line.MOST_INPUTS:
             posterior = posterior.replace(line=Line.first(x[0].size, y.shape[1], y.dtype))
         return posterior
@@ -327,12 +298,11 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
     def update(
         self, posterior: NeuralPosterior, statistics: NeuralSums, step_size: Float[Array, ""]
     ) -> NeuralPosterior:
-        update = jax.vmap(self._mixture.update, (0, 0, None))
+        update, own = jax.vmap(self._mixture.update, (0, 0, None)), cast(LineSums, statistics.line)
         return posterior.replace(
             mixture=update(posterior.mixture, statistics.mixture, step_size),
             calibration=calibration.update(posterior.calibration, statistics.calibration),
-            line=posterior.line
-            and posterior.line.update(cast(LineSums, statistics.line), step_size),
+            line=posterior.line and posterior.line.update(own, step_size),
         )
 
     def extrapolate(
@@ -401,14 +371,6 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
 
 def _at_point_estimates(parameters: Parameters, weight: Float[Array, ""]) -> MixturePosterior:
     return jax.vmap(head.as_posterior, (0, None))(parameters["head"], weight)
-
-
-def _count_held(x: Array, y: Array, groups: Array) -> Float[Array, ""]:
-    """A row with no group counts as one. It is at least 3, so that variances exist."""
-    held = held_out(x, y, groups)
-    ordered = jnp.sort(jnp.append(jnp.where(held, groups.clip(-1), -1), -1))
-    count = (jnp.diff(ordered) > 0).sum() + (held & (groups < 0)).sum()
-    return jnp.maximum(count, 3).astype(y.dtype)
 
 
 def _rows_first(block: Block) -> tuple[Array, Float[Array, "N P"]]:

@@ -1,6 +1,5 @@
 """A smooth map from the real line into an interval, which is straight away from the ends."""
 
-import functools
 from typing import Any
 
 import jax
@@ -67,7 +66,7 @@ class Box(MonotoneMap):
     def _edge(self, side: Array) -> Array:
         """The size of the logit at which the margin on this side begins."""
         (_, a, first), (_, b, last) = self._end(-1), self._end(1)
-        pick = functools.partial(jnp.where, side > 0)
+        pick = lambda above, below: jnp.where(side > 0, above, below)
         near, standard = pick(last, -first), pick(b, a)
         margin = _over(pick(*self.margins[::-1]), self.width) * _secant(standard, standard)
         margin = jnp.maximum(margin, 1e-30)
