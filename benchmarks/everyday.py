@@ -12,7 +12,7 @@ from common import announce, installed, table, timed
 from scipy import stats
 
 import vbdr
-from vbdr.estimator.ensemble import listing, weighing
+from vbdr.estimator.ensemble import candidates, listing, weighing
 from vbdr.estimator.guides import choosing, gaussian_process, neighbours
 
 PEERS = {
@@ -61,6 +61,7 @@ ABLATIONS = {
     "lightgbm": lambda: mock.patch.object(choosing.boosting, "lightgbm", None),
     "raw-features": lambda: mock.patch.object(listing, "_raw_features", lambda *_: np.arange(0)),
     "reduced": lambda: mock.patch.object(listing, "_centre_and_spread", lambda *_: None),
+    "gate-scale": lambda: mock.patch.object(candidates, "_GATE_SCALE", 2.0),
     "averaging-plain": lambda: mock.patch.object(weighing, "_CLEAR_GAIN", 0),
     "cross-tuning": lambda: mock.patch.object(gaussian_process, "cross_tuned", tuned_once),
 }

@@ -97,8 +97,8 @@ def test_a_line_loses_at_most_twice_what_least_squares_does():
 @pytest.mark.parametrize("unit", [1e-24, 1e30])
 def test_spreads_hold_in_any_unit(unit):
     x, y, _ = curve(0)
-    dist = vbdr.predict(MODEL, fit(x, unit * y), NEW_X)
-    assert np.median(dist.std()) / unit == pytest.approx(0.2, rel=0.15)
+    spread = lambda unit: np.median(vbdr.predict(MODEL, fit(x, unit * y), NEW_X).std()) / unit
+    assert spread(unit) == pytest.approx(spread(1), rel=0.15)
 
 
 def grouped(seed, count, size):

@@ -27,6 +27,7 @@ from vbdr.models.mixture import MixturePosterior
 # So that tables share compiled programs, designs are padded with zeros to one of two widths. The
 # fit does not depend on that.
 NARROW, WIDE = PADDED_WIDTHS = 12, 32
+_GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
 _CLASS_WIDTH, _CLASS_GATE_SCALE = 0.05, 0.5  # the first is of the least gap between values
 FEW_FEATURES = 3  # experts can tile so few, and then need to be many, with sharp borders
 
@@ -108,6 +109,8 @@ def quick_candidate(
     # A wide plain mixture costs seven times as much per expert.
     most = None if total <= FEW_FEATURES else 8 if guides or width <= NARROW else 4
     model = defaults.make_model(settings, response, rows, width, most)
+    if guides and total > FEW_FEATURES:
+        model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
 
     # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features. Without
     # these charges, the summary's `score_gap` would flatter the plain mixture.
