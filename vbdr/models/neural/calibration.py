@@ -51,7 +51,7 @@ def first_calibration(dtype: np.dtype) -> Float[Array, " 3"]:
     return jnp.asarray(_PRIOR_MEAN, dtype)
 
 
-#: Also the log Jacobian that makes each t a standard one, and y's square there.
+#: Each expert's confidence, the log Jacobian that makes its t a standard one, and y's square there.
 Terms = tuple[Confidence, Float[Array, "K M N"], Float[Array, "K M N"]]
 
 
