@@ -15,7 +15,7 @@ $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 	touch $@
 
 demo: $(VENV)/.demo
-	$(BIN)/python benchmarks/demo.py
+	$(BIN)/python -m benchmarks.demo
 
 # Lint runs beside the tests' start-up, and either one failing fails the target.
 check: $(VENV)/.dev
@@ -49,13 +49,13 @@ docs: notebooks
 
 # It installs nothing, so that it runs offline: in the environment if there is one, or else without.
 device-report:
-	PATH="$(BIN):$$PATH" PYTHONPATH="$(CURDIR):$$PYTHONPATH" $(PYTHON) benchmarks/device_report.py $(ARGS)
+	PATH="$(BIN):$$PATH" $(PYTHON) -m benchmarks.device $(ARGS)
 
 # The plugin compiles for a GPU that is not there. JAX 0.12 needs PYTHON to be 3.12 or later.
 gpu-counts:
 	$(PYTHON) -m venv build/cuda
 	build/cuda/bin/pip install --quiet --editable . jax==0.12.1 jax-cuda13-plugin==0.12.1 jax-cuda13-pjrt==0.12.1
-	build/cuda/bin/python benchmarks/gpu_counts.py
+	build/cuda/bin/python -m benchmarks.device.gpu_counts
 
 dist: $(VENV)/.dev
 	$(BIN)/python -m build

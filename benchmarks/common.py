@@ -51,11 +51,11 @@ def installed_in_r(package):
 
 
 def run_r(script, columns, *arguments):
-    """The numbers that an R script prints, given a CSV file of `columns` and these arguments."""
+    """The numbers that a script in `core/` prints, given a CSV of `columns` and these arguments."""
     with tempfile.TemporaryDirectory() as folder:
         file, values = Path(folder, "rows.csv"), np.column_stack(list(columns.values()))
         np.savetxt(file, values, "%.9g", ",", header=",".join(columns), comments="")
-        command = ["Rscript", Path(__file__).with_name(script), file, *map(str, arguments)]
+        command = ["Rscript", Path(__file__).parent / "core" / script, file, *map(str, arguments)]
         return np.array(subprocess.check_output(command).split(), float)
 
 

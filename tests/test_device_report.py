@@ -10,9 +10,9 @@ import time
 
 import numpy as np
 import pytest
-from device import answers, jobs
 
 import vbdr
+from benchmarks.device import answers, jobs
 from tests.support import ROOT
 
 
@@ -48,7 +48,7 @@ def test_a_job_that_raises_dies_or_hangs_is_reported(call, seconds, reason):
 
 
 def report(folder, *arguments):
-    script = [sys.executable, ROOT / "benchmarks" / "device_report.py", "--out", folder, *arguments]
+    script = [sys.executable, "-m", "benchmarks.device", "--out", folder, *arguments]
     settings = {
         "PYTHONPATH": str(ROOT),
         "JAX_PLATFORMS": "cpu",

@@ -1,1 +1,1 @@
-"""The parts of `device_report.py`."""
+"""The device report: `python -m benchmarks.device`."""

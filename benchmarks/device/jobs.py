@@ -7,7 +7,7 @@ import traceback
 
 import jax
 
-from device import stand_in
+from benchmarks.device import stand_in
 
 #: Where a job runs: JAX's default device, a CPU that stands in for one, or the CPU in float64.
 ACCELERATOR, STAND_IN, REFERENCE = "accelerator", "stand-in", "reference"

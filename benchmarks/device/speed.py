@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import held_out, timed, warm_times
-from step import check_same, plain_sweep, product_rate
 
 import vbdr
-from device.kernels import kernels_and_waits
+from benchmarks.common import held_out, timed, warm_times
+from benchmarks.device.kernels import kernels_and_waits
+from benchmarks.speed.step import check_same, plain_sweep, product_rate
 from vbdr.engine.arguments import checked_rows
 
 WIDTH, EXPERTS = 8, 16
@@ -145,9 +145,10 @@ def fit(num_rows):
 
 def svi(num_rows, batch_size):
     """Ever longer runs, until one comes as close to the truth as the KL that the job is sent."""
-    import numpyro_model
     from numpyro.infer import SVI, Trace_ELBO, autoguide, init_to_median
     from numpyro.optim import optax_to_numpyro
+
+    from benchmarks.core import numpyro_model
 
     data, (test, truth) = simulated(num_rows), _test_rows()
     size = min(batch_size, num_rows)

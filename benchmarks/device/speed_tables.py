@@ -3,10 +3,10 @@
 import contextlib
 
 import numpy as np
-from step import operations
 
-from device import speed
-from device.jobs import STAND_IN, Failed, in_turn
+from benchmarks.device import speed
+from benchmarks.device.jobs import STAND_IN, Failed, in_turn
+from benchmarks.speed.step import operations
 
 
 def _short(value):

@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import vbdr
-from benchmarks.hard_mixtures_more import Problem
+from benchmarks.core.hard_mixtures_more import Problem
 from tests.support import approx, assert_never_falls, slow_except
 
 ROWS = 600

@@ -1,0 +1,1 @@
+"""The core against other software that fits the same models."""

@@ -1,0 +1,1 @@
+"""`NeuralMixture` on simulators."""

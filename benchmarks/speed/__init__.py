@@ -1,0 +1,1 @@
+"""What compiling, a step and a large table cost."""

@@ -1,0 +1,1 @@
+"""`DensityRegressor` against trees, forests and pretrained models."""
