@@ -17,8 +17,8 @@ from vbdr.predictive.bernoulli import Bernoulli
 from vbdr.predictive.factor_mixture import FactorMixture
 from vbdr.predictive.framed import FramedMixture
 from vbdr.predictive.maps.base import Exponential
+from vbdr.predictive.maps.shifted_log import ShiftedLog
 from vbdr.predictive.maps.spline import Spline
-from vbdr.predictive.maps.warp import Warp
 from vbdr.predictive.wrappers.calibrated import Calibrated
 from vbdr.predictive.wrappers.host import NumpyDistribution
 from vbdr.predictive.wrappers.transformed import TransformedVector
@@ -82,7 +82,7 @@ def framed(t):
     )
 
 
-POSITIVE, COUNT = Warp.over(0.2, 20, 0.2, np.inf, True), Support(0.0, step=1.0, whole=True)
+POSITIVE, COUNT = ShiftedLog.over(0.2, 20, 0.2, np.inf, True), Support(0.0, step=1.0, whole=True)
 KINDS = {
     "mixture": mixture,
     "log": lambda t: Transformed(mixture(t), Exponential()),

@@ -32,7 +32,7 @@ LAYERS = [
     {"estimator.notices", "estimator.blas"},
     {"estimator.features"},
     {"estimator.settings", "estimator.response"},
-    {"estimator.guides"},
+    {"estimator.learners"},
     {"estimator.prediction"},
     {"estimator.ensemble"},
     {"estimator.fitted"},

@@ -67,6 +67,11 @@ class Tilted(_ClosedForm):
     def terms(
         self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
     ) -> BoundTerms:
+        """B = ½ Σ_k t² v + lse_k u, where t = softmax M and u = M + (½ − t) v.
+
+        With π = softmax u and d = t v (t − π), the slope is p = π + d − t Σ_k d and the curvature
+        is c = (t − π)² + π (1 − π). That t is close to the best, and costs no iteration.
+        """
         tilt, _ = softmax_and_lse(mean)
         share, lse = softmax_and_lse(mean + (0.5 - tilt) * variance)
         # The tilt moves with the mean. Without this term the step is not uphill near the optimum.
@@ -82,6 +87,7 @@ class Jensen(_ClosedForm):
     def terms(
         self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
     ) -> BoundTerms:
+        """B = lse_k (M + v/2), whose slope and curvature are both softmax(M + v/2)."""
         share, lse = softmax_and_lse(mean + 0.5 * variance)
         return BoundTerms(lse, share, share)
 
@@ -92,6 +98,11 @@ class Bouchard(_ClosedForm):
     def terms(
         self, mean: Float[Array, " K *rows"], variance: Float[Array, " K *rows"]
     ) -> BoundTerms:
+        """B = α + Σ_k [(M − α − ξ)/2 + softplus ξ], where ξ = √((M − α)² + v).
+
+        With λ(ξ) = tanh(ξ/2)/4ξ, the slope is p = ½ + 2λ (M − α) and the curvature is c = 2λ. The
+        best α has Σ_k p = 1.
+        """
         alpha = _best_alpha(mean, variance)
         gap = mean - alpha[None]
         xi, curvature = _tangent(gap, variance)

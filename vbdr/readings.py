@@ -12,7 +12,7 @@ _MATERIAL = 0.1  # of the variance that is left
 _FEW_ROWS = 10.0
 # Among many values, one is a point mass if it has this share of the rows, and so many times the
 # share of a common one.
-_MANY_VALUES, _PILED, _SPIKE = 20, 0.05, 20.0
+_MANY_VALUES, _MASS_SHARE, _SPIKE = 20, 0.05, 20.0
 _GAUSSIAN_ADVICE = (
     "If that is a limit at which y was cut off, say so with y_upper. If y was rounded, give the "
     "experts that step as resolution=."
@@ -63,7 +63,7 @@ def check_design(sample: Sample, y: np.ndarray) -> None:
     x, rows = sample.x, min(sample.weight, len(y))
     if x is None or rows < x.shape[1] + 3:
         return
-    y = _pulled_in(y.reshape(len(y), -1))
+    y = _clipped(y.reshape(len(y), -1))
     centre, spread = x.mean(0), np.ptp(x, axis=0)
     columns = (x - centre)[:, spread > 0] / x.std(0)[spread > 0] / len(x) ** 0.5
     # einsum starts none of BLAS's threads, which would spin on the cores that the fit needs.
@@ -97,7 +97,7 @@ def check_design(sample: Sample, y: np.ndarray) -> None:
         )
 
 
-def _pulled_in(y: np.ndarray) -> np.ndarray:
+def _clipped(y: np.ndarray) -> np.ndarray:
     """By the whole range if most of y is tied, since the others may be all that it says."""
     low, high = np.sort(y, 0)[[len(y) // 8, -1 - len(y) // 8]]
     margin = np.where(high > low, 3 * (high - low), np.inf)
@@ -110,12 +110,12 @@ def check_point_masses(sample: Sample, advice: str = _GAUSSIAN_ADVICE) -> None:
         return
     for column in sample.y.reshape(len(sample.y), -1).T:
         values, counts = np.unique(column, return_counts=True)
-        share, pile = counts.max() / len(column), values[counts.argmax()]
-        if share < _PILED or share * sample.weight < _FEW_ROWS or len(values) < _MANY_VALUES:
+        share, value = counts.max() / len(column), values[counts.argmax()]
+        if share < _MASS_SHARE or share * sample.weight < _FEW_ROWS or len(values) < _MANY_VALUES:
             continue
         # On a grid, other values are tied too.
         if counts.max() > _SPIKE * np.quantile(counts, 0.9):
             raise ValueError(
-                f"{share:.0%} of the rows have y = {pile:g} exactly, and an expert would collapse "
+                f"{share:.0%} of the rows have y = {value:g} exactly, and an expert would collapse "
                 f"onto them. {advice} DensityRegressor fits such a point mass by itself."
             )

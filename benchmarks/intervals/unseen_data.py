@@ -70,7 +70,7 @@ SIMULATED = {
         ("A new shop, after 40", new_shops, {}),
         ("A new shop, after 10", new_shops, {"shops": 10}),
         ("A new shop of known size", new_shops, {"sized": True}),
-        ("A new shop, without guides", new_shops, {"learn_features": False}),
+        ("A new shop, without base learners", new_shops, {"learn_features": False}),
         ("Next year's shock", shocks, {"times": np.arange(2000, 2022)}),
         ("Next month's shock", shocks, {"times": pd.date_range("2010", periods=122, freq="MS")}),
         ("The trends of 30 firms", own_trends, {"firms": 30, "years": 15}),
@@ -79,9 +79,9 @@ SIMULATED = {
         ("The noisy among 30 machines", noisy_machines, {"machines": 30}),
         ("The noisy among 10 machines", noisy_machines, {"machines": 10}),
         ("A spread that grows with x", growing_spread, {}),
-        ("The same, without guides", growing_spread, {"learn_features": False}),
+        ("The same, without base learners", growing_spread, {"learn_features": False}),
         ("A row counter", row_counter, {}),
-        ("A row counter, without guides", row_counter, {"learn_features": False}),
+        ("A row counter, without base learners", row_counter, {"learn_features": False}),
     ]
 }
 

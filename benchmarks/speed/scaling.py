@@ -173,7 +173,7 @@ def many_shapes():
     for index in range(200):
         X = generator.normal(size=(150 + 7 * index, 1 + index // 5 % 10))
         y = X[:, 0] + generator.binomial(1, 0.5, len(X)) + 0.3 * generator.normal(size=len(X))
-        # Without guides nothing is padded, so every fifth fit needs programs of its own.
+        # Without base learners nothing is padded, so every fifth fit needs programs of its own.
         options = {"n_init": 1, "learn_features": False, "target_transform": "identity"}
         regressor = vbdr.DensityRegressor(2 + index // 50, random_state=0, **options)
         with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,7 @@ from benchmarks.common import announce, installed, table, timed
 from benchmarks.tables import everyday_data as data
 from benchmarks.tables import tree_peers
 from vbdr.estimator.ensemble import candidates, listing, weighing
-from vbdr.estimator.guides import choosing, gaussian_process, neighbours
+from vbdr.estimator.learners import choosing, gaussian_process, neighbours
 
 PEERS = {
     "CatBoost": (tree_peers.catboost, "catboost"),
@@ -23,12 +23,12 @@ PEERS = {
 
 
 def blinded(module):
-    """The guide still ranks features and finds trends, but its guesses at y are noise."""
+    """The learner still ranks features and finds trends, but its predictions of y are noise."""
     learn = module.learn
 
     def learn_blindly(task, **options):
-        guide, guesses = learn(task, **options)
-        return choosing.Learned(guide, task.generator("ablation").permutation(guesses))
+        learner, predictions = learn(task, **options)
+        return choosing.Learned(learner, task.generator("ablation").permutation(predictions))
 
     return mock.patch.object(
         choosing, module.__name__.split(".")[-1], mock.Mock(learn=learn_blindly)
@@ -40,13 +40,13 @@ def tuned_once(task, tune, learner):
 
 
 def without_ridge():
-    choose = listing.choose_guides
+    choose = listing.choose_learners
 
     def choose_blindly(model, *options):
-        shuffled = model.task.generator("ablation").permutation(model.guesses)
-        return choose(model._replace(guesses=shuffled), *options)
+        shuffled = model.task.generator("ablation").permutation(model.predictions)
+        return choose(model._replace(predictions=shuffled), *options)
 
-    return mock.patch.object(listing, "choose_guides", choose_blindly)
+    return mock.patch.object(listing, "choose_learners", choose_blindly)
 
 
 ABLATIONS = {

@@ -90,7 +90,7 @@ def main():
     parser.add_argument(
         "--peer-splits", type=int, default=3, help="a third as many over 5,000 rows"
     )
-    parser.add_argument("--without", choices=ABLATIONS, help="a guide to leave out")
+    parser.add_argument("--without", choices=ABLATIONS, help="a base learner to leave out")
     options = parser.parse_args()
     if options.without:
         ABLATIONS[options.without]().start()

@@ -36,7 +36,7 @@ def test_fifty_fits_leave_nothing_behind():
     client, counts = jax.devices()[0].client, []
     for seed in range(50):
         x, y = two_lines(seed, 100 + seed % 20)
-        # Trying a warp takes programs of its own, so the first few tables need one too.
+        # Trying a transformation takes programs of its own, so the first few tables need one too.
         y = np.exp(y) if seed % 3 == 0 else y
         regressor = vbdr.DensityRegressor(n_init=1, learn_features=False, random_state=seed)
         regressor.fit(x[:, 1:], y).predict(x[:, 1:])

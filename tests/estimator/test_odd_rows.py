@@ -133,14 +133,14 @@ def visits(generator, patients):
     return X, age + 0.1 * X[:, 2] + own, who
 
 
-@pytest.mark.parametrize("guides", [True, False])
-def test_groups_that_no_column_names_are_found(generator, guides):
+@pytest.mark.parametrize("learners", [True, False])
+def test_groups_that_no_column_names_are_found(generator, learners):
     (X, mean, _), (new_X, new_mean, _) = visits(generator, 60), visits(generator, 250)
     noisy = lambda mean: mean + 0.3 * generator.normal(size=len(mean))
-    fitted = fit(X, noisy(mean), learn_features=guides)
+    fitted = fit(X, noisy(mean), learn_features=learners)
     assert coverage(fitted.predict_dist(new_X), noisy(new_mean)) == pytest.approx(0.9, abs=0.07)
     assert "allow for the groups" in str(fitted.summary())
-    if guides:  # the patients that it knows lose nothing
+    if learners:  # the patients that it knows lose nothing
         assert np.std(fitted.predict(X) - mean) < 0.3
 
 

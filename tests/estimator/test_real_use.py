@@ -48,7 +48,7 @@ def test_relative_weights_are_as_sure_as_their_effective_size(fitted):
     )
 
 
-def test_the_weight_type_overrides_the_guess(fitted):
+def test_the_weight_type_overrides_the_prediction(fitted):
     with pytest.raises(ValueError, match=r"weight_type='frequency'.*weight_type='relative'"):
         new(1).fit(X, Y, 1 + np.arange(500) % 9)
     relative = new(weight_type="relative").fit(X, Y, np.full(500, 900))
@@ -57,7 +57,7 @@ def test_the_weight_type_overrides_the_guess(fitted):
     assert width(halves) / width(fitted) == pytest.approx(2, rel=0.1)
 
 
-def test_a_value_that_was_pulled_in_predicts_sensibly(tmp_path):
+def test_a_value_that_was_clipped_predicts_sensibly(tmp_path):
     x = X.copy()
     x[:4, 0] = -1234
     with pytest.warns(UserWarning, match="Wild outliers"):

@@ -25,7 +25,7 @@ def regressor(**options):
 
 
 either_route = pytest.mark.parametrize(
-    "route", [{}, {"learn_features": False}], ids=["default", "without guides"]
+    "route", [{}, {"learn_features": False}], ids=["default", "without base learners"]
 )
 
 
@@ -87,7 +87,7 @@ AWKWARD = {
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_tables_give_a_finite_normalised_density(case, route, fitted):
     x, y, warning = AWKWARD[case]
-    warning = None if case == "wide" and not route else warning  # guides choose the features
+    warning = None if case == "wide" and not route else warning  # base learners choose the features
     with pytest.warns(UserWarning, match=warning) if warning else contextlib.nullcontext():
         dist = regressor(**route).fit(x, y).predict_dist(x)
     assert np.isfinite([dist.log_prob(y), dist.mean(), dist.std()]).all()

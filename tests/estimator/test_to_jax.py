@@ -26,7 +26,7 @@ def plain():
 
 
 @pytest.fixture(scope="module")
-def guided():
+def stacked():
     fitted = new().fit(X, np.exp(np.sign(X[:, 0]) * np.sin(2 * X[:, 1]) + 0.2 * E))
     assert "boosted trees" in fitted.summary().guides
     return fitted
@@ -47,13 +47,13 @@ def assert_agree(fitted, x=NEW):
 
 
 @pytest.mark.device
-def test_it_agrees_with_predict_dist(plain, guided):
+def test_it_agrees_with_predict_dist(plain, stacked):
     assert_agree(plain)
-    assert_agree(guided)
+    assert_agree(stacked)
 
 
 @pytest.mark.slow
-def test_gaps_heavy_tails_and_calibration_come_along():
+def test_missing_values_heavy_tails_and_calibration_come_along():
     x, y = np.where(X > 1.5, np.nan, X), X[:, 0] + GENERATOR.standard_t(2, 600)
     fitted = new(learn_features=False).fit(x[:500], y[:500]).calibrate(x[500:], y[500:])
     assert_agree(fitted, x[:40])
@@ -67,25 +67,25 @@ def test_a_vector_comes_along(support):
     np.testing.assert_allclose(found, fitted.predict_dist(NEW).log_prob(y[:40]), atol=1e-3)
 
 
-def test_guides_run_under_vmap_and_scan(guided):
-    density, expected = guided.to_jax(), guided.predict(NEW)
+def test_learners_run_under_vmap_and_scan(stacked):
+    density, expected = stacked.to_jax(), stacked.predict(NEW)
     np.testing.assert_allclose(jax.vmap(lambda row: density(row).mean())(NEW), expected, rtol=1e-3)
     scanned = jax.lax.scan(lambda _, x: (None, density(x).mean()), None, NEW.reshape(4, 10, 3))[1]
     np.testing.assert_allclose(scanned.ravel(), expected, rtol=1e-3)
 
 
-def test_without_guides_it_is_pure_and_has_gradients(plain):
+def test_without_learners_it_is_pure_and_has_gradients(plain):
     mean = lambda row: plain.to_jax()(row).mean()
     assert "callback" not in str(jax.make_jaxpr(mean)(X[0]))
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(X[0]), [3, -1, 0], atol=0.12)
 
 
-def test_a_gradient_that_would_ignore_trees_is_refused(guided):
-    density = guided.to_jax()
+def test_a_gradient_that_would_ignore_trees_is_refused(stacked):
+    density = stacked.to_jax()
     with pytest.raises(TypeError, match="NeuralMixture"):
         jax.jit(jax.grad(lambda x: density(x).mean().sum()))(NEW)
     slopes = jax.jit(jax.grad(lambda y: density(NEW).cdf(y).sum()))(jnp.ones(40))
-    np.testing.assert_allclose(slopes, guided.predict_dist(NEW).prob(1), rtol=1e-2, atol=1e-4)
+    np.testing.assert_allclose(slopes, stacked.predict_dist(NEW).prob(1), rtol=1e-2, atol=1e-4)
 
 
 def test_what_it_cannot_do_is_named(plain):

@@ -79,7 +79,7 @@ def test_a_spread_goes_on_changing_beyond_the_rows(unit):
         *fitted(vbdr.HeteroscedasticExperts(), vbdr.Data(x, y)), at
     ).variance_parts()
     np.testing.assert_allclose(np.sqrt(parts.noise) / unit, np.exp(0.6 * at[:, 1]), rtol=0.15)
-    # Where the noise is least, doubt about the line itself is the larger part.
+    # Where the noise is least, uncertainty about the line itself is the larger part.
     weighted = np.linalg.inv(x.T @ (x * np.exp(-1.2 * x[:, 1:])))
     np.testing.assert_allclose(parts.parameter / unit**2, (at @ weighted * at).sum(1), rtol=0.15)
 

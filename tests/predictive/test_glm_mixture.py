@@ -92,7 +92,7 @@ def test_a_logit_may_be_as_uncertain_as_it_likes(deviation):
     np.testing.assert_allclose(np.ravel(found), exact, atol=3e-4)
 
 
-def test_experts_and_doubt_about_the_dispersion_are_mixed():
+def test_experts_and_uncertainty_about_the_dispersion_are_mixed():
     loc, scale = jnp.array([[[0.0, -1], [2, -3]]]), jnp.array([[[0.3, 0.5], [0.1, 0.4]]])
     dist = GLMMixture(jnp.log(jnp.array([[0.3, 0.7]])), loc, scale, "gamma")
     normal = np.random.default_rng(0).normal(size=(200_000, 2, 2))

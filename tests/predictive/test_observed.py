@@ -1,4 +1,4 @@
-"""Counts, bounds, rounding and warps, against draws and against SciPy's t."""
+"""Counts, bounds, rounding and transformations, against draws and against SciPy's t."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import vbdr
 from tests.support import assert_matches_monte_carlo
 from vbdr import metrics
 from vbdr.extend import Affine, Observed, StudentMixture, Support, Transformed
-from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.maps.shifted_log import ShiftedLog
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64, mapped
 
 WEIGHTS, DF = np.array([0.4, 0.6]), np.array([9.0, 200.0])
@@ -18,18 +18,21 @@ BASE = StudentMixture.from_experts(
     np.log(WEIGHTS)[:, None], LOC.T, SCALE[:, None] ** 2, 0.0, DF[:, None]
 )
 CASES = {
-    "count": (Support(0.0, step=1.0, whole=True), Warp.over(0, 30, 2, np.inf)),
-    "rate": (Support(0.0, 1.0), Warp.over(0, 1, 0.3, 0.3)),
-    "capped": (Support(high=2.0, step=0.1), Warp.over(-3, 2, np.inf, 1)),
-    "positive": (Support(positive=True), Warp.over(0.2, 20, 0.2, np.inf, True)),
+    "count": (Support(0.0, step=1.0, whole=True), ShiftedLog.over(0, 30, 2, np.inf)),
+    "rate": (Support(0.0, 1.0), ShiftedLog.over(0, 1, 0.3, 0.3)),
+    "capped": (Support(high=2.0, step=0.1), ShiftedLog.over(-3, 2, np.inf, 1)),
+    "positive": (Support(positive=True), ShiftedLog.over(0.2, 20, 0.2, np.inf, True)),
     "rounded": (Support(step=0.5), None),
 }
 
 
 def observed(name):
-    (support, warp), latent = CASES[name], Transformed(BASE, Affine(np.array(0.5), np.array(1.2)))
+    (support, transform), latent = (
+        CASES[name],
+        Transformed(BASE, Affine(np.array(0.5), np.array(1.2))),
+    )
     return NumpyDistribution(
-        Observed(latent if warp is None else Transformed(latent, warp), support)
+        Observed(latent if transform is None else Transformed(latent, transform), support)
     )
 
 
@@ -58,13 +61,17 @@ def test_the_mass_of_an_interval_holds_in_far_tails_and_when_narrow(width):
     np.testing.assert_allclose(found, np.log(mass @ WEIGHTS), rtol=2e-5, atol=2e-5)
 
 
-def test_a_warp_is_increasing_and_has_the_slope_it_claims():
-    for _, warp in list(CASES.values())[:4]:
-        y = np.geomspace(1e-9, 100, 300) if warp.positive else np.linspace(-50, 100, 301) + 0.01
-        latent = lambda y, warp=warp: mapped(warp, "inverse", y)
-        np.testing.assert_allclose(mapped(warp, "forward", latent(y)), y, rtol=1e-7, atol=1e-9)
+def test_a_transform_is_increasing_and_has_the_slope_it_claims():
+    for _, transform in list(CASES.values())[:4]:
+        y = (
+            np.geomspace(1e-9, 100, 300)
+            if transform.positive
+            else np.linspace(-50, 100, 301) + 0.01
+        )
+        latent = lambda y, transform=transform: mapped(transform, "inverse", y)
+        np.testing.assert_allclose(mapped(transform, "forward", latent(y)), y, rtol=1e-7, atol=1e-9)
         numeric = (latent(y * (1 + 1e-6)) - latent(y * (1 - 1e-6))) / (2e-6 * y)
-        np.testing.assert_allclose(np.exp(mapped(warp, "log_slope", y)), numeric, rtol=1e-4)
+        np.testing.assert_allclose(np.exp(mapped(transform, "log_slope", y)), numeric, rtol=1e-4)
 
 
 def test_moments_cdf_and_quantiles_match_draws(case):

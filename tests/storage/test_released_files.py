@@ -104,7 +104,7 @@ def test_distributions_and_simulators(check, path):
 
 
 @pytest.mark.parametrize("path", files("recorded"))
-def test_distributions_of_counts_bounds_warps_and_calibrations(check, path):
+def test_distributions_of_counts_bounds_transforms_and_calibrations(check, path):
     check(path, cases.recorded_answers)
 
 
@@ -113,7 +113,7 @@ def test_the_first_releases_own_ways_of_reading_a_table(check, path):
     check(path, cases.first_release_answers)
 
 
-def test_an_older_fit_with_guides_has_no_effect_and_says_what_its_band_is():
+def test_an_older_fit_with_learners_has_no_effect_and_says_what_its_band_is():
     estimator = vbdr.load(ROOT / "tests/fixtures/format-3/estimator-learned.vbdr")
     frame = cases.estimator_rows("learned", 1)[0]
     with pytest.warns(UserWarning, match="simpler fit in summary"):

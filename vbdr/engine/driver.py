@@ -40,7 +40,7 @@ from vbdr.units.maps import Survey
 Returned = TypeVar("Returned")
 
 _STRETCH_SECONDS = 0.4
-_STRETCH_WORK = 2**29  # the guide until a stretch has been timed
+_STRETCH_WORK = 2**29  # the estimate until a stretch has been timed
 
 
 def in_program(task: Task, source: Source, start: Start, to_end: bool) -> Outcome:

@@ -1,4 +1,9 @@
-"""A fit of many rows begins on a sample of them, and its best restart goes on with more."""
+"""A fit of many rows begins on a sample of them, and its best restart goes on with more.
+
+Rows are drawn in proportion to their weights, and each counts as up to four. If a row counted once,
+the sample would merge experts that the whole table can tell apart. If it stood for its full share
+of the table, the sample's noise would keep spare experts alive.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""The scikit-learn layer: features, response, guides, ensemble, report."""
+"""The scikit-learn layer: features, response, base learners, ensemble, report."""

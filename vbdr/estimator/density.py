@@ -22,7 +22,7 @@ from vbdr.extend import Distribution, Pytree, static
 
 
 class _OnHost(Ensemble):
-    """Its design comes from the guides of the `original`, which JAX cannot run."""
+    """Its design comes from the base learners of the `original`, which JAX cannot run."""
 
     original: Any = static(default=None)
 
@@ -46,7 +46,7 @@ def _call_back(ensemble: Ensemble, z: Array) -> Array:
 @_call_back.defjvp
 def _no_gradient(*_: object) -> Any:
     raise TypeError(
-        "This fit uses guides, such as trees, and a gradient in x would ignore them. For a "
+        "This fit uses base learners, such as trees, and a gradient in x would ignore them. For a "
         "flexible density with gradients use vbdr.NeuralMixture, or fit with learn_features=False."
     )
 
@@ -96,8 +96,8 @@ def to_jax(fitted: Fitted) -> JaxDensity:
         )
 
     def traceable(ensemble: Ensemble) -> Ensemble:
-        bare: Any = vars(ensemble) | {"designs": ensemble.designs.replace(guides=())}
-        return _OnHost(**bare, original=ensemble) if ensemble.designs.guides else ensemble
+        bare: Any = vars(ensemble) | {"designs": ensemble.designs.replace(learners=())}
+        return _OnHost(**bare, original=ensemble) if ensemble.designs.learners else ensemble
 
     predictor = fitted.predictor.replace(
         ensembles=tuple(map(traceable, fitted.predictor.ensembles))

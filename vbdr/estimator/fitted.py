@@ -36,7 +36,7 @@ class EarlyRows(Pytree):
 
 
 class Fitted(Pytree):
-    """`summarised` has one member and no guides, and `summary_response` is never warped.
+    """`summarised` has one member and no base learners, and `summary_response` no transformation.
 
     `rows` are kept only if an interval needs refits to them.
 
@@ -65,8 +65,8 @@ class Fitted(Pytree):
 
     def has_posterior(self) -> bool:
         """Whether the summarised fit is a restart of the model that predicts."""
-        guided = any(ensemble.designs.guides for ensemble in self.predictor.ensembles)
-        return not (guided or self.predictor.response.is_warped)
+        stacked = any(ensemble.designs.learners for ensemble in self.predictor.ensembles)
+        return not (stacked or self.predictor.response.is_transformed)
 
     def needs_refits(self, features: Bool[np.ndarray, " F"]) -> bool:
         """For an effect of these. A posterior knows nothing of the noise in a level's mean of y."""

@@ -1,4 +1,4 @@
-"""From a table to a `Fitted`: features, response, guides, ensemble, report."""
+"""From a table to a `Fitted`: features, response, base learners, ensemble, report."""
 
 import numpy as np
 from numpy.typing import ArrayLike

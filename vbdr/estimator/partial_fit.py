@@ -29,7 +29,7 @@ from vbdr.estimator.response.weights import rows_per_weight
 from vbdr.estimator.settings import Settings
 
 _PASSES_PER_BATCH = 4  # the gate needs a few steps to follow the experts
-_SETTLED = 2000  # rows, from which a fit has found its guides and its experts
+_SETTLED = 2000  # rows, from which a fit has found its base learners and its experts
 _SMALL_START = 500  # rows; a fit to fewer may have too few experts for a long stream
 _FEW = 0.2  # of a batch; more far values than this are a real change
 _LIMIT = 300  # standard deviations; one batch must not overflow the sums
@@ -76,7 +76,7 @@ def _as_counts(settings: Settings, fitted: Fitted, weights: np.ndarray) -> np.nd
 
 
 def _tamed(fitted: Fitted, inputs: Inputs) -> tuple[Fitted, Inputs]:
-    """Pull in a batch's few wild values. If most of a column has moved, that is a real change."""
+    """Clip a batch's few wild values. If most of a column has moved, that is a real change."""
     wild = fitted.scaler.is_wild(inputs.z)
     wild &= wild.mean(0) < _FEW
     if not wild.any():
@@ -84,7 +84,7 @@ def _tamed(fitted: Fitted, inputs: Inputs) -> tuple[Fitted, Inputs]:
     warn_of_outliers(fitted.encoder, np.asarray(wild.any(0)))
     limits = fitted.outlier_limits.including(fitted.scaler, inputs.z, wild)
     return fitted.replace(outlier_limits=limits), inputs._replace(
-        z=limits.pull_in(fitted.scaler, inputs.z)
+        z=limits.clip(fitted.scaler, inputs.z)
     )
 
 
@@ -118,8 +118,8 @@ def _extend(
     exact = latent.y if recorded.exact.all() else None
     adjustments = (step.extended(exact, total) for step in predictor.adjustments)
     ensembles = tuple(_extended(e, inputs, latent, weights, total) for e in predictor.ensembles)
-    unwarped = fitted.summary_response.latent(recorded, _LIMIT)
-    summarised = _extended(fitted.summarised, inputs, unwarped, weights, total)
+    untransformed = fitted.summary_response.latent(recorded, _LIMIT)
+    summarised = _extended(fitted.summarised, inputs, untransformed, weights, total)
     return fitted.replace(
         predictor=predictor.replace(
             ensembles=ensembles, adjustments=tuple(filter(None, adjustments))

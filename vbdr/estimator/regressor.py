@@ -37,42 +37,43 @@ from vbdr.predictive.wrappers.host import NumpyDistribution
 class DensityRegressor(RegressorMixin, BaseEstimator):
     """The whole conditional density p(y | x) of a table, with no tuning.
 
-    It encodes and scales the columns, lets cheap learners guess y out of sample, fits several
-    restarts of a mixture of experts to those guesses, and averages their densities. X is an array,
-    a list of rows, or a pandas or Polars frame. y is `[N]`, or `[N, P]` for a joint density. All
-    results are in the units of the data.
+    It encodes and scales the columns, lets cheap learners predict y out of sample, fits several
+    restarts of a mixture of experts to those predictions, and averages their densities. X is an
+    array, a list of rows, or a pandas or Polars frame. y is `[N]`, or `[N, P]` for a joint density.
+    All results are in the units of the data.
 
     Args:
         n_components: The number of experts K. Those that the data clearly do not need are emptied.
         n_init: The number of restarts to average. Any that clearly failed are left out.
         max_iter: The step limit of each restart.
         tol: The ELBO's gain per step and row below which a restart stops. A fit that uses no
-            guides goes on to a tenth of it.
+            base learners goes on to a tenth of it.
         bound: The gate's bound: "tilted", "bouchard" or "jensen".
         selection: Select features, with spike-and-slab priors on the experts and the gate.
-        learn_features: Let guides (boosted trees, a Gaussian process and others) guess y, and fit
-            the mixture to their guesses. They are dropped if they lower the ELBO, unless `fit` is
-            given `groups`. They are never used with `selection`, or when the gate and the experts
-            have different features. Without them every expert gets every feature.
+        learn_features: Let base learners (boosted trees, a Gaussian process and others) predict y,
+            and fit the mixture to their predictions. They are dropped if they lower the ELBO,
+            unless `fit` is given `groups`. They are never used with `selection`, or when the gate
+            and the experts have different features. Without them every expert gets every feature.
         gate_features: The columns, by name or index, that the gate may use. The default is all.
         expert_features: The same for the experts.
         target_transform: "log" models log y, and "identity" models y as it is. The default may
-            fit a skewed y on a warped scale, if a quick additive fit and then the ELBO prefer it.
+            fit a skewed y on a transformed scale, if a quick additive fit and then the ELBO prefer
+            it.
         resolution: The step to which y was rounded. The default detects it.
         random_state: A seed. The same seed gives the same fit.
         verbose: Show a progress bar.
         support: The values that y can take: "real", "positive", "count", "integer", or a pair such
-            as (0, 1). Rows at a bound make a point mass there. "auto" finds counts, ratings, piles
-            of rows at the lowest or highest value, and a y that is plainly positive. For a vector
-            y, each end of the pair is a number or has one for each column, and no mass lies on a
-            bound.
+            as (0, 1). Rows at a bound make a point mass there. "auto" finds counts, ratings, point
+            masses of rows at the lowest or highest value, and a y that is plainly positive. For a
+            vector y, each end of the pair is a number or has one for each column, and no mass lies
+            on a bound.
         weight_type: "frequency" weights count rows. The scale of "relative" ones, such as a
             survey's, does not matter. "auto" takes fractions as relative, and refuses whole
             numbers that average over 3. Smaller ones count copies of a row, which add evidence
             only in a table so coarse that rows can be alike by chance.
-        keep_rows: Let the fit hold its training rows. Two of the guides predict from them, and
-            `credible_band` and `average_effect` refit them. Without them, `vbdr.save` never needs
-            `include_rows`.
+        keep_rows: Let the fit hold its training rows. Two of the base learners predict from them,
+            and `credible_band` and `average_effect` refit them. Without them, `vbdr.save` never
+            needs `include_rows`.
 
     Attributes:
         n_components_: The number of experts in use in the fit that `summary` describes.
@@ -153,7 +154,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
             gate_features=self.gate_features,
             expert_features=self.expert_features,
             log=self.target_transform == "log",
-            may_warp=self.target_transform is None,
+            may_transform=self.target_transform is None,
             resolution=self.resolution,
             support=read_support(self.support),
             weight_type=self.weight_type,
@@ -174,9 +175,9 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
         y may come from `vbdr.censored`. Durations are taken in days.
 
-        `groups` labels rows that belong together, such as a patient's. The guides are then judged
-        on groups that they have not seen, so that intervals hold for new groups. `summary` and
-        `average_effect` allow for the groups too.
+        `groups` labels rows that belong together, such as a patient's. The base learners are then
+        judged on groups that they have not seen, so that intervals hold for new groups. `summary`
+        and `average_effect` allow for the groups too.
 
         `exposure` is the time, area or population over which each y was counted. The expected count
         is then proportional to it. Pass the new rows' own to `predict` and `predict_dist`.
@@ -193,9 +194,9 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
     ) -> Self:
         """Learn from one more batch of rows, without the earlier ones.
 
-        The first 2,000 rows fix the encoding, the guides, the selected features and the experts in
-        use, so they should be representative. Until there are that many they are kept, and fitted
-        afresh each time that they double. After `fit`, it is that fit which fixes those.
+        The first 2,000 rows fix the encoding, the base learners, the selected features and the
+        experts in use, so they should be representative. Until there are that many they are kept,
+        and fitted afresh each time that they double. After `fit`, it is that fit which fixes those.
         """
         refuse_reordered(X=X, y=y, sample_weight=sample_weight)
         fitted = getattr(self, "_fitted", None)
@@ -295,8 +296,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
         Restarts number their experts differently, so their coefficients cannot be averaged as
         their densities are. This describes one that is linear in the table's own features, with no
-        guides, after deleting any expert whose loss raises the ELBO. On a wide table it has only
-        the 31 most relevant features, and its notes say so.
+        base learners, after deleting any expert whose loss raises the ELBO. On a wide table it has
+        only the 31 most relevant features, and its notes say so.
         """
         return summarise(self._require_fit(), level)
 
@@ -337,8 +338,9 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
 
         `of` is "mean"; "density" at y = `at`; "cdf", which is P(y ≤ `at`); or the `at` "quantile".
 
-        A fit with no guides and no warp takes `num_draws` from its posterior. Any other is refitted
-        to ten halves of its rows, once, and the band lies about its own prediction.
+        A fit with no base learners and no transformation takes `num_draws` from its posterior. Any
+        other is refitted to ten halves of its rows, once, and the band lies about its own
+        prediction.
         """
         fitted = self._require_fit()
         if fitted.has_posterior():
@@ -357,8 +359,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """The change (lower, median, upper) when `feature` goes from `values[0]` to `values[1]`.
 
         The change is in `of`, as in `credible_band`, and is averaged over the rows of X. For a fit
-        with guides or a warp, it is the cross-fitted, doubly robust estimate. The effect is causal
-        only if X holds everything that moves both the feature and y.
+        with base learners or a transformation, it is the cross-fitted, doubly robust estimate. The
+        effect is causal only if X holds everything that moves both the feature and y.
         """
         fitted = self._require_fit()
         return effects.average_effect(fitted, self._refitted, X, feature, values, of, at, level)
@@ -372,8 +374,8 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         """`predict_dist` as a pytree that can be called under `jit`, `vmap` and `scan`.
 
         It takes a numeric array with the columns in the order of training, in which NaN is a
-        missing value. A frame's columns are matched by name. A fit without guides is pure JAX, and
-        has gradients. Guides run on the host, and refuse a gradient in x.
+        missing value. A frame's columns are matched by name. A fit without base learners is pure
+        JAX, and has gradients. Base learners run on the host, and refuse a gradient in x.
         """
         return to_jax(self._require_fit())
 

@@ -23,7 +23,7 @@ class Settings:
     gate_features: ColumnChoice
     expert_features: ColumnChoice
     log: bool
-    may_warp: bool
+    may_transform: bool
     resolution: ArrayLike | None
     support: Support | tuple[End, End] | None
     weight_type: str

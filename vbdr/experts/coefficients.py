@@ -3,6 +3,10 @@
 Unless a precision is given, each column has two normal priors: one on the experts' average
 coefficient, and one on their deviations from it. Both precisions are learned. Experts then share
 what the data do not tell apart, and an empty expert stays near the others.
+
+Each has a hyperprior that is worth one value. For the deviations that is a unit over √D, and for
+the average a few units. A unit is the coefficient with which a standard column moves y by its
+spread, a log or a logit by 1, or a log variance by ½.
 """
 
 from typing import Any, ClassVar, NamedTuple

@@ -47,6 +47,6 @@ def added_variance(resolution: Array | None, floor: Array, learned: bool) -> Arr
     return (0 if resolution is None else resolution**2 / 12) + floor * learned
 
 
-def pulled_in(y: Float[Array, "*P N"]) -> Float[Array, "*P N"]:
+def clipped(y: Float[Array, "*P N"]) -> Float[Array, "*P N"]:
     """For a first guess at the line and the noise that all experts share."""
-    return Bulk.of(y.T).pull_in(y.T).T
+    return Bulk.of(y.T).clip(y.T).T

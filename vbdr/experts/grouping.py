@@ -96,6 +96,13 @@ class JointGaussian:
         """Newton's change of the mean, the precision's factor, and the effects before that change.
 
         Each expert's sums count `weights` times. All are the best for L `turn`, the next L.
+
+        With c = w r a/b, and x̃ the row's x in its expert's block of the stacked coefficients,
+
+            C_j = (Σ⁻¹ + Σ_j c u uᵀ)⁻¹        B_j = Σ_j c x̃ uᵀ
+            Q = Λ0 + Σ c x̃ x̃ᵀ − Σ_groups B_j C_j B_jᵀ
+
+        where u holds the columns that have effects, and Σ_j runs over group j's rows.
         """
         effects, precision, gradient = random_effects.eliminate(
             self.effects, sums.groups, weights, turn

@@ -24,7 +24,7 @@ from vbdr.experts.coefficients import (
     Moments,
     NewtonSums,
 )
-from vbdr.experts.floors import ADDED, added_variance, floor_for, pulled_in, rounding_variance
+from vbdr.experts.floors import ADDED, added_variance, clipped, floor_for, rounding_variance
 from vbdr.experts.scalar_noise import log_normal
 from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gaussian
@@ -37,7 +37,8 @@ from vbdr.units.scaler import Scaler
 # With a broader prior on δ, few rows let the variance fall to nothing at the edge of the design.
 _LOG_VARIANCE_UNIT, _LOG_VARIANCE_BREADTH = 0.5, 2.0
 _LARGEST_SQUARE = 1e25  # of a standardised residual, so that an empty expert's stays finite
-_MOST_DOUBT = 4.0  # the variance of a predicted log variance, beyond which a t cannot follow it
+# The variance of a predicted log variance, beyond which a t cannot follow it.
+_MOST_UNCERTAINTY = 4.0
 
 
 def _in_use(units: Units) -> Units:
@@ -174,7 +175,7 @@ class HeteroscedasticExperts(RegressionExperts[HeteroscedasticSums, StudentMixtu
         x, floor = sample.x, floor_for(sample, self.resolution, len(counts))
         added = added_variance(self.resolution, floor, True)
         # Every expert gets a row's worth of the whole sample, so that an empty one starts near it.
-        tame = pulled_in(sample.y)[None]
+        tame = clipped(sample.y)[None]
         usual = (tame == sample.y[None]).astype(tame.dtype)
         counts = own_counts(sample, counts) + usual / len(sample.weights)
         pooled = gaussian.least_squares(x.values, tame)
@@ -185,8 +186,8 @@ class HeteroscedasticExperts(RegressionExperts[HeteroscedasticSums, StudentMixtu
             slope = (sample.y[None] - x.linear(mean)) / variance
             sums = NewtonSums.of(sample, counts, slope, 1 / variance)
             line = self.coefficient_prior.solved(mean, learned, sums)
-            mean, doubt = line.mean, x.quadratic(line.covariance)
-            squares = counts * ((sample.y[None] - x.linear(mean)) ** 2 + doubt + added)
+            mean, uncertainty = line.mean, x.quadratic(line.covariance)
+            squares = counts * ((sample.y[None] - x.linear(mean)) ** 2 + uncertainty + added)
             variance = squares.sum(1, keepdims=True) / counts.sum(1, keepdims=True)
         level = jnp.log(variance) * gaussian.least_squares(x.values, jnp.ones_like(counts[:1]))
         sums = NewtonSums.of(sample, counts, jnp.zeros_like(variance), jnp.full_like(variance, 0.5))
@@ -201,9 +202,13 @@ class HeteroscedasticExperts(RegressionExperts[HeteroscedasticSums, StudentMixtu
         return _Prepared(mean, spread, added_variance(self.resolution, floor, True))
 
     def _terms(self, prepared: _Prepared, block: Block) -> _Terms:
+        """ℓ = −½ [ln 2π + M + t E], where the log variance has the mean M and the variance v.
+
+        The expected precision is t = exp(v/2 − M), and E = e² + xᵀ Q⁻¹ x.
+        """
         mean, variance = prepared.mean.at(block.x)
-        log_variance, doubt = prepared.log_variance.at(block.x)
-        log_precision = doubt / 2 - log_variance
+        log_variance, uncertainty = prepared.log_variance.at(block.x)
+        log_precision = uncertainty / 2 - log_variance
         precision = bounded_exp(log_precision)
         rest = jnp.minimum(precision * (variance + prepared.added_variance), _LARGEST_SQUARE)
         if block.ends is None:
@@ -274,12 +279,12 @@ class HeteroscedasticExperts(RegressionExperts[HeteroscedasticSums, StudentMixtu
     def _predict(
         self, prepared: _Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
-        """A t with the exact variance, whose tails thicken with doubt about the noise's size."""
+        """A t with the exact variance, whose tails thicken as the noise's size is less sure."""
         mean, parameter = prepared.mean.at(x)
-        log_variance, doubt = prepared.log_variance.at(x)
-        doubt = jnp.minimum(doubt, _MOST_DOUBT)
-        noise = bounded_exp(log_variance + doubt / 2)
-        excess = doubt * (noise / (noise + parameter)) ** 2 + 1e-12  # 2/(ν − 2)
+        log_variance, uncertainty = prepared.log_variance.at(x)
+        uncertainty = jnp.minimum(uncertainty, _MOST_UNCERTAINTY)
+        noise = bounded_exp(log_variance + uncertainty / 2)
+        excess = uncertainty * (noise / (noise + parameter)) ** 2 + 1e-12  # 2/(ν − 2)
         noise, parameter = noise / (1 + excess), parameter / (1 + excess)
         return StudentMixture.from_experts(log_weights, mean, noise, parameter, 2 + 2 / excess)
 

@@ -1,8 +1,8 @@
 """Experts whose likelihood depends on linear predictors, fitted by non-conjugate message passing.
 
-Each predictor has a Gaussian posterior. With p = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance for each row,
+Each predictor has a Gaussian posterior. With p = ∂ℓ/∂mean and c = −2 ∂ℓ/∂variance for each row,
 
-    V ← Λ0 + Σ w r h x xᵀ        m ← m + V⁻¹ [Σ w r p x − Λ0 (m − m0)]
+    Q ← Λ0 + Σ w r c x xᵀ        m ← m + Q⁻¹ [Σ w r p x − Λ0 (m − m0)]
 
 in damped steps (Knowles and Minka, 2011). Random effects enter the first predictor.
 """

@@ -1,6 +1,6 @@
 """Random effects in the first linear predictor.
 
-To the update, a row is a Gaussian observation of its predictor, with the precision w r h.
+To the update, a row is a Gaussian observation of its predictor, with the precision w r c.
 """
 
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def terms(
     """`terms_at` takes the first predictor's mean and variance, and whether to seek a quick rule.
 
     A row that is a group of its own gets the best normal for its effect, given the rest. With a
-    prior variance s, that has the mean s p and the variance s/(1 + s h).
+    prior variance s, that has the mean s p and the variance s/(1 + s c).
     """
     free, own = (jnp.where(known, 0, rows.own)[None] for known in (rows.known, ~rows.known))
 

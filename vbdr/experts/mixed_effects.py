@@ -23,7 +23,7 @@ from vbdr.experts.coefficients import (
     CoefficientPrior,
     LearnedPrior,
 )
-from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.floors import clipped, floor_for
 from vbdr.experts.grouping import (
     GROUP_REPORTS,
     GroupedExperts,
@@ -151,7 +151,7 @@ class MixedEffectsExperts(ScalarNoise, GroupedExperts[MixedEffectsSums, StudentM
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> MixedEffectsPosterior:
         """A few updates on the sample, from an even split of the spread into groups and noise."""
         x, floor = sample.x, floor_for(sample, self.resolution, len(counts))
-        tame = pulled_in(sample.y)[None]
+        tame = clipped(sample.y)[None]
         pooled = gaussian.least_squares(x.values, tame)
         scale = jnp.sqrt(jnp.abs(tame - x.linear(pooled)).mean() ** 2 + floor)
         mean = jnp.broadcast_to(pooled, (len(counts), x.width))
@@ -251,11 +251,11 @@ class MixedEffectsExperts(ScalarNoise, GroupedExperts[MixedEffectsSums, StudentM
         noise, parameter = (q.rate / q.concentration)[:, None], rows.shared + rows.own[None]
         # Satterthwaite's degrees of freedom, for a variance that is a sum of two estimates.
         of_groups = random_effects.degrees_of_freedom(q.effects, prepared.root)
-        doubt = (noise / (noise + parameter)) ** 2 / (2 * q.concentration[:, None])
-        doubt += (parameter / (noise + parameter)) ** 2 / of_groups
+        uncertainty = (noise / (noise + parameter)) ** 2 / (2 * q.concentration[:, None])
+        uncertainty += (parameter / (noise + parameter)) ** 2 / of_groups
         bad = False if groups is None else not_a_code(self.num_groups)(groups)[None]
         mean = jnp.where(bad, jnp.nan, rows.mean)
-        return StudentMixture.from_experts(log_weights, mean, noise, parameter, 1 / doubt)
+        return StudentMixture.from_experts(log_weights, mean, noise, parameter, 1 / uncertainty)
 
     def _draw(self, posterior: MixedEffectsPosterior, key: Array) -> dict[str, Array]:
         q, keys = posterior, jax.random.split(key, 3)

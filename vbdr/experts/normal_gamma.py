@@ -17,7 +17,7 @@ from vbdr.engine.state import Sums
 from vbdr.engine.unconstrained import Draw, Point, Unconstrained
 from vbdr.experts import learned_mean
 from vbdr.experts.base import own_counts
-from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.floors import clipped, floor_for
 from vbdr.experts.residuals import ResidualSums
 from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise, log_normal
 from vbdr.experts.standardised import RegressionExperts
@@ -134,7 +134,7 @@ class NormalGammaBase(
         return 1 / (_diagonal(prior) * (q.concentration / q.rate).sum() + prior.mean_precision)
 
     def _started_from(self, sample: Block, counts: Float[Array, "K N"]) -> NormalGammaPosterior:
-        tame, floor = pulled_in(sample.y)[None], floor_for(sample, self.resolution, len(counts))
+        tame, floor = clipped(sample.y)[None], floor_for(sample, self.resolution, len(counts))
         kept = counts.sum(0, keepdims=True) > 1e-3 * sample.weights[None]  # a robust start trims
         x, tame = Design(jnp.where(kept, sample.x.values, 0)), jnp.where(kept, tame, 0)
         pooled = gaussian.least_squares(x.values, tame)
@@ -177,14 +177,24 @@ class NormalGammaBase(
         )
 
     def _conjugate(
-        self, mean: Float[Array, "K D"], sums: ResidualSums, prior: NormalGammaPrior, doubt: Any = 0
+        self,
+        mean: Float[Array, "K D"],
+        sums: ResidualSums,
+        prior: NormalGammaPrior,
+        uncertainty: Any = 0,
     ) -> NormalGammaPosterior:
-        """`doubt` is what m0's own variance adds to each expert's distance from it."""
+        """The conjugate update, as a change of the `mean` about which the `sums` were taken.
+
+            Q = Λ0 + Σ w r x xᵀ        m = Q⁻¹ (Λ0 m0 + Σ w r y x)        a = a0 + ½ Σ w r
+            b = b0 + ½ [Σ w r (e² + h²/12) + (m − m0)ᵀ Λ0 (m − m0)]
+
+        `uncertainty` is what m0's own variance adds to each expert's distance from it.
+        """
         prior_precision = gaussian.as_matrix(prior.precision, mean.shape[1])
         factor = gaussian.factorize(sums.gram + prior_precision[None])
         pull = einsum("kd,de->ke", mean - prior.mean[None], prior_precision)
         change = gaussian.solve(factor, sums.cross - pull)
-        square = sums.moved(change).square + _distance(mean + change, prior) + doubt
+        square = sums.moved(change).square + _distance(mean + change, prior) + uncertainty
         concentration, rate = self._noise(sums.count, square, prior, mean + change)
         if self._units is not None:  # a given one is a matrix there, and a fit may switch to it
             prior = prior.replace(precision=prior_precision)
@@ -304,6 +314,7 @@ class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
         return self._started_from(sample, counts)
 
     def _log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
+        """ℓ_nk = ½ [ψ(a_k) − ln 2π b_k − (a_k/b_k)(e_nk² + h²/12) − x_nᵀ Q_k⁻¹ x_n]."""
         q, leverage = prepared.posterior, block.x.quadratic(prepared.inverse_precision)
         return self._expected_at(q, block, block.x.linear(q.mean)) - 0.5 * leverage
 
@@ -329,6 +340,7 @@ class NormalGammaExperts(NormalGammaBase[NormalGammaPosterior, ResidualSums]):
     def _predict(
         self, prepared: Prepared, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
+        """p(y | x) = Σ_k π_k t(y; 2a_k, x·m_k, (b_k/a_k)(1 + xᵀ Q_k⁻¹ x))."""
         return self._predictive(prepared, x, log_weights, 2 * prepared.posterior.concentration)
 
 

@@ -16,7 +16,7 @@ from vbdr.engine.standardising import Conversions
 from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.experts import learned_mean, wishart_density
 from vbdr.experts.base import own_counts
-from vbdr.experts.floors import added_variance, floor_for, pulled_in, rounding_variance
+from vbdr.experts.floors import added_variance, clipped, floor_for, rounding_variance
 from vbdr.experts.residuals import VectorResidualSums
 from vbdr.experts.standardised import RegressionExperts
 from vbdr.families import gamma, gaussian, wishart
@@ -189,7 +189,7 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         return gaussian.factorize(ratio + identity(len(total), total)[None])
 
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> NormalWishartPosterior:
-        tame, floor = pulled_in(sample.y), floor_for(sample, self.resolution, len(counts))
+        tame, floor = clipped(sample.y), floor_for(sample, self.resolution, len(counts))
         pooled, of_mean = (
             gaussian.least_squares(sample.x.values, tame),
             self._mean_precision(sample),
@@ -236,11 +236,11 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         statistics: VectorResidualSums,
         step_size: Float[Array, ""],
     ) -> NormalWishartPosterior:
-        prior, doubt = self._learn_prior(posterior), None
+        prior, uncertainty = self._learn_prior(posterior), None
         if (factor := self._mean_factor(total_precision(posterior), prior)) is not None:
             ratio = _ratio(prior)
-            doubt = einsum("d,dpq->pq", ratio, gaussian.covariance(factor))
-        return self._conjugate(posterior.mean, statistics, prior, doubt)
+            uncertainty = einsum("d,dpq->pq", ratio, gaussian.covariance(factor))
+        return self._conjugate(posterior.mean, statistics, prior, uncertainty)
 
     def _learn_prior(self, q: NormalWishartPosterior) -> NormalWishartPrior:
         (count, _, size), prior = q.mean.shape, self._prior(q.prior)
@@ -270,15 +270,15 @@ class NormalWishartExperts(RegressionExperts[VectorResidualSums, MultivariateStu
         mean: Float[Array, "K D P"],
         sums: VectorResidualSums,
         prior: NormalWishartPrior,
-        doubt: Float[Array, "P P"] | None = None,
+        uncertainty: Float[Array, "P P"] | None = None,
     ) -> NormalWishartPosterior:
-        """`doubt` is what B0's own variance adds to each expert's scatter about it."""
+        """`uncertainty` is what B0's own variance adds to each expert's scatter about it."""
         factor = gaussian.factorize(sums.gram + prior.precision[None])
         pull = einsum("de,kep->kdp", prior.precision, mean - prior.mean[None])
         change = einsum("kde,kep->kdp", gaussian.covariance(factor), sums.cross - pull)
         offset = mean + change - prior.mean[None]
         scatter = sums.moved(change).square + prior.scatter[None]
-        scatter = scatter if doubt is None else scatter + doubt[None]
+        scatter = scatter if uncertainty is None else scatter + uncertainty[None]
         scatter += einsum("kdp,de,keq->kpq", offset, prior.precision, offset)
         scatter += diagonal_matrix(sums.count[:, None] * self._added_variance(prior, mean + change))
         return NormalWishartPosterior(

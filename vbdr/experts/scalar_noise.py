@@ -104,7 +104,10 @@ class ScalarNoise:
     def _expected_at(
         self, q: NoisePosterior, block: Block, mean: Float[Array, "K N"]
     ) -> Float[Array, "K N"]:
-        """ℓ, but for the coefficients' uncertainty. An interval's latent y is integrated out."""
+        """ℓ, but for the coefficients' uncertainty. An interval's latent y is integrated out:
+
+        ℓ = ½ [ψ(a) − ln a − (a/b) h²/12] + ln Z,        Z = Φ(U) − Φ(L).
+        """
         if block.ends is None:
             return self._expected_log_density(q, (block.y[None] - mean) ** 2)
         (lower, upper), scale = block.ends, jnp.sqrt(q.rate / q.concentration)[:, None]

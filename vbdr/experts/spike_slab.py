@@ -17,7 +17,7 @@ from vbdr.block import Block, Design, design_widths
 from vbdr.data import UPPER, Data
 from vbdr.engine.standardising import Conversions, refuse_slab
 from vbdr.engine.unconstrained import JITTER, Draw, Point, Unconstrained, loosened
-from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.floors import clipped, floor_for
 from vbdr.experts.residuals import ResidualSums
 from vbdr.experts.scalar_noise import NOISE_REPORTS, NOISE_UNITS, ScalarNoise, log_normal
 from vbdr.experts.standardised import RegressionExperts
@@ -151,7 +151,7 @@ class SpikeSlabExperts(ScalarNoise, RegressionExperts[ResidualSums, StudentMixtu
 
     def _start(self, sample: Block, counts: Float[Array, "K N"]) -> SpikeSlabPosterior:
         x, y = sample.x.values, sample.y
-        tame, floor = pulled_in(y), floor_for(sample, self.resolution, len(counts))
+        tame, floor = clipped(y), floor_for(sample, self.resolution, len(counts))
         counts = counts / jnp.maximum(sample.weights[0], 1)
         spread = tame.var() + floor
         guess = SpikeSlabPrior(
@@ -202,7 +202,14 @@ class SpikeSlabExperts(ScalarNoise, RegressionExperts[ResidualSums, StudentMixtu
     def _ascend(
         self, q: SpikeSlabPosterior, sums: ResidualSums, prior: SpikeSlabPrior
     ) -> SpikeSlabPosterior:
-        """Update each feature in turn, and then the noise."""
+        """Update each feature in turn, and then the noise.
+
+        With S_k = Σ w r x xᵀ and τ_k = a_k/b_k,
+
+            s_dk = 1/(τ_k S_k,dd + ξ0)
+            m_dk = s_dk τ_k (Σ w r y x_d − Σ_{j≠d} S_k,dj λ_j m_jk)
+            logit λ_d = logit π_d + ½ Σ_k [ln(ξ0 s_dk) + m_dk²/s_dk]
+        """
         noise_precision = (q.concentration / q.rate)[:, None]
         norms, old = diagonal(sums.gram), q.mean
         variance = 1 / (noise_precision * norms + prior.precision)
@@ -257,6 +264,7 @@ class SpikeSlabExperts(ScalarNoise, RegressionExperts[ResidualSums, StudentMixtu
     def _predict(
         self, prepared: SpikeSlabPosterior, x: Design, log_weights: Float[Array, "K N"]
     ) -> StudentMixture:
+        """Each expert's t has the mean and the variance of its sum over subsets of features."""
         # The exact predictive sums over 2^D subsets. A t with its mean and variance stands in.
         q = prepared
         df = 2 * q.concentration[:, None]

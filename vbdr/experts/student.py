@@ -96,6 +96,10 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
         return residual, (square + block.x.quadratic(prepared.inverse_precision)) / self._df(q)
 
     def _log_likelihood(self, prepared: Prepared, block: Block) -> Float[Array, "K N"]:
+        """With each row's precision factor u_n at its optimum, and d = (a/b) e² + xᵀ Q⁻¹ x,
+
+        ℓ = ½ [ψ(a) − ln π ν b] + ln Γ((ν + 1)/2) − ln Γ(ν/2) − ½ (ν + 1) ln(1 + d/ν).
+        """
         q, df = prepared.posterior, self._df(prepared.posterior)
         peak = gamma.expected_log(q.concentration, q.rate) / 2 + student.log_normaliser(df)
         return peak[:, None] - (df + 1) / 2 * jnp.log1p(self._distances(prepared, block)[1])
@@ -103,6 +107,7 @@ class StudentExperts(NormalGammaBase[StudentPosterior, StudentSums]):
     def _statistics(
         self, prepared: Prepared, block: Block, counts: Float[Array, "K N"]
     ) -> StudentSums:
+        """The sums of Gaussian experts, with the further weight E u = (ν + 1)/(ν + d)."""
         df, (residual, distance) = self._df(prepared.posterior), self._distances(prepared, block)
         near = 1 / (1 + distance)
         far = distance * near

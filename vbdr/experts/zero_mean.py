@@ -14,7 +14,7 @@ from vbdr.block import Block, Design
 from vbdr.data import Data
 from vbdr.engine.unconstrained import Draw, Unconstrained
 from vbdr.experts.base import Experts
-from vbdr.experts.floors import floor_for, pulled_in
+from vbdr.experts.floors import clipped, floor_for
 from vbdr.experts.scalar_noise import ScalarNoise, log_normal
 from vbdr.families import gamma
 from vbdr.predictive.mixture import StudentMixture
@@ -72,7 +72,7 @@ class ZeroMeanExperts(
     def start(self, sample: Block, counts: Float[Array, "K N"]) -> ZeroMeanPosterior:
         floor = floor_for(sample, self.resolution, len(counts))
         prior = self._noise_prior(
-            ZeroMeanPrior(0.1 * jnp.abs(pulled_in(sample.y)).mean() ** 2 + floor, floor)
+            ZeroMeanPrior(0.1 * jnp.abs(clipped(sample.y)).mean() ** 2 + floor, floor)
         )
         return ZeroMeanPosterior(
             *self._noise(*self.statistics(None, sample, counts), prior, None), prior

@@ -1,6 +1,9 @@
 """The built-in families. The first predictor is the log or the logit of the mean.
 
 A second is the logarithm of the dispersion d, which is one over the shape or the precision.
+
+The densities are written about their modes, with Stirling's remainders, so counts in the billions
+lose nothing to cancellation.
 """
 
 import abc

@@ -28,9 +28,9 @@ def log_expected_softmax(
 
     One fades into the other, since samplers and optimisers need a smooth function of x.
     """
-    expanded, doubt = _expanded(mean, variance)
-    share = _fade(doubt)[None]
-    on_cpu = lambda: _sampled_where(doubt > 1, mean, variance)
+    expanded, uncertainty = _expanded(mean, variance)
+    share = _fade(uncertainty)[None]
+    on_cpu = lambda: _sampled_where(uncertainty > 1, mean, variance)
     sampled = by_platform(on_cpu, lambda: _sampled(mean, variance, _POINTS_AT_ONCE))
     weights = (1 - share) * expanded + share * sampled
     return jnp.log(weights / weights.sum(0, keepdims=True))

@@ -29,7 +29,12 @@ def truncate(
     mean: Float[Array, " *#shape"],
     scale: Float[Array, " *#shape"],
 ) -> Truncated:
-    """The mass of [lower, upper] under N(mean, scale²), and the moments of s = (u − mean)/scale."""
+    """The mass of [lower, upper] under N(mean, scale²), and the moments of s = (u − mean)/scale.
+
+    With L and U the standardised ends,
+
+        Z = Φ(U) − Φ(L)        E s = [φ(L) − φ(U)]/Z        E s² = 1 + [L φ(L) − U φ(U)]/Z
+    """
     no_lower, no_upper, rate = jnp.isinf(lower), jnp.isinf(upper), 1 / scale
     lower, upper = jnp.where(no_lower, 0, lower), jnp.where(no_upper, 0, upper)
     start = jnp.where(no_lower, -1e15, (lower - mean) * rate)

@@ -239,6 +239,12 @@ class SoftmaxGate(Standardising[GateSums], Gate[Any, GateSums, Any], Generic[Gat
         step_size: Float[Array, ""],
         scale: Float[Array, " G"],
     ) -> GatePosterior:
+        """A step towards the precision T and the mean μ + δ:
+
+            T = I/s² + Σ w c g gᵀ        δ = T⁻¹ (Σ w (r − p) g − μ/s²)
+
+        Under Bouchard's bound the whole step is exact coordinate ascent. The others damp it.
+        """
         prior = self.prior_precision(scale)
         target = sums.curvature + gaussian.as_matrix(prior, len(scale))[None]
         factor = gaussian.factorize(target)

@@ -1,4 +1,9 @@
-"""A softmax gate that selects its features."""
+"""A softmax gate that selects its features.
+
+It keeps one subset, with a narrow normal as its spike. Each step scores the features with the data
+term taken as quadratic, and switches the best one. The score doubles the curvature in the means,
+which is exact where two experts compete and cautious where more do.
+"""
 
 from typing import Any, ClassVar
 

@@ -1,4 +1,7 @@
-"""Undoing the swaps of experts that chains can make, since the posterior ignores their order."""
+"""Undoing the swaps of experts that chains can make, since the posterior ignores their order.
+
+A draw is put in the order that shares out the rows most as the fit does (Stephens, 2000).
+"""
 
 import functools
 

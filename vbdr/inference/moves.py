@@ -1,6 +1,9 @@
 """Hamiltonian moves of many short chains side by side, where weights alone cannot mend the draws.
 
 BlackJAX opens JAX's devices when it is imported, so this module is loaded only on first use.
+
+The chains go in rounds of growing length. Each round is the warm-up of the next, and gives it its
+metric. The rounds end when the effective size is half the number of draws, or 1,000.
 """
 
 from collections.abc import Callable

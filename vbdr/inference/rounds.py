@@ -1,4 +1,8 @@
-"""Where to simulate next, for a posterior that is learned in rounds."""
+"""Where to simulate next, for a posterior that is learned in rounds.
+
+The truncated prior is reached by sequential Monte Carlo from the posterior q, through q^(1 − t) ×
+prior^t inside the region. Particles move along the differences of others (ter Braak, 2006).
+"""
 
 import math
 from typing import Any

@@ -2,6 +2,12 @@
 
 It is fitted by partial EM, in which the other experts stand still (Verbeek, Vlassis and Kröse,
 2003). That also gives a lower bound on what it gains, so a hopeless birth costs no sweep.
+
+With m the weight that it holds, W that of all rows and p_n the mixture's density, that bound is
+
+    Σ_n w_n ln(1 + (m/W) exp(ℓ_n)/p_n) − m − ΔKL
+
+to first order in m/W, where ΔKL is the rise in the experts' divergence from their prior.
 """
 
 import dataclasses

@@ -4,6 +4,9 @@
 
 A first pass over the rows adds up each group's terms, so its rows may lie anywhere. In the second,
 the gate sees each row with its share of the group's weight, and so counts the group once.
+
+One pass could use the previous step's r. It would need twice the steps, and its ELBO would not be a
+function of the parameters alone.
 """
 
 import dataclasses

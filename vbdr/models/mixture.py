@@ -247,9 +247,16 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return self._scores(self.prepare(posterior), condensed(sample))
 
     def responsibilities(self, prepared: MixturePosterior, block: Block) -> Float[Array, "K N"]:
+        """r_nk = softmax_k(ℓ_nk + M_nk), the best q(z_n = k)."""
         return softmax_and_lse(self._scores(prepared, block).joint)[0]
 
     def statistics(self, prepared: MixturePosterior, block: Block) -> MixtureSums:
+        """One block's share of a sweep: the parts' sums under the counts w_n r_nk, and
+
+            data_term = Σ_n w_n [lse_k(ℓ_nk + M_nk) − B_n].
+
+        The responsibilities are at their optimum, so they are never stored.
+        """
         (_, gate, experts), groups = self.parts(), self._num_groups()
         prepared = _with_one_basis(prepared)
         x, gate_x = _designs(prepared, block.x, block.gate_x, block.weights)
@@ -283,12 +290,21 @@ class Mixture(Model[MixturePosterior, MixtureSums, MixturePosterior, Predictive]
         return statistics.data_term - divergence, statistics.log_jacobian
 
     def objective(self, posterior: MixturePosterior, statistics: MixtureSums) -> Float[Array, ""]:
+        """ELBO = Σ_n w_n [lse_k(ℓ_nk + M_nk) − B_n] − KL(gate) − KL(experts).
+
+        The sum is the `data_term` of a sweep under `posterior`. In standard coordinates each exact
+        y adds its Jacobian, −w_n ln s.
+        """
         standard, jacobian = Mixture._objective_parts(self, posterior, statistics)
         return standard if jacobian is None else standard + jacobian
 
     def update(
         self, posterior: MixturePosterior, statistics: MixtureSums, step_size: Float[Array, ""]
     ) -> MixturePosterior:
+        """q(γ) and q(β, τ) move to their optima given r, or `step_size` of the way if damped.
+
+        Both read the sums of one sweep, and neither depends on the other.
+        """
         _, gate, experts = self.parts()
         posterior = _with_one_basis(posterior)
         return MixturePosterior(

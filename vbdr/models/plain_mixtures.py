@@ -17,7 +17,7 @@ from vbdr.data import Data
 from vbdr.engine.state import Predictive
 from vbdr.engine.unconstrained import Unconstrained
 from vbdr.experts.base import Experts
-from vbdr.experts.floors import pulled_in
+from vbdr.experts.floors import clipped
 from vbdr.experts.normal_wishart import (
     NormalWishartExperts,
     NormalWishartPosterior,
@@ -192,5 +192,5 @@ class ScaleMixture(_PlainMixture[StudentMixture]):
 
     def _clusters(self, sample: Block, uniforms: Float[Array, " M"]) -> Float[Array, "K N"]:
         size = jnp.abs(sample.y)
-        points = standardized(jnp.log(size / (pulled_in(size).mean() + 1e-30) + 0.1)[None])
+        points = standardized(jnp.log(size / (clipped(size).mean() + 1e-30) + 0.1)[None])
         return cluster(points, uniforms[: self.num_components])

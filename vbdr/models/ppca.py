@@ -195,12 +195,12 @@ class PPCAMixture(
             return likelihood, _EigenSums.of(mixture.means, block.y, counts)
         regressors = jnp.concatenate([factors, jnp.ones_like(factors[:, :1])], 1)
         weighted = regressors * counts[:, None]
-        doubt = gaussian.covariance(factor) * counts.sum(1)[:, None, None]
-        loaded = einsum("kpl,klm->kpm", mixture.loadings, doubt)
+        uncertainty = gaussian.covariance(factor) * counts.sum(1)[:, None, None]
+        loaded = einsum("kpl,klm->kpm", mixture.loadings, uncertainty)
         return likelihood, _LatentSums(
             count=counts.sum(1),
             gram=einsum("kln,kmn->klm", weighted, regressors)
-            + jnp.pad(doubt, [(0, 0), (0, 1), (0, 1)]),
+            + jnp.pad(uncertainty, [(0, 0), (0, 1), (0, 1)]),
             cross=einsum("kpn,kln->kpl", residual, weighted)
             - jnp.pad(loaded, [(0, 0), (0, 0), (0, 1)]),
             square=((residual**2).sum(1) * counts).sum(1) + (loaded * mixture.loadings).sum((1, 2)),

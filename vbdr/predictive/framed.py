@@ -195,6 +195,8 @@ def _offsets(dist: FramedMixture, y: Array) -> tuple[Array, Array]:
 
 @jit()
 def _log_prob(dist: FramedMixture, y: Array) -> Array:
+    """p(y | x) = |L| Π_i ∂z_i/∂y_i Σ_k π_k t_k(L z − c), where a `Box` maps z to y."""
+
     def evaluate(fields: dict[str, Array], y: Array) -> Array:
         rows = assemble(FramedMixture, vars(dist) | fields)
         low, high = (np.array([ends], y.dtype) for ends in (dist.low, dist.high))

@@ -1,4 +1,8 @@
-"""The density, CDF and quantile of mixtures of a family, on `[K, values]` arrays."""
+"""The density, CDF and quantile of mixtures of a family, on `[K, values]` arrays.
+
+A few fixed nodes would turn a precise y, such as a large count in a new group, into a comb. So the
+nodes of the first predictor are dense where the likelihood of that y peaks.
+"""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -117,16 +121,16 @@ def _quantile(
     """Halving on a log scale finds y's size. The secant rule on normal scores then closes in."""
     whole, eps = parts.family.range.whole, epsilon(mass)
     least, target = 1.0 if whole else _LEAST, side * ndtri(mass)
-    warp = lambda y: jnp.sign(y) * jnp.log(jnp.abs(y) + least) - jnp.sign(y) * jnp.log(least)
-    unwarp = lambda u: jnp.sign(u) * (jnp.exp(jnp.abs(u) + jnp.log(least)) - least)
+    to_log = lambda y: jnp.sign(y) * jnp.log(jnp.abs(y) + least) - jnp.sign(y) * jnp.log(least)
+    from_log = lambda u: jnp.sign(u) * (jnp.exp(jnp.abs(u) + jnp.log(least)) - least)
 
     def proposal(turn: Array, ends: Array, errors: Array) -> Array:
-        (low, high), warped = ends, warp(ends)
+        (low, high), logs = ends, to_log(ends)
         near = jnp.isfinite(errors).all(0) & (jnp.abs(errors).max(0) < 5) & (turn % 4 < 3)
         share = jnp.where(near, errors[0] / (errors[0] - errors[1]), 0.5)
-        wide = warped[1] - warped[0] > 0.1
+        wide = logs[1] - logs[0] > 0.1
         y = jnp.where(
-            wide, unwarp(warped[0] + share * (warped[1] - warped[0])), low + share * (high - low)
+            wide, from_log(logs[0] + share * (logs[1] - logs[0])), low + share * (high - low)
         )
         y = jnp.clip(jnp.round(y), low + 1, high - 1) if whole else y
         middle = jnp.floor(low / 2 + high / 2) if whole else low / 2 + high / 2

@@ -19,7 +19,7 @@ _GLM = f"{_COEFFICIENTS} count further names noise_floor"
 _WISHART = "prior_mean prior_precision prior_df prior_scatter resolution shared_precision"
 _OUTCOME = "posterior elbo history num_steps status"
 _PROCESS = "coordinates points coefficients offset"
-_NUMBER = "name fill has_gaps decimal_mark codes few_gaps"
+_NUMBER = "name fill has_gaps=has_missing decimal_mark codes few_missing"
 _RESPONSE = "scaler resolution atoms support unit"
 _FIT = (
     "encoder scaler predictor summary_response summarised uncertainty wild=outlier_limits "
@@ -88,7 +88,9 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "map.affine": ("Affine", "shift scale"),
         "map.exponential": ("Exponential", ""),
     },
-    "predictive.maps.warp": {"response.warp": ("Warp", "first width rise fall positive")},
+    "predictive.maps.shifted_log": {
+        "response.warp": ("ShiftedLog", "first width rise fall positive")
+    },
     "predictive.maps.spline": {"map.spline": ("Spline", "knots slopes values")},
     "predictive.wrappers.transformed": {
         "distribution.transformed": ("Transformed", "base map"),
@@ -345,42 +347,44 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         )
     },
     "estimator.features.traits": {"table.known_groups": ("KnownGroups", "direction keys")},
-    "estimator.response.scalar": {"table.response": ("Scalar", f"{_RESPONSE} log warp")},
+    "estimator.response.scalar": {"table.response": ("Scalar", f"{_RESPONSE} log warp=transform")},
     "estimator.response.vector": {"table.vector": ("Vector", f"{_RESPONSE} box")},
-    "estimator.guides.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
-    "estimator.guides.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
-    "estimator.guides.trees.spread": {"guide.spread": ("Spread", "trees columns levels")},
-    "estimator.guides.ridge": {
+    "estimator.learners.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},
+    "estimator.learners.trees.boosting": {"guide.boosted": ("Boosted", "trees offset gains")},
+    "estimator.learners.trees.spread": {"guide.spread": ("Spread", "trees columns levels")},
+    "estimator.learners.ridge": {
         "guide.ridge": ("Ridge", "basis coefficients lines"),
         "guide.ridge.basis": ("Basis", "linear ramp_features ramp_ends cycles waves indicators"),
     },
-    "estimator.guides.coordinates": {
+    "estimator.learners.coordinates": {
         "guide.coordinates": ("Coordinates", "features columns level_points scale")
     },
-    "estimator.guides.gaussian_process": {"guide.gaussian_process": ("GaussianProcess", _PROCESS)},
-    "estimator.guides.neighbours": {
+    "estimator.learners.gaussian_process": {
+        "guide.gaussian_process": ("GaussianProcess", _PROCESS)
+    },
+    "estimator.learners.neighbours": {
         "guide.neighbours": (
             "Neighbours",
             "coordinates points residuals weights slope power distinct",
         )
     },
-    "estimator.guides.networks": {"guide.networks": ("Networks", "layers input_map")},
-    "estimator.guides.tuning": {"guide.averaged": ("Averaged", "guides")},
-    "estimator.guides.trend": {"guide.trend": ("Trend", "low high slopes overall own")},
-    "estimator.guides.level_effects": {
+    "estimator.learners.networks": {"guide.networks": ("Networks", "layers input_map")},
+    "estimator.learners.tuning": {"guide.averaged": ("Averaged", "guides=learners")},
+    "estimator.learners.trend": {"guide.trend": ("Trend", "low high slopes overall own")},
+    "estimator.learners.level_effects": {
         "guide.level_effects": ("LevelEffects", "column features effects covariance"),
         "guide.new_level": ("NewLevel", "column features covariance df encoded fill"),
     },
-    "estimator.guides.panel": {
+    "estimator.learners.panel": {
         "guide.stack": ("Stack", "intercept weights"),
         "guide.panel": (
             "Panel",
-            "guides stack forecast spread trend dates least_spread brief=reduced",
+            "guides=learners stack forecast spread trend dates least_spread brief=reduced",
         ),
-        "guide.standardised": ("Standardised", "guide centre scale low high"),
+        "guide.standardised": ("Standardised", "guide=learner centre scale low high"),
     },
     "estimator.prediction.designs": {
-        "table.designs": ("Designs", "expert_map gate_map guides padding")
+        "table.designs": ("Designs", "expert_map gate_map guides=learners padding")
     },
     "estimator.prediction.members": {
         "table.member": ("Member", "posterior totals elbo history status columns"),
@@ -409,7 +413,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "legacy.log_process": ("LogProcess", f"{_PROCESS} low high bend"),
         "legacy.utc_date": ("UtcDate", f"{_NUMBER} cycles orders zone"),
         "legacy.float_category": ("FloatCategory", "name levels names table exact"),
-        "legacy.jittered_response": ("JitteredResponse", f"{_RESPONSE} log warp"),
+        "legacy.jittered_response": ("JitteredResponse", f"{_RESPONSE} log warp=transform"),
         "legacy.fit": ("SummarisedFit", _FIT),
     },
 }

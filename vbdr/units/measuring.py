@@ -23,7 +23,7 @@ _NEARLY_CONSTANT = 1e-3  # so that a finite difference in a column of ones leave
 
 
 class Rough(NamedTuple):
-    """Columns are pulled in to `limits`, scaled, and then multiplied by the inverse of `root`."""
+    """Columns are clipped to `limits`, scaled, and then multiplied by the inverse of `root`."""
 
     scaler: Scaler
     limits: Float[Array, "2 D"]  # as distances from the origin
@@ -67,7 +67,7 @@ def _rough(values: Float[Array, "D N"], remainder: Float[Array, "D N"] | None) -
         rows = rows - shift[None] + remainder.T
     bulk = Bulk.of(rows)
     scaler = lax.stop_gradient(Scaler.of(rows, bulk))
-    white = lax.stop_gradient(scaler.apply(bulk.pull_in(rows)))
+    white = lax.stop_gradient(scaler.apply(bulk.clip(rows)))
     scatter = einsum("nd,ne->de", white, white) / len(white)
     lift = 100 * epsilon(white) * diagonal(scatter)
     root = linalg.cholesky(scatter + diagonal_matrix(jnp.where(lift > 0, lift, 1)))

@@ -12,7 +12,7 @@ from vbdr._base.pytree import Pytree
 
 
 class Bulk(NamedTuple):
-    """The ends of most of each column's values. It pulls in those over `reach` widths beyond."""
+    """The ends of most of each column's values. It clips those over `reach` widths beyond."""
 
     low: Any
     high: Any
@@ -38,7 +38,7 @@ class Bulk(NamedTuple):
         margin = xp.where(width > 0, self.reach * width, xp.finfo(width.dtype).max / 2)
         return self.low - margin, self.high + margin
 
-    def pull_in(self, rows: Any) -> Any:
+    def clip(self, rows: Any) -> Any:
         low, high = self.limits()
         return namespace(rows).clip(rows, low[None], high[None])
 
@@ -59,7 +59,7 @@ class Scaler(Pytree):
 
     @staticmethod
     def of(rows: Any, bulk: Bulk | None = None, weights: np.ndarray | None = None) -> "Scaler":
-        """The mean and the standard deviation of `rows` `[N, ...]`, with far values pulled in.
+        """The mean and the standard deviation of `rows` `[N, ...]`, with far values clipped.
 
         A column of two values gets half their gap, or a rare indicator would become huge. A
         constant one gets its own size.
@@ -67,7 +67,7 @@ class Scaler(Pytree):
         xp, bulk = namespace(rows), Bulk.of(rows) if bulk is None else bulk
         gap = bulk.high - bulk.low
         width = xp.where(gap > 0, gap, xp.where(bulk.low == 0, 1, abs(bulk.low)))
-        relative = (bulk.pull_in(rows) - bulk.low[None]) / width[None]
+        relative = (bulk.clip(rows) - bulk.low[None]) / width[None]
         mean = xp.average(relative, 0, weights)
         variance = xp.average((relative - mean[None]) ** 2, 0, weights)
         variance = xp.where(gap > 0, xp.where(bulk.is_two_valued(rows), 0.25, variance), 1)

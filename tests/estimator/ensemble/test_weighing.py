@@ -15,17 +15,17 @@ USUAL = {"one_scale": True, "reducible": False, "crowded": False, "grouped": Fal
 @pytest.mark.parametrize(
     ("rival", "lead", "facts", "expected"),
     [
-        ("guided", 0.3, {}, {"guided": 8}),
-        ("guided", 0.3, {"reducible": True}, {"guided": 4, "reduced": 4}),
-        ("guided", 0.01, {"reducible": True}, {"guided": 2, "reduced": 2, "plain": 4}),
-        ("guided", 0.01, {"one_scale": False}, {"guided": 8}),
-        ("guided", -0.01, {"reducible": True}, {"plain": 8}),
-        ("guided", -0.01, {"crowded": True}, {"larger": 8}),
-        ("guided", -2.0, {"grouped": True}, {"guided": 8}),
-        ("guided", np.nan, {}, {"plain": 8}),
+        ("stacked", 0.3, {}, {"stacked": 8}),
+        ("stacked", 0.3, {"reducible": True}, {"stacked": 4, "reduced": 4}),
+        ("stacked", 0.01, {"reducible": True}, {"stacked": 2, "reduced": 2, "plain": 4}),
+        ("stacked", 0.01, {"one_scale": False}, {"stacked": 8}),
+        ("stacked", -0.01, {"reducible": True}, {"plain": 8}),
+        ("stacked", -0.01, {"crowded": True}, {"larger": 8}),
+        ("stacked", -2.0, {"grouped": True}, {"stacked": 8}),
+        ("stacked", np.nan, {}, {"plain": 8}),
         ("discounted", -2.0, {"grouped": True}, {"discounted": 8}),
-        ("warped", 0.01, {"one_scale": False}, {"warped": 8}),
-        ("warped", -0.01, {"one_scale": False, "grouped": True}, {"plain": 8}),
+        ("transformed", 0.01, {"one_scale": False}, {"transformed": 8}),
+        ("transformed", -0.01, {"one_scale": False, "grouped": True}, {"plain": 8}),
     ],
 )
 def test_shares(rival, lead, facts, expected):

@@ -62,7 +62,7 @@ def test_many_shops_and_a_rare_flag():
     assert 0.84 < vbdr.metrics.coverage(regressor.predict_dist(x[750:]), SALES[750:]) < 0.96
 
 
-def test_one_heavy_count_does_not_drop_the_guides():
+def test_one_heavy_count_does_not_drop_the_learners():
     x = np.random.default_rng(1).normal(size=(2000, 5))
     y = np.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2] + 0.1 * np.tile(NOISE, 2)
     regressor = vbdr.DensityRegressor(n_init=2, weight_type="frequency", random_state=0)

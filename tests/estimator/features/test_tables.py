@@ -201,7 +201,7 @@ def test_files_as_people_save_them(read):
     )
 
 
-def test_masked_cells_are_gaps_in_x_and_missing_in_y():
+def test_masked_cells_are_missing_values_in_x_and_missing_in_y():
     values = np.arange(12).reshape(6, 2)
     masked, expected = (
         np.ma.masked_equal(values, 4),

@@ -1,4 +1,4 @@
-"""Under a warp, an expert of little weight must not make up a row's mean."""
+"""Under a transformation, an expert of little weight must not make up a row's mean."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from vbdr.estimator.prediction.tails import learn_tails
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.scalar import Scalar
 from vbdr.extend import StudentMixture
-from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.maps.shifted_log import ShiftedLog
 
 
 def two_experts(loc, scale, noise_share):
@@ -48,15 +48,15 @@ def test_a_far_row_gets_no_wild_mean():
     assert dist.mean() < 2 * y[far].item()
 
 
-def test_a_tail_that_only_the_warp_magnifies_adds_little_to_the_mean():
+def test_a_tail_that_only_the_transform_magnifies_adds_little_to_the_mean():
     generator, ones = np.random.default_rng(0), np.ones((3000, 1))
     y = np.exp(generator.normal(size=(3000, 1)))
     settings = vbdr.DensityRegressor(support="real")._settings()
-    response, warp = (
+    response, transform = (
         Scalar.learn(settings, Recorded(y, y), ones[:, 0]),
-        Warp.over(y.min(), y.max(), y.min(), np.inf),
+        ShiftedLog.over(y.min(), y.max(), y.min(), np.inf),
     )
-    response = response.warped(warp, Recorded(y, y), ones[:, 0])
+    response = response.transformed(transform, Recorded(y, y), ones[:, 0])
     z = response.standardise(y)
     rows = training_rows(read_table(z), z, ones[:, 0], None, 0)[2]
     # Most rows are wide, and a tenth are wrongly sure, so that their errors are many spreads.

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import vbdr
-from vbdr.estimator.guides import series
+from vbdr.estimator.learners import series
 from vbdr.metrics import coverage
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside the training range")
@@ -76,7 +76,7 @@ def test_each_machine_keeps_its_own_spread(generator):
 
 @pytest.mark.parametrize("seed", [0, 5])
 def test_a_growing_spread_goes_on_growing(seed):
-    """On seed 0, guesses that left out one row at a time would give away that row's y."""
+    """On seed 0, predictions that left out one row at a time would give away that row's y."""
     generator = np.random.default_rng(seed)
     x, beyond = generator.uniform(1, 10, (1500, 1)), generator.uniform(12, 15, (2000, 1))
     draw = lambda x: x[:, 0] * (0.2 + 0.3 * generator.normal(size=len(x)))

@@ -108,11 +108,11 @@ def test_counts_come_close_to_poissons_law():
         fitted.partial_fit(NEW, np.r_[-1, y[1:]])
 
 
-@pytest.mark.parametrize("guides", [True, False])
-def test_a_skewed_y_is_warped_whatever_its_units(guides):
+@pytest.mark.parametrize("learners", [True, False])
+def test_a_skewed_y_is_transformed_whatever_its_units(learners):
     truth = lambda x: stats.lognorm(1, 0, np.exp(x[:, 0]))
     y, new = truth(X).ppf(U), truth(NEW).ppf(U[::-1])
-    dists = [fit(unit * y, learn_features=guides).predict_dist(NEW) for unit in (1, 1e6)]
+    dists = [fit(unit * y, learn_features=learners).predict_dist(NEW) for unit in (1, 1e6)]
     assert (truth(NEW).logpdf(new) - dists[0].log_prob(new)).mean() < 0.03
     assert np.median(dists[0].mean() / truth(NEW).mean()) == pytest.approx(1, abs=0.15)
     np.testing.assert_allclose(
@@ -121,7 +121,7 @@ def test_a_skewed_y_is_warped_whatever_its_units(guides):
 
 
 @pytest.mark.parametrize(("transform", "skewed"), [(None, True), ("identity", False)])
-def test_the_warp_can_be_turned_off(transform, skewed):
+def test_the_transform_can_be_turned_off(transform, skewed):
     # One expert on y's own scale is a Student t, which is symmetric.
     options = {"n_components": 1, "learn_features": False, "support": "real"}
     fitted = fit(np.exp(0.3 * X[:, 0] + E), target_transform=transform, **options)
@@ -176,7 +176,7 @@ def survival(x, noise):
     return truth, time, vbdr.censored(np.minimum(time, limit), np.where(time < limit, time, np.inf))
 
 
-def test_guides_do_not_take_a_censoring_time_for_the_event():
+def test_learners_do_not_take_a_censoring_time_for_the_event():
     y, (truth, time, _) = survival(X, E)[2], survival(NEW, E[::-1])
     fitted = fit(y)
     dist = fitted.predict_dist(NEW)

@@ -1,4 +1,10 @@
-"""Rounds of gradient steps for a model's networks, judged on rows that are held out."""
+"""Rounds of gradient steps for a model's networks, judged on rows that are held out.
+
+Adam trains the networks, and their weights are averaged over about the last eighth of the steps.
+After each round the weight decay doubles if the networks overfit, and halves if not. After a third
+of the steps the rate shrinks linearly to nothing. If the held-out rows are then still gaining fast,
+the number of steps is doubled, once. The last round that is about as good as the best is kept.
+"""
 
 import math
 from typing import Any, NamedTuple

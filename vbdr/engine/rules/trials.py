@@ -1,4 +1,10 @@
-"""Merges, splits and births on trial. Each is kept if the ELBO has risen a few steps later."""
+"""Merges, splits and births on trial. Each is kept if the ELBO has risen a few steps later.
+
+A trial lasts 4 to 16 steps, during which `history` repeats the earlier value. The ELBO must end
+half a nat above where the earlier fit was heading. After a failed merge, up to two other sets are
+tried: the cheapest one alone, and all at once. Splits are sought once no merge is left, again after
+any move that is kept, and whenever the ELBO has gained 20 nats.
+"""
 
 import dataclasses
 from typing import Any

@@ -58,7 +58,7 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | 
 def _tamed(
     base: StudentMixture, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A row that is alone in being wildly far above or below its prediction is pulled in.
+    """A row that is alone in being wildly far above or below its prediction is clipped.
 
     It would decide every mean, and only the highest level rests on it. Several are a real tail.
     """
@@ -70,7 +70,7 @@ def _tamed(
     lone = wild & (np.bincount(errors > 0, wild)[(errors > 0) * 1] == 1)
     if lone.any():
         warn(
-            f"y has wild outliers in {lone.sum()} rows, which were pulled in before calibrating. "
+            f"y has wild outliers in {lone.sum()} rows, which were clipped before calibrating. "
             f"So intervals are guaranteed only up to the level {1 - 4 / (len(errors) + 1):.4g}."
         )
     if (kept := wild & ~lone).any():

@@ -13,9 +13,9 @@ from vbdr.estimator.ensemble import defaults
 from vbdr.estimator.ensemble.restarts import Restart
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Training
-from vbdr.estimator.guides.choosing import FittedGuides
-from vbdr.estimator.guides.classes import Classes
-from vbdr.estimator.guides.panel import Standardised
+from vbdr.estimator.learners.choosing import FittedLearners
+from vbdr.estimator.learners.classes import Classes
+from vbdr.estimator.learners.panel import Standardised
 from vbdr.estimator.prediction.average import Ensemble
 from vbdr.estimator.prediction.designs import Designs
 from vbdr.estimator.prediction.extrapolation import Extrapolation
@@ -27,7 +27,8 @@ from vbdr.models.mixture import MixturePosterior
 # So that tables share compiled programs, designs are padded with zeros to one of two widths. The
 # fit does not depend on that.
 NARROW, WIDE = PADDED_WIDTHS = 12, 32
-_GATE_SCALE = 0.7  # guesses change smoothly, and a gate that may draw sharp borders overfits them
+# Predictions change smoothly, and a gate that may draw sharp borders overfits them.
+_GATE_SCALE = 0.7
 _CLASS_WIDTH, _CLASS_GATE_SCALE = 0.05, 0.5  # the first is of the least gap between values
 FEW_FEATURES = 3  # experts can tile so few, and then need to be many, with sharp borders
 
@@ -98,25 +99,25 @@ def quick_candidate(
     response: Response,
     rows: Training,
     features: np.ndarray,
-    guides: Sequence[FittedGuides] = (),
+    learners: Sequence[FittedLearners] = (),
 ) -> Candidate:
-    """With few experts and a usual shape, on some of `total` features and the guides' columns."""
+    """With few experts and a usual shape, on some of `total` features and the learners' columns."""
     mapping = whitener(rows.z, rows.weights, np.isin(np.arange(rows.z.shape[1]), features))
-    guesses = [found.columns for found in guides]
-    width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in guesses)
+    predictions = [found.columns for found in learners]
+    width = 1 + mapping.shape[1] + sum(columns.shape[1] for columns in predictions)
     padded = next((size for size in PADDED_WIDTHS if size >= width and response.can_pad), width)
-    designs = Designs(mapping, None, tuple(found.guide for found in guides), padded - width)
+    designs = Designs(mapping, None, tuple(found.learner for found in learners), padded - width)
     # A wide plain mixture costs seven times as much per expert.
-    most = None if total <= FEW_FEATURES else 8 if guides or width <= NARROW else 4
+    most = None if total <= FEW_FEATURES else 8 if learners or width <= NARROW else 4
     model = defaults.make_model(settings, response, rows, width, most)
-    if guides and total > FEW_FEATURES:
+    if learners and total > FEW_FEATURES:
         model = model.replace(gate=model.gate.replace(prior_scale=_GATE_SCALE))
 
     # The ELBO pays nothing for a prior mean taken from y, nor for the choice of features. Without
     # these charges, the summary's `score_gap` would flatter the plain mixture.
-    free, data = 0, response.data(*designs.build(rows.inputs, guesses), rows)
-    if guides:
-        centre = _stacked(guides, 1 + mapping.shape[1], padded)
+    free, data = 0, response.data(*designs.build(rows.inputs, predictions), rows)
+    if learners:
+        centre = _stacked(learners, 1 + mapping.shape[1], padded)
     elif getattr(model.experts, "prior_mean", 0) is None:
         free, centre = width * rows.y.shape[1], _pooled(np.asarray(data.x, float), rows)
     else:
@@ -130,13 +131,13 @@ def quick_candidate(
 def class_candidate(
     settings: Settings, response: Response, rows: Training, classes: Classes
 ) -> Candidate:
-    """A narrow expert at each value of y, under a gate that reads the guide's log-odds."""
-    count, none = classes.guesses.shape[1], np.zeros((rows.z.shape[1], 0))
+    """A narrow expert at each value of y, under a gate that reads the base learner's log-odds."""
+    count, none = classes.predictions.shape[1], np.zeros((rows.z.shape[1], 0))
     each = lambda value: np.full(count, value, float)
-    limits = classes.guesses.min(0), classes.guesses.max(0)
-    guide = Standardised(classes.guide, each(1 / count), each(1 / classes.sharpness), *limits)
-    designs, intercept = Designs(none, none, (guide,)), np.arange(1 + count) == 0
-    x, gate_x = designs.build(rows.inputs, [guide.apply(classes.guesses)])
+    limits = classes.predictions.min(0), classes.predictions.max(0)
+    learner = Standardised(classes.learner, each(1 / count), each(1 / classes.sharpness), *limits)
+    designs, intercept = Designs(none, none, (learner,)), np.arange(1 + count) == 0
+    x, gate_x = designs.build(rows.inputs, [learner.apply(classes.predictions)])
     data = Data(x * intercept, rows.y[:, 0], gate_x, rows.weights)
 
     width = _CLASS_WIDTH * np.diff(np.unique(rows.y)).min()
@@ -150,17 +151,17 @@ def _centred(model: MixtureOfExperts, mean: np.ndarray | None) -> MixtureOfExper
     return model if mean is None else model.replace(experts=model.experts.replace(prior_mean=mean))
 
 
-def _stacked(guides: Sequence[FittedGuides], first: int, width: int) -> np.ndarray:
-    """The coefficients that give back the stacked centres. The guesses start at `first`."""
-    coefficients = np.zeros((width, len(guides)))
-    for response, found in enumerate(guides):
-        coefficients[[0, first], response] = found.guide.centre[0], found.guide.scale[0]
+def _stacked(learners: Sequence[FittedLearners], first: int, width: int) -> np.ndarray:
+    """The coefficients that give back the stacked centres. The predictions start at `first`."""
+    coefficients = np.zeros((width, len(learners)))
+    for response, found in enumerate(learners):
+        coefficients[[0, first], response] = found.learner.centre[0], found.learner.scale[0]
         first += found.columns.shape[1]
-    return coefficients if len(guides) > 1 else coefficients[:, 0]
+    return coefficients if len(learners) > 1 else coefficients[:, 0]
 
 
 def _pooled(x: np.ndarray, rows: Training) -> np.ndarray:
-    """Least squares. As a given prior mean, it lets a plain fit use a guided one's program."""
+    """Least squares. As a given prior mean, it lets a plain fit use a stacked one's program."""
     weighted = x.T * rows.weights / rows.weights.mean()
     coefficients = np.linalg.solve(weighted @ x + np.eye(x.shape[1]), weighted @ rows.y)
     return coefficients if rows.y.shape[1] > 1 else coefficients[:, 0]

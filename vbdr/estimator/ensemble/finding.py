@@ -27,7 +27,7 @@ def find_predictor(problem: Problem) -> tuple[Predictor, Found]:
     found = _search(problem)
     imputations = learn_imputations(problem.training.z, problem.settings.seed)
     ensembles, count = _finite(found.predictors), float(np.sum(found.data.weights))
-    learned = few_rows.OF_PRIOR + few_rows.OF_GUIDES * bool(ensembles[0].designs.guides)
+    learned = few_rows.OF_PRIOR + few_rows.OF_LEARNERS * bool(ensembles[0].designs.learners)
     few = [few_rows.FewRows(count, learned)] * (count < few_rows.ENOUGH)
     adjustments = *few, *_for_tails(problem, found)
     return Predictor(ensembles, found.response, imputations, adjustments), found
@@ -39,7 +39,7 @@ def with_new_groups(predictor: Predictor, grouped: Problem, known: KnownGroups) 
     settings = dataclasses.replace(settings, num_members=min(settings.num_members or 2, 2))
     rows = response.rows(grouped.training)
     found = _search(
-        grouped.replace(settings=settings, training=rows, response=response, warped=None)
+        grouped.replace(settings=settings, training=rows, response=response, transformed=None)
     )
     old = (ensemble.replace(groups=known) for ensemble in predictor.ensembles)
     new = (ensemble.replace(groups=known, for_new=True) for ensemble in _finite(found.predictors))
@@ -52,7 +52,7 @@ def _search(problem: Problem) -> Found:
 
 
 def _for_tails(problem: Problem, found: Found) -> tuple[ExpertLimit | Tails, ...]:
-    """The limit comes first, or it would pull in the tails' own components."""
+    """The limit comes first, or it would clip the tails' own components."""
     response, ensemble = found.response, found.predictors[0]
     member, rows = best(list(ensemble.members)), response.rows(problem.training)
     # Censored rows hide the largest errors. Under a logarithm a Student tail would have no mean.

@@ -9,7 +9,7 @@ from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.features.folds import distinct_rows
 from vbdr.estimator.features.training import Training
 from vbdr.estimator.features.traits import KnownGroups, shared_traits
-from vbdr.estimator.guides import ridge
+from vbdr.estimator.learners import ridge
 
 _LEAST_CORRELATION, _CLEARLY = 0.15, 4.0  # the second is in standard errors
 
@@ -41,7 +41,7 @@ def unnamed_groups(problem: Problem) -> tuple[Problem, KnownGroups] | None:
     for traits in itertools.islice(shared_traits(rows, problem.layout), 2):
         grouped = problem.grouped_by(distinct_rows(rows.z[:, traits])[1])
         tasks, sizes = grouped.tasks(grouped.training), np.bincount(grouped.training.units)
-        errors = [task.y - task.guesses(ridge.learn(task)[1])[:, 0] for task in tasks]
+        errors = [task.y - task.out_of_fold(ridge.learn(task)[1])[:, 0] for task in tasks]
         least = max(_LEAST_CORRELATION, _CLEARLY / float(sizes @ (sizes - 1) / 2) ** 0.5)
         if _correlation(grouped.training, errors) > least:
             return grouped, KnownGroups.of(rows.z, traits, problem.settings.seed)

@@ -1,18 +1,19 @@
-"""Learning an `Extrapolation`, for a mixture over guides and for a plain one."""
+"""Learning an `Extrapolation`, for a mixture over base learners and for a plain one."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from vbdr.estimator.features.screening import beyond_chance
-from vbdr.estimator.guides.additive import Additive
-from vbdr.estimator.guides.choosing import FittedGuides
-from vbdr.estimator.guides.level_effects import NewLevel
-from vbdr.estimator.guides.series import continuation
+from vbdr.estimator.learners.additive import Additive
+from vbdr.estimator.learners.choosing import FittedLearners
+from vbdr.estimator.learners.level_effects import NewLevel
+from vbdr.estimator.learners.series import continuation
 from vbdr.estimator.prediction.extrapolation import Extrapolation
 
-_ONSET = 0.1  # of a feature's range: by this distance the guides have lost what rows nearby gave
-_SLOPE_DOUBT = 1 / 8  # a line that is straight across the rows may still bend beyond them
+# Of a feature's range: by this distance the base learners have lost what rows nearby gave.
+_ONSET = 0.1
+_SLOPE_UNCERTAINTY = 1 / 8  # a line that is straight across the rows may still bend beyond them
 _MOST_ROWS = 20_000  # for the curves of the spread
 
 
@@ -28,7 +29,7 @@ def of_curves(models: Sequence[Additive], errors: Sequence[np.ndarray]) -> Extra
         onset[j] = min(_ONSET * np.ptp(values), np.median(np.diff(values)) if stepped else np.inf)
         for response, (model, own) in enumerate(zip(models, errors, strict=True)):
             if c := model.curves.get(j):
-                growth = c.growth + (_SLOPE_DOUBT * c.slope) ** 2
+                growth = c.growth + (_SLOPE_UNCERTAINTY * c.slope) ** 2
                 terms[:5, :, j, response] = c.slope * [-1, 1], c.offset, c.jump, c.walk, growth
             sizes = np.abs(own[rows])
             if np.ptp(x[rows]) and (c := continuation(x[rows], sizes, task.weights[rows])):
@@ -36,20 +37,20 @@ def of_curves(models: Sequence[Additive], errors: Sequence[np.ndarray]) -> Extra
     return Extrapolation(trend.low, trend.high, related, onset, *terms)
 
 
-def for_guided(
-    curves: Extrapolation, models: Sequence[Additive], chosen: Sequence[FittedGuides], unit: float
+def for_stacked(
+    curves: Extrapolation, models: Sequence[Additive], chosen: Sequence[FittedLearners], unit: float
 ) -> Extrapolation:
-    lost = np.column_stack([guides.lost_beyond for guides in chosen])
+    lost = np.column_stack([learners.lost_beyond for learners in chosen])
     return curves.replace(
         jump=curves.jump + np.vstack([lost, np.abs(curves.related) @ lost]),
-        own=tuple(model.guide.lines for model in models),
+        own=tuple(model.learner.lines for model in models),
         new=tuple(_new_levels(model, held_out=True) for model in models),
         unit=unit,
     )
 
 
 def for_plain(curves: Extrapolation, models: Sequence[Additive], unit: float) -> Extrapolation:
-    """Linear experts go on by themselves, but know nothing of how a series wanders.
+    """Linear experts go on by themselves, but know nothing of a series' random walk.
 
     They are held at the edge of a feature that y shows no sign of depending on, such as a row
     counter, since far out even a slope that is noise would decide everything.
@@ -59,7 +60,7 @@ def for_plain(curves: Extrapolation, models: Sequence[Additive], unit: float) ->
         free |= beyond_chance(task.rows.z, model.task.y, task.rows.weights) > 0
         for features in (
             *(model.directions[j][1] for j in model.curves),
-            *(o.features for o in model.guide.lines),
+            *(o.features for o in model.learner.lines),
         ):
             free[features] = True
     in_time = np.isin(np.arange(len(curves.onset)), task.layout.dates)[:, None]
@@ -76,7 +77,7 @@ def for_plain(curves: Extrapolation, models: Sequence[Additive], unit: float) ->
 def _new_levels(model: Additive, held_out: bool) -> tuple[NewLevel, ...]:
     """Rows whose level was held out with them, as by `groups`, show a new level's error already.
 
-    A mixture sees `held_out` guesses, or else only the means of many levels are held out.
+    A mixture sees `held_out` predictions, or else only the means of many levels are held out.
     """
     rows, found = model.task.rows, []
     for new in model.new_levels:

@@ -12,12 +12,12 @@ from vbdr.estimator.features.encoding import Encoder, Layout
 from vbdr.estimator.features.folds import LEAST_UNITS
 from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Training
-from vbdr.estimator.guides import additive
-from vbdr.estimator.guides.base import Task
+from vbdr.estimator.learners import additive
+from vbdr.estimator.learners.base import Task
 from vbdr.estimator.prediction.extrapolation import Extrapolation
 from vbdr.estimator.response.base import Response
 from vbdr.estimator.response.scalar import Scalar
-from vbdr.estimator.response.warping import propose_warp
+from vbdr.estimator.response.transforming import propose_transform
 from vbdr.estimator.settings import Settings
 
 _HEAVIEST = 10  # times the mean weight
@@ -25,12 +25,12 @@ _HEAVIEST = 10  # times the mean weight
 
 @dataclass(frozen=True)
 class Problem:
-    """`warped` is the response to try, if any. The masks mark the features that may be used."""
+    """`transformed` is the response to try, if any. The masks mark the usable features."""
 
     settings: Settings
     training: Training
     response: Response
-    warped: Response | None
+    transformed: Response | None
     layout: Layout
     scaler: Scaler
     expert_mask: Bool[np.ndarray, " F"]
@@ -45,12 +45,12 @@ class Problem:
         response: Response,
         rows: Training,
     ) -> Self:
-        rows, varying, warped = response.rows(rows), np.ptp(rows.z, axis=0) > 0, None
+        rows, varying, transformed = response.rows(rows), np.ptp(rows.z, axis=0) > 0, None
         names = "expert_features", "gate_features"
         masks = (encoder.choose(name, getattr(settings, name)) & varying for name in names)
-        if settings.may_warp and not settings.selection and isinstance(response, Scalar):
-            warped = propose_warp(response, rows, settings.seed)
-        return cls(settings, rows, response, warped, encoder.layout(), scaler, *masks)
+        if settings.may_transform and not settings.selection and isinstance(response, Scalar):
+            transformed = propose_transform(response, rows, settings.seed)
+        return cls(settings, rows, response, transformed, encoder.layout(), scaler, *masks)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -62,7 +62,7 @@ class Problem:
         return bool((self.expert_mask | self.gate_mask).any() and distinct >= LEAST_UNITS)
 
     @property
-    def suits_guides(self) -> bool:
+    def suits_learners(self) -> bool:
         same = (self.expert_mask == self.gate_mask).all()
         return bool(self.settings.learn_features and same and self.can_hold_out)
 
@@ -84,18 +84,18 @@ class Problem:
         return [Task(rows, y, *shared, self.settings.seed) for y in rows.y.T]
 
     def additive(self, rows: Training) -> tuple[Extrapolation | None, list[np.ndarray]]:
-        """For a fit without guides: how y goes on beyond the rows, and held-out errors."""
+        """For a fit without base learners: how y goes on beyond the rows, and held-out errors."""
         if not self.can_hold_out:
             return None, []
         models = list(map(additive.learn, self.tasks(rows)))
-        errors = [model.task.y - model.guesses for model in models]
+        errors = [model.task.y - model.predictions for model in models]
         return outlook.for_plain(
             outlook.of_curves(models, errors), models, self.response.unit
         ), errors
 
 
 def _capped(weights: np.ndarray) -> np.ndarray:
-    """A row is held out whole, so it is one test of a guide however often it was counted."""
+    """A row is held out whole, so it is one test of a base learner however often it was counted."""
     ordered = np.sort(weights)
     # The mean weight if each in turn were the cap.
     means = (ordered.cumsum() + ordered * np.arange(len(ordered))[::-1]) / len(ordered)

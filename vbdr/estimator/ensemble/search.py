@@ -33,7 +33,7 @@ class Found(NamedTuple):
 
 
 def search(problem: Problem, fitter: Fitter) -> Found:
-    listed = listing.with_guides if problem.suits_guides else listing.without_guides
+    listed = listing.with_learners if problem.suits_learners else listing.without_learners
     candidates, count, left_out, classes = listed(problem)
     fine = defaults.fine_tolerance(problem.settings)
     credit = defaults.expert_credit(problem.settings)
@@ -42,13 +42,14 @@ def search(problem: Problem, fitter: Fitter) -> Found:
         return _alone(fitter, candidates["plain"], count, fine, credit)
 
     # The plain mixture and its rival get one restart each, and are weighed by it.
-    tol = problem.settings.tol if rival == "guided" else fine
+    tol = problem.settings.tol if rival == "stacked" else fine
     tried: list[Role] = ["plain", rival]
     firsts = dict(zip(tried, fitter.fit([candidates[r].restart(tol) for r in tried]), strict=True))
     scores = {role: candidates[role].score(member) for role, member in firsts.items()}
 
     plain = candidates["plain"]
-    # The summarised fit has no guides and no warp, so that its coefficients are the table's own.
+    # The summarised fit has no base learners and no transformation, so that its coefficients are
+    # the table's own.
     summarised = plain.ensemble([firsts["plain"]])
     if classes and classes.log_score > max(candidates[r].in_sample(m) for r, m in firsts.items()):
         own = class_candidate(problem.settings, problem.response, problem.training, classes)
@@ -61,15 +62,15 @@ def search(problem: Problem, fitter: Fitter) -> Found:
             {role: scores[role] for role in ("plain", rival)},
             count,
             one_scale=plain.response is candidates[rival].response,
-            reducible=rival == "guided" and "reduced" in candidates,
+            reducible=rival == "stacked" and "reduced" in candidates,
             crowded="larger" in candidates and _is_crowded(plain, firsts["plain"]),
             grouped=problem.training.grouped,
         )
 
     shares = shares_with(rival)
-    # Useless guides can cost more than the warp gains, so the warp then gets a trial of its own.
-    if rival not in shares and "warped" in candidates.keys() - tried:
-        rival, tol = "warped", fine
+    # Useless learners can cost more than the transformation gains, so it gets a trial of its own.
+    if rival not in shares and "transformed" in candidates.keys() - tried:
+        rival, tol = "transformed", fine
         [firsts[rival]] = fitter.fit([candidates[rival].restart(tol)])
         scores[rival] = candidates[rival].score(firsts[rival])
         shares = shares_with(rival)
@@ -80,7 +81,7 @@ def search(problem: Problem, fitter: Fitter) -> Found:
     fitted = _fit_shares(fitter, candidates, shares, tol, firsts)
     kept = {role: contenders(members, credit) for role, members in fitted.items()}
     ensembles = {role: candidates[role].ensemble(members) for role, members in kept.items()}
-    # One ensemble holds both kinds of guided member, and so evaluates the guides once.
+    # One ensemble holds both kinds of stacked member, and so evaluates the base learners once.
     if reduced := ensembles.pop("reduced", None):
         both = ensembles[rival].members + reduced.members
         ensembles[rival] = ensembles[rival].replace(members=both)
@@ -116,9 +117,10 @@ def _fit_shares(
     ]
 
     def restart(role: Role, number: int) -> Restart:
-        # Over guides, spare experts improve the average. So only the first restart merges them.
-        guided = role in ("guided", "reduced")
-        return candidates[role].restart(tol, number, merge=number == 0 or not guided)
+        # Over base learners, spare experts improve the average. So only the first restart merges
+        # them.
+        stacked = role in ("stacked", "reduced")
+        return candidates[role].restart(tol, number, merge=number == 0 or not stacked)
 
     fitted = fitter.fit([restart(*job) for job in missing])
     for (role, _), member in zip(missing, fitted, strict=True):

@@ -1,15 +1,19 @@
-"""How many of the averaged restarts each candidate gets."""
+"""How many of the averaged restarts each candidate gets.
+
+The higher ELBO wins, and a stacked mixture that leads only narrowly is averaged with the plain one.
+With groups the stacked one always wins, since a plain one can learn the training groups by heart.
+"""
 
 import math
 from collections.abc import Mapping
 from typing import Literal
 
-#: "plain" sees the table's own features, and "larger" is the same with more experts. "warped" is
-#: the plain one on a warped y. "guided" sees the guides' columns, and "reduced" only two of them.
-#: "discounted" is the plain one with less weight on the rows of a group.
-Role = Literal["plain", "larger", "warped", "guided", "reduced", "discounted"]
+#: "plain" sees the table's own features, and "larger" is the same with more experts. "transformed"
+#: is the plain one on a transformed y. "stacked" sees the base learners' columns, and "reduced"
+#: only two of them. "discounted" is the plain one with less weight on the rows of a group.
+Role = Literal["plain", "larger", "transformed", "stacked", "reduced", "discounted"]
 
-RIVALS: tuple[Role, ...] = ("guided", "discounted", "warped")  # in the order of trial
+RIVALS: tuple[Role, ...] = ("stacked", "discounted", "transformed")  # in the order of trial
 
 _CLEAR_GAIN = 0.05  # nats per row; below this, averaging both beats choosing one
 
@@ -34,7 +38,7 @@ def weigh(
         grouped: Whether the fit is for new groups. A plain mixture can learn its own by heart.
     """
     [rival] = (role for role in RIVALS if role in scores)
-    lead = math.inf if grouped and rival != "warped" else scores[rival] - scores["plain"]
+    lead = math.inf if grouped and rival != "transformed" else scores[rival] - scores["plain"]
     if not lead > 0:
         return {"larger" if crowded else "plain": count}
     plain = count // 2 if lead < _CLEAR_GAIN and one_scale else 0

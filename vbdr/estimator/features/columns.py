@@ -19,7 +19,7 @@ from vbdr.estimator.notices import listed, warn
 from vbdr.extend import Pytree, static
 
 _CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
-_FEW_GAPS = 10
+_FEW_MISSING = 10
 _DISTINCT = 1e-3  # the chance that spellings of one label would differ so much in y
 
 
@@ -48,35 +48,35 @@ class Ignored(Coder):
 class Number(Coder):
     """The value, with missing ones filled by the median and marked by an indicator.
 
-    The `codes`, such as −999, are missing too. If there were `few_gaps`, a fit cannot learn how
+    The `codes`, such as −999, are missing too. If there were `few_missing`, a fit cannot learn how
     much less it knows of such a row.
     """
 
     fill: float = static()
-    has_gaps: bool = static()
+    has_missing: bool = static()
     decimal_mark: str | None = static(default=None)
     codes: tuple[float, ...] = static(default=())
-    few_gaps: bool = static(default=True)
+    few_missing: bool = static(default=True)
 
     def terms(self) -> list[str]:
-        return [self.name] + [f"{self.name} is missing"] * self.has_gaps
+        return [self.name] + [f"{self.name} is missing"] * self.has_missing
 
     def read(self, column: Column) -> Float[np.ndarray, " N"]:
         return text.as_numbers(column, self.decimal_mark).values
 
     def encode(self, column: Column) -> list[np.ndarray]:
         _refuse_infinite(self.name, values := self.read(column))
-        if not self.has_gaps and (count := np.isnan(values).sum()):
+        if not self.has_missing and (count := np.isnan(values).sum()):
             warn(f"Column {self.name!r} has {count} missing values, and had none in training.")
         return self.features(values)
 
     def features(self, values: Any) -> list[Any]:
         xp = namespace(values)
-        gaps = xp.isnan(values)
+        missing = xp.isnan(values)
         for code in self.codes:
-            gaps |= abs(values - code) < 1e-6 * abs(code)
-        marks = [gaps.astype(values.dtype)] * self.has_gaps
-        return [xp.where(gaps, self.fill, values), *marks, gaps & self.few_gaps]
+            missing |= abs(values - code) < 1e-6 * abs(code)
+        marks = [missing.astype(values.dtype)] * self.has_missing
+        return [xp.where(missing, self.fill, values), *marks, missing & self.few_missing]
 
 
 class Date(Number):
@@ -161,10 +161,10 @@ def learn(
     present = ~np.isnan(column.values) & ~np.isin(column.values, codes)
     if not present.any():
         return Ignored(column.name), []
-    values, has_gaps = column.values[present], not present.all()
+    values, has_missing = column.values[present], not present.all()
     fill = float(weighted_quantile(values, weights[present], 0.5))
-    few = bool(weights[~present].sum() < _FEW_GAPS)
-    coder = Number(column.name, fill, has_gaps, reading.decimal_mark, codes, few)
+    few = bool(weights[~present].sum() < _FEW_MISSING)
+    coder = Number(column.name, fill, has_missing, reading.decimal_mark, codes, few)
     if column.kind == "date":
         moments = np.unique(values)
         spacing = np.diff(moments).min(initial=np.inf)

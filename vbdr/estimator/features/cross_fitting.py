@@ -1,4 +1,4 @@
-"""The one way in which a training row is guessed out of sample."""
+"""The one way in which a training row is predicted out of sample."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -23,12 +23,12 @@ class CrossFit(NamedTuple, Generic[Fit]):
         [fold] = np.unique(self.folds[held])
         return self.fits[fold]
 
-    def guesses(self, guess: Callable[[Fit, Mask], np.ndarray]) -> np.ndarray:
-        """`guess(fit, held)` for the rows of each fold, in the order of the table."""
-        found = pool.map(lambda f: guess(self.fits[f], self.folds == f), range(len(self.fits)))
-        guesses = np.concatenate(found)
-        guesses[np.argsort(self.folds, kind="stable")] = guesses.copy()
-        return guesses
+    def out_of_fold(self, predict: Callable[[Fit, Mask], np.ndarray]) -> np.ndarray:
+        """`predict(fit, held)` for the rows of each fold, in the order of the table."""
+        found = pool.map(lambda f: predict(self.fits[f], self.folds == f), range(len(self.fits)))
+        predictions = np.concatenate(found)
+        predictions[np.argsort(self.folds, kind="stable")] = predictions.copy()
+        return predictions
 
 
 def cross_fit(folds: Int[np.ndarray, " N"], learn: Callable[[Mask], Fit]) -> CrossFit[Fit]:

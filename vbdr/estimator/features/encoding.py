@@ -23,7 +23,7 @@ from vbdr.extend import Pytree, static
 #: Columns by name or index. None stands for all.
 ColumnChoice = str | int | Iterable[str | int] | None
 _INDEX_NAMES = ("", "Unnamed: 0", "column_0")  # what pandas and Polars make of a blank header
-_ENCODED = " or more once its categories, gaps and dates have theirs"
+_ENCODED = " or more once its categories, missing values and dates have theirs"
 
 
 class Encoded(NamedTuple):
@@ -85,7 +85,7 @@ class Encoder(Pytree):
         for coder, own in zip(self.coders, arrays, strict=True):
             features += own[: (count := len(coder.terms()))]
             marks = [own[-1] if isinstance(coder, columns.Number) else none] * count
-            if isinstance(coder, columns.Number) and coder.has_gaps:
+            if isinstance(coder, columns.Number) and coder.has_missing:
                 marks[1] = none  # that the value is missing is known
             unknown += marks
         levels = [np.empty((num_rows, 0), int), *(arrays[i][-1] for i in self._categories())]

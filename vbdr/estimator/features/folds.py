@@ -11,7 +11,7 @@ from vbdr.estimator.features.reading.cells import as_array, with_none
 from vbdr.estimator.features.reading.text import FEW_LEVELS
 
 NUM_FOLDS = 20  # learners that can afford fewer take the fold modulo 4, 5 or 10
-LEAST_UNITS = 12  # three for each of a guide's four folds
+LEAST_UNITS = 12  # three for each of a base learner's four folds
 _MUCH = 0.4  # of a level's rows; without a smaller share, the rest still tell its effect
 _COMMON = 0.05  # of the distinct rows of X
 

@@ -17,7 +17,7 @@ def grow_forest(
     share: float,
     generator: np.random.Generator,
 ) -> tuple[list[ExtraTreeRegressor], np.ndarray]:
-    """Trees on the rows `kept`, and their guesses at the others. A split tries a `share` of x.
+    """Trees on the rows `kept`, and their predictions of the others. A split tries a `share` of x.
 
     scikit-learn's own forest resets the filters of warnings, which threads share.
     """

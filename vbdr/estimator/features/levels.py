@@ -27,4 +27,4 @@ def held_out_means(
 ) -> Float[np.ndarray, "N P"]:
     """Each row's level's mean over the other folds, so that its own y does not leak into it."""
     means = cross_fit(folds, lambda kept: level_means(codes, y, weights * kept, codes.max() + 1))
-    return means.guesses(lambda table, held: table[codes[held]])
+    return means.out_of_fold(lambda table, held: table[codes[held]])

@@ -46,15 +46,15 @@ def training_rows(
     return encoder, scaler, rows.replace(z=scaler.clip_to_range(z)).merged(), limits
 
 
-def _warn_about_columns(encoder: Encoder, varying: np.ndarray, pulled_in: np.ndarray) -> None:
+def _warn_about_columns(encoder: Encoder, varying: np.ndarray, clipped: np.ndarray) -> None:
     names, sources = np.array(encoder.names, object), encoder.sources
     unused = list(np.delete(names, sources[varying]))
     if unused:
         warn(f"These columns are constant, empty or unusable, and are ignored: {listed(unused)}.")
-    warn_of_outliers(encoder, pulled_in)
+    warn_of_outliers(encoder, clipped)
 
 
-def warn_of_outliers(encoder: Encoder, pulled_in: np.ndarray) -> None:
-    wild = [encoder.names[source] for source in np.unique(encoder.sources[pulled_in])]
+def warn_of_outliers(encoder: Encoder, clipped: np.ndarray) -> None:
+    wild = [encoder.names[source] for source in np.unique(encoder.sources[clipped])]
     if wild:
-        warn(f"Wild outliers were pulled in before fitting, in: {listed(wild)}. Check them.")
+        warn(f"Wild outliers were clipped before fitting, in: {listed(wild)}. Check them.")

@@ -12,7 +12,7 @@ from vbdr.extend import Pytree
 from vbdr.units.scaler import Bulk
 from vbdr.units.scaler import Scaler as Centring
 
-WILD = 30  # widths of the bulk beyond which a value is pulled in to the range of the others
+WILD = 30  # widths of the bulk beyond which a value is clipped to the range of the others
 _WHITENING_RIDGE = 0.03  # directions with less variance than this are not blown up to 1
 _FARTHEST = 1e6  # standard deviations; beyond this, squares would strain float32
 
@@ -60,7 +60,7 @@ class Scaler(Centring):
 
 
 class OutlierLimits(Pytree):
-    """Standardised values beyond these are like ones that were pulled in for fitting."""
+    """Standardised values beyond these are like ones that were clipped for fitting."""
 
     below: Float[np.ndarray, " F"]
     above: Float[np.ndarray, " F"]
@@ -75,14 +75,14 @@ class OutlierLimits(Pytree):
         above = np.where(wild & (z > scaler.high), z, np.inf).min(0) / 2 + scaler.high / 2
         return OutlierLimits(np.maximum(self.below, below), np.minimum(self.above, above))
 
-    def pull_in(self, scaler: Scaler, z: Rows) -> Rows:
+    def clip(self, scaler: Scaler, z: Rows) -> Rows:
         wild = (z < self.below[None]) | (z > self.above[None])
         return namespace(z).where(wild, scaler.clip_to_range(z), z)
 
 
 def standardise(features: Rows, scaler: Scaler, limits: OutlierLimits) -> Rows:
     """Rows to be predicted."""
-    z = limits.pull_in(scaler, scaler.apply(features))
+    z = limits.clip(scaler, scaler.apply(features))
     return z.clip(-_FARTHEST, _FARTHEST) * (scaler.high > scaler.low)[None]  # type: ignore[return-value]
 
 

@@ -24,7 +24,8 @@ from vbdr.schema import with_schema
 Design = tuple[Any, Any]  # x, and gate_x or None
 _TILE = 512
 _SILENT = -200.0  # a log weight; an infinite one would give NaN in products
-_MOST_DOUBT = 1.0  # the variance of a log dispersion, beyond which its mean is not typical of it
+# The variance of a log dispersion, beyond which its mean is not typical of it.
+_MOST_UNCERTAINTY = 1.0
 
 
 class Ensemble(Pytree):
@@ -79,9 +80,11 @@ def _in_closed_form(counts: GLMMixture) -> NegativeBinomialMixture:
 
 @jit()
 def _matched(counts: GLMMixture) -> NegativeBinomialMixture:
-    (mean, of_dispersion), (variance, doubt) = counts.loc.T, counts.scale.T**2
+    (mean, of_dispersion), (variance, uncertainty) = counts.loc.T, counts.scale.T**2
     rates = NegativeBinomialMixture.from_log_rates(counts.log_weights.T, mean, variance)
-    return rates._dispersed(jnp.exp(of_dispersion + jnp.minimum(doubt, _MOST_DOUBT) / 2).T)
+    return rates._dispersed(
+        jnp.exp(of_dispersion + jnp.minimum(uncertainty, _MOST_UNCERTAINTY) / 2).T
+    )
 
 
 def average(ensembles: Sequence[Ensemble], inputs: Inputs) -> Distribution:

@@ -11,7 +11,7 @@ _WIDEST_RATE = 4.0  # the variance of a log rate; a negative binomial cannot fol
 
 
 class Change(NamedTuple):
-    """What each row's distribution gains: `doubt` is Σ variance² / df over the variance's parts.
+    """What each row's distribution gains. `uncertainty` sums variance² / df over its parts.
 
     A scalar's noise also gains the share `within` of its variance, and its experts' distances
     from their mean the share `between`.
@@ -19,12 +19,12 @@ class Change(NamedTuple):
 
     rise: Float[Values, "N P"]
     variance: Float[Values, "N P"]
-    doubt: Float[Values, "N P"]
+    uncertainty: Float[Values, "N P"]
     within: Any = 0.0
     between: Any = 0.0
 
     def apply(self, dist: Any) -> Distribution:
-        rise, added, doubt = (values.astype(dist.loc.dtype) for values in self[:3])
+        rise, added, uncertainty = (values.astype(dist.loc.dtype) for values in self[:3])
         xp = namespace(dist.loc)
         if isinstance(dist, NegativeBinomialMixture):  # these are changes in the log rate
             added = xp.minimum(added, _WIDEST_RATE)
@@ -35,7 +35,9 @@ class Change(NamedTuple):
             total = (1 + self.within) * dist.scale**2 + self.between * apart + added
             own = dist.scale**2 / total
             # Satterthwaite's degrees of freedom, but never more than the component had.
-            df = xp.where(doubt > 0, 1 / (own / dist.df + doubt / total / total), dist.df)
+            df = xp.where(
+                uncertainty > 0, 1 / (own / dist.df + uncertainty / total / total), dist.df
+            )
             return dist.replace(
                 loc=dist.loc + rise,
                 scale=xp.sqrt(total),

@@ -1,8 +1,8 @@
-"""Keeping stray experts near the range of a warped y.
+"""Keeping stray experts near the range of a transformed y.
 
 Far from its own rows, an expert's line may run well past every y that was seen, and the gate still
-leaves it a little weight. That hardly changes the density. But a warp magnifies its long side
-hundreds of times, so such an expert can make up most of a row's mean.
+leaves it a little weight. That hardly changes the density. But a transformation magnifies its long
+side hundreds of times, so such an expert can make up most of a row's mean.
 """
 
 import numpy as np
@@ -17,10 +17,11 @@ _ROOM = 2.0  # spreads past the row's own centre, so that a trend can still carr
 
 
 class ExpertLimit(Pytree):
-    """`end` is the farthest standardised y on the warp's long `side`, which is 1 or −1.
+    """`end` is the farthest standardised y on the transformation's long `side`, which is 1 or −1.
 
-    Far from the rows, the doubt about a line can exceed the spread of y, and the warp would turn
-    that into a mean. So a row's spread counts up to `widest`, or half its distance past the end.
+    Far from the rows, the uncertainty about a line can exceed the spread of y, and the
+    transformation would turn that into a mean. So a row's spread counts up to `widest`, or half its
+    distance past the end.
     """
 
     side: float
@@ -32,7 +33,8 @@ class ExpertLimit(Pytree):
         spread = xp.minimum(spread, xp.maximum(self.widest, self.side * (centre - self.end) / 2))
         limit = xp.maximum(self.side * self.end, self.side * centre + _ROOM * spread)
         gap = xp.maximum(limit - self.side * dist.loc, 0)
-        # An expert's noise was seen in the rows, and stays. Only the doubt about its line is cut.
+        # An expert's noise was seen in the rows, and stays. Only the uncertainty about its line is
+        # cut.
         noise = dist.noise_share * dist.scale**2
         variance = xp.minimum(dist.scale**2, xp.maximum(noise, xp.maximum(gap / 2, spread) ** 2))
         return dist.replace(
@@ -50,9 +52,9 @@ class ExpertLimit(Pytree):
 
 def learn_limit(response: Scalar, y: Float[np.ndarray, " N"]) -> ExpertLimit | None:
     """None if y is bounded on the long side, since the experts past a bound give its mass."""
-    if (warp := response.warp) is None or not response.is_warped:
+    if (transform := response.transform) is None or not response.is_transformed:
         return None
-    side = 1.0 if warp.rise > warp.fall else -1.0
+    side = 1.0 if transform.rise > transform.fall else -1.0
     bound = response.support.high if side > 0 else response.support.low
     if np.isfinite(bound) or (side < 0 and response.support.positive):
         return None

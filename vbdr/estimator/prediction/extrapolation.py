@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from vbdr._base.numerics import namespace, product
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.level_effects import LevelEffects, NewLevel
+from vbdr.estimator.learners.level_effects import LevelEffects, NewLevel
 from vbdr.estimator.prediction.change import Change
 from vbdr.extend import Pytree
 
@@ -60,7 +60,7 @@ class Extrapolation(Pytree):
         return z, [xp.column_stack([own, *steps]) for own, steps in zip(alone, joint, strict=True)]
 
     def nearest(self, inputs: Inputs, for_experts: bool = False) -> Inputs:
-        """Just outside the range, so that guides can tell a forecast from a row at the edge."""
+        """Just outside the range, so that learners can tell a forecast from a row at the edge."""
         z = self._drawn_back(inputs.z)[0].clip(self.low[None] - 1e-9, self.high[None] + 1e-9)
         inside = inputs._replace(z=z)
         for level in self.new[0] if self.new else ():
@@ -76,7 +76,7 @@ class Extrapolation(Pytree):
 
     def change(self, inputs: Inputs) -> Change:
         xp, (z, ends) = namespace(inputs.z), self._drawn_back(inputs.z)
-        rise, variance, doubt, wider = xp.zeros((4, len(z), self.jump.shape[-1]), z.dtype)
+        rise, variance, uncertainty, wider = xp.zeros((4, len(z), self.jump.shape[-1]), z.dtype)
         for end, (sign, h) in enumerate(zip((-1, 1), ends, strict=True)):
             r = xp.minimum(h / self.onset[None], 1)
             rise += sign * product(h, self.slopes[end]) + product(r, self.offset[end])
@@ -91,7 +91,7 @@ class Extrapolation(Pytree):
                 variance[:, response] += lines.variance_of_rise(inputs, step)
             for level in new:
                 variance[:, response] += (added := level.variance(inputs))
-                doubt[:, response] += added**2 / level.df
+                uncertainty[:, response] += added**2 / level.df
         share = wider * (wider + 2)  # experts that go on by themselves move apart by themselves
-        scaled = self.unit * rise, self.unit**2 * variance, self.unit**4 * doubt
+        scaled = self.unit * rise, self.unit**2 * variance, self.unit**4 * uncertainty
         return Change(*scaled, share, share * (self.free is None))

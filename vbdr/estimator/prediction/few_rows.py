@@ -11,7 +11,7 @@ from vbdr.extend import NegativeBinomialMixture, Pytree, StudentMixture, static
 
 ENOUGH = 300  # rows, from which intervals would widen by under 1%
 OF_PRIOR = 3  # its centre, its precision and its noise
-OF_GUIDES = 2  # their stack's intercept and slope
+OF_LEARNERS = 2  # their stack's intercept and slope
 
 
 class FewRows(Pytree):

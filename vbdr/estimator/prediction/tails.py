@@ -24,8 +24,8 @@ _EVIDENCE = 2.0  # nats over an exponential tail, which is itself far heavier th
 _USUAL_RATIO, _RATIO_SPREAD = 0.7, 0.25
 _LEAST_DF = 2.2  # so that the variance exists
 _BEYOND = 30  # the component agrees with the power law at a chance so many times below one row's
-# A warp can magnify a few errors into a law that no y bears out, and its tail would be most of the
-# mean. So at those two chances it goes at most so many times as far as the farthest y.
+# A transformation can magnify a few errors into a law that no y bears out, and its tail would be
+# most of the mean. So at those two chances it goes at most so many times as far as the farthest y.
 _FARTHEST = np.array([2, 12])
 
 
@@ -83,7 +83,9 @@ def learn_tails(dist: StudentMixture, rows: Training, response: Scalar) -> Tails
     # Each error is given to one typical row.
     unit = response.scaler.scale[0] * np.median(spread)
     origin = response.scaler.centre[0] + response.scaler.scale[0] * np.median(centre)
-    through = lambda method, v: v if response.warp is None else mapped(response.warp, method, v)
+    through = lambda method, v: (
+        v if response.transform is None else mapped(response.transform, method, v)
+    )
     values, sides = through("forward", origin + unit * errors), []
     for sign, bounded in (
         (-1, support.low > -np.inf or support.positive),

@@ -3,6 +3,12 @@
 A flexible fit shrinks an effect, and confounds it with what it has not quite learned. A weighted
 sum of held-out errors removes that bias (Chernozhukov and others, 2018). The weights are the
 effect's Riesz representer, which is fitted by least squares (Chernozhukov, Newey and Singh, 2022).
+
+With m the halves' prediction, e_n row n's out-of-fold error and α_n its weight,
+
+    θ = mean[m(x, t1) − m(x, t0)] + Σ_n α_n e_n
+
+Its variance is Σ (α_n e_n)², with a group's terms added up first, plus that between the splits.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,9 +21,9 @@ from scipy import stats
 from vbdr.estimator.features.cross_fitting import Mask
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
-from vbdr.estimator.guides import ridge
-from vbdr.estimator.guides.base import Task
-from vbdr.estimator.guides.trees import boosting
+from vbdr.estimator.learners import ridge
+from vbdr.estimator.learners.base import Task
+from vbdr.estimator.learners.trees import boosting
 from vbdr.estimator.prediction.predictor import Predictor
 from vbdr.estimator.report.halves import Halves, value_of
 from vbdr.estimator.response.scalar import Scalar
@@ -71,7 +77,7 @@ def effect(
         return float(after - before)
 
     changes = [np.mean(list(map(change, split.fits))) for split in halves]
-    terms = _representer(fitted, settings, own) * [split.guesses(errors) for split in halves]
+    terms = _representer(fitted, settings, own) * [split.out_of_fold(errors) for split in halves]
     estimates, terms = changes + terms.sum(1), terms.mean(0)
     if rows.grouped:
         terms = np.bincount(rows.units, terms)
@@ -94,7 +100,7 @@ def _representer(
         ridge.choose_basis(task),
         boosting.learn(task.replace(importance=~own * 1.0)),
     )
-    ranked = task.replace(importance=propensity.guide.gains + 1e-6 * ~own)
+    ranked = task.replace(importance=propensity.learner.gains + 1e-6 * ~own)
     modifiers = ranked.leading(len(task.y) // _ROWS_PER_TERM)
 
     def terms(inputs: Inputs, expected: np.ndarray) -> np.ndarray:
@@ -104,13 +110,13 @@ def _representer(
     def chunks(inputs: Inputs, expected: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         return ((at, terms(inputs.take(at), expected[at])) for at in ridge.chunks(inputs))
 
-    expected = propensity.guide.guess(settings[0])
+    expected = propensity.learner.predict(settings[0])
     before, after = (sum(own.sum(0) for _, own in chunks(s, expected)) for s in settings)
     gram = sum(
-        own.T * task.weights[at] @ own for at, own in chunks(rows.inputs, propensity.guesses)
+        own.T * task.weights[at] @ own for at, own in chunks(rows.inputs, propensity.predictions)
     )
     slopes = np.linalg.solve(
         gram + _PENALTY * np.eye(np.size(after)), (after - before) / len(expected)
     )
-    found = [own @ slopes for _, own in chunks(rows.inputs, propensity.guesses)]
+    found = [own @ slopes for _, own in chunks(rows.inputs, propensity.predictions)]
     return task.weights * np.concatenate(found)

@@ -1,6 +1,9 @@
 """How far a flexible fit may be off, from fits of the same kind to halves of its rows.
 
 A fit to half of the rows lies about as far from the whole fit as that does from the truth.
+
+A band is the prediction, plus or minus the root mean square of the ten differences times a quantile
+of t with 7 degrees of freedom.
 """
 
 from collections.abc import Callable

@@ -17,7 +17,7 @@ LARGE_GAP = 0.05  # nats per row: intervals about a twentieth wider
 
 @dataclass(frozen=True, repr=False)
 class EstimatorSummary(Summary):
-    """`guides` names those that the predictions use.
+    """`guides` names the base learners that the predictions use.
 
     `score_gap` estimates the log score, in nats per row, that this simpler fit gives up. It is None
     if the saved model did not record it.
@@ -85,12 +85,14 @@ def summarise(fitted: Fitted, level: float) -> EstimatorSummary:
         covariance = q.covariance(k, k) + q.covariance(0, 0) - between - between.T
         add(k, "gate", q.mean[k] - q.mean[0], covariance, stats.t.ppf(tail, df))
     return EstimatorSummary(
-        tuple(rows), level, tuple(_notes(fitted)), _guides(fitted), fitted.score_gap
+        tuple(rows), level, tuple(_notes(fitted)), _learners(fitted), fitted.score_gap
     )
 
 
-def _guides(fitted: Fitted) -> tuple[str, ...]:
-    panels = (guide for ensemble in fitted.predictor.ensembles for guide in ensemble.designs.guides)
+def _learners(fitted: Fitted) -> tuple[str, ...]:
+    panels = (
+        learner for ensemble in fitted.predictor.ensembles for learner in ensemble.designs.learners
+    )
     return tuple(dict.fromkeys(name for panel in panels for name in panel.names))
 
 
@@ -100,14 +102,14 @@ def _notes(fitted: Fitted) -> list[str]:
         f"The best restart uses {len(q.mean)} of {fitted.summarised.model.num_experts} "
         f"experts. Predictions average {count} restart{'s' * (count > 1)}."
     ]
-    guided = sum(len(e.members) for e in fitted.predictor.ensembles if e.designs.guides)
-    if guided:
+    stacked = sum(len(e.members) for e in fitted.predictor.ensembles if e.designs.learners)
+    if stacked:
         notes.append(
-            f"{guided} of those use learned nonlinear features from guides "
-            f"({', '.join(_guides(fitted)) or 'none of which helped'}), and this fit does not."
+            f"{stacked} of those use learned nonlinear features from base learners "
+            f"({', '.join(_learners(fitted)) or 'none of which helped'}), and this fit does not."
         )
-    if (response := fitted.predictor.response).is_warped:
-        notes.append("Predictions are made on a warped scale of y, and this fit is not.")
+    if (response := fitted.predictor.response).is_transformed:
+        notes.append("Predictions are made on a transformed scale of y, and this fit is not.")
     gap = fitted.score_gap
     if gap is not None:
         verdict = (

@@ -1,6 +1,10 @@
 """The posterior covariance behind the summary, draws and bands.
 
 A saved estimator has no rows to check draws against, so it keeps the normal approximation.
+
+It has the variational mean, and the Hessian of the exact density with the coefficients' prior held
+as it was learned. In no direction may it be over ten times as wide as the variational posterior.
+Reaching that cap means that the fit is barely identified.
 """
 
 from typing import Any, NamedTuple
@@ -141,6 +145,10 @@ def _clustered(problem: _Problem, groups: Int[np.ndarray, " N"]) -> tuple[_Probl
 
     A group's score is scaled up by its leverage (Bell and McCaffrey, 2002). Where one group or
     the prior has all the information, no spread shows, and the model's own variance is kept.
+
+    Where the model's own covariance is I, and group j has the score s_j and the information A_j,
+
+        V = Σ_j (I − A_j)^−½ s_j s_jᵀ (I − A_j)^−½ + Σ_j A_j⁴ + (I − Σ_j A_j).
     """
     size = problem.basis.shape[1]
     count = min(groups.max() + 1, np.clip(_MOST_CLUSTER_WORK // size**3, 30, _MOST_CLUSTERS))

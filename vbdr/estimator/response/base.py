@@ -33,7 +33,7 @@ class Latent(NamedTuple):
 class Response(Pytree, abc.ABC):
     """`resolution` is in the user's units, and `atoms` lists heavily repeated values.
 
-    `unit` is that of the standardised y, which the guides see, on the scale of the experts.
+    `unit` is that of the standardised y, which the base learners see, on the scale of the experts.
     """
 
     scaler: Scaler
@@ -62,7 +62,7 @@ class Response(Pytree, abc.ABC):
         return self.support.name
 
     @property
-    def is_warped(self) -> bool:
+    def is_transformed(self) -> bool:
         return False
 
     def check_width(self, recorded: Recorded) -> None:
@@ -92,7 +92,7 @@ class Response(Pytree, abc.ABC):
         return Latent(np.where(wild[:, None], y, free), None, wild)
 
     def start(self, outcome: np.ndarray, weights: np.ndarray) -> tuple[Latent, np.ndarray]:
-        """A y for the guides, and each row's information."""
+        """A y for the base learners, and each row's information."""
         return self.latent(Recorded.of(outcome)), np.ones(len(outcome))
 
     def rows(self, training: Training) -> Training:
@@ -104,11 +104,11 @@ class Response(Pytree, abc.ABC):
         return as_data(x, gate_x, rows, rows.weights)
 
     def prior_mean(self, centre: np.ndarray | None, width: int) -> np.ndarray | None:
-        """The experts', from that of coefficients for the guides' y."""
+        """The experts', from that of coefficients for the base learners' y."""
         return centre
 
     def log_jacobian(self, rows: Training) -> float:
-        """What turns the ELBO of `rows` into that of y as recorded, so that warps compare."""
+        """What turns the ELBO of `rows` into that of y as recorded, so that scales compare."""
         return 0.0
 
 

@@ -28,7 +28,7 @@ def keep_explained(response: Response, rows: Training, seed: int) -> tuple[Respo
         return grow_forest(z, wild[used] * 1.0, np.ones(len(z)), kept, 1, 1.0, generator)[1]
 
     if z.shape[1] and len(np.unique(folds := rows.folds[used] % 10)) > 1:
-        foreseen[used] = cross_fit(folds, learn).guesses(lambda chances, _: chances) > _FORESEEN
+        foreseen[used] = cross_fit(folds, learn).out_of_fold(lambda chances, _: chances) > _FORESEEN
     real, rate = wild & foreseen, (foreseen[~wild].sum() + 1) / used.sum()
     if real.sum() < 2 or stats.binom.sf(real.sum() - 1, wild.sum(), rate) > _LUCK:
         warn_if_clipped(wild)

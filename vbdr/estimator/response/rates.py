@@ -1,4 +1,4 @@
-"""A count over an exposure. The experts model it as it is, and the guides see its log rate."""
+"""A count over an exposure. The experts model it as it is, and base learners see its log rate."""
 
 from typing import Any, ClassVar
 
@@ -18,7 +18,7 @@ _ENOUGH = 3.0  # expected events; beyond about so many, the rates' own spread ou
 
 
 class Rates(Response):
-    """The guides' y is about (ln rate − `log_rate`) / `unit`. An outcome ends in its exposure."""
+    """Learners see about (ln rate − `log_rate`) / `unit`. An outcome ends in its exposure."""
 
     log_rate: float = static(default=0.0)
 

@@ -17,20 +17,20 @@ from vbdr.estimator.response.support import NAMED, learn_support, refuse_codes, 
 from vbdr.estimator.settings import Settings
 from vbdr.extend import Affine, Observed, ScalarDistribution, Support, Transformed, static
 from vbdr.predictive.maps.base import Exponential
-from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.maps.shifted_log import ShiftedLog
 from vbdr.predictive.wrappers.host import NumpyDistribution, in_float64, mapped
 
 _FINE = 0.02  # standard deviations; cells this narrow are as good as exact, which is cheaper
 
 
 class Scalar(Response):
-    """`scaler` acts on y after its `warp`, or its `log`.
+    """`scaler` acts on y after its `transform`, or its `log`.
 
-    Every support but the whole line has a warp, which may be straight.
+    Every support but the whole line has a transformation, which may be straight.
     """
 
     log: bool = static(default=False)
-    warp: Warp | None = None
+    transform: ShiftedLog | None = None
 
     @classmethod
     def learn(cls, settings: Settings, recorded: Recorded, weights: np.ndarray) -> "Scalar":
@@ -54,29 +54,33 @@ class Scalar(Response):
 
     def _straight_over(self, y: np.ndarray) -> Self:
         last = y.max() if np.ptp(y) else y.max() + self.scaler.scale[0]
-        return self.replace(warp=Warp.over(y.min(), last, np.inf, np.inf, self.support.positive))
+        return self.replace(
+            transform=ShiftedLog.over(y.min(), last, np.inf, np.inf, self.support.positive)
+        )
 
     def covering(self, y: Float[np.ndarray, "N P"]) -> Self:
-        wider = self if self.warp is None else self._straight_over(np.r_[y[:, 0], self.extent])
+        wider = self if self.transform is None else self._straight_over(np.r_[y[:, 0], self.extent])
         return Response.covering(wider, y)
 
     @property
-    def is_warped(self) -> bool:
-        return self.warp is not None and bool(self.warp.rise + self.warp.fall > 1e-6)
+    def is_transformed(self) -> bool:
+        return self.transform is not None and bool(self.transform.rise + self.transform.fall > 1e-6)
 
     @property
     def extent(self) -> tuple[float, float]:
         """The range of the training rows, without wild ones."""
-        if self.warp is not None:
-            return float(self.warp.first), float(self.warp.first + self.warp.width)
+        if self.transform is not None:
+            return float(self.transform.first), float(self.transform.first + self.transform.width)
         ends = self.scaler.centre + self.scaler.scale * np.r_[self.scaler.low, self.scaler.high]
         first, last = np.exp(ends) if self.log else ends
         return float(first), float(last)
 
-    def warped(self, warp: Warp, recorded: Recorded, weights: np.ndarray) -> "Scalar":
+    def transformed(
+        self, transform: ShiftedLog, recorded: Recorded, weights: np.ndarray
+    ) -> "Scalar":
         y = np.clip(recorded.points, *self.extent)
-        scaler = _scaler(mapped(warp, "inverse", y), weights, self.support, y)
-        return Response.covering(self.replace(scaler=scaler, warp=warp), y)
+        scaler = _scaler(mapped(transform, "inverse", y), weights, self.support, y)
+        return Response.covering(self.replace(scaler=scaler, transform=transform), y)
 
     def admit(self, recorded: Recorded) -> None:
         if self.log:
@@ -84,8 +88,8 @@ class Scalar(Response):
         refuse_outside(self.support, recorded)
 
     @property
-    def _map(self) -> Warp | Exponential | None:
-        return Exponential() if self.log else self.warp
+    def _map(self) -> ShiftedLog | Exponential | None:
+        return Exponential() if self.log else self.transform
 
     def standardise(self, y: Float[np.ndarray, "N P"]) -> Float[np.ndarray, "N P"]:
         return self.scaler.apply(y if self._map is None else mapped(self._map, "inverse", y))
@@ -113,7 +117,7 @@ class Scalar(Response):
 
     def log_jacobian(self, rows: Training) -> float:
         y = np.clip(Recorded.of(rows.outcome).points[:, 0], *self.extent)
-        slope = 0 * y if self.warp is None else mapped(self.warp, "log_slope", y)
+        slope = 0 * y if self.transform is None else mapped(self.transform, "log_slope", y)
         slope += np.log((self.support.step or 1) / self.scaler.scale[0])
         exact = True if rows.ends is None else rows.ends[:, 0] == rows.ends[:, 1]
         return float(rows.weights @ (slope * exact))
@@ -123,14 +127,14 @@ class Scalar(Response):
         step = self.resolution[0] / self.scaler.scale[0] * (rows.ends is None)
         if self.log:
             step /= self.extent[1]
-        elif self.warp is not None:
-            step *= np.exp(mapped(self.warp, "log_slope", np.linspace(*self.extent, 9)).min())
+        elif self.transform is not None:
+            step *= np.exp(mapped(self.transform, "log_slope", np.linspace(*self.extent, 9)).min())
         return NormalGammaExperts(resolution=max(step, LEAST_STEP), **prior)
 
     def distribution(self, base: ScalarDistribution) -> NumpyDistribution:
         dist = Transformed(base, Affine(self.scaler.centre[0], self.scaler.scale[0]))
         dist = dist if self._map is None else Transformed(dist, self._map)
-        recorded = self.warp is not None or self.support.step
+        recorded = self.transform is not None or self.support.step
         return NumpyDistribution(Observed(dist, self.support) if recorded else dist)
 
 
@@ -153,11 +157,11 @@ def _support(settings: Settings, recorded: Recorded, weights: np.ndarray) -> Sup
 
 
 def _scaler(free: np.ndarray, weights: np.ndarray, support: Support, y: np.ndarray) -> Scaler:
-    """Next to a pile of y at a bound, all other rows would look wild. So they are judged alone."""
-    piled = np.isin(y[:, 0], support.bounds)
-    if piled.all() or not piled.any():
+    """Beside a point mass at a bound, all other rows would look wild, so they are judged alone."""
+    at_mass = np.isin(y[:, 0], support.bounds)
+    if at_mass.all() or not at_mass.any():
         return Scaler.learn(free, weights)
-    tame = free[piled[:, None] | ~Scaler.learn(free[~piled], weights[~piled]).clips(free)]
+    tame = free[at_mass[:, None] | ~Scaler.learn(free[~at_mass], weights[~at_mass]).clips(free)]
     origin, width = tame.min(keepdims=True), np.ptp(tame)
     shares = np.clip((free - origin) / width, 0, 1)
     mean = np.average(shares, 0, weights)

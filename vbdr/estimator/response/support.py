@@ -22,7 +22,7 @@ NAMED = {
     "integer": Support(step=1.0, whole=True, declared=True),
 }
 _SMALL_COUNT = 50  # whole numbers stay whole if a quarter of all but the zeros are below this
-_PILE_ROWS, _PILE_RATIO = 8, 4  # beyond what ties by chance or by rounding give
+_MASS_ROWS, _MASS_RATIO = 8, 4  # beyond what ties by chance or by rounding give
 _EXPECTED_BEYOND = 5  # none of so many turns up by chance under 1% of the time
 
 
@@ -74,9 +74,9 @@ def _find(recorded: Recorded, weights: Float[np.ndarray, " N"], step: float | No
         return Support()
     sizes, ends = np.bincount(index, weights[exact]), np.concatenate(recorded).ravel()
     ends, rows = ends[np.isfinite(ends)], np.bincount(index)
-    piled = lambda side, end: _is_pile(values[::side], sizes[::side], rows[::side], end)
-    low = float(ends.min()) if piled(1, ends.min()) else -np.inf
-    high = float(ends.max()) if piled(-1, ends.max()) else np.inf
+    at_mass = lambda side, end: _is_point_mass(values[::side], sizes[::side], rows[::side], end)
+    low = float(ends.min()) if at_mass(1, ends.min()) else -np.inf
+    high = float(ends.max()) if at_mass(-1, ends.max()) else np.inf
     if exact.all() and step in (None, 1) and _are_small_integers(values, sizes):
         low = values[0] if _stops_short(values, sizes) else low
         high = values[-1] if _stops_short(values[::-1], sizes[::-1]) else high
@@ -86,11 +86,11 @@ def _find(recorded: Recorded, weights: Float[np.ndarray, " N"], step: float | No
     return Support(low, high)
 
 
-def _is_pile(values: np.ndarray, sizes: np.ndarray, rows: np.ndarray, end: float) -> bool:
+def _is_point_mass(values: np.ndarray, sizes: np.ndarray, rows: np.ndarray, end: float) -> bool:
     """Whether the first value is the `end`, and has far more rows than any of the next few."""
     if len(values) < 2 or values[0] != end or rows[0] < 3:
         return False
-    return bool(sizes[0] >= max(_PILE_ROWS, _PILE_RATIO * sizes[1:6].max()))
+    return bool(sizes[0] >= max(_MASS_ROWS, _MASS_RATIO * sizes[1:6].max()))
 
 
 def _stops_short(values: np.ndarray, sizes: np.ndarray) -> bool:

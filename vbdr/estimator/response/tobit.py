@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from vbdr.families.truncated_normal import quadrature
 
-_STEPS = 7  # of Newton's method; the values only start a fit, or rank warps
+_STEPS = 7  # of Newton's method; the values only start a fit, or rank transformations
 
 
 class Filled(NamedTuple):

@@ -340,7 +340,8 @@ class NeuralMixture(NetworkModel[NeuralPosterior, NeuralSums, NeuralPosterior, D
 
         def of_member(parameters: Parameters, mixture: MixturePosterior) -> tuple[dict, dict]:
             design, frame = self._read(posterior, parameters, inputs)
-            # The gate is taken at its mean. Calibration and the other members allow for its doubt.
+            # The gate is taken at its mean. Calibration and the other members allow for its
+            # uncertainty.
             logits, experts = einsum("kd,dn->kn", mixture.gate.mean, design), self._mixture.experts
             if posterior.margins:  # an empty expert is its broad prior, which piles up at a bound
                 rows = (mixture.experts.df - mixture.experts.prior.df).clip(1e-6, 1)

@@ -49,7 +49,7 @@ def pilot_rows(sample: Block, gated: bool, robust: bool = False) -> PilotRows:
 
 def _without_wild_rows(x: Float[Array, "D N"]) -> tuple[Float[Array, "D N"], Bool[Array, " N"]]:
     """x clipped, and the rows that were left as they were. Those are all, unless they are most."""
-    clipped = Bulk.of(x.T).pull_in(x.T).T
+    clipped = Bulk.of(x.T).clip(x.T).T
     tame = (clipped == x).all(0)
     tame |= 4 * tame.sum() < 3 * len(tame)
     return jnp.where(tame[None], x, clipped), tame

@@ -1,4 +1,8 @@
-"""A smooth map from the real line into an interval, which is straight away from the ends."""
+"""A smooth map from the real line into an interval, which is straight away from the ends.
+
+A fixed probit map would bend every shape. Here logit Φ(t) is replaced by t √(8/π + t²/4), which is
+within about 1% of it, and gives the map and its inverse in closed form.
+"""
 
 from typing import Any
 

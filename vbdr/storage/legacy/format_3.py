@@ -53,7 +53,7 @@ def _member(counted: np.ndarray | None = None, **fields: Any) -> Record:
 
 
 def _number(tag: str, **fields: Any) -> Record:
-    return Record(tag, fields | {"few_gaps": not fields["has_gaps"]})
+    return Record(tag, fields | {"few_missing": not fields["has_gaps"]})
 
 
 def _response(tag: str, log: bool, warp: object, box: Record | None = None, **rest: Any) -> Record:

@@ -10,7 +10,7 @@ from vbdr.estimator.features.reading import text
 from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.fitted import Fitted
-from vbdr.estimator.guides.gaussian_process import GaussianProcess
+from vbdr.estimator.learners.gaussian_process import GaussianProcess
 from vbdr.estimator.notices import warn
 from vbdr.estimator.report.summary import LARGE_GAP
 from vbdr.estimator.response.base import Latent
@@ -50,15 +50,15 @@ class JitteredResponse(Scalar):
 
 
 class LogProcess(GaussianProcess):
-    """It was fitted to ln(1 + bend · (y − low)) / bend, and guesses no y above `high`."""
+    """It was fitted to ln(1 + bend · (y − low)) / bend, and predicts no y above `high`."""
 
     low: Float[np.ndarray, ""]
     high: Float[np.ndarray, ""]
     bend: Float[np.ndarray, ""]
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
         top = np.log1p(self.bend * (self.high - self.low))
-        return self.low + np.expm1(np.minimum(self.bend * super().guess(inputs), top)) / self.bend
+        return self.low + np.expm1(np.minimum(self.bend * super().predict(inputs), top)) / self.bend
 
 
 class SummarisedFit(Fitted):

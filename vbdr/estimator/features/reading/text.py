@@ -15,7 +15,7 @@ from vbdr.estimator.features.reading.cells import Column, from_moments, with_non
 
 _BLANKS = {"", "nan", "n/a", "#n/a", "<na>", "null"}
 # These mean "missing" among numbers, but may be real labels: "none", or Namibia's "NA".
-_GAPS = _BLANKS | {"na", "none", "nat", "-", "--", "?", ".", "missing", "unknown"}
+_MISSING = _BLANKS | {"na", "none", "nat", "-", "--", "?", ".", "missing", "unknown"}
 _EXPONENT = r"(e[+-]?\d+)?"
 _STYLES = {
     ".": re.compile(
@@ -112,7 +112,7 @@ def _interpret(column: Column) -> tuple[Column, Reading]:
 
 
 def _texts(labels: list[str | None]) -> list[str]:
-    return sorted({text for text in labels if text is not None and text not in _GAPS})
+    return sorted({text for text in labels if text is not None and text not in _MISSING})
 
 
 def _orders(texts: list[str], candidates: Iterable[str]) -> tuple[str, ...]:
@@ -154,9 +154,9 @@ def _decide_mark(name: str, texts: list[str], marks: list[str], whole: bool = Fa
 
 
 def _failing(column: Column, fits: Callable[[str], object]) -> np.ndarray:
-    """A mask of the rows whose text, gaps apart, does not fit."""
+    """A mask of the rows whose text, missing values apart, does not fit."""
     labels, codes = factorize(column)
-    return np.array([t is not None and t not in _GAPS and not fits(t) for t in labels])[codes]
+    return np.array([t is not None and t not in _MISSING and not fits(t) for t in labels])[codes]
 
 
 def _refuse_disguises(column: Column, texts: list[str]) -> None:
@@ -189,7 +189,7 @@ def as_numbers(column: Column, mark: str | None = None) -> Column:
     if column.kind == "date":
         raise ValueError(f"Column {column.name!r} should hold numbers, but holds dates.")
     labels, codes = factorize(column)
-    texts = [text for text in labels if text is not None and text not in _GAPS]
+    texts = [text for text in labels if text is not None and text not in _MISSING]
     marks = _marks(texts)
     if not marks:
         masks = (_failing(column, style.fullmatch) for style in _STYLES.values())

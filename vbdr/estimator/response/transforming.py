@@ -1,4 +1,4 @@
-"""Proposing a warp for a skewed y. A mixture on that scale then competes with a plain one."""
+"""Proposing a transformation for a skewed y, whose mixture then competes with a plain one."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,20 +11,21 @@ from vbdr.estimator.features.training import Training
 from vbdr.estimator.response import tobit
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.scalar import Scalar
-from vbdr.predictive.maps.warp import Warp
+from vbdr.predictive.maps.shifted_log import ShiftedLog
 from vbdr.predictive.wrappers.host import in_float64, mapped
 
-_MOST_ROWS, _MOST_FEATURES = 2000, 30  # a dozen warps are tried, and must cost little
+_MOST_ROWS, _MOST_FEATURES = 2000, 30  # a dozen transformations are tried, and must cost little
 _OFFSETS = (3, 1, 0.3, 0.1, 0.03)  # of the logarithm's origin, in median distances from the end
 _LEAST_GAIN, _EVIDENCE = 0.01, 4.0  # nats per row, and in all
 
 
-def propose_warp(response: Scalar, training: Training, seed: int) -> Scalar | None:
-    """The response under the warp that best makes the errors of an additive fit Gaussian."""
+def propose_transform(response: Scalar, training: Training, seed: int) -> Scalar | None:
+    """The response under the transformation that makes an additive fit's errors most Gaussian."""
     recorded, support = Recorded.of(training.outcome), response.support
-    # Experts beyond a bound will take its rows, whatever the warp. But a zero is a count like any.
-    piled = recorded.exact & np.isin(recorded.points[:, 0], support.bounds) & (not support.whole)
-    rows = np.flatnonzero(~piled)
+    # Experts beyond a bound will take its rows, whatever the transformation. But a zero is a count
+    # like any.
+    at_mass = recorded.exact & np.isin(recorded.points[:, 0], support.bounds) & (not support.whole)
+    rows = np.flatnonzero(~at_mass)
     rows = np.sort(np.random.default_rng([seed, 2]).permutation(rows)[:_MOST_ROWS])
     first, last = response.extent
     y = np.clip(recorded.points[rows, 0], first, last)
@@ -38,26 +39,28 @@ def propose_warp(response: Scalar, training: Training, seed: int) -> Scalar | No
     weights = part.weights / part.weights.mean()
     regression = tobit.least_squares(_terms(part.z, part.y[:, 0], weights))
 
-    def score(warp: Warp) -> float:
-        values, latent = ((mapped(warp, "inverse", v) - first) / (last - first) for v in (y, ends))
+    def score(transform: ShiftedLog) -> float:
+        values, latent = (
+            (mapped(transform, "inverse", v) - first) / (last - first) for v in (y, ends)
+        )
         centre, unit = values.mean(), values.std()
         latent = (latent - centre) / unit
         fit = tobit.regress(regression, (values - centre) / unit, latent, weights)
-        jacobian = exact * (mapped(warp, "log_slope", y) - np.log(unit))
+        jacobian = exact * (mapped(transform, "log_slope", y) - np.log(unit))
         return float(np.mean(weights * (tobit.fill(latent, *fit).log_likelihood + jacobian)))
 
-    over = lambda below, above: Warp.over(first, last, below, above, support.positive)
+    over = lambda below, above: ShiftedLog.over(first, last, below, above, support.positive)
     straight = score(over(np.inf, np.inf))
     best, least = None, straight + max(_LEAST_GAIN, _EVIDENCE / len(rows))
     for ladder in _distances(response, y, weights):
         last_score = straight
-        for warp in itertools.starmap(over, ladder):
-            if not (found := score(warp)) >= last_score:  # a sharper bend would be worse still
+        for transform in itertools.starmap(over, ladder):
+            if not (found := score(transform)) >= last_score:  # a sharper bend would be worse still
                 break
             last_score = found
             if found > least:
-                best, least = warp, found
-    return None if best is None else response.warped(best, recorded, training.weights)
+                best, least = transform, found
+    return None if best is None else response.transformed(best, recorded, training.weights)
 
 
 def _distances(

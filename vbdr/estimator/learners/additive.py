@@ -1,6 +1,6 @@
 """The additive mixed model: the ridge, with random effects where levels have lines of their own.
 
-Besides being a guide, it says what no fit can see in its own rows: how y goes on beyond their
+Besides being a learner, it says what no fit can see in its own rows: how y goes on beyond their
 range, and how far off a new level may be.
 """
 
@@ -11,11 +11,11 @@ from jaxtyping import Float
 from scipy import sparse
 
 from vbdr.estimator.features.cross_fitting import CrossFit
-from vbdr.estimator.guides import censoring, level_effects, ridge
-from vbdr.estimator.guides.base import Task
-from vbdr.estimator.guides.level_effects import NewLevel
-from vbdr.estimator.guides.series import Continuation, continuation
-from vbdr.estimator.guides.trend import Trend
+from vbdr.estimator.learners import censoring, level_effects, ridge
+from vbdr.estimator.learners.base import Task
+from vbdr.estimator.learners.level_effects import NewLevel
+from vbdr.estimator.learners.series import Continuation, continuation
+from vbdr.estimator.learners.trend import Trend
 
 _RELATED = 0.9  # a correlation
 _MANY_VALUES = 50  # a column with fewer, such as a year, has a shock at each, and goes on alone
@@ -25,8 +25,8 @@ class Additive(NamedTuple):
     """`curves` has the directions that y depends on: numeric features, and then `related` ones."""
 
     task: Task  # with any censored rows filled in
-    guide: ridge.Ridge
-    guesses: Float[np.ndarray, " N"]  # each made without the row's fold
+    learner: ridge.Ridge
+    predictions: Float[np.ndarray, " N"]  # each made without the row's fold
     related: Float[np.ndarray, "sets F"]
     directions: dict[int, tuple[np.ndarray, np.ndarray]]
     curves: dict[int, Continuation]
@@ -36,18 +36,18 @@ class Additive(NamedTuple):
 
 def learn(task: Task) -> Additive:
     if task.rows.censored.any():
-        task, guide, fitted = censoring.fill_in(task)
+        task, learner, fitted = censoring.fill_in(task)
     else:
-        guide, fitted = ridge.learn(task)
-    guide, guesses = _with_own_lines(task, guide, fitted)
-    z, errors, curves = task.inputs.z, task.y - guide.guess(task.inputs)[:, 0], {}
+        learner, fitted = ridge.learn(task)
+    learner, predictions = _with_own_lines(task, learner, fitted)
+    z, errors, curves = task.inputs.z, task.y - learner.predict(task.inputs)[:, 0], {}
     directions = _directions(task, related := _related(task))
     for index, (x, features) in directions.items():
-        effect = sum(guide.effect(j, z[:, j]) for j in features)
+        effect = sum(learner.effect(j, z[:, j]) for j in features)
         if found := continuation(x, errors + effect, task.weights):
             curves[index] = _tempered(found) if index in task.layout.dates else found
-    trend, new_levels = _trend(task, guide, curves), _new_levels(task, guide)
-    return Additive(task, guide, guesses, related, directions, curves, trend, new_levels)
+    trend, new_levels = _trend(task, learner, curves), _new_levels(task, learner)
+    return Additive(task, learner, predictions, related, directions, curves, trend, new_levels)
 
 
 def _related(task: Task) -> Float[np.ndarray, "sets F"]:
@@ -75,26 +75,26 @@ def _directions(task: Task, related: np.ndarray) -> dict[int, tuple[np.ndarray, 
 
 
 def _tempered(curve: Continuation) -> Continuation:
-    """Real series return to their long-run slope, which a slope that wanders freely does not."""
+    """Real series return to their long-run slope, which a random walk in the slope does not."""
     return curve._replace(slope=(curve.slope + curve.overall * np.array([-1, 1])) / 2)
 
 
 def _with_own_lines(
-    task: Task, guide: ridge.Ridge, fitted: CrossFit[ridge.Ridge]
+    task: Task, learner: ridge.Ridge, fitted: CrossFit[ridge.Ridge]
 ) -> tuple[ridge.Ridge, np.ndarray]:
     """A column's lines take the place of its terms in the ridge, if held-out rows prefer them."""
-    guesses = task.guesses(fitted)[:, 0]
+    predictions = task.out_of_fold(fitted)[:, 0]
     numbers = task.layout.varying_numbers(task.inputs.z)
-    for column, features in level_effects.promising(task, task.y - guesses, numbers):
+    for column, features in level_effects.promising(task, task.y - predictions, numbers):
         effects = np.array([fit.level_effects(task, column) for fit in fitted.fits])
-        rest = guesses - effects[fitted.folds, task.inputs.levels[:, column]]
+        rest = predictions - effects[fitted.folds, task.inputs.levels[:, column]]
         lines, own = level_effects.fit(task, column, features, task.y - rest)
-        if level_effects.improves(task, task.y - guesses, task.y - rest - own):
-            guide, guesses = guide.with_lines(task, lines), rest + own
-    return guide, guesses
+        if level_effects.improves(task, task.y - predictions, task.y - rest - own):
+            learner, predictions = learner.with_lines(task, lines), rest + own
+    return learner, predictions
 
 
-def _trend(task: Task, guide: ridge.Ridge, curves: dict[int, Continuation]) -> Trend:
+def _trend(task: Task, learner: ridge.Ridge, curves: dict[int, Continuation]) -> Trend:
     z, count = task.inputs.z, len(task.importance)
     low, high, numbers = (
         np.full(count, -np.inf),
@@ -105,15 +105,15 @@ def _trend(task: Task, guide: ridge.Ridge, curves: dict[int, Continuation]) -> T
     slopes, overall = np.zeros((2, count)), np.zeros(count)
     for j in curves.keys() & range(count):
         slopes[:, j], overall[j] = curves[j].slope * [-1, 1], curves[j].overall
-    return Trend(low, high, slopes, overall, guide.lines)
+    return Trend(low, high, slopes, overall, learner.lines)
 
 
-def _new_levels(task: Task, guide: ridge.Ridge) -> tuple[NewLevel, ...]:
-    lines, found = {own.column: own for own in guide.lines}, []
+def _new_levels(task: Task, learner: ridge.Ridge) -> tuple[NewLevel, ...]:
+    lines, found = {own.column: own for own in learner.lines}, []
     for column in range(task.inputs.levels.shape[1]):
         if column in lines:
             features, effects = lines[column].features, lines[column].effects[:-1]
         else:
-            features, effects = np.arange(0), guide.level_effects(task, column)[:, None]
+            features, effects = np.arange(0), learner.level_effects(task, column)[:, None]
         found.append(NewLevel.like(task, column, features, effects))
     return tuple(new for new in found if new.covariance.any())

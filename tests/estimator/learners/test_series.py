@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
-from tests.estimator.guides.test_guides import task_of
+from tests.estimator.learners.test_learners import task_of
 from tests.support import rdatasets
-from vbdr.estimator.guides import level_effects
-from vbdr.estimator.guides.series import continuation
+from vbdr.estimator.learners import level_effects
+from vbdr.estimator.learners.series import continuation
 
 KINDS = {
     "line": lambda noise: 0.05 * np.arange(125) + noise,
@@ -42,7 +42,7 @@ def test_each_sleeper_gets_the_line_of_a_mixed_model():
     peer = peer.fit(reml=False)
     rest = study["Reaction"] - peer.predict(study)
     task = task_of(study[["Days", "Subject"]], rest.to_numpy())
-    found = level_effects.fit(task, 0, np.array([0]), task.y).effects.guess(task.inputs)
+    found = level_effects.fit(task, 0, np.array([0]), task.y).effects.predict(task.inputs)
     expected = peer.fittedvalues - peer.predict(study)
     np.testing.assert_allclose(np.sort(found), np.sort(expected), atol=0.1)
 

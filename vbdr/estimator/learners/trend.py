@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.level_effects import LevelEffects
+from vbdr.estimator.learners.level_effects import LevelEffects
 from vbdr.extend import Pytree
 
 

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from vbdr._base import pool
 from vbdr.estimator.features.cross_fitting import Mask, cross_fit
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
-from vbdr.estimator.guides.trees import randomised
-from vbdr.estimator.guides.trees.arrays import Tree, Trees
+from vbdr.estimator.learners.base import Kind, Learned, Learner, Task
+from vbdr.estimator.learners.trees import randomised
+from vbdr.estimator.learners.trees.arrays import Tree, Trees
 
 # LightGBM's logger serves only the thread that first imports it, which must be the user's.
 try:
@@ -24,7 +24,7 @@ _MOST_ROUNDS = 600  # a limit on time
 _LEAST_GAIN = 0.004  # of the squared error, in two stretches
 
 
-class Boosted(Guide):
+class Boosted(Learner):
     """`gains` is each feature's share of what the splits explain."""
 
     trees: Trees
@@ -35,12 +35,12 @@ class Boosted(Guide):
     def kind(self) -> Kind:
         return Kind("boosted trees")
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
         return (self.offset + self.trees.predict(inputs.z))[:, None]
 
 
 class Booster:
-    """Least-squares boosting on the rows `kept`, which guesses the others as it grows."""
+    """Least-squares boosting on the rows `kept`, which predicts the others as it grows."""
 
     def __init__(self, task: Task, kept: Mask) -> None:
         x, y, weights = task.z_from(kept), task.y_from(kept)[kept], task.weights[kept]
@@ -63,7 +63,7 @@ class Booster:
         self.mean, self._held = float(np.average(y, weights=weights)), x[~kept]
         rows = lightgbm.Dataset(x[kept], y - self.mean, weight=weights, params=settings)
         self._model = lightgbm.Booster(settings, rows)
-        self._guesses = np.full(len(self._held), self.mean)
+        self._predictions = np.full(len(self._held), self.mean)
 
     def grow(self) -> np.ndarray:
         first = self._model.current_iteration()
@@ -72,8 +72,8 @@ class Booster:
         for _ in range(_STRETCH):
             self._model.update()
         if self._model.current_iteration() > first:  # it adds no tree where no split gains
-            self._guesses += self._model.predict(self._held, first, _STRETCH, num_threads=1)
-        return self._guesses
+            self._predictions += self._model.predict(self._held, first, _STRETCH, num_threads=1)
+        return self._predictions
 
     def trees(self, rounds: int) -> tuple[list[Tree], np.ndarray]:
         """The first trees, and each feature's total gain in them."""
@@ -103,8 +103,8 @@ def _read_trees(text: str) -> list[Tree]:
 
 def learn(task: Task) -> Learned[Boosted]:
     if lightgbm is None:
-        trees, guesses, gains = randomised.learn(task, task.z_from, leaf_rows=3)
-        return Learned(Boosted(trees, np.zeros(()), gains), guesses[:, None])
+        trees, predictions, gains = randomised.learn(task, task.z_from, leaf_rows=3)
+        return Learned(Boosted(trees, np.zeros(()), gains), predictions[:, None])
     # A thread on which LightGBM was told to be quiet stays quiet, so it must not be the user's.
     with contextlib.closing(pool.OwnThread()) as thread:
         return thread.call(lambda: _boost(task))
@@ -116,16 +116,16 @@ def _boost(task: Task) -> Learned[Boosted]:
     history, best = [], (np.inf, 0, task.y)
     for rounds in range(_STRETCH, _MOST_ROUNDS + 1, _STRETCH):
         pool.stop_if_cancelled()
-        guesses = boosters.guesses(lambda booster, _: booster.grow())
-        history.append(task.error(guesses) ** 2)
-        best = min(best, (history[-1], rounds, guesses), key=lambda entry: entry[0])
+        predictions = boosters.out_of_fold(lambda booster, _: booster.grow())
+        history.append(task.error(predictions) ** 2)
+        best = min(best, (history[-1], rounds, predictions), key=lambda entry: entry[0])
         if len(history) > 2 and history[-1] > (1 - _LEAST_GAIN) * history[-3]:
             break
 
     trees, gains = zip(*pool.map(lambda own: own.trees(best[1]), boosters.fits), strict=True)
-    guide = Boosted(
+    learner = Boosted(
         Trees.of([tree for fold in trees for tree in fold], 1 / len(trees)),
         np.array(np.mean([booster.mean for booster in boosters.fits])),
         np.sum(gains, 0) / (np.sum(gains) + 1e-30),
     )
-    return Learned(guide, best[2][:, None])
+    return Learned(learner, best[2][:, None])

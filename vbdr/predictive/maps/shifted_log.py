@@ -10,13 +10,13 @@ from vbdr.predictive.maps.base import MonotoneMap
 _STRAIGHT = 1e-12  # a rise that bends nothing, and keeps the formulas from dividing by zero
 
 
-class Warp(MonotoneMap):
+class ShiftedLog(MonotoneMap):
     """z is logarithmic in y across the training range, and linear beyond it: moments stay finite.
 
     The range runs from `first` over `width`, and p is y's position in it. There z follows
     ln(1 + rise·p) − ln(1 − fall·p), scaled to a slope of 1 at `first`. A `rise` draws in a long
-    upper tail, and a `fall` a long lower one. A `positive` warp goes on as a logarithm below the
-    range, and so takes the whole line to (0, ∞).
+    upper tail, and a `fall` a long lower one. A `positive` transformation goes on as a logarithm
+    below the range, and so takes the whole line to (0, ∞).
     """
 
     first: np.ndarray
@@ -28,7 +28,7 @@ class Warp(MonotoneMap):
     @classmethod
     def over(
         cls, first: float, last: float, below: float, above: float, positive: bool = False
-    ) -> "Warp":
+    ) -> "ShiftedLog":
         """ln(y − first + below) − ln(last − y + above). An infinite distance drops its term."""
         width = last - first
         rise, fall = np.array(max(width / below, _STRAIGHT)), np.array(width / (width + above))

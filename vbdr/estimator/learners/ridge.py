@@ -13,8 +13,8 @@ from scipy import linalg
 from vbdr._base import pool
 from vbdr.estimator.features.cross_fitting import CrossFit, cross_fit
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import CROSS_TUNED_ROWS, Guide, Kind, Task
-from vbdr.estimator.guides.level_effects import LevelEffects
+from vbdr.estimator.learners.base import CROSS_TUNED_ROWS, Kind, Learner, Task
+from vbdr.estimator.learners.level_effects import LevelEffects
 from vbdr.extend import Pytree
 
 _MOST_LINEAR, _MOST_KNOTS, _MOST_LEVELS = 1000, 320, 400  # terms of each kind, over all columns
@@ -56,7 +56,7 @@ class Basis(Pytree):
         return np.unique(names, return_inverse=True)[1]
 
 
-class Ridge(Guide):
+class Ridge(Learner):
     basis: Basis
     coefficients: Float[np.ndarray, " terms"]
     lines: tuple[LevelEffects, ...] = ()
@@ -65,10 +65,10 @@ class Ridge(Guide):
     def kind(self) -> Kind:
         return Kind("ridge on splines")
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N 1"]:
         terms = (self.basis.expand(inputs.take(rows)) for rows in chunks(inputs))
         shared = np.concatenate([own @ self.coefficients for own in terms])
-        return (shared + sum(own.guess(inputs) for own in self.lines))[:, None]
+        return (shared + sum(own.predict(inputs) for own in self.lines))[:, None]
 
     def _terms_of(self, task: Task, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The positions of a column of categories' lines, and those of its indicators."""
@@ -133,7 +133,8 @@ def learn(task: Task) -> tuple[Ridge, CrossFit[Ridge]]:
     total, kinds = np.sum([*by_fold.values()], 0), basis.kinds(task.layout.dates)
     moments = lambda kept: total - sum(by_fold[fold] for fold in np.unique(folds[~kept]))
     penalty = penalties(total, kinds)[0]
-    # With a penalty per feature, a small table's own rows would flatter the held-out guesses.
+    # With a penalty per feature, a small table's own rows would flatter the out-of-fold
+    # predictions.
     small = len(folds) <= CROSS_TUNED_ROWS and len(labels) == 10
     tuned = cross_fit(
         folds % 5, lambda kept: penalties(moments(kept), kinds)[0] if small else penalty
@@ -172,7 +173,7 @@ def penalties(
 
 
 def choose_basis(task: Task) -> Basis:
-    """No term is chosen by y, which would flatter the held-out guesses."""
+    """No term is chosen by y, which would flatter the out-of-fold predictions."""
     z, layout = task.inputs.z, task.layout
     linear = np.setdiff1d(np.flatnonzero(task.importance > 0), layout.level_means)
     generator, rows = task.generator("ridge"), task.some_rows(5000, "knots")

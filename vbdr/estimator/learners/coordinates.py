@@ -1,10 +1,10 @@
-"""Rows as points, for the guides that go by distance."""
+"""Rows as points, for the learners that go by distance."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Task
+from vbdr.estimator.learners.base import Task
 from vbdr.extend import Pytree
 
 _LEVEL_AXES = 4  # in so many, random points lie about equally far apart

@@ -15,7 +15,7 @@ from scipy import sparse
 from vbdr.estimator.features.cross_fitting import cross_fit
 from vbdr.estimator.features.screening import effective_size
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import EVIDENCE, Task
+from vbdr.estimator.learners.base import EVIDENCE, Task
 from vbdr.extend import Pytree, static
 
 _STEPS = 30  # of EM
@@ -31,7 +31,7 @@ class LevelEffects(Pytree):
     effects: Float[np.ndarray, "levels Q"]
     covariance: Float[np.ndarray, "levels Q Q"]
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, " N"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, " N"]:
         return (_terms(inputs, self.features) * self.effects[inputs.levels[:, self.column]]).sum(1)
 
     def rise(self, inputs: Inputs, step: Float[np.ndarray, "N F"]) -> Float[np.ndarray, " N"]:
@@ -95,10 +95,10 @@ class NewLevel(Pytree):
 
 
 class Fit(NamedTuple):
-    """Each training row's `guesses` is from the effects as the other folds give them."""
+    """Each training row's `predictions` come from the effects as the other folds give them."""
 
     effects: LevelEffects
-    guesses: Float[np.ndarray, " N"]
+    predictions: Float[np.ndarray, " N"]
 
 
 def _terms(inputs: Inputs, features: np.ndarray) -> Float[np.ndarray, "N Q"]:
@@ -133,8 +133,10 @@ def fit(task: Task, column: int, features: np.ndarray, y: Float[np.ndarray, " N"
 
     codes = task.inputs.levels[:, column]
     fitted = cross_fit(task.rows.folds, lambda kept: posterior(sums - sums_of(~kept))[0])
-    guesses = fitted.guesses(lambda effects, held: (terms[held] * effects[codes[held]]).sum(1))
-    return Fit(LevelEffects(column, features, *posterior(sums)), guesses)
+    predictions = fitted.out_of_fold(
+        lambda effects, held: (terms[held] * effects[codes[held]]).sum(1)
+    )
+    return Fit(LevelEffects(column, features, *posterior(sums)), predictions)
 
 
 def promising(

@@ -8,9 +8,9 @@ from scipy import linalg, optimize
 
 from vbdr.estimator.features.cross_fitting import Mask
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
-from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
-from vbdr.estimator.guides.tuning import Learner, cross_tuned, untuned
+from vbdr.estimator.learners.base import Kind, Learned, Learner, Task
+from vbdr.estimator.learners.coordinates import Coordinates, leading_coordinates
+from vbdr.estimator.learners.tuning import Trainer, cross_tuned, untuned
 
 _MOST_FEATURES = 24  # each has a length scale to tune
 _PRIOR = 0.5  # the precision of each log stretch about their mean
@@ -23,7 +23,7 @@ class _Tuned(NamedTuple):
     noise: float  # over the signal's variance
 
 
-class GaussianProcess(Guide):
+class GaussianProcess(Learner):
     """Only the posterior mean, since the variance would need a rows × rows matrix."""
 
     coordinates: Coordinates
@@ -35,7 +35,7 @@ class GaussianProcess(Guide):
     def kind(self) -> Kind:
         return Kind("Gaussian process")
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         points = self.coordinates.place(inputs)
         chunks = np.array_split(points, 1 + len(points) // 128)
         means = [_matern(chunk, self.points)[0] @ self.coefficients for chunk in chunks]
@@ -121,23 +121,23 @@ def _bounded(weights: np.ndarray) -> np.ndarray:
 def learn(task: Task, rival: Float[np.ndarray, " N"]) -> Learned | None:
     """None if the table has many rows beyond its own, and there it is far behind the `rival`."""
     if len(task.y) <= 2 * _MOST_ROWS:
-        return cross_tuned(task, _tune, _learner)
-    process = _learner(task, _tune(task))
+        return cross_tuned(task, _tune, _trainer)
+    process = _trainer(task, _tune(task))
     rows = np.setdiff1d(
         task.some_rows(_MOST_ROWS + 500, "process"), task.some_rows(_MOST_ROWS, "process")
     )
-    others, guide = task.take(rows), process(np.ones(len(task.y), bool))
-    error = others.error(guide.guess(others.inputs)[:, 0])
+    others, learner = task.take(rows), process(np.ones(len(task.y), bool))
+    error = others.error(learner.predict(others.inputs)[:, 0])
     return untuned(task, process) if error < _PROMISING * others.error(rival[rows]) else None
 
 
-def _learner(task: Task, tuned: _Tuned) -> Learner:
-    return learner(task, task.y[:, None], *tuned)
+def _trainer(task: Task, tuned: _Tuned) -> Trainer:
+    return trainer(task, task.y[:, None], *tuned)
 
 
-def learner(
+def trainer(
     task: Task, y: Float[np.ndarray, "N C"], coordinates: Coordinates, noise: float
-) -> Learner:
+) -> Trainer:
     """For any number of columns of y. `noise` is its variance over the signal's."""
     rows = task.some_rows(_MOST_ROWS, "process")
     part = task.take(rows)

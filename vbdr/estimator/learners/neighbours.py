@@ -12,9 +12,9 @@ from scipy import optimize, spatial
 
 from vbdr.estimator.features.folds import distinct_rows
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
-from vbdr.estimator.guides.coordinates import Coordinates, leading_coordinates
-from vbdr.estimator.guides.tuning import Learner, cross_tuned
+from vbdr.estimator.learners.base import Kind, Learned, Learner, Task
+from vbdr.estimator.learners.coordinates import Coordinates, leading_coordinates
+from vbdr.estimator.learners.tuning import Trainer, cross_tuned
 from vbdr.extend import static
 
 _MOST_FEATURES = 10  # a k-d tree is slow in more dimensions
@@ -24,12 +24,12 @@ _SAME = 1e-5  # a distance that rounding to float32 can cause
 _SLACK = 0.5  # a neighbour may be this share farther than the true one, which is much quicker
 
 
-class Neighbours(Guide):
-    """The columns of a guess are the mean, the nearest y, its log distance, and the log spread.
+class Neighbours(Learner):
+    """It predicts the mean, the nearest y, its log distance, and the log spread.
 
     A neighbour's y is carried to the row along `slope`, so `residuals` are y less that plane.
     If the table's rows were `distinct`, a row that meets a point is that training row, and is
-    guessed from the others. The gate has seen nothing as near. In a table with copies, new rows
+    predicted from the others. The gate has seen nothing as near. In a table with copies, new rows
     will be copies too, and are looked up.
     """
 
@@ -45,7 +45,7 @@ class Neighbours(Guide):
     def kind(self) -> Kind:
         return Kind("nearest neighbours", locations=2, novelties=1)
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N 4"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N 4"]:
         points = self.coordinates.place(inputs)
         distance, index = _nearest(self.points, points, _COUNT + self.distinct)
         if self.distinct:
@@ -120,7 +120,7 @@ def _pairs(task: Task, coordinates: Coordinates, plane: np.ndarray) -> Pairs:
 
 def learn(task: Task) -> Learned | None:
     """None if there are too few groups to tune the metric on."""
-    return cross_tuned(task, _tune, _learner) if len(np.unique(task.rows.folds)) > 5 else None
+    return cross_tuned(task, _tune, _trainer) if len(np.unique(task.rows.folds)) > 5 else None
 
 
 class _Metric(NamedTuple):
@@ -153,7 +153,7 @@ def _tune(task: Task) -> _Metric:
     return _Metric(coordinates, slope, np.array(np.exp(found[-2])))
 
 
-def _learner(task: Task, metric: _Metric) -> Learner:
+def _trainer(task: Task, metric: _Metric) -> Trainer:
     known = task.take(rows := task.some_rows(_MOST_ROWS, "neighbours"))
     points = metric.coordinates.place(known.inputs)
     distinct = len(distinct_rows(points)[0]) > max(0.99 * len(points), 2 * _COUNT)
@@ -162,5 +162,5 @@ def _learner(task: Task, metric: _Metric) -> Learner:
         "residuals": known.y - points @ metric.slope,
         "weights": known.weights,
     }
-    guide = Neighbours(**arrays, **metric._asdict(), distinct=distinct and not task.rows.copied)
-    return lambda kept: guide.replace(**{name: a[kept[rows]] for name, a in arrays.items()})
+    learner = Neighbours(**arrays, **metric._asdict(), distinct=distinct and not task.rows.copied)
+    return lambda kept: learner.replace(**{name: a[kept[rows]] for name, a in arrays.items()})

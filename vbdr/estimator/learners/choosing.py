@@ -1,4 +1,4 @@
-"""Train the guides that promise to help, and keep those that do."""
+"""Train the learners that promise to help, and keep those that do."""
 
 import itertools
 import operator
@@ -9,58 +9,58 @@ from jaxtyping import Float
 
 from vbdr._base import pool
 from vbdr.estimator.features.screening import beyond_chance
-from vbdr.estimator.guides import gaussian_process, neighbours, networks
-from vbdr.estimator.guides.additive import Additive
-from vbdr.estimator.guides.base import EVIDENCE, Learned, Task
-from vbdr.estimator.guides.panel import Panel, Stack, Standardised, fit_stack
-from vbdr.estimator.guides.trees import boosting, spread
+from vbdr.estimator.learners import gaussian_process, neighbours, networks
+from vbdr.estimator.learners.additive import Additive
+from vbdr.estimator.learners.base import EVIDENCE, Learned, Task
+from vbdr.estimator.learners.panel import Panel, Stack, Standardised, fit_stack
+from vbdr.estimator.learners.trees import boosting, spread
 
-_LEAST_SHARE = 0.02  # of the stack's weight; a lesser guide is not worth its time or its column
+_LEAST_SHARE = 0.02  # of the stack's weight; a lesser learner is not worth its time or its column
 _FEW_CENSORED = 0.1  # of the rows; so few filled-in values leak little
 _SMOOTH = 0.8  # the Gaussian process's error over the trees', below which networks are tried
 
 
-class FittedGuides(NamedTuple):
+class FittedLearners(NamedTuple):
     """A response's panel, with its held-out columns and errors at the training rows."""
 
     panel: Panel
-    guide: Standardised
+    learner: Standardised
     columns: Float[np.ndarray, "N outputs"]
     errors: Float[np.ndarray, " N"]
-    importance: Float[np.ndarray, " F"]  # all zero if no guide beats the mean
-    lost_beyond: Float[np.ndarray, " F"]  # the variance that the guides explain only in range
+    importance: Float[np.ndarray, " F"]  # all zero if no learner beats the mean
+    lost_beyond: Float[np.ndarray, " F"]  # the variance that the learners explain only in range
 
 
-def choose_guides(model: Additive, reduced: bool, keep_rows: bool = True) -> FittedGuides:
+def choose_learners(model: Additive, reduced: bool, keep_rows: bool = True) -> FittedLearners:
     task, trend, dates, z = model.task, model.trend, model.task.layout.dates, model.task.inputs.z
     # Only the ridge and the trees can keep filled-in rows from leaking between folds.
     plentiful = np.mean(task.weights * task.rows.censored) < _FEW_CENSORED
-    # Trees and neighbours cannot follow a drift in time, so every guide learns y without it.
+    # Trees and neighbours cannot follow a drift in time, so every learner learns y without it.
     drift = z[:, dates] @ trend.overall[dates]
     task = task.replace(y=task.y - drift)
     line = Learned(
-        model.guide.less_lines(dates, trend.overall[dates]), (model.guesses - drift)[:, None]
+        model.learner.less_lines(dates, trend.overall[dates]), (model.predictions - drift)[:, None]
     )
     boosted = boosting.learn(task)
-    task = task.replace(importance=(boosted.guide.gains + 1e-6) * (task.importance > 0))
+    task = task.replace(importance=(boosted.learner.gains + 1e-6) * (task.importance > 0))
 
     learned: list[Learned] = [line, boosted]
     informed = _informed(task, learned)
-    learned += _local_guides(task, learned, keep_rows) if informed and plentiful else []
-    weights = fit_stack(task, [entry.guesses for entry in learned])[0].weights
+    learned += _local_learners(task, learned, keep_rows) if informed and plentiful else []
+    weights = fit_stack(task, [entry.predictions for entry in learned])[0].weights
     kept = weights >= _LEAST_SHARE * weights.sum()
     # Forecasts lean on the ridge and the trees alone, whatever their weight among the others.
     kept[1] |= len(dates) > 0
     learned = [line, *itertools.compress(learned[1:], informed & kept[1:])]
 
-    guesses = [entry.guesses for entry in learned]
-    stack = fit_stack(task, guesses)[0]
-    steady = fit_stack(task, [e.guesses for e in learned if e is line or e is boosted])[0]
+    predictions = [entry.predictions for entry in learned]
+    stack = fit_stack(task, predictions)[0]
+    steady = fit_stack(task, [e.predictions for e in learned if e is line or e is boosted])[0]
     if not informed:
         stack = steady = Stack(np.array(np.average(task.y, weights=task.weights)), np.zeros(1))
-    errors = task.y - stack.centre(guesses)
+    errors = task.y - stack.centre(predictions)
     panel = Panel(
-        guides=tuple(entry.guide for entry in learned),
+        learners=tuple(entry.learner for entry in learned),
         stack=stack,
         forecast=steady.replace(
             weights=np.pad(steady.weights, (0, len(learned) - len(steady.weights)))
@@ -72,44 +72,44 @@ def choose_guides(model: Additive, reduced: bool, keep_rows: bool = True) -> Fit
         reduced=reduced,
     )
     importance = task.importance * informed
-    panel, sizes = _with_spread(task, panel, guesses, errors) if plentiful else (panel, None)
-    columns = panel.columns(task.inputs, guesses, sizes)
-    guide = _standardised(panel, columns, task.weights)
+    panel, sizes = _with_spread(task, panel, predictions, errors) if plentiful else (panel, None)
+    columns = panel.columns(task.inputs, predictions, sizes)
+    learner = _standardised(panel, columns, task.weights)
     gain = lambda worse: max(task.error(worse) ** 2 - task.error(task.y - errors) ** 2, 0)
-    lost = importance * gain(line.guesses[:, 0])
-    lost[dates] = np.maximum(lost[dates], gain(panel.forecast.centre(guesses)))
-    return FittedGuides(panel, guide, guide.apply(columns), errors, importance, lost)
+    lost = importance * gain(line.predictions[:, 0])
+    lost[dates] = np.maximum(lost[dates], gain(panel.forecast.centre(predictions)))
+    return FittedLearners(panel, learner, learner.apply(columns), errors, importance, lost)
 
 
 def _informed(task: Task, learned: list[Learned]) -> bool:
-    return fit_stack(task, [entry.guesses for entry in learned])[1] > EVIDENCE
+    return fit_stack(task, [entry.predictions for entry in learned])[1] > EVIDENCE
 
 
-def _local_guides(task: Task, cheap: list[Learned], keep_rows: bool) -> list[Learned]:
-    """The guides that go by distance, and networks if those show y to be smooth in many inputs."""
+def _local_learners(task: Task, cheap: list[Learned], keep_rows: bool) -> list[Learned]:
+    """The learners that go by distance, and networks if those find y smooth in many inputs."""
     jobs = (
-        lambda: gaussian_process.learn(task, cheap[1].guesses[:, 0]),
+        lambda: gaussian_process.learn(task, cheap[1].predictions[:, 0]),
         lambda: neighbours.learn(task) if keep_rows else None,
     )
     process, nearest = pool.map(operator.call, jobs)
     found, smooth = [entry for entry in (nearest, process) if entry is not None], []
     if process is not None:
-        weights = fit_stack(task, [entry.guesses for entry in cheap + found])[0].weights
-        error, trees = (task.error(entry.guesses[:, 0]) for entry in (process, cheap[1]))
+        weights = fit_stack(task, [entry.predictions for entry in cheap + found])[0].weights
+        error, trees = (task.error(entry.predictions[:, 0]) for entry in (process, cheap[1]))
         if weights[-1] > weights.sum() / 2 and error < _SMOOTH * trees:
             smooth.append(networks.learn(task))
     return found * keep_rows + smooth
 
 
 def _with_spread(
-    task: Task, panel: Panel, guesses: list[np.ndarray], errors: np.ndarray
+    task: Task, panel: Panel, predictions: list[np.ndarray], errors: np.ndarray
 ) -> tuple[Panel, np.ndarray | None]:
-    """The panel with a guide to the spread, and its held-out guesses, if the spread varies."""
+    """The panel with a learner of the spread, and its out-of-fold predictions, if that varies."""
     moves_spread = beyond_chance(task.inputs.z, errors, task.weights)
     task = task.replace(y=np.abs(errors), importance=task.importance + moves_spread)
-    guide, sizes = spread.learn(task, panel.hints(guesses))
+    learner, sizes = spread.learn(task, panel.hints(predictions))
     if fit_stack(task, [sizes[:, None]])[1] > EVIDENCE:
-        return panel.replace(spread=guide), sizes
+        return panel.replace(spread=learner), sizes
     return panel, None
 
 
@@ -118,5 +118,5 @@ def _standardised(panel: Panel, columns: np.ndarray, weights: np.ndarray) -> Sta
     scale = np.sqrt(np.average((columns - centre) ** 2, 0, weights))
     low, high = columns.min(0), columns.max(0)
     low[0], high[0] = -np.inf, np.inf  # the centre is free to follow a trend
-    # A floor on the scale keeps a flat guess from being magnified into noise.
+    # A floor on the scale keeps a flat prediction from being magnified into noise.
     return Standardised(panel, centre, np.maximum(scale, 1e-3), low, high)

@@ -1,8 +1,8 @@
 """How a curve goes on beyond its ends, by a structural time series model (Harvey, 1989).
 
-The curve is a line, plus a slope that wanders, a level that wanders, and a shock at each value that
-rows share, such as a year. Any of the four may be absent. Their variances are averaged out over a
-grid, given the curve's means in a few dozen bins.
+The curve is a line, plus random walks in its slope and its level, and a random effect for each
+value that rows share, such as a year. Any of the four may be absent. Their variances are averaged
+out over a grid, given the curve's means in a few dozen bins.
 """
 
 import itertools
@@ -107,7 +107,7 @@ def _along(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[float, Co
 def _binned(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> _Bins:
     values, index = np.unique(x, return_inverse=True)
     count, shared = len(values), 2 * len(values) <= len(x)
-    if shared:  # each end is a bin of its own, since the guides have learned its shock
+    if shared:  # each end is a bin of its own, since the learners have learned its shock
         inner = np.arange(count - 2) * min(_BINS - 2, count - 2) // max(count - 2, 1)
         bin_of = np.r_[0, 1 + inner, 2 + inner.max(initial=-1)]
     else:
@@ -148,7 +148,7 @@ def _squares_about_neighbours(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _kernels(bins: _Bins, at: np.ndarray) -> Float[np.ndarray, "5 points points"]:
-    """Of a constant, a line, a wandering slope, a wandering level and the shocks."""
+    """Of a constant, a line, the random walks of slope and level, and the random effects."""
     near, far = np.minimum.outer(abs(at), abs(at)), np.maximum.outer(abs(at), abs(at))
     line = np.outer(at, at)
     walk, shocks = near * (line > 0), np.pad(bins.shock, (0, len(at) - len(bins.shock)))

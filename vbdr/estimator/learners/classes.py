@@ -1,4 +1,4 @@
-"""A guide to a y that takes a few values, whose order may mean nothing."""
+"""A learner of a y that takes a few values, whose order may mean nothing."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special
 
-from vbdr.estimator.guides.base import Guide, Task
-from vbdr.estimator.guides.coordinates import leading_coordinates
-from vbdr.estimator.guides.gaussian_process import learner
-from vbdr.estimator.guides.tuning import untuned
+from vbdr.estimator.learners.base import Learner, Task
+from vbdr.estimator.learners.coordinates import leading_coordinates
+from vbdr.estimator.learners.gaussian_process import trainer
+from vbdr.estimator.learners.tuning import untuned
 
 _MOST_CLASSES, _LEAST_ROWS, _MOST_FEATURES = 16, 10, 100
 _TRIAL_ROWS = 500
@@ -17,11 +17,11 @@ _STRETCHES, _NOISES = (-1.0, 0.0, 1.0), (1e-3, 0.1)
 
 
 class Classes(NamedTuple):
-    """The `guide` has a column for each value. Times `sharpness`, they are log-odds."""
+    """The `learner` has a column for each value. Times `sharpness`, they are log-odds."""
 
     codes: Int[np.ndarray, " N"]
-    guide: Guide
-    guesses: Float[np.ndarray, "N classes"]
+    learner: Learner
+    predictions: Float[np.ndarray, "N classes"]
     sharpness: float
     log_score: float  # held out, per row
 
@@ -38,14 +38,14 @@ def learn(task: Task) -> Classes | None:
 
     def fit(rows: np.ndarray, stretch: float, noise: float) -> Classes:
         part, coordinates = task.take(rows), first.replace(scale=first.scale * np.exp(stretch))
-        guide, guesses = untuned(part, learner(part, indicators[rows], coordinates, noise))
+        learner, predictions = untuned(part, trainer(part, indicators[rows], coordinates, noise))
 
         def loss(sharpness: float) -> float:
-            log_probabilities = special.log_softmax(sharpness * guesses, 1)
+            log_probabilities = special.log_softmax(sharpness * predictions, 1)
             return -np.mean(part.weights * (indicators[rows] * log_probabilities).sum(1))
 
         found = optimize.minimize_scalar(loss, bounds=(0, 30), options={"xatol": 0.05})
-        return Classes(codes, guide, guesses, found.x, -found.fun)
+        return Classes(codes, learner, predictions, found.x, -found.fun)
 
     trials = {(s, n): fit(rows, s, n).log_score for s in _STRETCHES for n in _NOISES}
     return fit(np.arange(len(codes)), *max(trials, key=trials.__getitem__))

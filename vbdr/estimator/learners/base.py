@@ -1,4 +1,4 @@
-"""What a guide is, and what it learns from."""
+"""What a learner is, and what it learns from."""
 
 import abc
 import dataclasses
@@ -16,19 +16,19 @@ from vbdr.estimator.features.scaling import Scaler
 from vbdr.estimator.features.training import Inputs, Training
 from vbdr.extend import Pytree
 
-EVIDENCE = 4.0  # nats that held-out guesses must gain to be believed
+EVIDENCE = 4.0  # nats that out-of-fold predictions must gain to be believed
 CROSS_TUNED_ROWS = 1200  # on more, tuning on all the folds flatters little, and saves most
 
 
 class Kind(NamedTuple):
-    """A guide's name, and what the columns of its guesses are."""
+    """A learner's name, and what the columns of its predictions are."""
 
     name: str
-    locations: int = 1  # the first columns are guesses at y
+    locations: int = 1  # the first columns are predictions of y
     novelties: int = 0  # the next tell how new the row is, and go to the gate as they are
 
 
-class Guide(Pytree, abc.ABC):
+class Learner(Pytree, abc.ABC):
     """A fitted learner, held as arrays."""
 
     @property
@@ -37,27 +37,27 @@ class Guide(Pytree, abc.ABC):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The learners that its guesses come from."""
+        """The learners that its predictions come from."""
         return (self.kind.name,)
 
     @abc.abstractmethod
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
-        """Its best guess at y comes first. Any columns left over help to guess the spread."""
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
+        """Its best prediction of y comes first. Any spare columns help to predict the spread."""
 
 
-Fit = TypeVar("Fit", bound=Guide, default=Guide, covariant=True)
+Fit = TypeVar("Fit", bound=Learner, default=Learner, covariant=True)
 
 
 class Learned(NamedTuple, Generic[Fit]):
-    """What a guide's `learn(task)` returns. Each training row is guessed without its own unit."""
+    """What `learn(task)` returns. Each training row is predicted without its own unit."""
 
-    guide: Fit
-    guesses: Float[np.ndarray, "N outputs"]
+    learner: Fit
+    predictions: Float[np.ndarray, "N outputs"]
 
 
 @dataclass(frozen=True)
 class Task:
-    """One response to be guessed. Features of no `importance` are left out.
+    """One response to be predicted. Features of no `importance` are left out.
 
     If censored rows were `filled` in, that holds how y changes if a coarse fold is left out.
     """
@@ -104,14 +104,14 @@ class Task:
         rows = self.rows.with_level_means(self.layout, self.scaler, kept)
         return (rows.z * (self.importance > 0)).astype(np.float32)
 
-    def guesses(self, fitted: CrossFit[Fit]) -> Float[np.ndarray, "N outputs"]:
-        return fitted.guesses(lambda guide, held: guide.guess(self.inputs.take(held)))
+    def out_of_fold(self, fitted: CrossFit[Fit]) -> Float[np.ndarray, "N outputs"]:
+        return fitted.out_of_fold(lambda learner, held: learner.predict(self.inputs.take(held)))
 
-    def error(self, guesses: Float[np.ndarray, " N"]) -> float:
-        return float(np.sqrt(np.mean(self.weights * (self.y - guesses) ** 2)))
+    def error(self, predictions: Float[np.ndarray, " N"]) -> float:
+        return float(np.sqrt(np.mean(self.weights * (self.y - predictions) ** 2)))
 
     def generator(self, purpose: str) -> np.random.Generator:
-        """A stream of its own, so that skipping one guide does not change another."""
+        """A stream of its own, so that skipping one learner does not change another."""
         return np.random.default_rng([self.seed, *purpose.encode()])
 
     def some_rows(self, most: int, purpose: str) -> Int[np.ndarray, " rows"]:

@@ -1,4 +1,4 @@
-"""Small networks that guess the mean and the log spread, for smooth functions of many inputs."""
+"""Small networks that predict the mean and the log spread, for smooth functions of many inputs."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -16,7 +16,7 @@ from vbdr._base.programs import jit
 from vbdr.estimator.features.cross_fitting import CrossFit, cross_fit
 from vbdr.estimator.features.scaling import whitener
 from vbdr.estimator.features.training import Inputs
-from vbdr.estimator.guides.base import Guide, Kind, Learned, Task
+from vbdr.estimator.learners.base import Kind, Learned, Learner, Task
 from vbdr.extend import einsum
 
 _LIMIT = 8.0  # inputs are clipped here, so the features stay bounded far from the data
@@ -30,7 +30,7 @@ Carry = tuple[Layers, optax.OptState]
 Values = TypeVar("Values", Array, np.ndarray)
 
 
-class Networks(Guide):
+class Networks(Learner):
     """`layers` are stacked weights, with the bias in the last row. They read z @ `input_map`."""
 
     layers: Layers
@@ -40,7 +40,7 @@ class Networks(Guide):
     def kind(self) -> Kind:
         return Kind("networks")
 
-    def guess(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
+    def predict(self, inputs: Inputs) -> Float[np.ndarray, "N outputs"]:
         """On the host, which saves compiling for each number of rows."""
         x = np.clip(inputs.z @ self.input_map, -_LIMIT, _LIMIT).astype(self.layers[0].dtype)
         chunks = np.array_split(x[None], 1 + len(x) // 2048, 1)
@@ -109,7 +109,7 @@ def learn(task: Task) -> Learned:
 
     stack = lambda own: Networks([np.asarray(layer)[own] for layer in carry[0]], input_map)
     each = CrossFit(pools.folds, [stack([fold]) for fold in range(len(pools.fits))])
-    return Learned(stack(slice(None)), task.guesses(each))
+    return Learned(stack(slice(None)), task.out_of_fold(each))
 
 
 def _pool(weights: np.ndarray, offset: float) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""Cheap learners whose out-of-sample guesses become features of the mixture."""

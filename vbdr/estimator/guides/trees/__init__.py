@@ -1,1 +1,0 @@
-"""Guides made of regression trees. Libraries grow the trees, and they are kept as arrays."""

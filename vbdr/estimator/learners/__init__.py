@@ -1,0 +1,1 @@
+"""Cheap learners whose out-of-sample predictions become features of the mixture."""
