@@ -21,7 +21,7 @@ from vbdr.predictive.vector import VectorDistribution
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = ROOT / "build" / "manual"
 ORDER = """
-choosing coming-from core inference models neural guide responses trust gallery extending scaling
+choosing inference core models neural guide responses trust gallery extending scaling
 mathematics api reference benchmarks saving changelog contributing
 """
 LINKS = {
