@@ -29,7 +29,7 @@ regressor.support_, regressor.predict_dist(cases).prob(0).round(2)
 
 # %% [markdown]
 # A fifth of the people in the RAND Health Insurance Experiment (Deb and Trivedi 2002, from R's
-# Ecdat package) spent nothing in a year. The pile of rows at zero becomes a point mass, and the
+# Ecdat package) spent nothing in a year. The rows at zero become a point mass, and the
 # long tail above it is fitted on a log-like scale. The jitter of the upper quantile is noise from
 # the estimator's trees, and not an effect of age.
 

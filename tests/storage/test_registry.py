@@ -12,6 +12,7 @@ import pytest
 
 import vbdr
 from tests.fixtures.cases import LabelledGate
+from vbdr.engine.rules import training
 from vbdr.extend import Pytree
 from vbdr.storage import registry
 
@@ -21,6 +22,9 @@ NEVER_STORED = {"Rows", "Start", "Task", "Fallback", "Run", "Trial", "_ClosedFor
 NEVER_STORED |= {"Grid", "PilotSearch", "Proposal", "Components", "BoundedComponents"}
 NEVER_STORED |= {"CountComponents", "FamilyComponents", "JaxDensity", "Remembering", "Target"}
 NEVER_STORED |= {"_OnHost", "Box"}
+# These occur only in a state that also holds an optimiser's.
+NEVER_STORED |= {"NoisyMemory", "NetworkMemory", "Schedule", "Progress"}
+NEVER_STORED |= {"NeuralSums", "CalibrationSums", "LineSums"}
 
 
 def pytree_classes():
@@ -32,7 +36,7 @@ def pytree_classes():
 
 
 def test_every_class_and_field_has_a_tag():
-    stored = [c for c in pytree_classes() if not inspect.isabstract(c)]
+    stored = [c for c in pytree_classes() if not inspect.isabstract(c) and c is not training.Member]
     tags = {registry.tag_of(cls): cls for cls in stored if cls.__name__ not in NEVER_STORED}
     assert set(tags) == set(registry.FIELDS)
     for tag, cls in tags.items():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import vbdr
-from tests.fixtures import cases, cases_3
+from tests.fixtures import cases, cases_3, make
 from tests.support import ROOT
 from vbdr.storage import registry
 
@@ -21,9 +21,6 @@ CORRECTED = {
         "mean": np.array([-0.1559, 0.6548, 0.6945, -0.6852, 0.2123, -0.1255])
     }
 }
-# These occur only in a state that also holds an optimiser's, which `save` refuses.
-UNSAVED = {"fit.noisy_memory", "fit.network_memory", "fit.member", "fit.schedule", "fit.trend"}
-UNSAVED |= {"model.neural.sums", "model.neural.calibration_sums", "model.neural.line_sums"}
 
 
 def files(prefix):
@@ -64,7 +61,7 @@ def test_every_format_has_its_files():
         "format-1": shared + len(cases.FORMAT_1_ESTIMATORS),
         "format-2": shared + len(cases.ESTIMATORS),
         "format-3": shared + len(cases.ESTIMATORS) + added - len(lacking),
-        "format-4": 15,  # those that hold its new tags
+        "format-4": len(list(make.every_case())),
     }
 
 
@@ -74,7 +71,7 @@ def test_every_tag_is_in_some_file():
     for path in ROOT.glob("tests/fixtures/format-*/*.vbdr"):
         with zipfile.ZipFile(path) as archive:
             found |= set(re.findall(r'"tag": "([^"]+)"', archive.read("header.json").decode()))
-    assert {tag for tag in registry.FIELDS if not tag.startswith("legacy.")} - found == UNSAVED
+    assert {tag for tag in registry.FIELDS if not tag.startswith("legacy.")} <= found
 
 
 @pytest.mark.parametrize("path", files("model-"))

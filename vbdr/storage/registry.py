@@ -112,26 +112,12 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     "engine.rules.ascent": {
         "fit.ascent_memory": ("AscentMemory", "last_update step_size streak gains idle remainder")
     },
-    "engine.rules.stochastic": {
-        "fit.noisy_memory": ("NoisyMemory", "trend=progress failures optimizer_state key")
-    },
-    "engine.rules.networks": {"fit.network_memory": ("NetworkMemory", "ascent members schedule")},
-    "engine.rules.training": {
-        "fit.member": ("Member", "parameters average optimizer_state"),
-        "fit.schedule": (
-            "Schedule",
-            "count doubled running decay last initial best mark waited key",
-        ),
-    },
-    "models.neural.calibration": {
-        "model.neural.calibration_sums": ("CalibrationSums", "score information")
-    },
+    "models.neural.calibration": {},
     "models.neural.mixture": {
         "model.neural": (
             "NeuralMixture",
             "num_experts support num_members network optimizer width depth scale_x training_steps",
         ),
-        "model.neural.sums": ("NeuralSums", "mixture calibration line"),
     },
     "models.neural.posterior": {
         "model.neural.posterior": (
@@ -145,10 +131,6 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
     },
     "models.neural.line": {
         "model.neural.line": ("Line", "expert share"),
-        "model.neural.line_sums": ("LineSums", "residuals scores"),
-    },
-    "engine.rules.progress": {
-        "fit.trend": ("Progress", "count mean scatter last_mean last_variance gain")
     },
     "gates.dirichlet": {
         "gate.dirichlet": ("DirichletGate", "prior_concentration"),

@@ -27,8 +27,6 @@ _TAGS = {
     "State": "fit.state",
     "Totals": "fit.totals",
     "AscentMemory": "fit.ascent_memory",
-    "NoisyMemory": "fit.noisy_memory",
-    "Trend": "fit.trend",
     "DirichletGate": "gate.dirichlet",
     "DirichletPosterior": "gate.dirichlet.posterior",
     "SoftmaxGate": "gate.softmax",
