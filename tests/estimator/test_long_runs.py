@@ -1,6 +1,5 @@
 import gc
 import signal
-import time
 
 import jax
 import numpy as np
@@ -8,13 +7,21 @@ import pytest
 
 import vbdr
 from tests.support import start_python, two_lines
+from vbdr.engine.driver import Driver
 
 ENDLESS = """
 import signal, numpy as np, vbdr
+from vbdr.engine import loop
 signal.signal(signal.SIGINT, signal.default_int_handler)
-x = np.random.default_rng(0).normal(size=(20_000, 3))
-regressor = vbdr.DensityRegressor(8, n_init=1, max_iter=10**6, tol=0, learn_features=False)
-print("fitting", flush=True)
+
+def announced(task, source, run, *rest, advance=loop.advance, **options):
+    if run.clock > 100:  # by now all is compiled
+        print("stepping", flush=True)
+    return advance(task, source, run, *rest, **options)
+
+loop.advance = announced
+x = np.random.default_rng(0).normal(size=(2000, 3))
+regressor = vbdr.DensityRegressor(2, n_init=1, max_iter=10**7, tol=0, learn_features=False)
 regressor.fit(x, np.sin(x.sum(1)))
 """
 
@@ -22,13 +29,13 @@ regressor.fit(x, np.sin(x.sum(1)))
 def test_ctrl_c_stops_a_long_fit():
     process = start_python(ENDLESS)
     try:
-        assert process.stdout.readline() == "fitting\n"
-        time.sleep(8)
+        assert process.stdout.readline() == "stepping\n"
         process.send_signal(signal.SIGINT)
-        errors = process.communicate(timeout=60)[1]
+        output, errors = process.communicate(timeout=60)
     finally:
         process.kill()
     assert errors.strip().endswith("KeyboardInterrupt")
+    assert output.count("stepping") < 5  # it ended with the stretch of steps that it was in
 
 
 @pytest.mark.slow
@@ -47,9 +54,17 @@ def test_fifty_fits_leave_nothing_behind():
 
 
 @pytest.mark.optimised
-def test_a_large_table_is_fitted_from_a_growing_sample():
+def test_a_large_table_is_fitted_from_a_growing_sample(monkeypatch):
+    stages, drive = [], Driver.__call__
+
+    def noted(driver, task, source, *rest):
+        stages.append(source.num_rows)
+        return drive(driver, task, source, *rest)
+
+    monkeypatch.setattr(Driver, "__call__", noted)
     x, y = two_lines(rows=130_000)
     fitted = vbdr.DensityRegressor(random_state=0).fit(x[10_000:, 1:], y[10_000:])
+    assert stages[0] < 20_000 < 120_000 <= max(stages)
     small = vbdr.DensityRegressor(random_state=0).fit(x[10_000:13_000, 1:], y[10_000:13_000])
     scores = [np.mean(f.predict_dist(x[:10_000, 1:]).log_prob(y[:10_000])) for f in (fitted, small)]
     assert scores[0] > scores[1] - 0.005

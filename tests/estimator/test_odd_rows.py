@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import vbdr
+from vbdr.estimator.features.clusters import tight_clusters
 from vbdr.estimator.features.missing_codes import find_codes
 from vbdr.metrics import coverage
 
@@ -152,6 +153,41 @@ def test_one_measured_trait_is_enough_to_show_the_groups(generator):
 
     fitted, (X, y) = fit(*rows(60)), rows(250)
     assert coverage(fitted.predict_dist(X), y) == pytest.approx(0.9, abs=0.07)
+
+
+def remeasured(generator, patients, visits=15):
+    """Five traits that each visit measures anew, and a dose that changes."""
+    traits, own = np.split(generator.normal(size=(patients, 6)).repeat(visits, 0), [5], 1)
+    x = np.c_[traits + 0.05 * generator.normal(size=traits.shape), generator.normal(size=len(own))]
+    return x, x[:, 0] + own[:, 0]
+
+
+def test_groups_whose_rows_are_only_close_are_found(generator):
+    (X, mean), (new_X, new_mean) = remeasured(generator, 100), remeasured(generator, 400, 2)
+    noisy = lambda mean: mean + 0.2 * generator.normal(size=len(mean))
+    fitted = fit(X, noisy(mean))
+    # So few patients show their spread only roughly: given groups=, it is 0.85 here.
+    assert 0.75 < coverage(fitted.predict_dist(new_X), noisy(new_mean)) < 0.95
+    again = X + 0.02 * generator.normal(size=X.shape)
+    assert np.std(fitted.predict(again) - mean) < 0.15  # a patient's own effect has a spread of 1
+
+
+def test_the_centres_of_close_rows_count_as_rows(generator, tmp_path):
+    X, y = remeasured(generator, 30, 6)
+    fitted = fit(X[:, :5], y, learn_features=False)
+    with pytest.raises(ValueError, match="centres of their clusters"):
+        vbdr.save(fitted, tmp_path / "fit")
+    vbdr.save(fit(X[:, :5], y, learn_features=False, keep_rows=False), tmp_path / "fit")
+    assert "allow for the groups" in str(vbdr.load(tmp_path / "fit").summary())
+    both = np.r_[X[:3, :5], -X[:3, :5]]
+    traced = jax.jit(lambda density, x: density(x).std())(fitted.to_jax(), both)
+    np.testing.assert_allclose(traced, fitted.predict_dist(both).std(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("columns", [2, 3, 10])
+def test_scattered_rows_form_no_clusters(generator, columns):
+    for z in (generator.normal(size=(500, columns)), generator.lognormal(0, 2, (60, columns))):
+        assert tight_clusters(z, np.arange(columns)) is None
 
 
 def test_a_grid_of_settings_is_not_taken_for_groups(generator):

@@ -59,7 +59,7 @@ def test_weights_equal_repeats(name, key):
 
 @st.composite
 def awkward_rows(draw):
-    rows = draw(st.sampled_from([1, 2, 3, 7, 120]))
+    rows = draw(st.sampled_from([120, 7, 30, 4, 120, 7, 1, 2, 3]))
     generator = np.random.default_rng(draw(st.integers(0, 999)))
     x, y = two_lines(int(generator.integers(99)), rows)
     y = {
@@ -89,16 +89,11 @@ def awkward_rows(draw):
     )
 
 
-def is_degenerate(data):
-    """Whether the columns, y's among them, are dependent to float32's precision."""
-    weights, y = (
-        np.asarray(data.weights, float),
-        np.asarray(data.y, float).reshape(data.num_rows, -1),
-    )
-    x = np.ones(len(y)) if data.x is None else np.asarray(data.x, float)
-    columns = np.c_[x, y / (np.abs(y).max(0) + 1e-300)]  # y's units are no excuse
-    columns = (columns * np.sqrt(weights)[:, None])[weights > 0]
-    return len(columns) < 4 or np.linalg.cond(columns) > 1e4
+def has_no_noise(data):
+    """Three rows are fitted exactly. So is a column of y that float32 sees as another's half."""
+    y = np.asarray(data.y)
+    halved = y.ndim == 2 and np.std(y[:, 1] - y[:, 0] / 2) < 1e-4 * np.std(y[:, 0])
+    return data.num_rows <= 3 or halved
 
 
 def is_one_group(data):
@@ -120,7 +115,7 @@ X, Y = two_lines()
 @explicit(rows=(X * [1, 100, 100], 1e-6 * Y, np.ones(120)))
 @explicit(rows=(X, np.random.default_rng(0).standard_cauchy(120), np.ones(120)))
 @explicit(rows=(X, Y.round(), np.random.default_rng(0).lognormal(0, 2, 120)))
-def test_awkward_input_converges_or_if_degenerate_says_why(name, rows):
+def test_awkward_input_converges(name, rows):
     model, data = ZOO[name], arrange(name, *rows)
     if name in ("mixed", "glmm") and is_one_group(data):
         with pytest.raises(ValueError, match="All rows are in one group"):
@@ -132,7 +127,7 @@ def test_awkward_input_converges_or_if_degenerate_says_why(name, rows):
     assert result.converged or "The fit" in str(caught[0].message)
     # Adam and the latent EM may need more steps on hard data, but no sound problem may stall.
     slow = name in ("gp", "latent") and result.status == vbdr.Status.STEP_LIMIT
-    assert result.converged or slow or is_degenerate(data)
+    assert result.converged or slow or has_no_noise(data)
     assert result.status != vbdr.Status.NOT_FINITE
     # A fixed number of rows spares a compilation per case.
     rows = jax.tree.map(lambda a: np.resize(a, (120, *a.shape[1:])), data)

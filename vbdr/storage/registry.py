@@ -329,6 +329,7 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         )
     },
     "estimator.features.traits": {"table.known_groups": ("KnownGroups", "direction keys")},
+    "estimator.features.clusters": {"table.clusters": ("Clusters", "features centres radius")},
     "estimator.response.scalar": {"table.response": ("Scalar", f"{_RESPONSE} log warp=transform")},
     "estimator.response.vector": {"table.vector": ("Vector", f"{_RESPONSE} box")},
     "estimator.learners.trees.arrays": {"guide.trees": ("Trees", "roots feature number children")},

@@ -18,6 +18,7 @@ _MIGRATIONS = (format_1.migrate, format_2.migrate, format_3.migrate)  # each to 
 _VERSION = len(_MIGRATIONS) + 1
 _PREDICT_FROM_ROWS = {
     "guide.neighbours": "nearest neighbours",
+    "table.clusters": "the centres of their clusters",
     **dict.fromkeys(("guide.gaussian_process", "legacy.log_process"), "a Gaussian process"),
 }
 

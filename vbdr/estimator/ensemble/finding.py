@@ -12,6 +12,7 @@ from vbdr.estimator.ensemble.problem import Problem
 from vbdr.estimator.ensemble.restarts import Fitter
 from vbdr.estimator.ensemble.search import Found, search
 from vbdr.estimator.ensemble.selection import select
+from vbdr.estimator.features.clusters import Clusters
 from vbdr.estimator.features.traits import KnownGroups
 from vbdr.estimator.notices import warn
 from vbdr.estimator.prediction import few_rows
@@ -33,7 +34,9 @@ def find_predictor(problem: Problem) -> tuple[Predictor, Found]:
     return Predictor(ensembles, found.response, imputations, adjustments), found
 
 
-def with_new_groups(predictor: Predictor, grouped: Problem, known: KnownGroups) -> Predictor:
+def with_new_groups(
+    predictor: Predictor, grouped: Problem, known: KnownGroups | Clusters
+) -> Predictor:
     """A second fit, which held each group out whole, answers for the rows of a new group."""
     response, settings = predictor.response, grouped.settings
     settings = dataclasses.replace(settings, num_members=min(settings.num_members or 2, 2))

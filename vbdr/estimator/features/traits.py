@@ -29,6 +29,10 @@ class KnownGroups(Pytree):
         direction[traits] = np.random.default_rng([seed, 5]).normal(size=len(traits))
         return cls(direction, np.unique(distinct_rows(z[:, traits])[0] @ direction[traits]))
 
+    @classmethod
+    def none(cls, num_features: int) -> "KnownGroups":
+        return cls(np.zeros(num_features), np.ones(1))
+
     def hold(self, z: Any) -> Any:
         """Each key has room for float32's rounding, but all of them together take up little."""
         keys, room = product(z, self.direction[:, None])[:, 0], min(1e-4, 0.02 / len(self.keys))

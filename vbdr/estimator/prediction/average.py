@@ -11,6 +11,7 @@ from vbdr import MixtureOfExperts, predict
 from vbdr._base import pool, tiles
 from vbdr._base.numerics import namespace
 from vbdr._base.programs import jit
+from vbdr.estimator.features.clusters import Clusters
 from vbdr.estimator.features.training import Inputs
 from vbdr.estimator.features.traits import KnownGroups
 from vbdr.estimator.prediction.designs import Designs
@@ -35,7 +36,7 @@ class Ensemble(Pytree):
     designs: Designs
     members: tuple[Member, ...]
     extrapolation: Extrapolation | None = None
-    groups: KnownGroups | None = None
+    groups: KnownGroups | Clusters | None = None
     for_new: bool = static(default=False)
 
     def design(self, inputs: Inputs) -> Design:

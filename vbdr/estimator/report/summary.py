@@ -145,7 +145,7 @@ def _notes(fitted: Fitted) -> list[str]:
     if fitted.inclusion is not None:
         notes.append("Only the features that this fit selects are listed.")
     if any(ensemble.for_new for ensemble in fitted.predictor.ensembles):
-        notes.append("Rows that share several values were found to form groups.")
+        notes.append("Rows that are alike in several values were found to form groups.")
     if q.df is not None:
         notes.append("The intervals allow for the groups.")
     if q.root.ndim == 3:
