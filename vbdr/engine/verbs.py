@@ -242,7 +242,7 @@ def responsibilities(
     return _responsibilities(on_device_of(data, model), data, on_device_of(data, posterior))
 
 
-@jit()
+@jit(work=lambda model, data, _: data.num_rows * model.row_cost(data))
 def _responsibilities(
     model: Model[Posterior], data: Data, posterior: Posterior
 ) -> Float[Array, "N K"]:

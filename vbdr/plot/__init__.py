@@ -10,15 +10,20 @@ or a pipeline or a fitted search that ends in one.
 'x0'
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
     raise ImportError("vbdr.plot needs matplotlib: pip install matplotlib") from error
 
 from vbdr.plot._diagnostics import coverage, elbo_history, importances, pit
-from vbdr.plot._features import band, density, gate_weights, quantiles
 from vbdr.plot._fits import coefficients, experts
 from vbdr.plot._rows import corner, slices
+
+if TYPE_CHECKING:
+    from vbdr.plot._features import band, density, gate_weights, quantiles
 
 __all__ = [
     "band",
@@ -34,3 +39,14 @@ __all__ = [
     "quantiles",
     "slices",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """The plots of an estimator need scikit-learn, which is slow to import."""
+    if name in __all__:
+        return getattr(importlib.import_module("vbdr.plot._features"), name)
+    raise AttributeError(f"module 'vbdr.plot' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

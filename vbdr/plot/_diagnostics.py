@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from vbdr import metrics
 from vbdr._base import checks
 from vbdr.engine.state import Result
-from vbdr.estimator.regressor import DensityRegressor
 from vbdr.plot._common import as_scalar, axes_or_new
 from vbdr.predictive.base import Distribution
 from vbdr.predictive.wrappers.host import Scalar
@@ -67,7 +66,7 @@ def importances(result: Any, top: int = 15, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def elbo_history(fit: Result | DensityRegressor, *, ax: Axes | None = None) -> Axes:
+def elbo_history(fit: Any, *, ax: Axes | None = None) -> Axes:
     """Each restart's ELBO by step, for a `Result` or a fitted estimator."""
     ax = axes_or_new(ax)
     if isinstance(fit, Result):

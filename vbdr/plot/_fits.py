@@ -119,7 +119,7 @@ def _horizontal(rows: Data, terms: Terms, along: Any) -> tuple[str, np.ndarray]:
     ].astype(float)
 
 
-@jit()
+@jit(work=lambda *_: 0)  # it has at most a few thousand rows
 def _means(model: MixtureOfExperts, posterior: Any, rows: Data) -> Float[Array, "K N"]:
     (count, _, part), block = cast_floats(model, rows.y.dtype).parts(), Block.of(rows)
     prepared = part.prepare(cast_floats(posterior.experts, rows.y.dtype))
