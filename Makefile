@@ -49,7 +49,7 @@ docs: notebooks
 
 # It installs nothing, so that it runs offline: in the environment if there is one, or else without.
 device-report:
-	PATH="$(BIN):$$PATH" $(PYTHON) -m benchmarks.device $(ARGS)
+	PATH="$(BIN):$$PATH" $(PYTHON) -m benchmarks.device.run $(ARGS)
 
 # The plugin compiles for a GPU that is not there. JAX 0.12 needs PYTHON to be 3.12 or later.
 gpu-counts:

@@ -23,6 +23,7 @@ def result():
     return vbdr.fit(MODEL, lines_data(), jax.random.key(0), restarts=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [400, 100])
 def test_mixture_head_on_a_network(batch_size, key):
     model, generator = vbdr.MixtureOfExperts(4), np.random.default_rng(0)
@@ -51,6 +52,7 @@ def test_mixture_head_on_a_network(batch_size, key):
     assert carry[2].num_refused == 0
 
 
+@pytest.mark.slow
 def test_a_fitted_density_is_a_numpyro_likelihood(result, key):
     observed = -2.0 + 0.8 * 1.2 + np.linspace(-0.5, 0.5, 30)  # the lower line at x = (0, 1.2)
 
@@ -143,6 +145,7 @@ class Levels(extend.Experts):
         )
 
 
+@pytest.mark.slow
 def test_own_bound_equals_the_built_in_one(key):
     models = [
         vbdr.MixtureOfExperts(2, vbdr.SoftmaxGate(bound)) for bound in (OwnJensen(), "jensen")

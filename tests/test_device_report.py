@@ -13,7 +13,7 @@ import pytest
 
 import vbdr
 from benchmarks.device import answers, jobs
-from tests.support import ROOT
+from tests.support import ROOT, slow_except
 
 
 @pytest.mark.quick
@@ -36,11 +36,13 @@ def test_a_wrong_or_missing_answer_is_a_mismatch():
 
 @pytest.mark.parametrize(
     ("call", "seconds", "reason"),
-    [
-        ((math.sqrt, -1), 100, "ValueError"),
-        ((signal.raise_signal, signal.SIGKILL), 100, "ended with code -9"),
-        ((time.sleep, 100), 1, "out of time"),
-    ],
+    slow_except(
+        [
+            ((math.sqrt, -1), 100, "ValueError"),
+            ((signal.raise_signal, signal.SIGKILL), 100, "ended with code -9"),
+            ((time.sleep, 100), 1, "out of time"),
+        ]
+    ),
 )
 def test_a_job_that_raises_dies_or_hangs_is_reported(call, seconds, reason):
     with pytest.raises(jobs.Failed, match=reason):
@@ -48,7 +50,7 @@ def test_a_job_that_raises_dies_or_hangs_is_reported(call, seconds, reason):
 
 
 def report(folder, *arguments):
-    script = [sys.executable, "-m", "benchmarks.device", "--out", folder, *arguments]
+    script = [sys.executable, "-m", "benchmarks.device.run", "--out", folder, *arguments]
     settings = {
         "PYTHONPATH": str(ROOT),
         "JAX_PLATFORMS": "cpu",
@@ -64,6 +66,7 @@ def test_a_case_passes_from_end_to_end(tmp_path):
     assert "A rehearsal" in text
 
 
+@pytest.mark.slow
 def test_with_no_time_it_lists_all_that_it_missed_and_fails(tmp_path):
     code, text = report(tmp_path, "--seconds", "0.01")
     assert code == 1

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import pkgutil
 import re
 
 import jaxtyping
@@ -151,6 +152,7 @@ sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "--collect-only", "-m", "d
 """
 
 
+@pytest.mark.slow
 def test_the_tests_start_without_the_packages_that_a_gpus_machine_may_lack():
     assert "test_streams_equal_the_fit_in_memory" in output_of(start_python(BARE, ROOT))[0]
 
@@ -162,11 +164,16 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [p if p.name == "README.md" else pytest.param(p, marks=pytest.mark.optimised) for p in PAGES],
-    ids=lambda p: p.name,
-)
+def test_the_mathematics_names_code_that_exists_and_is_documented():
+    text = (ROOT / "docs" / "mathematics.md").read_text("utf-8")
+    names = re.findall(r"`(\w+(?:\.\w+)+)`", text)
+    assert len(names) > 40
+    for name in names:
+        assert pkgutil.resolve_name(f"vbdr.{name}").__doc__, name
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_documented_code_runs(page, tmp_path, monkeypatch):
     import jax

@@ -60,6 +60,7 @@ def test_random_effects_of_one_group_are_refused(declared, key):
         vbdr.fit(model, vbdr.Data(X, Y, groups=np.zeros(120, int)), key)
 
 
+@pytest.mark.slow
 def test_a_prediction_needs_the_arrays_that_the_fit_had(key, tmp_path):
     model, data = example("poisson")
     vbdr.save(fit(model, data, key), tmp_path / "file")
@@ -72,6 +73,7 @@ def test_a_prediction_needs_the_arrays_that_the_fit_had(key, tmp_path):
         vbdr.responsibilities(TWO, vbdr.Data(X, Y), posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, other",
     [

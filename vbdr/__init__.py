@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from vbdr import plot as plot
     from vbdr.estimator.regressor import DensityRegressor
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 # `plot` is public too, but is left out so that a star import does not need matplotlib.
 __all__ = [

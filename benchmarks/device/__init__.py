@@ -1,1 +1,1 @@
-"""The device report: `python -m benchmarks.device`."""
+"""The device report: `python -m benchmarks.device.run`."""

@@ -35,8 +35,8 @@ def blinded(module):
     )
 
 
-def tuned_once(task, tune, learner):
-    return gaussian_process.untuned(task, learner(task, tune(task)))
+def tuned_once(task, tune, trainer):
+    return gaussian_process.untuned(task, trainer(task, tune(task)))
 
 
 def without_ridge():

@@ -34,6 +34,7 @@ def test_nothing_changes_with_the_callers_array():
     assert all((np.asarray(leaf) == 1).all() for leaf in jax.tree.leaves(held))
 
 
+@pytest.mark.slow
 def test_a_stream_may_reuse_its_buffer():
     class Reader:
         def __iter__(self):
@@ -61,6 +62,7 @@ def test_a_checkpoint_refuses_whatever_would_change_the_result_by_name(tmp_path)
             run(**change)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_tells_schedules_and_optimisers_apart(tmp_path):
     noisy = lambda rate: fit(
         batch_size=32, schedule=optax.constant_schedule(rate), checkpoint=tmp_path / "a"
@@ -74,6 +76,7 @@ def test_a_checkpoint_tells_schedules_and_optimisers_apart(tmp_path):
             run(0.2)
 
 
+@pytest.mark.slow
 def test_keys_of_another_kind():
     rbg = fit(key=jax.random.key(0, impl="rbg"), batch_size=32)
     with jax.default_prng_impl("rbg"):
@@ -81,6 +84,7 @@ def test_keys_of_another_kind():
     assert fit(key=jax.random.key(1, impl="rbg"), batch_size=32).elbo != rbg.elbo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "restarts"),
     [(optax.lbfgs(), 1), (optax.noisy_sgd(1e-3, key=0), 2)],
@@ -92,6 +96,7 @@ def test_optimisers_with_extra_arguments_or_a_key(optimizer, restarts):
     assert history[-1] > history[0] + 0.05
 
 
+@pytest.mark.slow
 def test_memory_maps_work_in_every_verb(tmp_path, key):
     joblib.dump(X, tmp_path / "x")
     data, posterior = vbdr.Data(joblib.load(tmp_path / "x", mmap_mode="r"), Y), fit().posterior
@@ -113,6 +118,7 @@ class Drifter(vbdr.LinearRegression):
         return posterior
 
 
+@pytest.mark.slow
 def test_a_gradient_exports_and_an_unsolved_one_is_nan():
     loss = lambda y, model: fit(vbdr.Data(X, y), model, max_steps=20).posterior.mean.sum()
     both = jax.jit(lambda y: jax.value_and_grad(loss)(y, vbdr.LinearRegression()))
@@ -132,6 +138,7 @@ print(multiprocessing.get_start_method())
 """
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_the_start_method_open():
     assert output_of(start_python(START_METHOD))[0].strip() == "spawn"
 

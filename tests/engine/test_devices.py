@@ -84,6 +84,7 @@ def test_explicitly_sharded_rows_and_an_ambient_mesh():
     assert output_of(start_python(SETUP + SHARDED))[0].split() == ["same"] * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branches", ["cpu", "accelerator"])
 def test_rows_and_results_stay_on_their_device(branches):
     assert output_of(start_python(SETUP + STAYING, branches))[0].split() == ["stayed"]
@@ -103,6 +104,7 @@ def as_accelerator(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_the_accelerators_branches_give_the_cpus_results(as_accelerator, key):
     (x, y), model = two_lines(rows=20_000), vbdr.MixtureOfExperts(2)
     x = np.c_[x, np.random.default_rng(0).normal(size=(20_000, 30))]  # factors are then halved
@@ -118,6 +120,7 @@ def test_the_accelerators_branches_give_the_cpus_results(as_accelerator, key):
     assert_trees_close(*as_accelerator(results), 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [3000, 70_000], ids=["all rows", "a growing sample"])
 def test_the_accelerators_route_merges_and_converges_as_the_cpus(rows, as_accelerator, key):
     model, data = vbdr.MixtureOfExperts(4), lines_data(rows=rows)
@@ -141,6 +144,7 @@ def test_lowering_takes_the_branch_of_its_target(target):
     assert ("stablehlo.while" in text) == (target == "cpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["tilted", *(pytest.param(n, marks=pytest.mark.optimised) for n in ZOO if n != "tilted")],
@@ -178,6 +182,7 @@ def test_an_accelerators_gradient_through_fit_is_the_cpus(as_accelerator, key):
     np.testing.assert_allclose(elsewhere, on_cpu, atol=0.01 * np.abs(on_cpu).max())
 
 
+@pytest.mark.slow
 def test_an_accelerator_batches_the_estimators_restarts(as_accelerator, monkeypatch):
     (x, y), calls = two_lines(), []
     noted = lambda *args, **options: calls.append(options["restarts"]) or vbdr.fit(*args, **options)
@@ -189,6 +194,7 @@ def test_an_accelerator_batches_the_estimators_restarts(as_accelerator, monkeypa
     np.testing.assert_allclose(elsewhere, on_cpu, atol=0.02)
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_fit_many_compiles_nothing_for_a_length(monkeypatch, key, compiled):
     monkeypatch.setattr(platform, "CPU_PLATFORMS", set())
     sets = lambda lengths: [lines_data(n, n).replace(weights=np.ones(n)) for n in lengths]
@@ -232,6 +238,7 @@ print(*(sharding.num_devices for sharding in arrivals))
 """
 
 
+@pytest.mark.slow
 def test_rows_from_the_host_cross_to_their_devices_once(tmp_path):
     assert output_of(start_python(STAND_IN + SETUP + CROSSINGS, tmp_path / "x.npy"))[0].split() == [
         "2",
@@ -261,6 +268,7 @@ print(*sorted(fitting), "|", *sorted(on_card() - before - fitting))
 """
 
 
+@pytest.mark.slow
 def test_only_the_estimators_fits_go_to_an_accelerator():
     fitting, later = output_of(start_python(STAND_IN + ESTIMATOR))[0].split("|")
     engine = {"_sample", "_set_up_search", "_search", "_blank", "steps", "review", "_measured"}

@@ -87,6 +87,7 @@ def test_further_arrays_reach_the_experts(route, key, tmp_path):
     np.testing.assert_allclose(result.posterior.experts[0][0], MEANS, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_further_arrays_reach_predictions_gradients_and_files(key, tmp_path):
     def forecast(data):
         posterior = vbdr.fit(SHOPS, data, key, restarts=1).posterior
@@ -156,6 +157,7 @@ def test_a_subclass_with_new_mathematics_must_restate_its_parents_hooks():
     assert [e().extra_names() for e in (Tempered, TemperedOnIntervals)] == [(), ("y_upper",)]
 
 
+@pytest.mark.slow
 def test_a_users_gate_merges_as_the_built_in_one_does(key):
     def history(gate, **options):
         model = vbdr.MixtureOfExperts(5, gate)
@@ -225,6 +227,7 @@ def test_a_users_loop_stops_where_fit_does(key):
     assert vbdr.status(model, stacked, 1e-4).tolist() == expected
 
 
+@pytest.mark.slow
 def test_a_range_of_restarts_goes_on_from_earlier_ones(key):
     model, options = vbdr.MixtureOfExperts(3), {"max_steps": 3, "warn": False}
     all_four = vbdr.fit(model, lines_data(), key, restarts=4, **options).restarts.history
@@ -236,6 +239,7 @@ def test_a_range_of_restarts_goes_on_from_earlier_ones(key):
         vbdr.fit(model, lines_data(), key, restarts=range(0, 4, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(["tilted", "linear", "gp"], "tilted"))
 @pytest.mark.parametrize(("held", "given"), [("f4", "f8"), ("f8", "f4"), (jnp.bfloat16, "f4")])
 def test_a_state_takes_the_floating_type_of_its_rows(name, held, given, key, float64):
@@ -251,6 +255,7 @@ def test_a_state_takes_the_floating_type_of_its_rows(name, held, given, key, flo
         assert stepped.elbo == approx(verb(model, data, state).elbo, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tilted", "vector", "eigen"])
 def test_a_posterior_may_be_stored_in_bfloat16(name, key):
     model, data = example(name)

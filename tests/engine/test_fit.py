@@ -62,6 +62,7 @@ def test_step_limit_is_reported_and_can_be_continued(key):
     assert vbdr.fit(MODEL, lines_data(), posterior=short.posterior).elbo > short.elbo
 
 
+@pytest.mark.slow
 def test_a_fit_whose_steps_are_all_refused_is_stalled(dtype, key):
     good = vbdr.fit(MODEL, lines_data(), key).posterior
     model = MODEL.replace(experts=Saboteur())
@@ -82,12 +83,14 @@ class Fidget(vbdr.NormalGammaExperts):
         return exact.replace(mean=exact.mean + (step_size > 0.6))
 
 
+@pytest.mark.slow
 def test_a_jump_that_is_refused_now_and_then_is_no_stall(key):
     result = vbdr.fit(MODEL.replace(experts=Fidget()), lines_data(), key, restarts=1)
     assert result.status == Status.CONVERGED
     assert result.elbo == approx(vbdr.fit(MODEL, lines_data(), key).elbo, abs=0.01)
 
 
+@pytest.mark.slow
 def test_restarts_on_threads_equal_restarts_under_jit(float64, key):
     x, y = vbdr.datasets.random_mixture(jax.random.key(1), 4, 2).sample(key, 256)
     data = vbdr.Data(vbdr.datasets.add_intercept(x), y)

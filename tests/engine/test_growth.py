@@ -74,6 +74,7 @@ def test_the_result_describes_all_the_rows(traced):
         assert elbo == approx(vbdr.elbo(MODEL, data, posterior), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(CONJUGATE, "gaussian"))
 def test_every_model_ends_at_an_optimum_of_all_the_rows(name):
     model, data = example(name, 5000)
@@ -94,6 +95,7 @@ class Counted:
             yield vbdr.Data(self.x[first : first + 30_000], self.y[first : first + 30_000])
 
 
+@pytest.mark.slow
 @pytest.mark.device
 def test_a_stream_is_read_a_few_times_and_gives_the_same_fit():
     x, y, _ = table(rare=25)
@@ -108,6 +110,7 @@ class Barren(vbdr.MixtureOfExperts):
         return posterior, jnp.asarray(False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", [vbdr.SoftmaxGate(), vbdr.DirichletGate()], ids=["x", "plain"])
 def test_a_regime_that_the_sample_lacks_is_born(gate):
     """It is narrow, and only four deviations from the common line."""
@@ -127,6 +130,7 @@ class Stillborn(vbdr.MixtureOfExperts):
         return posterior.replace(gate=gate), sizes.sum() > 0
 
 
+@pytest.mark.slow
 def test_a_birth_that_lowers_the_elbo_is_undone():
     x, y, labels = table(rows=5000)
     result = vbdr.fit(Stillborn(2), data := vbdr.Data(x, y), KEY, restarts=1)
@@ -135,6 +139,7 @@ def test_a_birth_that_lowers_the_elbo_is_undone():
     assert_never_falls(np.asarray(result.history), 5000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["x", "y", "label"])
 def test_sorted_rows_give_the_same_fit(order):
     x, y, labels = table(rare=25)
@@ -143,6 +148,7 @@ def test_sorted_rows_give_the_same_fit(order):
     assert vbdr.fit(MODEL, vbdr.Data(x[rank], y[rank]), KEY).elbo == approx(best, abs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["a few heavy", "mostly zero", "small"])
 def test_weights_do_not_mislead_the_sample(kind):
     x, y, labels = table(rare=25)
@@ -155,6 +161,7 @@ def test_weights_do_not_mislead_the_sample(kind):
     assert vbdr.fit(MODEL, data, KEY).elbo > from_labels(data, labels).elbo - 3
 
 
+@pytest.mark.slow
 def test_a_column_that_is_zero_in_the_sample_gets_its_coefficients():
     x, y, _ = table()
     dummy = np.zeros(ROWS)
@@ -165,12 +172,14 @@ def test_a_column_that_is_zero_in_the_sample_gets_its_coefficients():
     np.testing.assert_allclose(posterior.experts.mean[in_use, 2], [1.5, 1.5], atol=0.35)
 
 
+@pytest.mark.slow
 def test_a_long_table_compiles_once_for_all_lengths(compiled):
     fit = lambda rows: vbdr.fit(MODEL, vbdr.Data(*table(rows=rows)[:2]), KEY, block_size=256)
     fit(9000)
     assert compiled(lambda: [fit(rows) for rows in (12_345, ROWS)]) == 0
 
 
+@pytest.mark.slow
 def test_a_traced_fit_has_no_running_total_of_constant_weights():
     """XLA would fold it while compiling, in a time that grows as the square of the sample."""
     x, y, _ = table()
@@ -192,6 +201,7 @@ def test_the_worst_rows_of_many_pieces_are_the_worst_of_all():
     np.testing.assert_allclose(rows.x, x[np.argsort(-y)[:100]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_under_jit_it_is_the_same_and_has_the_gradient_of_the_full_elbo():
     x, y, _ = table(rare=25, rows=8000)
 
@@ -208,6 +218,7 @@ def test_under_jit_it_is_the_same_and_has_the_gradient_of_the_full_elbo():
     np.testing.assert_allclose(slope, held, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped_in", [1024, 8192, ROWS])
 def test_a_checkpoint_resumes_in_any_stage(stopped_in, tmp_path, monkeypatch):
     data, advance, calls = vbdr.Data(*table(rare=25)[:2]), loop.advance, []
@@ -229,6 +240,7 @@ def test_a_checkpoint_resumes_in_any_stage(stopped_in, tmp_path, monkeypatch):
     assert calls[stop] == (stopped_in, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"accelerate": False}, {"batch_size": 256}], ids=lambda options: str(*options)
 )
@@ -250,6 +262,7 @@ print(json.dumps([[float(r.elbo), int(r.restarts.num_steps.min())] for r in resu
 """
 
 
+@pytest.mark.slow
 def test_a_mesh_grows_its_sample_too():
     (alone, _), (shared, least_steps) = json.loads(output_of(start_python(ON_A_MESH))[0])
     assert shared == approx(alone, abs=0.1)

@@ -33,6 +33,7 @@ def through_fit(theta, max_steps=400):
     return held_out_loss(model, result.posterior, result.elbo)
 
 
+@pytest.mark.slow
 def test_equals_finite_differences_and_unrolling_and_learns_a_prior_scale(float64):
     def unrolled(theta):
         model, data = problem(theta)
@@ -57,6 +58,7 @@ def test_equals_finite_differences_and_unrolling_and_learns_a_prior_scale(float6
     assert loss < start - 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.device
 def test_a_sparse_gps_gradient_in_float32_is_that_of_a_dense_solve_in_float64(key):
     """Its system is nearly singular, since some pseudo-inputs barely move the objective."""
@@ -92,6 +94,7 @@ def test_a_sparse_gps_gradient_in_float32_is_that_of_a_dense_solve_in_float64(ke
         assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected), seed
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_right_in_reverse_mode_and_refused_in_forward_mode(float64, key):
     def squared_slope(tilt):
         data = vbdr.Data(X, Y, weights=jnp.exp(tilt * X[:, 1]))

@@ -8,6 +8,7 @@ from tests.support import approx, lines_data, two_lines
 MODEL = vbdr.MixtureOfExperts(2)
 
 
+@pytest.mark.slow
 def test_each_result_is_that_of_its_own_fit(key):
     datasets = [lines_data(seed, 40 + seed % 80) for seed in range(300)]
     datasets[3] = lines_data(3, 200)

@@ -52,6 +52,7 @@ def ranks(tmp_path_factory):
     return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_each_process_writes_its_own_fit_and_the_first_writes_a_shared_one(ranks):
     (first, by_first), (second, by_second) = ranks
     assert (by_first, by_second) == (["disk0", "mesh0", "own0", "shared"], ["mesh1", "own1"])

@@ -38,14 +38,13 @@ def fit_and_predict(name, key):
     assert all(np.isfinite(answer).all() for answer in answers)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=pytest.mark.device) if n in ("tilted", "gp") else n for n in MODELS],
-)
+@pytest.mark.device
+@pytest.mark.parametrize("name", slow_except(MODELS, "tilted", "gp"))
 def test_every_model_under_strict_settings(name, key):
     fit_and_predict(name, key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(MODELS, "tilted"))
 def test_the_same_by_the_accelerators_route(name, key, monkeypatch):
     monkeypatch.setattr(platform, "CPU_PLATFORMS", set())
@@ -56,6 +55,7 @@ def test_the_same_by_the_accelerators_route(name, key, monkeypatch):
         jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.device
 @pytest.mark.parametrize(
     ("name", "batch_size"), [("tilted", None), ("linear", 32), ("logistic", 32), ("neural", None)]
@@ -68,6 +68,7 @@ def test_a_stream_under_strict_settings(name, batch_size, key):
     assert streamed.elbo == approx(vbdr.elbo(model, data, streamed.posterior), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.device
 def test_the_other_verbs_under_strict_settings(key, tmp_path):
     model, data = example("tilted")
@@ -84,6 +85,7 @@ def test_the_other_verbs_under_strict_settings(key, tmp_path):
     assert (lower < upper).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(["linear", "neural"], "linear"))
 def test_many_fits_under_strict_settings(name, key):
     model, data = example(name)
@@ -92,6 +94,7 @@ def test_many_fits_under_strict_settings(name, key):
     assert results[0].elbo == approx(vbdr.elbo(model, data, results[0].posterior), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(["linear", "tilted", "poisson", "gp"], "linear"))
 def test_a_gradient_under_strict_settings(name, key):
     model, data = example(name)
@@ -110,6 +113,7 @@ def test_a_gradient_under_strict_settings(name, key):
     assert slope[:40].sum() > 0 > slope[40:].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tilted", "poisson"])
 def test_a_traced_level_under_strict_promotion(name, key):
     model, data = example(name)
@@ -165,6 +169,7 @@ OWN = {
 }
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_a_users_code_is_the_same_under_strict_settings(key, tmp_path):
     options = {"max_steps": 5, "warn": False, "checkpoint": tmp_path / "fit"}
     data = lines_data()
@@ -174,6 +179,7 @@ def test_a_checkpoint_of_a_users_code_is_the_same_under_strict_settings(key, tmp
     assert resumed.elbo == first.elbo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OWN)
 def test_a_users_products_are_in_full_float32_and_the_callers_are_left_alone(name, key):
     model = OWN[name]

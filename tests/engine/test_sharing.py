@@ -25,6 +25,7 @@ def test_no_number_of_rows_restarts_or_steps_compiles_again(key, compiled):
     assert compiled(lambda: vbdr.fit(vbdr.MixtureOfExperts(7), weighted, key, warn=False)) > 0
 
 
+@pytest.mark.slow
 def test_no_batch_size_compiles_again(key, compiled):
     posterior, (x, y) = vbdr.fit(MODEL, lines_data(), key).posterior, two_lines(rows=20_000)
 
@@ -39,6 +40,7 @@ def test_no_batch_size_compiles_again(key, compiled):
     assert_trees_close(answers(20_000)[0], whole, 1e-4)
 
 
+@pytest.mark.slow
 def test_chunks_on_threads_take_the_steps_of_the_compiled_loop(key):
     fit = lambda data: vbdr.fit(MODEL, data, key, restarts=2, max_steps=9, tol=0, block_size=16)
     data = lines_data(rows=1000)  # four chunks
@@ -51,6 +53,7 @@ def test_chunks_that_overflow_end_in_a_status(key):
     assert vbdr.fit(MODEL, data, key, block_size=16, warn=False).status == vbdr.Status.NOT_FINITE
 
 
+@pytest.mark.slow
 def test_a_fit_runs_with_jit_disabled(key):
     fit = lambda: vbdr.fit(vbdr.LinearRegression(), lines_data(), key, max_steps=2, tol=0).elbo
     with jax.disable_jit():
@@ -83,6 +86,7 @@ class Keyed(vbdr.MixtureOfExperts):
     key: jax.Array | None = None
 
 
+@pytest.mark.slow
 def test_a_model_may_hold_a_key(key):
     keyed, plain = (vbdr.fit(model, lines_data(), key) for model in (Keyed(2, key=key), MODEL))
     assert keyed.elbo == plain.elbo

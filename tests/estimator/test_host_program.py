@@ -35,6 +35,7 @@ threading.Thread(target=serve).start()
 """
 
 
+@pytest.mark.slow
 def test_first_fits_at_once_spare_the_logger_and_a_late_thread_predicts():
     pytest.importorskip("lightgbm")
     assert output_of(start_python(HOST))[0].split() == ["True", "6000"]

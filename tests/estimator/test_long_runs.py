@@ -71,6 +71,7 @@ def test_a_large_table_is_fitted_from_a_growing_sample(monkeypatch):
     assert fitted.n_iter_ < small.n_iter_  # few steps are left for all the rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["real", "count", "calibrated"])
 def test_no_batch_size_compiles_again(kind, compiled):
     x, y = two_lines(rows=3000)

@@ -35,6 +35,7 @@ def fitted():
     return fit(x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*had none in training")
 @pytest.mark.parametrize("columns", [[0], [1], [0, 2]])
 def test_a_value_that_training_hardly_missed_widens_the_interval(fitted, generator, columns):
@@ -86,6 +87,7 @@ def test_a_code_that_is_new_has_two_readings(fitted, generator):
         fit(x, np.where(x[:, 0] > 1, -999, y))
 
 
+@pytest.mark.slow
 def test_what_a_few_missing_values_tell_is_kept(generator):
     x, y = interacting(generator, 500)
     x[:8, 2], y[:8] = np.nan, y[:8] + 30
@@ -100,6 +102,7 @@ def test_a_common_code_is_a_missing_value(generator):
     np.testing.assert_array_equal(found, fit(blank, y, learn_features=False).predict(blank))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["category", "threshold"])
 def test_rare_large_values_are_clipped_only_if_nothing_explains_them(generator, kind):
     x, size = generator.normal(size=(2, 1000))
@@ -117,6 +120,7 @@ def test_rare_large_values_are_clipped_only_if_nothing_explains_them(generator, 
     assert 0.95 < np.median(found[~rare] / y[~rare]) < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_rows", [False, True])
 def test_copies_of_continuous_rows_are_not_overfitted(generator, as_rows):
     x, counts = generator.normal(size=(2300, 3)), np.arange(300) % 5 + 1
@@ -134,6 +138,7 @@ def visits(generator, patients):
     return X, age + 0.1 * X[:, 2] + own, who
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learners", [True, False])
 def test_groups_that_no_column_names_are_found(generator, learners):
     (X, mean, _), (new_X, new_mean, _) = visits(generator, 60), visits(generator, 250)
@@ -145,6 +150,7 @@ def test_groups_that_no_column_names_are_found(generator, learners):
         assert np.std(fitted.predict(X) - mean) < 0.3
 
 
+@pytest.mark.slow
 def test_one_measured_trait_is_enough_to_show_the_groups(generator):
     def rows(patients):
         height, own = generator.normal(size=(2, patients)).repeat(8, 1)
@@ -162,6 +168,7 @@ def remeasured(generator, patients, visits=15):
     return x, x[:, 0] + own[:, 0]
 
 
+@pytest.mark.slow
 def test_groups_whose_rows_are_only_close_are_found(generator):
     (X, mean), (new_X, new_mean) = remeasured(generator, 100), remeasured(generator, 400, 2)
     noisy = lambda mean: mean + 0.2 * generator.normal(size=len(mean))
@@ -190,12 +197,14 @@ def test_scattered_rows_form_no_clusters(generator, columns):
         assert tight_clusters(z, np.arange(columns)) is None
 
 
+@pytest.mark.slow
 def test_a_grid_of_settings_is_not_taken_for_groups(generator):
     x = generator.integers(12, size=(600, 3))
     fitted = fit(np.c_[x, x[:, 0] ** 2], x[:, 0] + generator.normal(size=600), learn_features=False)
     assert "groups" not in str(fitted.summary())
 
 
+@pytest.mark.slow
 def test_near_copies_go_beyond_their_range_together(generator):
     size = generator.lognormal(0, 0.4, 1000)
     x = size[:, None] * [1, 1, -3] * (1 + 0.01 * generator.normal(size=(1000, 3)))
@@ -206,6 +215,7 @@ def test_near_copies_go_beyond_their_range_together(generator):
     assert dist.quantile(0.95) < 2.5 * np.exp(0.6 * beyond)
 
 
+@pytest.mark.slow
 def test_fourteen_rows_give_intervals_that_cover(generator):
     def batch(rows):
         x = generator.normal(size=(rows, 4))

@@ -35,6 +35,7 @@ def width(regressor):
     return (frame["upper"] - frame["lower"])[1]
 
 
+@pytest.mark.slow
 def test_relative_weights_are_as_sure_as_their_effective_size(fitted):
     weights = GENERATOR.lognormal(0, 1, 500)
     small, large = (new().fit(X, Y, scale * weights) for scale in (1e-3, 2000))
@@ -48,7 +49,7 @@ def test_relative_weights_are_as_sure_as_their_effective_size(fitted):
     )
 
 
-def test_the_weight_type_overrides_the_prediction(fitted):
+def test_the_weight_type_overrides_the_guess(fitted):
     with pytest.raises(ValueError, match=r"weight_type='frequency'.*weight_type='relative'"):
         new(1).fit(X, Y, 1 + np.arange(500) % 9)
     relative = new(weight_type="relative").fit(X, Y, np.full(500, 900))
@@ -127,6 +128,7 @@ def test_a_distribution_comes_through_a_search_over_a_pipeline():
         vbdr.predict_dist(encode, frame)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(far outside|not seen in training)")
 def test_small_batches_grow_the_model_across_a_save(tmp_path):
     x, y = two_lines(rows=1300)
@@ -147,6 +149,7 @@ def test_small_batches_grow_the_model_across_a_save(tmp_path):
     assert score(streamed) > score(new("auto").fit(frame[:250], y[:250])) - 0.02 > -1.6
 
 
+@pytest.mark.slow
 def test_partial_fit_after_a_small_fit_warns_that_it_cannot_grow():
     with pytest.warns(UserWarning, match="fitted to 20 rows.*cannot add the experts"):
         new().fit(X[:20], Y[:20]).partial_fit(X, Y)

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import vbdr
-from tests.support import approx, mass, rdatasets, two_lines
+from tests.support import approx, mass, rdatasets, slow_except, two_lines
 from vbdr import DensityRegressor
 
 X, Y = two_lines()
@@ -44,7 +44,7 @@ def test_same_seed_same_fit_and_row_order_does_not_matter(fitted):
 
 
 @either_route
-@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
+@pytest.mark.parametrize(("scale", "shift"), slow_except([(1e-6, 0), (1e6, 0), (1, 1e9)]))
 def test_units_change_only_the_jacobian(scale, shift, route):
     # Rounding to what float64 can hold at the shift gives both fits the same information.
     x, y = X + shift - shift, Y + shift - shift
@@ -84,7 +84,7 @@ AWKWARD = {
 
 
 @either_route
-@pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.parametrize("case", slow_except(AWKWARD))
 def test_awkward_tables_give_a_finite_normalised_density(case, route, fitted):
     x, y, warning = AWKWARD[case]
     warning = None if case == "wide" and not route else warning  # base learners choose the features
@@ -116,6 +116,7 @@ def test_far_queries(fitted):
     assert (dist.std() > 10 * Y.std()).all()
 
 
+@pytest.mark.slow
 def test_rounded_y_makes_no_spikes():
     y, grid = (Y / 2).round(), np.linspace(-3, 3, 601)[:, None]
     ratings = regressor().fit(X, with_value(y, 0.01))
@@ -124,6 +125,7 @@ def test_rounded_y_makes_no_spikes():
     assert regressor(resolution=4).fit(X, y).predict_dist(X[:5]).prob(grid).max() < 0.35
 
 
+@pytest.mark.slow
 def test_an_atom_is_reported_and_gets_its_mass():
     x, y = two_lines(rows=500)
     y = np.where(np.abs(y) < 1.6, 0, y)
@@ -135,6 +137,7 @@ def test_an_atom_is_reported_and_gets_its_mass():
     assert np.isfinite(dist.log_prob(y)).all()
 
 
+@pytest.mark.slow
 def test_log_transform_keeps_y_positive_with_its_jacobian(fitted):
     dist = regressor(target_transform="log").fit(X, np.exp(Y)).predict_dist(X)
     np.testing.assert_allclose(
@@ -146,6 +149,7 @@ def test_log_transform_keeps_y_positive_with_its_jacobian(fitted):
         regressor(target_transform="log").fit(X, Y)
 
 
+@pytest.mark.slow
 @either_route
 def test_sample_weight_equals_repeats(route):
     weights = np.arange(120) % 3
@@ -154,6 +158,7 @@ def test_sample_weight_equals_repeats(route):
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gate_and_expert_features_by_name_or_index():
     frame = pd.DataFrame(X, columns=["a", "b"])
     fitted = regressor(gate_features="a", expert_features=[1]).fit(frame, Y)
@@ -166,6 +171,7 @@ def test_gate_and_expert_features_by_name_or_index():
         regressor(gate_features=["c"]).fit(frame, Y)
 
 
+@pytest.mark.slow
 def test_learned_features_are_kept_only_where_they_help():
     generator = np.random.default_rng(0)
     x = generator.uniform(-1, 1, (1000, 4))
@@ -183,6 +189,7 @@ def test_learned_features_are_kept_only_where_they_help():
     assert "learned nonlinear" not in str(regressor().fit(x[:, 1:], y).summary())
 
 
+@pytest.mark.slow
 def test_follows_the_motorcycle_curve():
     crash = rdatasets.data("MASS", "mcycle")
     fitted = DensityRegressor(random_state=0).fit(crash[["times"]], crash["accel"])
@@ -190,6 +197,7 @@ def test_follows_the_motorcycle_curve():
     np.testing.assert_allclose(dist.quantile(0.5), [-3, -115, 35], atol=20)
 
 
+@pytest.mark.slow
 def test_vector_response():
     y = np.c_[Y, 1e6 + 100 * (Y + 0.2 * np.random.default_rng(0).normal(size=120))]
     fitted = regressor().fit(X, y)

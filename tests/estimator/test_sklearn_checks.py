@@ -4,6 +4,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from vbdr import DensityRegressor
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about the checks' tiny and constant tables
 @pytest.mark.parametrize(
     "estimator",

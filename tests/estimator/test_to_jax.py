@@ -46,6 +46,7 @@ def assert_agree(fitted, x=NEW):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.device
 def test_it_agrees_with_predict_dist(plain, stacked):
     assert_agree(plain)
@@ -59,6 +60,7 @@ def test_missing_values_heavy_tails_and_calibration_come_along():
     assert_agree(fitted, x[:40])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("support", ["auto", (-9, 9)])
 def test_a_vector_comes_along(support):
     y = X[:, :2] + GENERATOR.normal(size=(600, 2))
@@ -67,6 +69,7 @@ def test_a_vector_comes_along(support):
     np.testing.assert_allclose(found, fitted.predict_dist(NEW).log_prob(y[:40]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_learners_run_under_vmap_and_scan(stacked):
     density, expected = stacked.to_jax(), stacked.predict(NEW)
     np.testing.assert_allclose(jax.vmap(lambda row: density(row).mean())(NEW), expected, rtol=1e-3)
@@ -115,6 +118,7 @@ for _ in range(2):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fork_works_before_jax_has_started_and_says_to_spawn_after(plain, tmp_path):
     vbdr.save(plain, tmp_path / "plain.vbdr")

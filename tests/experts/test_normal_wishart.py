@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import special, stats
 
 import vbdr
@@ -7,6 +8,7 @@ from tests.support import approx, assert_matches_monte_carlo, run, two_lines
 X, Y = two_lines()
 
 
+@pytest.mark.slow
 def test_one_column_gives_the_normal_gamma_result(dtype, key):
     pairs = [
         (vbdr.NormalGammaExperts(0.2, 0.5, 2.5, 0.7), vbdr.Data(X, Y)),
@@ -52,6 +54,7 @@ def test_one_expert_gives_the_exact_evidence_and_predictive(float64, key):
     )
 
 
+@pytest.mark.slow
 def test_joint_density_marginals_and_covariance_agree(key):
     y = np.c_[Y, 0.5 * Y + 0.4 * np.random.default_rng(1).normal(size=120)]
     model = vbdr.MixtureOfExperts(2, experts=vbdr.NormalWishartExperts())

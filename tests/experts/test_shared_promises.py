@@ -34,6 +34,7 @@ def exact(request):
     return request.param, model, data, result.posterior, jax.tree.map(np.asarray, draws)
 
 
+@pytest.mark.slow
 def test_the_updates_stop_where_the_elbo_is_flat(exact, float64):
     _, model, data, posterior, _ = exact
     slopes = jax.jit(jax.grad(lambda q: vbdr.elbo(model, data, posterior.replace(experts=q))))
@@ -137,6 +138,7 @@ def test_the_predictive_is_the_average_over_draws(exact, float64):
     assert np.abs(dist.log_prob(y) - expected).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_bands_follow_the_kind_of_expert(exact, float64, key):
     name, model, data, posterior, plain = exact
     draws = jax.tree.map(np.asarray, vbdr.sample_posterior(model, posterior, key, 400, data=data))
@@ -158,6 +160,7 @@ def test_bands_follow_the_kind_of_expert(exact, float64, key):
     np.testing.assert_allclose(vbdr.credible_band(draws, x, **options), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(NAMES, "poisson"))
 def test_the_gradient_through_a_fit_equals_differences(name, float64, key):
     model, data = example(name)
@@ -177,6 +180,7 @@ def test_the_gradient_through_a_fit_equals_differences(name, float64, key):
     np.testing.assert_allclose(score(np.zeros(2))[1], differences, rtol=5e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(NAMES, "mixed"))
 def test_streams_and_padding_change_nothing(name, key):
     model, data = example(name)
@@ -208,6 +212,7 @@ def test_spare_experts_empty_under_other_gates(name, gate, key):
     assert (vbdr.responsibilities(model, data, result.posterior).sum(0) > 20).sum() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(NAMES, "poisson"))
 def test_corrected_intervals_cover(name, key):
     truth, covered = np.array([[2.0, 0.3, -0.3], [0.5, -0.4, 0.4]]), []

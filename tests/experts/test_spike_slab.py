@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import vbdr
 from tests import support
-from tests.support import BOUNDS, run
+from tests.support import BOUNDS, run, slow_except
 
 
 def enumerate_subsets(x, y, inclusion, slab, tau):
@@ -18,7 +18,7 @@ def enumerate_subsets(x, y, inclusion, slab, tau):
     return special.softmax(joint) @ subsets, special.logsumexp(joint)
 
 
-@pytest.mark.parametrize(("orthogonal", "tolerance"), [(True, 1e-4), (False, 0.08)])
+@pytest.mark.parametrize(("orthogonal", "tolerance"), slow_except([(True, 1e-4), (False, 0.08)]))
 def test_agrees_with_enumeration(orthogonal, tolerance, float64, key):
     generator = np.random.default_rng(0)
     x = generator.normal(size=(80, 8))
@@ -45,6 +45,7 @@ def noisy_lines(seed):
     return vbdr.Data(np.c_[x, np.random.default_rng(seed + 99).normal(size=(250, 7))], y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gate", [*map(vbdr.SpikeSlabGate, BOUNDS), vbdr.SoftmaxGate(), vbdr.DirichletGate()]
 )
@@ -59,6 +60,7 @@ def test_selects_with_every_gate_and_the_elbo_never_falls(gate):
             assert (state.posterior.gate.relevance[1:] > 0.5).tolist() == [True] + [False] * 8
 
 
+@pytest.mark.slow
 def test_updates_are_exact_and_respect_certain_priors(float64, key):
     experts = vbdr.SpikeSlabExperts(prior_inclusion=[1, 0, *[0.5] * 7, 1])
     model, data = vbdr.MixtureOfExperts(2, vbdr.DirichletGate(), experts), noisy_lines(0)

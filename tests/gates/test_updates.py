@@ -9,6 +9,7 @@ from tests.support import lines_data, two_lines
 pytestmark = pytest.mark.quick
 
 
+@pytest.mark.slow
 def test_a_long_move_along_a_flat_direction_stays_finite(key):
     """A batch that lacks a rare category leaves the curvature singular, or a rounding below."""
     model = vbdr.MixtureOfExperts(2)
@@ -21,6 +22,7 @@ def test_a_long_move_along_a_flat_direction_stays_finite(key):
     assert np.isfinite(model.gate.update(state.posterior.gate, sums, jnp.float32(1)).mean).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [0.0, 0.4, 0.6])
 def test_relevance_is_the_odds_of_fits_with_and_without_a_feature(slope, key):
     generator, (x, _) = np.random.default_rng(1), two_lines(rows=250)

@@ -7,6 +7,7 @@ import vbdr
 from tests.zoo import example
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tilted", "selection"])
 def test_they_are_stationary_under_jit_vmap_and_grad(name, float64, key):
     model, data = example(name)
@@ -30,6 +31,7 @@ def test_they_are_stationary_under_jit_vmap_and_grad(name, float64, key):
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_gates_are_refused(key):
     model, data = vbdr.MixtureOfExperts(2, vbdr.DirichletGate()), example("tilted")[1]
     with pytest.raises(TypeError, match="SoftmaxGate"):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import vbdr
-from tests.support import two_lines
+from tests.support import slow_except, two_lines
 from tests.zoo import ZOO, example
 from vbdr.inference import labels
 
@@ -41,6 +41,7 @@ def test_few_rows_give_the_conjugate_t():
     assert stats.kstest(draws["noise_scale"][:, 0] ** -2, exact.cdf).statistic < 0.035
 
 
+@pytest.mark.slow
 def test_a_learned_prior_is_no_evidence():
     """With one expert, the intervals are those of least squares."""
     x, y = two_lines(rows=32)
@@ -52,7 +53,7 @@ def test_a_learned_prior_is_no_evidence():
 
 
 @pytest.mark.device
-@pytest.mark.parametrize("method", ["as it likes", "moved"])
+@pytest.mark.parametrize("method", slow_except(["as it likes", "moved"]))
 def test_a_level_without_events_has_the_rate_of_a_grid(method, monkeypatch):
     if method == "moved":
         monkeypatch.setattr(vbdr.inference.importance, "_SPARE", 100)
@@ -67,6 +68,7 @@ def test_a_level_without_events_has_the_rate_of_a_grid(method, monkeypatch):
     assert draws.quality.effective_size > 500
 
 
+@pytest.mark.slow
 def test_a_factor_that_decides_the_expert_keeps_its_sign():
     """The experts are far apart, so the gate is a logistic regression on known labels."""
     generator, flag = np.random.default_rng(0), np.arange(120) < 30
@@ -81,6 +83,7 @@ def test_a_factor_that_decides_the_expert_keeps_its_sign():
     np.testing.assert_allclose(np.quantile(odds, LEVELS), exact, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_the_spread_of_few_groups_is_that_of_a_grid():
     groups, generator = np.arange(120) % 5, np.random.default_rng(0)
     y = generator.normal(size=5)[groups] + generator.normal(size=120)
@@ -132,6 +135,7 @@ def test_chains_that_disagree_are_an_error(monkeypatch):
         drawn(model, vbdr.Data(np.c_[1 - treated, treated], 2 * (1 - treated)))
 
 
+@pytest.mark.slow
 def test_swapped_experts_are_put_back():
     exact, (model, data) = vbdr.inference.target, example("tilted")
     posterior, rows = vbdr.fit(model, data, KEY, restarts=1).posterior, exact.weighted_rows(data)

@@ -75,9 +75,7 @@ def nth(draws, index):
 NAMES = [name for name in ZOO if name not in ("eigen", "latent", "gp", "classes", "bouchard")]
 
 
-@pytest.mark.parametrize(
-    "name", slow_except(NAMES, "tilted", "student", "spread", "mixed", "linear")
-)
+@pytest.mark.parametrize("name", slow_except(NAMES, "tilted"))
 def test_each_rows_log_likelihood(name):
     model, data = example(name)
     draws = vbdr.sample_posterior(model, started(model, data), KEY, 3, mean_field=True)
@@ -171,7 +169,7 @@ def log_prior(name, draw, posterior):
     return total
 
 
-@pytest.mark.parametrize("name", slow_except(GIVEN, "tilted", "classes", "mixed", "vector"))
+@pytest.mark.parametrize("name", slow_except(GIVEN, "tilted"))
 def test_the_whole_density_with_its_jacobian(name, float64):
     model, data = GIVEN[name], example(name)[1]
     posterior, rows = started(model, data), on_host(data)
@@ -221,6 +219,7 @@ class TemperedGate(vbdr.DirichletGate):
         return 2 * super().divergence(posterior)
 
 
+@pytest.mark.slow
 def test_a_subclass_with_new_mathematics_must_restate_the_hook():
     offset = 3 * X[:, 2] ** 2
     plain, data = vbdr.MixtureOfExperts(1, vbdr.DirichletGate()), vbdr.Data(X, Y)

@@ -10,6 +10,7 @@ from tests.support import two_lines
 MODEL = vbdr.MixtureOfExperts(2)
 
 
+@pytest.mark.slow
 def test_corrected_gate_intervals_cover(key):
     covered = []
     for seed in range(100):
@@ -48,6 +49,7 @@ def test_bands_are_quantiles_over_draws(key):
         vbdr.credible_band(draws, x[:4], "cdf")
 
 
+@pytest.mark.slow
 def test_comparison_finds_the_true_number_of_experts(key):
     for seed in range(3):
         source = vbdr.datasets.random_mixture(jax.random.key(seed), 3, 1)

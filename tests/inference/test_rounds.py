@@ -9,6 +9,7 @@ from scipy import stats
 
 import vbdr
 from tests.distributions import KINDS, mixture
+from tests.support import slow_except
 from vbdr.extend import MultivariateStudentMixture
 
 
@@ -29,7 +30,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES))
 def test_the_draws_are_those_of_rejection(case, key):
     prior, draw, dist = CASES[case]
     with jax.numpy_rank_promotion("allow"):  # NumPyro's own code needs it
@@ -42,6 +43,7 @@ def test_the_draws_are_those_of_rejection(case, key):
         assert stats.ks_2samp(ours, theirs).statistic < 0.05
 
 
+@pytest.mark.slow
 def test_a_region_that_rejection_would_never_hit_is_filled_evenly_under_jit(key):
     dist = two_peaks(1e-5).replace(log_weights=jnp.array([0, -50.0]))
     found = jax.jit(lambda key: vbdr.sample_truncated_prior((-1, 1), dist, key, 3000, 0.99))(key)

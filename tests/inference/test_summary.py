@@ -63,6 +63,7 @@ def test_names_stay_text(table):
     assert "&lt;b&gt;[T.&lt;i&gt;]" in table._repr_html_() and "<b>" not in table._repr_html_()
 
 
+@pytest.mark.slow
 def test_random_effects_have_their_spread_and_their_labels():
     pytest.importorskip("arviz")
     effects = np.array([-3, -2, -1, 0, 0, 1, 2, 3.0])
@@ -77,6 +78,7 @@ def test_random_effects_have_their_spread_and_their_labels():
     assert float((each.sel(group="h") - each.sel(group="a")).mean()) == pytest.approx(6, abs=0.1)
 
 
+@pytest.mark.slow
 def test_arviz_prefers_the_true_number_of_experts(posterior):
     arviz = pytest.importorskip("arviz")
     fits = {"two": (TWO, posterior), "one": (ONE, vbdr.fit(ONE, DATA, KEY).posterior)}

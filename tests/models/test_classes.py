@@ -59,6 +59,7 @@ def test_later_subjects_are_classified_by_their_own_rows(result):
     np.testing.assert_allclose(found, result.posterior.classes[np.full(8, 3)], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_elbo_sums_over_every_labelling_of_the_groups(float64):
     """With rows that are groups of their own, and with weights."""
     rows = {name: array[:12] for name, array in ROWS.items() if name != "gate_x"}
@@ -80,6 +81,7 @@ def test_the_elbo_sums_over_every_labelling_of_the_groups(float64):
     assert vbdr.elbo(model, data, q) == approx(special.logsumexp(scores) - divergence, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gate_counts_each_group_once():
     """Where the classes are plain to see, it is the gate of a fit to one row for each group."""
     data = DATA.replace(y=ROWS["y"] + 50 * KIND[ROWS["groups"]])
@@ -93,6 +95,7 @@ def test_the_gate_counts_each_group_once():
     np.testing.assert_allclose(ours.covariance[0], expected.covariance[0], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.device
 def test_order_blocks_and_streams_change_nothing(result):
     order = np.argsort(ROWS["groups"])

@@ -47,7 +47,7 @@ def test_fits_predicts_and_survives_saving(name, key, tmp_path):
     np.testing.assert_array_equal(again.log_prob(data.y), dist.log_prob(data.y))
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", slow_except(ZOO))
 def test_weights_equal_repeats(name, key):
     (x, y), weights = two_lines(rows=60), np.arange(60) % 4
     weighted = quiet_fit(ZOO[name], arrange(name, x, y, weights), key)
@@ -104,7 +104,7 @@ def is_one_group(data):
 X, Y = two_lines()
 
 
-@pytest.mark.parametrize("name", slow_except(ZOO, "tilted", "linear", "gaussian", "scale", "eigen"))
+@pytest.mark.parametrize("name", slow_except(ZOO, "tilted", "linear"))
 @settings(max_examples=EXAMPLES)
 @given(rows=awkward_rows())
 @explicit(rows=(TINY_X, np.array([-1.19724981, 0.09071479]), np.array([50.0, 0])))

@@ -42,7 +42,7 @@ def test_the_expected_log_likelihood_matches_quadrature(float64, key):
         assert found[k, n] == approx(np.log(mass), rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.quick
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tilted", "selection"])
 def test_the_elbo_never_falls_and_plain_steps_are_never_refused(name, key):
     model = vbdr.MixtureOfExperts(2, vbdr.DirichletGate(), ZOO[name].experts)
@@ -52,6 +52,7 @@ def test_the_elbo_never_falls_and_plain_steps_are_never_refused(name, key):
     assert history[-1] > history[0] + 5
 
 
+@pytest.mark.slow
 def test_equal_ends_are_exact_and_narrow_ones_nearly_so(key):
     exact = vbdr.fit(MODEL, vbdr.Data(X, Y), key)
     equal = vbdr.fit(MODEL, vbdr.Data(X, Y, y_upper=Y), key)
@@ -71,6 +72,7 @@ def test_a_far_interval_costs_what_its_near_end_does(key):
     assert -9 < beyond - at_end < -5  # the tail's mass is the density times σ²/distance
 
 
+@pytest.mark.slow
 def test_one_expert_is_the_tobit_model(float64, key):
     generator = np.random.default_rng(0)
     x = np.c_[np.ones(2000), generator.normal(size=(2000, 2))]
@@ -101,6 +103,7 @@ def test_one_expert_is_the_tobit_model(float64, key):
         vbdr.sample_posterior(model, posterior, key)
 
 
+@pytest.mark.slow
 def test_weights_padding_blocks_streams_and_minibatches(key):
     whole = vbdr.fit(MODEL, data(), key, restarts=1)
     junk = jax.tree.map(lambda a: jnp.concatenate([a, jnp.full_like(a[:8], jnp.nan)]), data())
@@ -151,6 +154,7 @@ def test_bad_ends_are_named(lower, upper, message):
         vbdr.Data(y=lower, y_upper=upper)
 
 
+@pytest.mark.slow
 def test_reversed_ends_under_jit_show_in_the_status(key):
     fit = jax.jit(lambda upper: vbdr.fit(MODEL, vbdr.Data(X, Y, y_upper=upper), key, restarts=1))
     assert fit(Y - 1).status == vbdr.Status.NOT_FINITE

@@ -5,7 +5,7 @@ from scipy import stats
 from sklearn.linear_model import ARDRegression, BayesianRidge
 
 import vbdr
-from tests.support import approx, assert_matches_monte_carlo
+from tests.support import approx, assert_matches_monte_carlo, slow_except
 
 GENERATOR = np.random.default_rng(0)
 X = GENERATOR.normal(size=(250, 6))
@@ -26,7 +26,9 @@ def test_fixed_precisions_give_the_exact_posterior(dtype, key):
     np.testing.assert_allclose(variance, 0.25 + (X[:3] @ covariance * X[:3]).sum(1), rtol=tolerance)
 
 
-@pytest.mark.parametrize(("prior", "peer"), [("shared", BayesianRidge()), ("ard", ARDRegression())])
+@pytest.mark.parametrize(
+    ("prior", "peer"), slow_except([("shared", BayesianRidge()), ("ard", ARDRegression())])
+)
 def test_is_close_to_scikit_learn(prior, peer, key):
     posterior = vbdr.fit(vbdr.LinearRegression(prior), vbdr.Data(X, Y), key).posterior
     peer.fit(X, Y)
@@ -34,6 +36,7 @@ def test_is_close_to_scikit_learn(prior, peer, key):
     assert posterior.noise_precision == approx(peer.alpha_, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["shared", "ard"])
 def test_elbo_agrees_with_monte_carlo_and_is_stationary(prior, float64, key):
     model, data = vbdr.LinearRegression(prior, None, None, 2.0, 0.5, 1.5, 0.3), vbdr.Data(X, Y)

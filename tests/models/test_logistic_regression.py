@@ -13,6 +13,7 @@ X, Y = two_lines()
 ESTIMATORS = ["pathwise", "score"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_estimator_is_unbiased_against_quadrature(name, float64, key):
     model, data = vbdr.LogisticRegression(name, 0.5, 4, optax.sgd(1e-3)), vbdr.Data(X, Y > 0)
@@ -67,6 +68,7 @@ def pima():
     return data, np.asarray(sampler.get_samples()["beta"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [("pathwise", {}), ("score", {}), ("pathwise", {"batch_size": 32, "max_steps": 4000})],
@@ -81,6 +83,7 @@ def test_is_close_to_nuts_on_pima(name, options, pima, key):
     np.testing.assert_allclose(vbdr.predict(model, q, data.x).mean(), probability, atol=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"batch_size": 1, "max_steps": 2000}])
 def test_separable_classes_stay_finite(options, key):
     model, data = vbdr.LogisticRegression(prior_precision=0.01), vbdr.Data(X, X[:, 1] > 0)

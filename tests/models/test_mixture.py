@@ -8,7 +8,15 @@ from scipy import special, stats
 
 import vbdr
 from tests import support
-from tests.support import BOUNDS, approx, assert_matches_monte_carlo, lines_data, run, two_lines
+from tests.support import (
+    BOUNDS,
+    approx,
+    assert_matches_monte_carlo,
+    lines_data,
+    run,
+    slow_except,
+    two_lines,
+)
 from vbdr.block import Block
 
 GATES = [*BOUNDS, "dirichlet"]
@@ -18,7 +26,7 @@ def model_of(name, count=3):
     return vbdr.MixtureOfExperts(count, support.gate(name), support.fixed_experts())
 
 
-@pytest.mark.parametrize("name", ["bouchard", "dirichlet"])
+@pytest.mark.parametrize("name", slow_except(["bouchard", "dirichlet"]))
 def test_one_expert_gives_the_exact_evidence_and_predictive(name, dtype, key):
     x, y = two_lines()
     precision = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, 0.2], [0.0, 0.2, 0.5]])
@@ -41,6 +49,7 @@ def test_one_expert_gives_the_exact_evidence_and_predictive(name, dtype, key):
     assert predictive == approx(evidence(x, y) - evidence(x[1:], y[1:]), abs=300 * tolerance)
 
 
+@pytest.mark.slow
 def test_each_term_agrees_with_monte_carlo(dtype, key):
     model, data, (x, y) = model_of("tilted"), lines_data(), two_lines()
     state = run(model, data, vbdr.init(model, data, key), 3)[0]
@@ -88,7 +97,7 @@ def test_each_term_agrees_with_monte_carlo(dtype, key):
     np.testing.assert_allclose(support.mass(dist[:2]), 1, atol=2e-3)
 
 
-@pytest.mark.parametrize("name", GATES)
+@pytest.mark.parametrize("name", slow_except(GATES))
 def test_gradient_vanishes_at_convergence(name, float64, key):
     model, data = model_of(name), lines_data()
     state = run(model, data, vbdr.init(model, data, key), 1500)[0]
@@ -96,6 +105,7 @@ def test_gradient_vanishes_at_convergence(name, float64, key):
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(support.standard(gradient))) < 1e-5
 
 
+@pytest.mark.slow
 def test_learned_priors_maximise_the_elbo(float64, key):
     model, data = vbdr.MixtureOfExperts(2, vbdr.SoftmaxGate(prior_scale=None)), lines_data()
     state = run(model, data, vbdr.init(model, data, key), 1000)[0]
@@ -115,7 +125,7 @@ def test_learned_priors_maximise_the_elbo(float64, key):
         assert np.abs(leaf).max() < 1e-5
 
 
-@pytest.mark.parametrize("name", GATES)
+@pytest.mark.parametrize("name", slow_except(GATES))
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), spread=st.floats(0.1, 10), tail=st.floats(0, 2))
 @pytest.mark.quick
@@ -129,6 +139,7 @@ def test_elbo_never_falls(name, dtype, seed, spread, tail):
     assert state.num_refused < 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learned", [False, True])
 def test_plain_bouchard_update_never_needs_refusing(learned, float64):
     model = (
@@ -160,6 +171,7 @@ def test_bouchard_step_is_the_published_update(float64, key):
     support.assert_trees_close((new.precision, new.mean), (precision, mean - mean.mean(0)), 1e-9)
 
 
+@pytest.mark.slow
 def test_recovers_the_truth_and_empties_spare_experts(key):
     source = vbdr.datasets.bimodal()
     x, y = source.sample(key, 2000)
@@ -171,6 +183,7 @@ def test_recovers_the_truth_and_empties_spare_experts(key):
     assert (source.density(x).log_prob(y) - ours).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_gate_and_experts_have_their_own_designs(key):
     x, y = two_lines(rows=250)
     model, data = vbdr.MixtureOfExperts(2), vbdr.Data(x, y, gate_x=x[:, :2])

@@ -44,11 +44,13 @@ def test_steps_equal_scikit_learn_from_the_same_start(float64, key):
     np.testing.assert_allclose(q.experts.covariance, peer.covariances_, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_old_faithful_keeps_two_of_six(key):
     result = vbdr.fit(vbdr.GaussianMixture(6), vbdr.Data(y=faithful()), key)
     assert (result.posterior.gate.mean > 0.01).sum() == 2
 
 
+@pytest.mark.slow
 def test_scale_mixture_recovers_known_scales(key):
     generator = np.random.default_rng(0)
     y = generator.normal(size=8000) * generator.choice([0.2, 3.0], 8000, p=[0.7, 0.3])
@@ -58,6 +60,7 @@ def test_scale_mixture_recovers_known_scales(key):
     np.testing.assert_allclose(q.gate.mean[order], [0.7, 0.3], atol=0.02)
 
 
+@pytest.mark.slow
 def test_scale_mixture_elbo_is_just_below_the_enumerated_evidence(float64, key):
     y, terms = np.array([0.05, -0.1, 0.02, 4.0, -6.0, 0.08]), []
     for labels in map(np.array, itertools.product([0, 1], repeat=6)):
@@ -77,6 +80,7 @@ def test_scale_mixture_elbo_is_just_below_the_enumerated_evidence(float64, key):
     assert 0 < gap < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_each_of_many_clusters_gets_a_component(seed, key):
     generator = np.random.default_rng(seed)
@@ -87,6 +91,7 @@ def test_each_of_many_clusters_gets_a_component(seed, key):
     assert adjusted_rand_score(label, np.argmax(shares, 1)) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit stalled")  # float32 barely resolves such thin clusters
 @pytest.mark.parametrize("name", ["gaussian", "ppca", "experts"])
 def test_long_thin_clusters_are_found_at_any_angle(name, key):

@@ -25,6 +25,7 @@ def test_one_component_gives_the_score_of_pca(m_step, key):
     np.testing.assert_allclose(rebuilt, model.reconstruct(posterior, DIGITS), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_four_variants_reach_the_same_likelihood_on_digits(key):
     kept = np.isin(LABELS, (0, 4, 7))
     data, scores = vbdr.Data(y=DIGITS[kept]), []

@@ -28,6 +28,7 @@ def test_the_belgian_phone_calls_get_the_slope_of_lmrob(key):
     assert slopes(ONE, 1900 + calls["Year"], calls["Calls"], key) == pytest.approx(0.110, abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_lines_are_found_among_gross_outliers(key):
     for seed in range(5):
         generator = np.random.default_rng(seed)

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import vbdr
-from tests.support import approx, rdatasets
+from tests.support import approx, rdatasets, slow_except
 from vbdr.models.kernels import BY_NAME
 
 GENERATOR = np.random.default_rng(0)
@@ -22,13 +22,15 @@ def rational_quadratic(a, b):
 
 @pytest.mark.parametrize(
     ("kernel", "peer"),
-    [
-        ("rbf", kernels.RBF()),
-        ("matern12", kernels.Matern(nu=0.5)),
-        ("matern32", kernels.Matern(nu=1.5)),
-        ("matern52", kernels.Matern(nu=2.5)),
-        (rational_quadratic, kernels.RationalQuadratic()),
-    ],
+    slow_except(
+        [
+            ("rbf", kernels.RBF()),
+            ("matern12", kernels.Matern(nu=0.5)),
+            ("matern32", kernels.Matern(nu=1.5)),
+            ("matern52", kernels.Matern(nu=2.5)),
+            (rational_quadratic, kernels.RationalQuadratic()),
+        ]
+    ),
 )
 def test_all_rows_as_pseudo_inputs_give_the_exact_gp(kernel, peer, float64, key):
     model = vbdr.SparseGP(30, kernel, HOLD, X, SCALES, 1.7, 0.05)
@@ -42,6 +44,7 @@ def test_all_rows_as_pseudo_inputs_give_the_exact_gp(kernel, peer, float64, key)
     )
 
 
+@pytest.mark.slow
 def test_equals_dense_fitc_even_with_duplicate_pseudo_inputs(dtype, key):
     kernel = 1.7 * kernels.RBF(SCALES)
     low_rank = kernel(X, X[:5]) @ np.linalg.solve(kernel(X[:5]), kernel(X[:5], X))
@@ -55,6 +58,7 @@ def test_equals_dense_fitc_even_with_duplicate_pseudo_inputs(dtype, key):
     assert state.elbo > exact + 1
 
 
+@pytest.mark.slow
 def test_motorcycle(key):
     frame = rdatasets.data("MASS", "mcycle")
     x, y, model = frame[["times"]].to_numpy(), frame["accel"].to_numpy(), vbdr.SparseGP(10)

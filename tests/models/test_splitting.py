@@ -45,7 +45,7 @@ def from_labels(model, data, labels):
 KINDS = ["parallel", "crossing", "nested", "softmax", "own gate", "counts"]
 
 
-@pytest.mark.parametrize("kind", slow_except(KINDS, *KINDS[:5]))
+@pytest.mark.parametrize("kind", slow_except(KINDS))
 def test_an_expert_that_holds_two_regimes_is_split(kind):
     model, data, labels = three_regimes(kind)
     best, result = from_labels(model, data, labels), from_labels(model, data, labels // 2)
@@ -60,6 +60,7 @@ def test_without_splits_the_same_start_stays_poor():
     assert stuck.elbo < from_labels(model, data, labels).elbo - 100
 
 
+@pytest.mark.slow
 @pytest.mark.device
 def test_a_split_is_made_under_jit():
     model, data, labels = three_regimes("parallel")
@@ -76,6 +77,7 @@ class Lumping(vbdr.MixtureOfExperts):
         return search.replace(starts=jnp.broadcast_to(lumped, search.starts.shape))
 
 
+@pytest.mark.slow
 def test_fit_many_splits_as_fit_does(key):
     model, data, labels = three_regimes("parallel")
     lumping, lengths = Lumping(**vars(model)), (90, 105, 120)
@@ -112,6 +114,7 @@ def found_labels(model, data, result):
     return np.argmax(vbdr.responsibilities(model, data, result.posterior), 1)
 
 
+@pytest.mark.slow
 def test_clusters_of_unequal_sizes_and_shapes_are_all_found(key):
     (data, labels), model = clusters(16, 8, 6000), vbdr.GaussianMixture(16)
     best = from_labels(model, data, labels).elbo
@@ -121,6 +124,7 @@ def test_clusters_of_unequal_sizes_and_shapes_are_all_found(key):
     )
 
 
+@pytest.mark.slow
 def test_a_component_that_adds_little_gives_way_to_a_split():
     """None is empty: one holds a slight regime, which is worth less than two clear ones."""
     generator, labels = np.random.default_rng(0), np.repeat([0, 1, 2, 3], [300, 300, 300, 12])
@@ -130,6 +134,7 @@ def test_a_component_that_adds_little_gives_way_to_a_split():
     assert adjusted_rand_score(labels.clip(0, 2), found_labels(model, data, result)) == 1
 
 
+@pytest.mark.slow
 def test_spare_components_do_not_live_on_by_overfitting_a_few_wide_rows(key):
     (data, labels), model = clusters(2, 40, 4000), vbdr.GaussianMixture(4)
     assert adjusted_rand_score(labels, found_labels(model, data, vbdr.fit(model, data, key))) == 1
@@ -141,6 +146,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", slow_except(list(HARD), "two thin clusters cross"))
 def test_a_split_is_found_although_no_component_is_empty(case):
     problem, seed = HARD[case]

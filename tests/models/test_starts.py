@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import vbdr
-from tests.support import crossing_lines, rdatasets
+from tests.support import crossing_lines, rdatasets, slow_except
 from vbdr.engine.rows.memory import Rows
 
 CONSTANT = vbdr.MixtureOfExperts(2, vbdr.DirichletGate())
@@ -17,7 +17,7 @@ def in_use(model, data, posterior):
 
 @pytest.mark.parametrize(
     "model",
-    [CONSTANT, vbdr.MixtureOfExperts(2), vbdr.MixtureOfExperts(8)],
+    slow_except([CONSTANT, vbdr.MixtureOfExperts(2), vbdr.MixtureOfExperts(8)]),
     ids=["constant", "softmax", "spare"],
 )
 def test_lines_that_cross_come_out_as_two_experts(model, key):
@@ -42,6 +42,7 @@ def test_experts_that_differ_only_in_their_noise(key):
     assert np.sort(experts.rate / experts.concentration) ** 0.5 == pytest.approx([0.1, 1], rel=0.3)
 
 
+@pytest.mark.slow
 def test_vector_experts_that_cross(key):
     x, y, side = crossing_lines()
     other = np.random.default_rng(1).normal(size=len(y))
@@ -51,6 +52,7 @@ def test_vector_experts_that_cross(key):
     assert abs(np.mean(labels == side) - 0.5) > 0.38
 
 
+@pytest.mark.slow
 def test_selecting_experts_that_cross_among_more_columns_than_the_pilot_holds(key):
     x, y, _ = crossing_lines(rows=600)
     wide = np.c_[x[:, 0], np.random.default_rng(1).normal(size=(600, 30)), x[:, 1]]

@@ -35,6 +35,7 @@ def test_it_carries_a_normal_to_a_truncated_normal_and_back(numbers):
     np.testing.assert_allclose(log_slope, -np.log(slope), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_it_is_straight_far_from_the_bounds_and_precise_close_to_them():
     z = jnp.linspace(-4, 4, 9)
     for high in (1, np.inf):
@@ -44,6 +45,7 @@ def test_it_is_straight_far_from_the_bounds_and_precise_close_to_them():
     assert box.forward(jnp.array([-np.inf, -1e30, np.inf])).tolist() == [0, 0, np.inf]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("numbers", [*BOXES, (0.5, 0.02, 0, 1)])
 def test_margins_keep_the_map_exact_and_bring_a_heavy_tail_down_to_zero(numbers, float64):
     (centre, width), bounds = jnp.array(numbers[:2], float), numbers[2:]
@@ -71,6 +73,7 @@ def test_margins_lie_inside_all_but_a_few_rows_however_those_crowd_a_bound():
         assert np.median(law.cdf(low)) == pytest.approx(1 / 30_000, rel=0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1e-24, 1, 1e30), (1e30, 1e-24, 1e-24)])
 def test_spreads_and_covariances_hold_in_any_unit(units):
     dist, units = framed(0.3), np.array(units)
@@ -84,6 +87,7 @@ def test_spreads_and_covariances_hold_in_any_unit(units):
     np.testing.assert_allclose(found, dist.covariance(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bounded_mixture_agrees_with_its_own_density():
     dist, grid = framed(0.3).marginal(0), 3 * special.expit(np.linspace(-15, 15, 3001))[:, None] - 1
     density = np.asarray(dist.prob(grid), float)

@@ -27,12 +27,14 @@ APART = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", slow_except(APART, "mixture", "vector", "gamma"))
 def test_it_is_an_error(kind, key):
     with pytest.raises(ValueError, match="so far apart"):
         jax.grad(lambda t: APART[kind](t).sample(key, 10).mean())(0.1)
 
 
+@pytest.mark.slow
 def test_it_is_an_error_in_forward_mode_and_when_compiled(key):
     drawn = lambda t, apart: mixture(t, apart).sample(key, 10).mean()
     with pytest.raises(ValueError, match="so far apart"):
@@ -43,6 +45,7 @@ def test_it_is_an_error_in_forward_mode_and_when_compiled(key):
         slopes(0.1, np.array([1.0, FAR])).block_until_ready()
 
 
+@pytest.mark.slow
 def test_the_advice_in_the_error_gives_the_right_gradient(key):
     def by_scores(t):
         dist = mixture(t, FAR)[0]
@@ -54,6 +57,7 @@ def test_the_advice_in_the_error_gives_the_right_gradient(key):
     assert jax.grad(by_scores)(0.1) == pytest.approx(1 / np.cosh(0.1) ** 2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_far_modes_have_a_gradient_if_no_mass_moves_between_them(key):
     fixed = lambda t: mixture(t, FAR).replace(log_weights=log_weights(0.0))[0]
     assert jax.grad(lambda t: fixed(t).sample(key, 4000).mean())(0.0) == pytest.approx(0.05, 0.1)

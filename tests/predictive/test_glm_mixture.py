@@ -48,7 +48,7 @@ def average(values):
     return (WEIGHTS * values).sum(0)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(FAMILIES, "binomial"))
 def test_densities_tails_and_quantiles(name):
     dist, exact = example(name)
     levels = np.array([0.002, 0.3, 0.99])
@@ -69,6 +69,7 @@ def test_densities_tails_and_quantiles(name):
         np.testing.assert_allclose(found[inside], np.log(average(density))[inside], atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_moments_and_draws(name, key):
     dist, exact = example(name)
@@ -117,6 +118,7 @@ def test_values_outside_the_support():
     np.testing.assert_allclose(between, counts.prob(np.arange(1.0, 4)).sum(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_quantiles_and_draws_have_gradients(key):
     """The first predictor of a gamma scales y, so it moves the log of any quantile as much."""
     dist = example("gamma")[0][4:5]

@@ -37,7 +37,7 @@ def test_single_t_equals_scipy_for_any_df_and_far_tails(dtype):
     np.testing.assert_allclose(dist.quantile(levels), t, rtol=tolerance, atol=tolerance / 100)
 
 
-@pytest.mark.quick
+@pytest.mark.slow
 @pytest.mark.device
 def test_methods_agree_with_scipy_and_each_other(dtype):
     dist, grid = mixture(), np.linspace(-5, 6, 23)[:, None]
@@ -117,6 +117,7 @@ def test_many_rows_go_in_chunks():
     np.testing.assert_allclose(mixture()[rows].prob(y), expected, rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["log_prob", "cdf", "quantile"])
 def test_gradients_equal_finite_differences(method, float64):
     def value(change):

@@ -22,6 +22,7 @@ def one_row(kind, t):
     return dist[0] if dist.batch_shape else dist
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SOME)
 @pytest.mark.parametrize("series", [3, 2], ids=["as many series as steps", "fewer"])
 def test_a_plate_and_a_mask_inside_scan(kind, series, key):
@@ -46,6 +47,7 @@ def test_a_plate_and_a_mask_inside_scan(kind, series, key):
     assert drawn["y"].shape == (4, *seen.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SOME)
 def test_an_expanded_distribution_has_numpyros_shapes_and_its_own_support(kind, key):
     dist = KINDS[kind](0.3)

@@ -116,6 +116,7 @@ def test_point_masses_and_the_density_between_them_sum_to_one():
     assert not dist.prob([[-1e-9], [1.001]]).any()
 
 
+@pytest.mark.slow
 def test_modes_and_regions_stay_in_the_support(case):
     dist, draws = case
     for row, (modes, region) in enumerate(

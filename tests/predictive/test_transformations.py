@@ -45,17 +45,7 @@ def answers_at(kind, t):
 
 @pytest.mark.parametrize(
     "kind",
-    slow_except(
-        KINDS,
-        "mixture",
-        "log",
-        "bounded",
-        "count",
-        "vector",
-        "rescaled vector",
-        "factors",
-        "binary",
-    ),
+    slow_except(KINDS, "mixture"),
 )
 def test_what_vmap_returns_is_a_distribution_of_a_larger_batch(kind, key):
     # Every axis is as long as K, so that a misplaced one raises no error.
@@ -76,9 +66,7 @@ def test_what_vmap_returns_is_a_distribution_of_a_larger_batch(kind, key):
     assert abs(np.corrcoef(draws.reshape(3000, 4, -1)[:, :2, 0].T)[0, 1]) < 0.08
 
 
-@pytest.mark.parametrize(
-    "kind", slow_except(KINDS, "mixture", "log", "bounded", "count", "vector", "binary")
-)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "mixture"))
 def test_gradients_equal_differences(kind):
     slopes = jax.jacrev(lambda t: answers_at(kind, t))(0.3)
     ahead, behind = answers_at(kind, 0.31), answers_at(kind, 0.29)
@@ -87,6 +75,7 @@ def test_gradients_equal_differences(kind):
         np.testing.assert_allclose(slope, expected, rtol=0.03, atol=0.01, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     slow_except([kind for kind in KINDS if kind not in DISCRETE], "mixture", "log", "bounded"),
@@ -116,6 +105,7 @@ def test_the_gradient_of_draws_is_that_of_their_moments(kind, key):
     assert float(backward) == pytest.approx(slopes.mean(), rel=1e-3, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", DISCRETE)
 def test_discrete_draws_refuse_a_gradient_unless_it_is_stopped(kind, key):
     with pytest.raises(TypeError, match="no pathwise gradient"):
@@ -129,6 +119,7 @@ def test_discrete_draws_refuse_a_gradient_unless_it_is_stopped(kind, key):
     assert float(jax.grad(by_scores)(0.3)) == pytest.approx(float(expected), abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", slow_except(["log", "positive", "bounded", "calibrated"], "bounded")
 )
@@ -156,6 +147,7 @@ def test_both_ends_of_a_wide_interval_leave_their_share_outside(kind, level):
     np.testing.assert_allclose(dist.quantile(1 - tail), upper, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
 @pytest.mark.parametrize("kind", ["mixture", "vector", "factors"])
 def test_a_distribution_may_be_stored_in_half_precision(kind, half, key):
@@ -171,6 +163,7 @@ def test_normal_scores_hold_far_into_the_tails():
     np.testing.assert_allclose(normal_score(normal, y[:, None])[:, 0], expected, rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_calibrated_moments_see_mass_move_between_distant_modes():
     def integrated(t):
         y = np.linspace(-40, 40, 8001)
@@ -206,6 +199,7 @@ class Logistic(ScalarDistribution):
         return self.quantile(jax.random.uniform(key, (*shape, *self.batch_shape)))
 
 
+@pytest.mark.slow
 def test_a_users_distribution_gets_the_other_methods_and_every_wrapper():
     loc = np.array([0.5, 3.0])
     dist, exact = (

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import vbdr
 from tests.distributions import KINDS, framed, vector
-from tests.support import approx, scoringrules
+from tests.support import approx, scoringrules, slow_except
 from vbdr.extend import MultivariateStudentMixture
 
 VECTORS = ["vector", "rescaled vector", "factors", "framed"]
@@ -27,7 +27,7 @@ def normal(loc, covariance=COVARIANCE):
     )
 
 
-@pytest.mark.parametrize("kind", VECTORS)
+@pytest.mark.parametrize("kind", slow_except(VECTORS))
 def test_a_marginal_integrates_the_joint_and_a_conditional_divides_it(kind):
     dist = KINDS[kind](0.3)
     grid = np.geomspace(1e-25, 30, 4001) if kind == "framed" else np.linspace(-25, 25, 4001)
@@ -45,6 +45,7 @@ def test_a_marginal_integrates_the_joint_and_a_conditional_divides_it(kind):
     np.testing.assert_allclose(in_turn.log_prob(POINT[1]), ratio, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", VECTORS)
 def test_values_to_condition_on_broadcast_against_the_rows(kind):
     dist, values = KINDS[kind](0.3), np.array([0.5, 1.0, 1.5]).reshape(3, 1, 1)
@@ -62,6 +63,7 @@ def test_a_normal_has_the_textbook_conditional_even_if_nearly_singular():
     np.testing.assert_allclose(tight.condition(1, 0.0).std(), 1e-4, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_draws_in_a_box_have_its_covariance_and_need_no_loop(key):
     dist = framed(0.3)
     draws = np.asarray(dist.sample(key, 40_000), float)
@@ -106,6 +108,7 @@ def test_scores_by_column_are_those_of_the_marginals():
     np.testing.assert_allclose(vbdr.metrics.coverage(dist, y, 0.8), inside)
 
 
+@pytest.mark.slow
 def test_joint_scores_see_a_dependence_that_columns_cannot(key):
     (loc, y), levels = rows_and_truth(), np.array([0.5, 0.9])
     for covariance in (COVARIANCE, COVARIANCE * [[1, -1, 1], [-1, 1, 1], [1, 1, 1]]):
@@ -143,16 +146,18 @@ def test_the_plots_of_a_vector(key):
 
 @pytest.mark.parametrize(
     ("kind", "inside", "outside"),
-    [
-        ("mixture", -9.0, np.nan),
-        ("log", 0.1, -0.1),
-        ("positive", 0.1, -0.1),
-        ("bounded", 3.5, 3.6),
-        ("count", 2, 2.5),
-        ("binary", 1, 2),
-        ("rescaled vector", [-9.0, 0, 9], [0, np.nan, 0]),
-        ("framed", [1.9, 0.1, -9], [1.9, -0.1, 0]),
-    ],
+    slow_except(
+        [
+            ("mixture", -9.0, np.nan),
+            ("log", 0.1, -0.1),
+            ("positive", 0.1, -0.1),
+            ("bounded", 3.5, 3.6),
+            ("count", 2, 2.5),
+            ("binary", 1, 2),
+            ("rescaled vector", [-9.0, 0, 9], [0, np.nan, 0]),
+            ("framed", [1.9, 0.1, -9], [1.9, -0.1, 0]),
+        ]
+    ),
 )
 def test_numpyro_knows_the_support_and_scores_observations(kind, inside, outside, key):
     dist, inside = KINDS[kind](0.3), np.array(inside)

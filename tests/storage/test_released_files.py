@@ -24,9 +24,10 @@ CORRECTED = {
 
 
 def files(prefix):
-    """Only those of the oldest format are among the quick tests."""
+    """The oldest go through every migration, so those between it and the newest can be slow."""
     found = sorted(ROOT.glob(f"tests/fixtures/format-*/{prefix}*.vbdr"))
-    marks = lambda path: [pytest.mark.quick] * (path.parent.name == "format-1")
+    speeds = {"format-1": [pytest.mark.quick], "format-4": []}
+    marks = lambda path: speeds.get(path.parent.name, [pytest.mark.slow])
     return [pytest.param(p, id=f"{p.parent.name}-{p.stem}", marks=marks(p)) for p in found]
 
 

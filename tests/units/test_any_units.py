@@ -46,9 +46,7 @@ def coefficient_draws(model, posterior):
     return np.asarray(draws["coefficients"], float)
 
 
-@pytest.mark.parametrize(
-    "name", slow_except(list(ZOO), "tilted", "spread", "poisson", "mixed", "gaussian", "linear")
-)
+@pytest.mark.parametrize("name", slow_except(list(ZOO), "tilted"))
 @settings(max_examples=EXAMPLES)
 # A float32 answer holds a y that is 300 spreads from zero to five digits. x comes in float64.
 @given(several(FACTORS), several(shifts(7)), several(FACTORS), several(shifts(2.5)))
@@ -164,6 +162,7 @@ def test_unix_times_keep_their_digits(route, key, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_censored_y_keeps_its_digits(key):
     x, _, y = unix_times()
     model, upper = vbdr.MixtureOfExperts(1), np.where(y > 7, np.inf, y)
@@ -177,6 +176,7 @@ def test_a_censored_y_keeps_its_digits(key):
     np.testing.assert_allclose(slopes[0], [0.01, 1], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(["vector", "mixed", "poisson", "spread"], "vector"))
 def test_other_experts_go_on_under_a_given_prior(name):
     (model, data), learned = example(name), reference(name)

@@ -35,6 +35,7 @@ def least_squares(x, y):
     return inverse @ y, np.sqrt(variance * (inverse**2).sum(1))
 
 
+@pytest.mark.slow
 def test_the_gate_follows_a_calendar_year(rng):
     year = rng.uniform(1990, 2020, ROWS)
     y = np.where(rng.random(ROWS) < special.expit((year - 2005) / 2), 3, -3) + rng.normal(size=ROWS)
@@ -43,6 +44,7 @@ def test_the_gate_follows_a_calendar_year(rng):
     np.testing.assert_allclose(chance, [0.002, 0.998], atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low, high", [(60, 70), (1990, 2020)], ids=["age", "year"])
 def test_a_raw_quadratic_is_that_of_least_squares(rng, key, low, high):
     t = rng.uniform(low, high, ROWS)
@@ -53,6 +55,7 @@ def test_a_raw_quadratic_is_that_of_least_squares(rng, key, low, high):
     np.testing.assert_allclose(np.float64(draws).std(0), error, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["none", "intercept", "copy"])
 def test_dummies_serve_as_the_constant_and_may_repeat_it(rng, extra):
     dummy, year = np.arange(ROWS) % 2, rng.uniform(1990, 2020, ROWS)

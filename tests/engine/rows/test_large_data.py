@@ -20,7 +20,7 @@ def full():
 
 
 @pytest.mark.parametrize(
-    "name", slow_except([name for name in CONJUGATE if name not in GROUPED], "tilted", "linear")
+    "name", slow_except([name for name in CONJUGATE if name not in GROUPED], "tilted")
 )
 def test_minibatches_come_within_a_hundredth_of_a_nat(name, key):
     model, data = example(name, 3000)
@@ -106,6 +106,7 @@ print(json.dumps([found, float(exact.elbo - noisy.elbo) / 121]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [

@@ -8,7 +8,7 @@ import pytest
 
 import vbdr
 from tests import support
-from tests.support import approx, assert_trees_close, lines_data, run, two_lines
+from tests.support import approx, assert_trees_close, lines_data, run, slow_except, two_lines
 from tests.zoo import ZOO, example
 from vbdr.engine.rows.memory import Rows
 
@@ -74,7 +74,7 @@ def test_scan_under_vmap_equals_a_loop(key):
     np.testing.assert_allclose(jax.jit(jax.vmap(scanned))(keys), looped, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", slow_except(ZOO))
 def test_lowers_for_accelerators_with_full_precision_products(name, key):
     model, data = example(name)
 
@@ -88,6 +88,7 @@ def test_lowers_for_accelerators_with_full_precision_products(name, key):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(key):
     model = vbdr.MixtureOfExperts(16)
 
@@ -120,6 +121,7 @@ def test_rows_without_weights_are_sampled_alike_with_no_array_of_their_length():
     assert (1024,) in made and (5001,) not in made
 
 
+@pytest.mark.slow
 def test_elbo_gradients_reach_data_and_priors(float64, key):
     x, y = two_lines()
     model = vbdr.MixtureOfExperts(6, support.gate("tilted"), support.fixed_experts())

@@ -31,6 +31,7 @@ def test_merges_reach_the_optimum_in_far_fewer_steps(result, key):
     assert result.elbo == approx(vbdr.elbo(MODEL, DATA, result.posterior), abs=0.01)
 
 
+@pytest.mark.slow
 def test_they_are_the_same_under_jit(result, key):
     traced = jax.jit(lambda data: vbdr.fit(MODEL, data, key, restarts=2))(DATA)
     np.testing.assert_allclose(
@@ -38,7 +39,7 @@ def test_they_are_the_same_under_jit(result, key):
     )
 
 
-@pytest.mark.quick
+@pytest.mark.slow
 def test_each_attempt_proposes_other_merges_until_none_is_left():
     """Two pairs of like experts, of which the first pair is the more alike."""
     y = np.random.default_rng(0).normal(np.repeat([0, 10], 200), 1)
@@ -53,6 +54,7 @@ def test_each_attempt_proposes_other_merges_until_none_is_left():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gate",
     [vbdr.SoftmaxGate(), vbdr.SpikeSlabGate(), vbdr.DirichletGate()],

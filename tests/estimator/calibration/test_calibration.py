@@ -8,7 +8,7 @@ from vbdr import metrics
 from vbdr.estimator.calibration import overlap
 from vbdr.estimator.calibration.conformal import learn_map
 from vbdr.estimator.features.reading.tables import read_table
-from vbdr.estimator.response.reading import read_response
+from vbdr.estimator.response.reading import read_response, read_rows
 from vbdr.predictive.wrappers.host import mapped
 
 
@@ -40,6 +40,7 @@ def test_every_interval_contains_the_conformal_one(count):
         )
 
 
+@pytest.mark.slow
 def test_intervals_are_hardly_wider_than_they_must_be():
     ends = special.ndtri(np.array([0.05, 0.95]))
     maps = (learn_map(stats.logistic.rvs(size=500, random_state=seed)) for seed in range(30))
@@ -76,6 +77,7 @@ def test_a_shift_in_the_noise_is_repaired_and_the_methods_agree(noise, key, tmp_
     assert regressor.partial_fit(*rows(500, 1, 3)).predict_dist(x).std().mean() < 1.1
 
 
+@pytest.mark.slow
 def test_calibration_respects_the_support(key):
     counts = lambda x, y: (x, np.maximum(2 + 2 * y, 0).round())
     regressor = new().fit(*counts(*rows(500, 0.5, 0))).calibrate(*counts(*rows(1000, 1.5, 1)))
@@ -105,6 +107,17 @@ def test_calibrating_on_fitted_rows_is_refused():
     with pytest.raises(ValueError, match="About 25% of these rows were used for fitting"):
         regressor.calibrate(frame.assign(extra=1.0)[["b", "extra", "a"]][450:650], y[450:650])
     regressor.calibrate(frame[500:], y[500:])
+
+
+def test_other_shops_on_the_same_days_are_not_taken_for_fitted_rows():
+    def hashes(shop):
+        sales = np.random.default_rng(ord(shop)).poisson(0.5, 300)
+        table = read_table(pd.DataFrame({"day": np.arange(300), "shop": shop}))
+        return overlap.row_hashes(table, read_rows(sales, None, 300)[0])
+
+    overlap.refuse_fitted(overlap.smallest(hashes("a")), hashes("b"))
+    with pytest.raises(ValueError, match="About 100%"):
+        overlap.refuse_fitted(overlap.smallest(hashes("a")), hashes("a"))
 
 
 @pytest.mark.parametrize(("count", "values"), [(300, 3), (300, 10), (5000, 30), (100_000, 100)])

@@ -74,6 +74,7 @@ def test_beyond_the_data_a_trend_goes_on_and_intervals_widen():
     assert (np.diff(dist.std()) > 0.05).all()
 
 
+@pytest.mark.slow
 def test_pure_noise_is_left_alone():
     generator = np.random.default_rng(0)
     frame = pd.DataFrame(generator.normal(size=(2400, 20))).add_prefix("x")
@@ -84,6 +85,7 @@ def test_pure_noise_is_left_alone():
     assert (stats.norm.logpdf(y[400:]) - dist.log_prob(y[400:])).mean() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not seen in training")
 def test_a_feature_that_passes_the_screen_by_chance_costs_little(tmp_path):
     generator = np.random.default_rng(3)
@@ -109,6 +111,7 @@ def test_a_wide_table_gets_a_narrow_mixture_and_a_limited_summary():
     assert "x0" in set(regressor.summary().to_frame()["term"])
 
 
+@pytest.mark.slow
 def test_intervals_hold_for_new_groups():
     generator, groups = np.random.default_rng(0), np.arange(3000) // 15
     x = generator.normal(size=(200, 5))[groups] + 0.05 * generator.normal(size=(3000, 5))
@@ -116,7 +119,8 @@ def test_intervals_hold_for_new_groups():
     covers = lambda *labels: metrics.coverage(
         fit(x[:1200], y[:1200], *labels).predict_dist(x[1200:]), y[1200:]
     )
-    assert covers([f"patient {group}" for group in groups[:1200]]) > 0.83 > 0.6 > covers()
+    assert covers([f"patient {group}" for group in groups[:1200]]) > 0.83
+    assert covers() > 0.8  # the groups are found from their close rows
 
 
 @pytest.mark.parametrize(
@@ -128,6 +132,7 @@ def test_bad_groups_are_named(groups, message):
         fit(*curved(50)[:2], groups)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "step", "ahead", "transform"),
     [("AirPassengers", "MS", 24, "log"), ("UKgas", "QS", 12, None)],

@@ -55,6 +55,7 @@ def test_counts_and_order_do_not_change_the_folds():
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
 
 
+@pytest.mark.slow
 def test_many_shops_and_a_rare_flag():
     x = SHOPS.assign(flag=RARE)
     regressor = vbdr.DensityRegressor(n_init=2, random_state=0).fit(x[:750], SALES[:750])
@@ -62,6 +63,7 @@ def test_many_shops_and_a_rare_flag():
     assert 0.84 < vbdr.metrics.coverage(regressor.predict_dist(x[750:]), SALES[750:]) < 0.96
 
 
+@pytest.mark.slow
 def test_one_heavy_count_does_not_drop_the_learners():
     x = np.random.default_rng(1).normal(size=(2000, 5))
     y = np.sin(3 * x[:, 0]) + x[:, 1] * x[:, 2] + 0.1 * np.tile(NOISE, 2)

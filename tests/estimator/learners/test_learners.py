@@ -68,7 +68,7 @@ def test_tuning_gradients_match_differences():
 def test_the_process_leaves_out_a_whole_fold_as_a_refit_would():
     task = task_of(X[:90], Y[:90], np.arange(90) // 2 % 40)
     tuned = gaussian_process._tune(task)
-    learner, predictions = untuned(task, gaussian_process._learner(task, tuned))
+    learner, predictions = untuned(task, gaussian_process._trainer(task, tuned))
     y = task.y - learner.offset
     distance = np.linalg.norm(learner.points[:, None] - learner.points, axis=2)
     kernel = (1 + distance) * np.exp(-distance)
@@ -121,6 +121,7 @@ def test_neighbours_look_up_a_known_row_only_if_the_table_repeats_rows(copies):
     assert np.isclose(nearest, task.y, atol=1e-5).mean() == (1 if copies else 0)
 
 
+@pytest.mark.slow
 def test_held_out_errors_are_those_of_new_rows():
     task = task_of(X[:400], Y[:400])
     chosen = choose_learners(additive.learn(task), reduced=True)

@@ -36,6 +36,7 @@ def test_a_credit_decides_only_a_close_result():
     assert contenders([one, two], credit=5) == [two]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restarts", [2, "auto"])
 def test_a_line_through_a_parabola_is_predicted_as_well_as_by_the_truth(restarts):
     generator = np.random.default_rng(0)

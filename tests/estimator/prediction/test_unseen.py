@@ -29,6 +29,7 @@ def width(dist):
     return np.mean(np.diff(dist.interval(0.9), axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*are ignored. 'shop'")  # if every shop is held out whole
 @pytest.mark.parametrize(("shops", "grouped"), [(12, False), (50, False), (50, True)])
 def test_a_new_shop_gets_the_spread_between_shops(generator, shops, grouped):
@@ -65,6 +66,7 @@ def test_each_firm_keeps_its_own_trend(generator):
     assert coverage(dist, y[~past]) > 0.8
 
 
+@pytest.mark.slow
 def test_each_machine_keeps_its_own_spread(generator):
     machine, load = np.arange(1500) % 25, generator.normal(size=1500)
     X, noisy = pd.DataFrame({"machine": names(machine), "load": load}), machine % 4 == 0
@@ -74,6 +76,7 @@ def test_each_machine_keeps_its_own_spread(generator):
         assert coverage(dist[rows], new[rows]) == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 5])
 def test_a_growing_spread_goes_on_growing(seed):
     """On seed 0, predictions that left out one row at a time would give away that row's y."""
@@ -85,6 +88,7 @@ def test_a_growing_spread_goes_on_growing(seed):
         assert coverage(fitted.predict_dist(rows), draw(rows)) == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_row_counter_does_no_harm(generator):
     x = generator.normal(size=(400, 2))
     fitted = fit(np.c_[np.arange(400), x], x @ [1, 0.5] + generator.normal(size=400))
@@ -93,6 +97,7 @@ def test_a_row_counter_does_no_harm(generator):
     assert width(dist) == pytest.approx(3.29, rel=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [stats.pareto(2), stats.t(3), stats.norm()], ids=["pareto", "t", "normal"]
 )
@@ -106,6 +111,7 @@ def test_a_tail_goes_on_as_it_began(generator, noise, tmp_path):
     assert np.isfinite(dist.std()).all()
 
 
+@pytest.mark.slow
 def test_selection_continues_only_the_columns_that_the_mixture_holds(generator, monkeypatch):
     curves, along = [], series._along
     monkeypatch.setattr(series, "_along", lambda *rows: curves.append(1) or along(*rows))
@@ -117,6 +123,7 @@ def test_selection_continues_only_the_columns_that_the_mixture_holds(generator, 
     assert fitted.predict_dist(far).std() == pytest.approx(0.5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_spread_that_many_columns_echo_grows_once(generator):
     level = generator.uniform(0, 1, (2000, 1))
     x = level + 0.1 * generator.normal(size=(1, 100)) * generator.normal(size=(2000, 100))
@@ -126,6 +133,7 @@ def test_a_spread_that_many_columns_echo_grows_once(generator):
     assert 1.3 * inside < beyond < 2.5 * inside
 
 
+@pytest.mark.slow
 def test_finite_differences_of_a_prediction_lead_to_its_minimum(generator):
     x = generator.uniform(-2, 2, (500, 2))
     fitted = fit(x, ((x - [-0.4, 0.6]) ** 2).sum(1) + 0.1 * generator.normal(size=500))

@@ -34,6 +34,7 @@ def fitted():
     return new().fit(X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "truth"),
     [
@@ -67,6 +68,7 @@ def test_groups_give_the_cluster_robust_interval():
     np.testing.assert_allclose([lower, upper], peer.conf_int().loc["MEANSES"], atol=0.08)
 
 
+@pytest.mark.slow
 def test_intervals_from_ten_groups_hold_their_level():
     group, covered = np.arange(300) % 10, []
     for generator in map(np.random.default_rng, range(60)):
@@ -88,6 +90,7 @@ def confounded():
     return new().fit(table, mean + 0.5 * generator.normal(size=500)), table, mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"of": "quantile", "at": 0.7}, {"of": "cdf", "at": 1}])
 def test_an_effect_on_curved_data_is_free_of_confounding(confounded, options):
     fitted, table, mean = confounded

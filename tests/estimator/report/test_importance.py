@@ -25,6 +25,7 @@ def pipeline():
     return make_pipeline(FunctionTransformer(), regressor).fit(FRAME[:1500], Y[:1500])
 
 
+@pytest.mark.slow
 def test_columns_that_move_only_the_spread_or_the_shape_are_seen(pipeline):
     result = permutation_importance(pipeline, FRAME[1500:], Y[1500:], n_repeats=3)
     found = dict(zip(result.feature_names, result.importances_mean, strict=True))
@@ -50,6 +51,7 @@ def test_the_quantile_plot_shows_the_predictors_spread(pipeline):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_plots_show_point_masses_apart():
     y = np.maximum(Y, 0)
     regressor = vbdr.DensityRegressor(2, n_init=1, learn_features=False, random_state=0).fit(

@@ -11,6 +11,7 @@ from sklearn.model_selection import cross_val_score
 
 import vbdr
 from tests.support import polars as pl
+from tests.support import slow_except
 from vbdr import metrics
 from vbdr.estimator.response.reading import Recorded
 from vbdr.estimator.response.support import learn_support
@@ -53,6 +54,7 @@ def test_the_support_is_found(y, expected):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(-2, 2), (1, 5)])
 def test_ratings_stay_whole_and_on_their_scale(low, high):
     middle = (low + high) / 2 + 0.7 * X[:, 0]
@@ -62,6 +64,7 @@ def test_ratings_stay_whole_and_on_their_scale(low, high):
     assert set(dist.sample(jax.random.key(0))) == set(range(low, high + 1))
 
 
+@pytest.mark.slow
 def test_differences_of_counts_have_whole_modes_and_no_bound():
     dist = fit((3 * X[:, 0] + E).round()).predict_dist([[-1.0, 0, 0, 0]])
     assert dist.support.bounds == ()
@@ -69,6 +72,7 @@ def test_differences_of_counts_have_whole_modes_and_no_bound():
     assert dist.highest_density_region(0.8)[0].tolist() == [[-4, -2]]
 
 
+@pytest.mark.slow
 def test_a_few_unordered_values_get_the_probabilities_of_a_classifier(tmp_path):
     generator = np.random.default_rng(0)
     centres, label = generator.normal(size=(7, 10)), generator.integers(7, size=1500)
@@ -80,6 +84,7 @@ def test_a_few_unordered_values_get_the_probabilities_of_a_classifier(tmp_path):
     assert (truth[np.arange(1000), label[500:]] - found).mean() < 0.15
 
 
+@pytest.mark.slow
 def test_rates_that_are_mostly_zero_or_one():
     y = np.where(U < 0.46, 0, np.where(U < 0.92, 1, stats.beta.ppf(stats.norm.cdf(E), 2, 2)))
     fitted = fit(y)
@@ -90,6 +95,7 @@ def test_rates_that_are_mostly_zero_or_one():
     assert dist.prob(1).mean() == pytest.approx((y == 1).mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_rare_claims_keep_their_mean():
     y = np.where(U < 0.015, np.exp(7 + 1.3 * E), 0)
     dist = fit(y).predict_dist(NEW)
@@ -108,7 +114,7 @@ def test_counts_come_close_to_poissons_law():
         fitted.partial_fit(NEW, np.r_[-1, y[1:]])
 
 
-@pytest.mark.parametrize("learners", [True, False])
+@pytest.mark.parametrize("learners", slow_except([True, False]))
 def test_a_skewed_y_is_transformed_whatever_its_units(learners):
     truth = lambda x: stats.lognorm(1, 0, np.exp(x[:, 0]))
     y, new = truth(X).ppf(U), truth(NEW).ppf(U[::-1])
@@ -120,6 +126,7 @@ def test_a_skewed_y_is_transformed_whatever_its_units(learners):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transform", "skewed"), [(None, True), ("identity", False)])
 def test_the_transform_can_be_turned_off(transform, skewed):
     # One expert on y's own scale is a Student t, which is symmetric.
@@ -130,12 +137,14 @@ def test_the_transform_can_be_turned_off(transform, skewed):
     assert (ratio > 2).all() if skewed else np.allclose(ratio, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_summary_of_a_clipped_y_is_in_its_own_units():
     frame = fit(np.minimum(3 + 2 * X[:, 0] + E, 2.5)).summary(0.99).to_frame().set_index("term")
     for term, truth in {"intercept": 3, "x0": 2, "noise sd": 1}.items():
         assert frame.loc[term, "lower"] < truth < frame.loc[term, "upper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("support", ["positive", (0, 1)])
 def test_a_declared_range_holds_far_from_the_data(support):
     y = 0.5 + 0.1 * X[:, 0] + 0.02 * E
@@ -193,6 +202,7 @@ def test_learners_do_not_take_a_censoring_time_for_the_event():
         fitted.score(X, y)
 
 
+@pytest.mark.slow
 def test_a_censored_y_passes_through_splitters_and_selection():
     y = np.floor(2 * X[:, 0] + E)
     y = vbdr.censored(np.where(y < -1, -np.inf, y), np.maximum(y, -2) + 1)
@@ -221,6 +231,7 @@ def test_durations_are_days_everywhere():
     assert vbdr.censored(y[:1], y[:1].where([False]))["upper"] == np.inf
 
 
+@pytest.mark.slow
 def test_a_vector_stays_in_its_box(key, tmp_path):
     generator, low, high = np.random.default_rng(0), [1e9, 0], [1e9 + 2, None]
     y = np.c_[generator.uniform(0, 2, 900), generator.exponential(size=900)]
@@ -248,6 +259,7 @@ def test_a_vector_stays_in_its_box(key, tmp_path):
         boxed.fit(X, y[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "origin"), [(0.1, 0.0), (5.0, 102.5)])
 def test_the_cdf_of_a_rounded_y_holds_its_own_step(step, origin):
     y = origin + step * (2 * E).round()
@@ -264,12 +276,14 @@ def test_the_cdf_of_a_rounded_y_holds_its_own_step(step, origin):
     np.testing.assert_allclose(metrics.crps(dist, y[:3]), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_proportional_y_just_past_the_largest_row():
     size = np.exp(2 * X[:300, :1])
     fitted = fit(size[:, 0] * np.exp(0.1 * E[:300]), size * np.exp(0.1 * X[:300, 1:2]))
     assert fitted.predict([[1.3 * size.max()]]) == pytest.approx(1.3 * size.max(), rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_cdf_of_marks_near_their_top():
     chance = special.expit(3 + 0.1 * X[:, 0])
     dist = fit(stats.binom.ppf(U, 100, chance)).predict_dist(X)

@@ -31,6 +31,7 @@ def loss(dist, y=NEW_Y, mean=NEW_MEAN):
     return float((stats.norm.logpdf(y, mean, 0.2) - dist.log_prob(y)).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [999, 9_999_999, -3e38])
 @pytest.mark.parametrize("where", ["x", "y"])
 def test_wild_values_do_no_harm_in_rows_that_train_or_that_judge(where, value):
@@ -42,6 +43,7 @@ def test_wild_values_do_no_harm_in_rows_that_train_or_that_judge(where, value):
     assert loss(dist) < 0.15 and np.median(dist.std()) < 0.3
 
 
+@pytest.mark.slow
 def test_a_rare_large_y_that_x_explains_is_kept():
     x, y, _ = curve(0)
     x[:, 2] = np.arange(1000) < 30
@@ -49,6 +51,7 @@ def test_a_rare_large_y_that_x_explains_is_kept():
     np.testing.assert_allclose(dist.quantile(0.5), [0, 20], atol=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spread",
     [lambda t: np.exp(9 * t + 9), lambda t: 5 - 1e-3 * np.exp(5 * t), lambda t: np.sinh(12 * t)],
@@ -62,6 +65,7 @@ def test_a_column_over_many_decades_is_read_on_a_log_scale(spread):
     assert loss(vbdr.predict(MODEL, posterior, widened(NEW_X))) < 0.2
 
 
+@pytest.mark.slow
 def test_a_log_scale_keeps_the_gradient_in_x():
     x, y, _ = curve(0)
     posterior = fit(np.c_[x[:, 0], np.exp(9 * x[:, 1] + 9), x[:, 2]], y)
@@ -70,6 +74,7 @@ def test_a_log_scale_keeps_the_gradient_in_x():
         assert 9 * count * slope(np.float32([0, count, 0]))[1] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_y_that_is_linear_in_such_a_column_keeps_its_line():
     generator = np.random.default_rng(0)
     x = np.c_[generator.lognormal(0, 2.5, 2000), generator.normal(size=(2000, 2))]
@@ -85,6 +90,7 @@ def test_everyday_columns_are_left_as_they_are():
     assert (Decades.of(columns).ratio < 15).all()
 
 
+@pytest.mark.slow
 def test_a_line_loses_at_most_twice_what_least_squares_does():
     lost = []
     for generator in map(np.random.default_rng, range(4)):
@@ -94,6 +100,7 @@ def test_a_line_loses_at_most_twice_what_least_squares_does():
     assert np.mean(lost) < 2 * 5 / (2 * 1000)  # half a nat for each of five parameters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-24, 1e30])
 def test_spreads_hold_in_any_unit(unit):
     x, y, _ = curve(0)
@@ -109,6 +116,7 @@ def grouped(seed, count, size):
     return x, np.sin(x[:, 0]) + x[:, 3] + noise, codes
 
 
+@pytest.mark.slow
 def test_intervals_hold_for_new_groups():
     (new_x, new_y, new), covered = grouped(9, 2000, 1), []
     for x, y, codes in (grouped(seed, 60, 16) for seed in range(6)):

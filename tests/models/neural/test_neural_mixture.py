@@ -53,6 +53,7 @@ def test_it_finds_the_exact_posterior_which_is_normalised_in_its_box():
     assert integrate.trapezoid(integrate.trapezoid(density, grid), grid) == approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_elbo_is_the_members_mean_bound_on_the_rows_that_trained():
     q, kept = fitted().posterior, ~np.asarray(training.held_out(DATA.x, DATA.y))
     assert 0.85 < kept.mean() < 0.95
@@ -72,6 +73,7 @@ def test_the_elbo_is_the_members_mean_bound_on_the_rows_that_trained():
     assert np.mean(each) == approx(fitted().elbo, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_loop_of_steps_is_the_fit_and_ascends_once_training_has_ended():
     state, history = vbdr.init(MODEL, DATA, KEY), []
     while vbdr.status(MODEL, state) == vbdr.Status.RUNNING:
@@ -81,6 +83,7 @@ def test_a_loop_of_steps_is_the_fit_and_ascends_once_training_has_ended():
     assert_same_fit(state)
 
 
+@pytest.mark.slow
 def test_padding_and_jit_change_nothing_and_a_bad_row_shows_in_the_status():
     (x, y), fit = in_a_box(), jax.jit(lambda data: vbdr.fit(MODEL, data, KEY))
     x, y, weights = np.r_[x, np.zeros((8, 2))], np.r_[y, np.full((8, 2), 5)], np.arange(508) < 500
@@ -108,6 +111,7 @@ def test_a_stream_a_sample_of_the_rows_and_a_batch_size(monkeypatch):
         assert_same_fit(result, 0.15)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_a_warm_start_is_no_worse(tmp_path, monkeypatch, capsys):
     after_round, calls = networks._round, []
 
@@ -134,6 +138,7 @@ def test_a_short_fit_warns_and_still_predicts():
     assert scores(result.posterior).mean() > np.log(1 / 4)  # the prior's
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_diverges_is_reported():
     with pytest.warns(RuntimeWarning, match="Lower the optimizer's rate"):
         result = vbdr.fit(MODEL.replace(optimizer=optax.sgd(30.0)), DATA, KEY)
@@ -147,6 +152,7 @@ def test_the_loss_under_a_diverged_gate_is_that_of_its_chosen_expert():
     assert_trees_close(head.log_density(both, *rows), head.log_density(first, *rows), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_loop_of_minibatch_steps_learns():
     state, generator = vbdr.init(MODEL, DATA, KEY), np.random.default_rng(0)
     x, y = in_a_box()
@@ -169,6 +175,7 @@ def test_predictions_have_gradients_and_survive_saving(tmp_path):
         jax.eval_shape(jax.grad(lambda data: vbdr.fit(MODEL, data, KEY).elbo), DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_a_fit_and_its_draws_lower_for_accelerators(platform):
     def whole(data):
@@ -215,6 +222,7 @@ print(scores(result.posterior).mean(), result.elbo)
 """
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_same_fit():
     score, elbo = map(float, output_of(start_python(MESH))[0].split())
     assert score == approx(scores(fitted().posterior).mean(), abs=0.005)

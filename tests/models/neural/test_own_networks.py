@@ -48,6 +48,7 @@ def in_linen(key):
     return jax.tree_util.Partial(module.apply, module.init(key, jnp.zeros((4, 6, 1))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "simulate", "optimizer"),
     [

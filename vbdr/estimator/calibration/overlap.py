@@ -1,21 +1,31 @@
 """Noticing that rows which should be held out were fitted."""
 
+import zlib
+
 import numpy as np
 from jaxtyping import UInt64
 from scipy import stats
 
+from vbdr.estimator.features.reading.cells import Column
 from vbdr.estimator.features.reading.tables import Table
+from vbdr.estimator.features.reading.text import factorize
 from vbdr.estimator.response.reading import Recorded
 
 _KEPT = 8192  # hashes, or 64 kB
 _FALSE_ALARMS = 1e-6  # the chance of refusing rows that are new
 
 
+def _as_numbers(column: Column) -> np.ndarray:
+    if column.kind in ("number", "date"):
+        return column.values
+    labels, codes = factorize(column)
+    return np.array([zlib.crc32(ascii(label).encode()) for label in labels])[codes]
+
+
 def row_hashes(table: Table, recorded: Recorded) -> UInt64[np.ndarray, " N"]:
-    """Of y and the columns that hold numbers or dates, in whatever order those come."""
-    columns = [column.values for column in table.columns if column.kind in ("number", "date")]
+    """Of y and the columns, in whatever order those come."""
     hashes = np.zeros(table.num_rows, np.uint64)
-    for values in (*columns, *recorded.points.T):
+    for values in (*map(_as_numbers, table.columns), *recorded.points.T):
         bits = np.nan_to_num(values).astype(np.float64).view(np.uint64)
         for odd in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's multipliers
             bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(odd)
