@@ -60,13 +60,13 @@ def report(folder, *arguments):
     return code, (folder / "report.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_case_passes_from_end_to_end(tmp_path):
     code, text = report(tmp_path, "--parts", "answers", "--cases", "linear regression")
     assert (code, text.count("| ok |")) == (0, 1)
     assert "A rehearsal" in text
 
 
-@pytest.mark.slow
 def test_with_no_time_it_lists_all_that_it_missed_and_fails(tmp_path):
     code, text = report(tmp_path, "--seconds", "0.01")
     assert code == 1

@@ -107,6 +107,7 @@ def test_a_second_derivative_is_right_in_reverse_mode_and_refused_in_forward_mod
         jax.eval_shape(jax.hessian(squared_slope), 0.3)
 
 
+@pytest.mark.slow
 def test_memory_is_independent_of_the_number_of_steps():
     def largest_value(max_steps):
         def sizes(jaxpr):

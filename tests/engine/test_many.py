@@ -31,6 +31,7 @@ def test_each_result_is_that_of_its_own_fit(key):
         )
 
 
+@pytest.mark.slow
 def test_one_warning_counts_the_unfinished_fits(key):
     with pytest.warns(RuntimeWarning, match="In 2 of 2 fits.*max_steps") as caught:
         vbdr.fit_many(vbdr.LinearRegression(), [lines_data(), lines_data(1)], key, max_steps=2)

@@ -60,6 +60,7 @@ def test_each_process_writes_its_own_fit_and_the_first_writes_a_shared_one(ranks
     assert first["shared"] == second["shared"] == first["resumed"] == second["resumed"]
 
 
+@pytest.mark.slow
 def test_processes_that_would_resume_from_different_files_all_say_so(ranks):
     (first, _), (second, _) = ranks
     assert all("see different files" in found["resumed unshared"] for found in (first, second))
@@ -67,6 +68,7 @@ def test_processes_that_would_resume_from_different_files_all_say_so(ranks):
     assert "belongs to a fit with another" in second["resumed another's"]
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_overwrite_another_that_began_beside_it(tmp_path, monkeypatch):
     def fit(seed):
         return vbdr.fit(

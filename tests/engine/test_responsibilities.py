@@ -13,6 +13,7 @@ X, Y, SIDE = crossing_lines()
 DATA, LABELS = vbdr.Data(X, Y), np.eye(2)[SIDE]
 
 
+@pytest.mark.slow
 def test_experts_come_in_the_order_of_the_labels():
     for labels, slopes in ((LABELS, [-1, 1]), (1 - LABELS, [1, -1])):
         result = vbdr.fit(MODEL, DATA, responsibilities=labels)
@@ -40,6 +41,7 @@ def test_a_component_too_rare_for_the_sample_is_kept():
     assert float(state.totals.sums.experts.count[1]) == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tilted", "selection", "vector", "gaussian", "scale", "eigen"])
 def test_every_mixture_follows_them(name):
     model, data = example(name)
@@ -51,6 +53,7 @@ def test_every_mixture_follows_them(name):
         assert np.mean(found == known) > 0.8
 
 
+@pytest.mark.slow
 def test_under_jit_an_improper_row_shows_in_the_status():
     fit = jax.jit(lambda labels: vbdr.fit(MODEL, DATA, responsibilities=labels))
     plain = vbdr.fit(MODEL, DATA, responsibilities=LABELS)
@@ -83,6 +86,7 @@ def test_bad_responsibilities_are_named(given, message):
             verb(MODEL, DATA, responsibilities=given)
 
 
+@pytest.mark.slow
 def test_they_need_a_mixture_with_all_its_rows_and_no_other_start(key):
     with pytest.raises(TypeError, match="not a mixture"):
         vbdr.fit(vbdr.LinearRegression(), DATA, responsibilities=LABELS)

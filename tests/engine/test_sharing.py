@@ -61,6 +61,7 @@ def test_a_fit_runs_with_jit_disabled(key):
     assert_trees_close(eager, fit(), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_restart_is_the_same_in_any_company(key):
     model, data = vbdr.GaussianMixture(3), vbdr.Data(y=two_lines()[0][:, 1:])
     histories = lambda numbers: (

@@ -50,6 +50,7 @@ def test_a_value_that_training_hardly_missed_widens_the_interval(fitted, generat
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*had none in training")
 def test_it_does_so_under_jit_too(fitted):
     x = np.float32([[np.nan, 1, 1], [0, np.nan, 1], [0, 1, 1]])
@@ -179,6 +180,7 @@ def test_groups_whose_rows_are_only_close_are_found(generator):
     assert np.std(fitted.predict(again) - mean) < 0.15  # a patient's own effect has a spread of 1
 
 
+@pytest.mark.slow
 def test_the_centres_of_close_rows_count_as_rows(generator, tmp_path):
     X, y = remeasured(generator, 30, 6)
     fitted = fit(X[:, :5], y, learn_features=False)

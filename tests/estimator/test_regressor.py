@@ -43,6 +43,7 @@ def test_same_seed_same_fit_and_row_order_does_not_matter(fitted):
     assert fitted.score(X, Y) == approx(1 - np.mean((Y - fitted.predict(X)) ** 2) / Y.var())
 
 
+@pytest.mark.slow
 @either_route
 @pytest.mark.parametrize(("scale", "shift"), slow_except([(1e-6, 0), (1e6, 0), (1, 1e9)]))
 def test_units_change_only_the_jacobian(scale, shift, route):
@@ -231,6 +232,7 @@ def test_non_convergence_warns_and_verbose_shows_a_bar(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_works_in_pipelines_and_searches():
     pipeline, scorer = (
         make_pipeline(StandardScaler(), regressor()),

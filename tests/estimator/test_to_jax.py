@@ -83,6 +83,7 @@ def test_without_learners_it_is_pure_and_has_gradients(plain):
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(X[0]), [3, -1, 0], atol=0.12)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_would_ignore_trees_is_refused(stacked):
     density = stacked.to_jax()
     with pytest.raises(TypeError, match="NeuralMixture"):

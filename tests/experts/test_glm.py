@@ -232,6 +232,7 @@ def test_your_own_family_needs_no_units_and_need_not_be_concave(centre, unit, ge
     )
 
 
+@pytest.mark.slow
 def test_a_supplied_family_is_saved_as_code_and_equals_the_built_in_one(generator, tmp_path):
     family = lambda logit, *, trials: distributions.Binomial(trials, logits=logit)
     trials = generator.integers(0, 9, 400)

@@ -36,6 +36,7 @@ def test_a_power_law_keeps_its_probability(df):
     assert 0.5 < dist.sf(mean + 30).mean() / stats.t.sf(60, df) < 2
 
 
+@pytest.mark.slow
 def test_gross_outliers_move_neither_the_line_nor_the_noise():
     generator, x, mean = line(1000)
     y = np.where(np.arange(1000) % 10, mean + 0.01 * generator.normal(size=1000), 1e8)
@@ -50,6 +51,7 @@ def engel():
     return np.c_[np.ones(235), table["income"] - 1], table["foodexp"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["student", "spread"])
 def test_engels_curve_is_near_its_maximum_likelihood_fit(kind, key):
     x, y = engel()

@@ -240,13 +240,15 @@ def test_corrected_intervals_cover(name, key):
 
 @pytest.mark.parametrize(
     ("name", "field", "value", "message"),
-    [
-        ("poisson", "y", -1, "is negative"),
-        ("poisson", "y", 0.5, "is not whole"),
-        ("poisson", "exposure", 0, "exposure is not positive"),
-        ("mixed", "groups", 6, "from 0 to 5 nor −1 for a new group"),
-        ("mixed", "groups", -2, "from 0 to 5 nor −1 for a new group"),
-    ],
+    slow_except(
+        [
+            ("poisson", "y", -1, "is negative"),
+            ("poisson", "y", 0.5, "is not whole"),
+            ("poisson", "exposure", 0, "exposure is not positive"),
+            ("mixed", "groups", 6, "from 0 to 5 nor −1 for a new group"),
+            ("mixed", "groups", -2, "from 0 to 5 nor −1 for a new group"),
+        ]
+    ),
 )
 def test_bad_rows_are_counted_and_show_in_the_status_under_jit(name, field, value, message, key):
     model, data = example(name)

@@ -169,6 +169,7 @@ def log_prior(name, draw, posterior):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(GIVEN, "tilted"))
 def test_the_whole_density_with_its_jacobian(name, float64):
     model, data = GIVEN[name], example(name)[1]

@@ -24,6 +24,7 @@ def test_corrected_gate_intervals_cover(key):
     assert 0.85 <= np.mean(covered) <= 0.95
 
 
+@pytest.mark.slow
 def test_bands_are_quantiles_over_draws(key):
     x, y = two_lines(rows=250)
     data = vbdr.Data(x, y)

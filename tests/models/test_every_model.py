@@ -26,7 +26,11 @@ def quiet_fit(model, data, key):
         return vbdr.fit(model, data, key, restarts=2)
 
 
-@pytest.mark.parametrize("name", ZOO)
+# The others are fitted by their own tests, or by their docstrings.
+USUAL = "tilted", "selection", "poisson", "vector", "scale", "linear", "eigen", "gp", "logistic"
+
+
+@pytest.mark.parametrize("name", slow_except(ZOO, *USUAL))
 def test_fits_predicts_and_survives_saving(name, key, tmp_path):
     model, data = example(name)
     result = vbdr.fit(model, data, key, restarts=2)

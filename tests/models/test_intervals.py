@@ -63,6 +63,7 @@ def test_equal_ends_are_exact_and_narrow_ones_nearly_so(key):
     assert narrow.elbo - np.log(upper - lower).sum() == approx(exact.elbo, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_far_interval_costs_what_its_near_end_does(key):
     posterior = vbdr.fit(MODEL, vbdr.Data(X, Y, y_upper=Y), key).posterior
     lower = np.r_[300.0, Y[1:]]

@@ -97,6 +97,7 @@ def test_each_term_agrees_with_monte_carlo(dtype, key):
     np.testing.assert_allclose(support.mass(dist[:2]), 1, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(GATES))
 def test_gradient_vanishes_at_convergence(name, float64, key):
     model, data = model_of(name), lines_data()

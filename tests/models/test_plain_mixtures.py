@@ -114,6 +114,7 @@ def test_long_thin_clusters_are_found_at_any_angle(name, key):
         assert adjusted_rand_score(label, np.argmax(shares, 1)) > 0.95
 
 
+@pytest.mark.slow
 def test_the_prior_does_not_blur_clusters_that_lie_far_apart(key):
     generator, label = np.random.default_rng(0), np.arange(1500) % 3
     y = np.array([[0, 0], [100, 0], [0, 100]])[label] + generator.normal(size=(1500, 2))

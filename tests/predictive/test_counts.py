@@ -4,6 +4,7 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import vbdr
@@ -37,6 +38,7 @@ def test_from_a_long_tail_to_a_poisson(dtype):
         np.testing.assert_allclose([dist.mean(), dist.variance()], peer.stats(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_are_whole_and_follow_the_cdf(key):
     dist = alone(np.r_[MEANS, 900, 1100, 1e6], np.r_[1 / CONCENTRATIONS, 0, 0, 0])
     draws = np.asarray(dist.sample(key, 20_000))
@@ -50,6 +52,7 @@ def two_modes(far):
     return NegativeBinomialMixture(jnp.log(jnp.array([[0.3, 0.7]] * len(far))), loc, 0 * loc)
 
 
+@pytest.mark.slow
 def test_edges_and_intervals():
     dist = two_modes([20.5])[0]
     pmf = 0.3 * stats.poisson.pmf(np.arange(200), 2.5) + 0.7 * stats.poisson.pmf(
@@ -67,6 +70,7 @@ def test_edges_and_intervals():
     np.testing.assert_allclose(vbdr.metrics.crps(dist[None], [9]), crps, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_modes_and_regions_of_narrow_and_wide_rows():
     dist = two_modes([20.5, 3000.5])
     np.testing.assert_allclose(dist.modes(), [[2, 20], [2, 3000]], atol=0.5)

@@ -24,10 +24,15 @@ CORRECTED = {
 
 
 def files(prefix):
-    """The oldest go through every migration, so those between it and the newest can be slow."""
+    """The oldest go through every migration. Of later formats, `make test` opens only a few."""
     found = sorted(ROOT.glob(f"tests/fixtures/format-*/{prefix}*.vbdr"))
-    speeds = {"format-1": [pytest.mark.quick], "format-4": []}
-    marks = lambda path: speeds.get(path.parent.name, [pytest.mark.slow])
+    usual = "model-tilted", "estimator-plain", "estimator-learned", "network-scalar", "table-panel"
+
+    def marks(path):
+        if path.parent.name == "format-1":
+            return [pytest.mark.quick]
+        return [] if path.stem in usual else [pytest.mark.slow]
+
     return [pytest.param(p, id=f"{p.parent.name}-{p.stem}", marks=marks(p)) for p in found]
 
 

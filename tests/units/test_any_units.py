@@ -87,6 +87,7 @@ def test_a_constant_other_than_one_centres_a_far_column_exactly(constant):
     assert float(elbo) == pytest.approx(float(reference("tilted").elbo), abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_fit_goes_on_from_a_learned_prior_to_a_given_one_and_back():
     (model, data), learned = example("tilted"), reference("tilted")
     firm = model.replace(experts=model.experts.replace(prior_precision=2.0))

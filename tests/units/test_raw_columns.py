@@ -83,6 +83,7 @@ def test_a_given_prior_is_in_the_units_of_the_data(rng, key):
     np.testing.assert_allclose(result.posterior.experts.mean[0], exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_given_scale_holds_the_gate_in_the_units_of_the_data():
     x, y = two_lines()
 
@@ -108,6 +109,7 @@ def test_a_part_of_ones_own_sees_the_units_of_the_data(key):
     assert float(lost) == pytest.approx((x[:, 1] + y + 30).sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_few_wild_y_do_not_set_the_noise_of_the_others(rng):
     x, y = two_lines(rows=1000)
     y[:4], model = 9_999_999, vbdr.MixtureOfExperts(4)
@@ -116,6 +118,7 @@ def test_a_few_wild_y_do_not_set_the_noise_of_the_others(rng):
     np.testing.assert_allclose(np.sort(noise), [0.3, 0.5], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["map coordinates", "an outlier"])
 def test_clusters_stay_apart(rng, fault):
     y = np.array([[0, 0], [5, 0], [0, 5]])[np.arange(1500) % 3] + rng.normal(size=(1500, 2))
@@ -124,6 +127,7 @@ def test_clusters_stay_apart(rng, fault):
     np.testing.assert_allclose(weights[-3:], 1 / 3, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_quiet_group_keeps_its_spread_beside_a_loud_one(rng):
     loud, noise = np.arange(ROWS) % 2, rng.normal(size=ROWS)
     x, y = design(loud, rng.normal(size=ROWS)), np.where(loud, 30_000 + 1000 * noise, noise)
@@ -139,6 +143,7 @@ def test_experts_do_not_collapse_onto_a_rounded_y(rng):
     assert np.sqrt(q.rate / q.concentration).min() > 5 / 12**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [15, 40, 100])
 def test_intervals_cover_with_few_rows_for_each_column(rows):
     covered = []
@@ -151,6 +156,7 @@ def test_intervals_cover_with_few_rows_for_each_column(rows):
     assert np.mean(covered) == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["x", "y", "weights"])
 def test_a_gradient_through_a_fit_follows_the_coordinates_too(float64, rng, key, name):
     """On so few rows the prior matters, and it moves with their centres and scales."""

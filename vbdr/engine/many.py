@@ -59,7 +59,8 @@ def fit_many(
         restarts: As in `fit`, like `max_steps`, `tol` and `accelerate`.
 
     >>> groups = [vbdr.Data(data.x[:n], data.y[:n]) for n in (80, 100, 120)]
-    >>> [bool(result.converged) for result in vbdr.fit_many(model, groups, key)]
+    >>> results = vbdr.fit_many(vbdr.LinearRegression(), groups, key)
+    >>> [bool(result.converged) for result in results]
     [True, True, True]
     """
     checks.instance("model", model, Model)

@@ -19,6 +19,7 @@ def full():
     return vbdr.fit(MODEL, vbdr.Data(X, Y), jax.random.key(0), restarts=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", slow_except([name for name in CONJUGATE if name not in GROUPED], "tilted")
 )

@@ -64,6 +64,7 @@ def test_experts_that_were_asked_for_stay_if_few_rows_support_them():
     assert counts.count(2) >= 14  # seven rows do not always show a line; the ELBO alone keeps half
 
 
+@pytest.mark.slow
 def test_experts_that_were_asked_for_go_if_nothing_supports_them():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(200, 2))

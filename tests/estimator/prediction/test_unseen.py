@@ -46,6 +46,7 @@ def test_a_new_shop_gets_the_spread_between_shops(generator, shops, grouped):
     assert grouped or width(fitted.predict_dist(X)) < 2
 
 
+@pytest.mark.slow
 def test_next_year_has_a_shock_of_its_own(generator):
     shocks, size = generator.normal(size=25), generator.normal(size=1000)
     X = pd.DataFrame({"year": np.repeat(np.arange(1990, 2015), 40), "size": size})
@@ -55,6 +56,7 @@ def test_next_year_has_a_shock_of_its_own(generator):
     assert coverage(dist, new) == pytest.approx(0.9, abs=0.07)
 
 
+@pytest.mark.slow
 def test_each_firm_keeps_its_own_trend(generator):
     firm, year = np.divmod(np.arange(400), 16)
     truth = 3 * generator.normal(size=25)[firm] + generator.normal(size=25)[firm] * year

@@ -100,6 +100,7 @@ def test_an_effect_on_curved_data_is_free_of_confounding(confounded, options):
     assert band.lower < truth < band.upper < band.lower + 2 * abs(truth)
 
 
+@pytest.mark.slow
 def test_a_band_on_curved_data_lies_about_the_prediction(confounded):
     fitted, table, mean = confounded
     lower, middle, upper = fitted.credible_band(table)
@@ -110,6 +111,7 @@ def test_a_band_on_curved_data_lies_about_the_prediction(confounded):
     assert band.shape == (3, 2, 4) and ((band >= 0) & (band <= 1)).all()
 
 
+@pytest.mark.slow
 def test_where_no_honest_interval_can_be_had_there_is_an_error(confounded):
     fitted, table, mean = confounded
     with pytest.raises(ValueError, match=r"for a density.*learn_features=False"):
@@ -120,6 +122,7 @@ def test_where_no_honest_interval_can_be_had_there_is_an_error(confounded):
             call(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

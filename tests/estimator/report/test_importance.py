@@ -39,6 +39,7 @@ def test_columns_that_move_only_the_spread_or_the_shape_are_seen(pipeline):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_quantile_plot_shows_the_predictors_spread(pipeline):
     top, *_, bottom = (
         line.get_ydata() for line in vbdr.plot.quantiles(pipeline[-1], FRAME, Y, "spread").lines

@@ -104,6 +104,7 @@ def test_selection_ignores_units_and_column_order():
     np.testing.assert_allclose(select(changed)[0], found, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_pickle_holds_the_covariance_and_not_the_rows_behind_it():
     x, y = np.random.default_rng(0).normal(size=(2, 300, 1))
     regressor = vbdr.DensityRegressor(1, n_init=1, learn_features=False, random_state=0)

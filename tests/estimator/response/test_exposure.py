@@ -75,6 +75,7 @@ def test_it_is_saved_traced_and_explained(fitted, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_what_does_not_fit_is_named(fitted):
     counts, regressor = np.ones(1000), vbdr.DensityRegressor()
     for call, message in [
@@ -92,6 +93,7 @@ def test_what_does_not_fit_is_named(fitted):
         fitted.predict(NEW)
 
 
+@pytest.mark.slow
 def test_an_exposure_reaches_the_estimator_through_every_wrapper(fitted):
     y, pipeline = stats.poisson.rvs(YEARS, random_state=1), make_pipeline("passthrough", fitted)
     expected = fitted.predict_dist(NEW, YEARS).log_prob(y)

@@ -114,6 +114,7 @@ def test_counts_come_close_to_poissons_law():
         fitted.partial_fit(NEW, np.r_[-1, y[1:]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learners", slow_except([True, False]))
 def test_a_skewed_y_is_transformed_whatever_its_units(learners):
     truth = lambda x: stats.lognorm(1, 0, np.exp(x[:, 0]))
@@ -185,6 +186,7 @@ def survival(x, noise):
     return truth, time, vbdr.censored(np.minimum(time, limit), np.where(time < limit, time, np.inf))
 
 
+@pytest.mark.slow
 def test_learners_do_not_take_a_censoring_time_for_the_event():
     y, (truth, time, _) = survival(X, E)[2], survival(NEW, E[::-1])
     fitted = fit(y)
