@@ -45,6 +45,8 @@ def page(source, name, children=()):
 
 
 def entry(path, value):
+    if inspect.ismodule(value):
+        return f".. automodule:: {value.__name__}\n   :members:\n"
     if not inspect.isclass(value):
         return f".. autofunction:: {path}\n"
     routing = ", ".join(name for name in dir(value) if name.endswith("_request"))
