@@ -1,7 +1,7 @@
 """Everything that a fitted estimator knows, and prediction from it."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, UInt64
 from numpy.typing import ArrayLike
 
 from vbdr._base.deferred import Deferred
@@ -38,7 +38,7 @@ class EarlyRows(Pytree):
 class Fitted(Pytree):
     """`summarised` has one member and no base learners, and `summary_response` no transformation.
 
-    `rows` are kept only if an interval needs refits to them.
+    `rows` are kept only if an interval needs refits to them. `hashes` recognise fitted rows.
 
     `uncertainty` is the Gaussian behind its summary (None for a vector y). `inclusion` and
     `gate_inclusion` have one value per encoded feature, with selection. `left_out` counts the
@@ -62,6 +62,7 @@ class Fitted(Pytree):
     first_weight: float = static(default=0.0)
     early: EarlyRows | None = None
     rows: Training | None = None
+    hashes: UInt64[np.ndarray, " kept"] | None = None
 
     def has_posterior(self) -> bool:
         """Whether the summarised fit is a restart of the model that predicts."""

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from vbdr._base.placement import led_by_host
 from vbdr.estimator.blas import one_blas_thread
+from vbdr.estimator.calibration.overlap import row_hashes, smallest
 from vbdr.estimator.ensemble.finding import find_predictor, with_new_groups
 from vbdr.estimator.ensemble.grouping import unnamed_groups
 from vbdr.estimator.ensemble.problem import Problem
@@ -84,6 +85,7 @@ def fit_table(
         score_gap=max(float(found.score_gap), 0.0),
         rows_per_weight=factor,
         first_weight=float(rows.weights.sum()),
+        hashes=smallest(row_hashes(table, recorded)),
     )
     needs_rows = fitted.needs_refits(np.ones(rows.z.shape[1], bool))
     return fitted.replace(rows=problem.training if settings.keep_rows and needs_rows else None)

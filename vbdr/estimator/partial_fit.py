@@ -12,6 +12,7 @@ from vbdr import State, censored, minibatch_step
 from vbdr._base.placement import led_by_host
 from vbdr._base.pytree import cast_floats
 from vbdr.engine.rows.padding import bucket, pad_rows
+from vbdr.estimator.calibration.overlap import row_hashes, smallest
 from vbdr.estimator.features.preparing import warn_of_outliers
 from vbdr.estimator.features.reading.joining import join
 from vbdr.estimator.features.reading.tables import Table, TableLike, read_table
@@ -120,6 +121,7 @@ def _extend(
     ensembles = tuple(_extended(e, inputs, latent, weights, total) for e in predictor.ensembles)
     untransformed = fitted.summary_response.latent(recorded, _LIMIT)
     summarised = _extended(fitted.summarised, inputs, untransformed, weights, total)
+    hashes = row_hashes(table.take(kept), recorded)
     return fitted.replace(
         predictor=predictor.replace(
             ensembles=ensembles, adjustments=tuple(filter(None, adjustments))
@@ -127,6 +129,7 @@ def _extend(
         summarised=summarised,
         uncertainty=fitted.uncertainty and uncorrected_uncertainty(summarised),
         rows=None,
+        hashes=smallest(hashes if fitted.hashes is None else np.r_[fitted.hashes, hashes]),
     )
 
 

@@ -15,17 +15,16 @@ from vbdr._base import checks
 from vbdr._base.durations import in_days
 from vbdr._base.pipelines import refuse_reordered
 from vbdr._base.programs import refuse_after_fork
-from vbdr.estimator.calibration import overlap
 from vbdr.estimator.calibration.calibrating import calibrated
 from vbdr.estimator.density import JaxDensity, to_jax
 from vbdr.estimator.features.encoding import ColumnChoice
-from vbdr.estimator.features.reading.tables import TableLike, read_table
+from vbdr.estimator.features.reading.tables import TableLike
 from vbdr.estimator.fitted import Fitted
 from vbdr.estimator.fitting import fit_table
 from vbdr.estimator.partial_fit import learn_more
 from vbdr.estimator.report import draws, effects, halves
 from vbdr.estimator.report.summary import EstimatorSummary, summarise
-from vbdr.estimator.response.reading import read_response, read_rows
+from vbdr.estimator.response.reading import read_response
 from vbdr.estimator.response.support import read_support
 from vbdr.estimator.response.weights import WEIGHT_TYPES
 from vbdr.estimator.settings import Settings
@@ -183,11 +182,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         is then proportional to it. Pass the new rows' own to `predict` and `predict_dist`.
         """
         refuse_reordered(X=X, y=y, sample_weight=sample_weight, groups=groups, exposure=exposure)
-        settings, table = self._settings(), read_table(X)
-        self._adopt(fit_table(settings, table, y, sample_weight, groups, exposure))
-        recorded, weights = read_rows(y, sample_weight, table.num_rows)
-        self._hashes = overlap.smallest(overlap.row_hashes(table, recorded)[weights > 0])
-        return self
+        return self._adopt(fit_table(self._settings(), X, y, sample_weight, groups, exposure))
 
     def partial_fit(
         self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None
@@ -209,7 +204,7 @@ class DensityRegressor(RegressorMixin, BaseEstimator):
         and stay those of a full distribution. `fit` and `partial_fit` clear the adjustment.
         """
         refuse_reordered(X=X, y=y)
-        self._fitted = calibrated(self._require_fit(), X, y, getattr(self, "_hashes", None))
+        self._fitted = calibrated(self._require_fit(), X, y)
         return self
 
     def _adopt(self, fitted: Fitted) -> Self:

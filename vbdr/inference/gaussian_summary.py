@@ -12,7 +12,7 @@ class GaussianSummary(Pytree):
     A row is γ (G) and then the expert's own parameters, which for a Gaussian are β (D) and ln τ.
     Its covariance is `root` rootᵀ, over the flattened rows, or block by block if `root` is
     `[K, width, width]`. `identified` is False if some direction had to be capped. If the
-    covariance was estimated from groups of rows, it has `df` degrees of freedom.
+    covariance was estimated from groups or few rows, it has `df` degrees of freedom.
     """
 
     experts: Int[np.ndarray, " used"]

@@ -23,7 +23,8 @@ _NUMBER = "name fill has_gaps=has_missing decimal_mark codes few_missing"
 _RESPONSE = "scaler resolution atoms support unit"
 _FIT = (
     "encoder scaler predictor summary_response summarised uncertainty wild=outlier_limits "
-    "inclusion gate_inclusion left_out seed score_gap rows_per_weight first_weight early rows"
+    "inclusion gate_inclusion left_out seed score_gap rows_per_weight first_weight early rows "
+    "hashes"
 )
 
 # Module within vbdr -> tag -> (class, fields)

@@ -52,7 +52,7 @@ def _without_rows(record: Record) -> Record:
             "DensityRegressor(keep_rows=False)."
         )
     if record.tag in ("table.fit", "legacy.fit"):
-        return Record(record.tag, record.fields | {"rows": None, "early": None})
+        return Record(record.tag, record.fields | dict.fromkeys(("rows", "early", "hashes")))
     return record
 
 

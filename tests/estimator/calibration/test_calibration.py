@@ -109,6 +109,16 @@ def test_calibrating_on_fitted_rows_is_refused():
     regressor.calibrate(frame[500:], y[500:])
 
 
+def test_fitted_rows_are_known_after_batches_and_in_a_file_that_holds_rows(tmp_path):
+    x, y = rows(900, 1, 0)
+    regressor = new().fit(x[:600], y[:600]).partial_fit(x[600:700], y[600:700])
+    vbdr.save(regressor, tmp_path / "rows.vbdr", include_rows=True)
+    for fitted in slice(100), slice(600, 700):
+        with pytest.raises(ValueError, match="About 100% of these rows"):
+            vbdr.load(tmp_path / "rows.vbdr").calibrate(x[fitted], y[fitted])
+    regressor.calibrate(x[700:], y[700:])
+
+
 def test_other_shops_on_the_same_days_are_not_taken_for_fitted_rows():
     def hashes(shop):
         sales = np.random.default_rng(ord(shop)).poisson(0.5, 300)

@@ -136,3 +136,20 @@ def test_where_no_honest_interval_can_be_had_there_is_an_error(confounded):
 def test_bad_arguments_are_named(fitted, arguments, message):
     with pytest.raises(ValueError, match=message):
         fitted.average_effect(X, *arguments)
+
+
+@pytest.mark.slow
+def test_intervals_from_the_posterior_hold_on_a_dozen_rows():
+    held = []
+    for seed in range(60):
+        generator = np.random.default_rng(seed)
+        x, slopes = generator.normal(size=(12, 3)), generator.normal(size=3) * [0.3, 1, 3][seed % 3]
+        regressor = vbdr.DensityRegressor(
+            learn_features=False, target_transform="identity", random_state=0
+        ).fit(x, x @ slopes + generator.normal(size=12))
+        effects = np.transpose([regressor.average_effect(x, j, (0, 1)) for j in range(3)])
+        rows = [row for row in regressor.summary().rows if row.part == "coefficient"][1:4]
+        listed = np.transpose([(row.lower, row.estimate, row.upper) for row in rows])
+        pairs = (regressor.credible_band(x), x @ slopes), (effects, slopes), (listed, slopes)
+        held.append([np.mean((band[0] < truth) & (truth < band[2])) for band, truth in pairs])
+    np.testing.assert_allclose(np.mean(held, 0), 0.9, atol=0.08)

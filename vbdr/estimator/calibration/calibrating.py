@@ -25,8 +25,7 @@ _FARTHEST = 12.0  # normal scores; a float32 quantile can go no farther
 
 
 @led_by_host
-def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | None) -> Fitted:
-    """`hashes` are of the rows that were fitted, if those are known."""
+def calibrated(fitted: Fitted, X: TableLike, y: TableLike) -> Fitted:
     predictor = fitted.predictor.uncalibrated()
     if not isinstance(response := predictor.response, Scalar):
         raise ValueError(
@@ -43,8 +42,8 @@ def calibrated(fitted: Fitted, X: TableLike, y: TableLike, hashes: np.ndarray | 
             f"calibrate needs at least {_LEAST_ROWS} rows, and got {len(inputs.z)}. With n rows, "
             "intervals hold up to the level (n − 1)/(n + 1). A few hundred are best."
         )
-    if hashes is not None:
-        refuse_fitted(hashes, row_hashes(table, recorded))
+    if fitted.hashes is not None:
+        refuse_fitted(fitted.hashes, row_hashes(table, recorded))
     response.admit(recorded)
     base = predictor.latent(inputs)
     lower, upper = _tamed(base, *response.cells(recorded).T)

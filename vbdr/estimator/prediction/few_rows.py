@@ -18,14 +18,25 @@ class FewRows(Pytree):
     num_rows: float = static()
     num_learned: int = static()
 
+    @property
+    def left(self) -> float:
+        return max(self.num_rows - self.num_learned, self.num_rows / 3)
+
+    @property
+    def factor(self) -> float:
+        return self.num_rows / self.left
+
+    @property
+    def df(self) -> float:
+        return max(self.left, 3.0)
+
     def extended(self, y: Any, total: float) -> "FewRows":
         return self.replace(num_rows=total)
 
     def apply(self, dist: Any) -> Any:
-        left = max(self.num_rows - self.num_learned, self.num_rows / 3)
         if isinstance(dist, NegativeBinomialMixture):  # a count's variance goes by its mean
             return dist
-        factor, df = self.num_rows / left, namespace(dist.df).minimum(dist.df, max(left, 3.0))
+        factor, df = self.factor, namespace(dist.df).minimum(dist.df, self.df)
         if isinstance(dist, StudentMixture):
             return dist.replace(
                 scale=dist.scale * factor**0.5, df=df, noise_share=dist.noise_share / factor

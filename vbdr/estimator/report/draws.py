@@ -16,7 +16,7 @@ from vbdr.predictive.wrappers.host import NumpyDistribution
 
 
 def white_noise(fitted: Fitted, num_draws: int, seed: int) -> np.ndarray:
-    """Normal, or Student's t if the covariance was estimated from groups."""
+    """Normal, or Student's t if the covariance was estimated from groups or from few rows."""
     q, generator = uncertainty_of(fitted), np.random.default_rng(seed)
     white = generator.normal(size=(checks.count("num_draws", num_draws), *q.mean.shape))
     if q.df is None:

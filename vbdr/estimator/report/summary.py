@@ -7,6 +7,7 @@ from scipy import stats
 
 from vbdr._base.deferred import resolved
 from vbdr.estimator.fitted import Fitted
+from vbdr.estimator.prediction.few_rows import OF_PRIOR, FewRows
 from vbdr.estimator.response.scalar import Scalar
 from vbdr.inference.gaussian_summary import GaussianSummary
 from vbdr.inference.table import Row, Summary
@@ -30,7 +31,13 @@ class EstimatorSummary(Summary):
 def uncertainty_of(fitted: Fitted) -> GaussianSummary:
     if fitted.uncertainty is None:
         raise ValueError("Summaries, draws and bands need a y with one column, and a finite fit.")
-    return resolved(fitted.uncertainty)
+    q = resolved(fitted.uncertainty)
+    few = next((s for s in fitted.predictor.adjustments if isinstance(s, FewRows)), None)
+    # A covariance from groups has its own degrees of freedom, and a count's goes by its mean.
+    if few is None or q.df is not None or not isinstance(fitted.summary_response, Scalar):
+        return q
+    few = few.replace(num_learned=OF_PRIOR)  # the summarised fit has no base learners
+    return q.replace(root=q.root * few.factor**0.5, df=few.df)
 
 
 def to_user_units(fitted: Fitted, gate: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +153,7 @@ def _notes(fitted: Fitted) -> list[str]:
         notes.append("Only the features that this fit selects are listed.")
     if any(ensemble.for_new for ensemble in fitted.predictor.ensembles):
         notes.append("Rows that are alike in several values were found to form groups.")
-    if q.df is not None:
+    if resolved(fitted.uncertainty).df is not None:
         notes.append("The intervals allow for the groups.")
     if q.root.ndim == 3:
         notes.append("The intervals are uncorrected mean-field ones, and run narrow.")
