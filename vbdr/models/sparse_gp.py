@@ -60,11 +60,7 @@ class GPPosterior(Remembering):
 
     @property
     def level(self) -> Array:
-        return self._unit("y_origin") + self._rise
-
-    @property
-    def _rise(self) -> Array:
-        return self.parameters.get("level", 0) * jnp.sqrt(self._unit("y"))
+        return self._unit("y_origin") + self.parameters.get("level", 0) * jnp.sqrt(self._unit("y"))
 
     @property
     def lengthscale(self) -> Array:
@@ -72,13 +68,22 @@ class GPPosterior(Remembering):
 
     @property
     def signal_variance(self) -> Array:
-        return jnp.exp(self.parameters["log_signal"]) * self._unit("y")
+        return self._signal * self._unit("y")
 
     @property
     def noise_variance(self) -> Array:
+        return self._noise * self._unit("y")
+
+    # In units of y's spread, since a gradient holds the square of a variance, which can overflow.
+
+    @property
+    def _signal(self) -> Array:
+        return jnp.exp(self.parameters["log_signal"])
+
+    @property
+    def _noise(self) -> Array:
         # The floor, tied to the signal, keeps the M × M system within the floating type's reach.
-        floor = 100 * self._epsilon * self.signal_variance
-        return jnp.exp(self.parameters["log_noise"]) * self._unit("y") + floor
+        return jnp.exp(self.parameters["log_noise"]) + 100 * self._epsilon * self._signal
 
 
 class SparseGP(
@@ -212,28 +217,27 @@ class SparseGP(
     def _features(
         self, prepared: tuple[GPPosterior, Array], design: Design
     ) -> tuple[Float[Array, "M N"], Float[Array, " N"]]:
-        """Whitened kernel features `[M, rows]`, and the signal variance that they miss."""
+        """Whitened kernel features, and the variance that they miss, in units of y's spread."""
         q, whitener = prepared
         x = _near(design, q._unit("x_origin"))
         points, x = q._points.T / q.lengthscale[:, None], x / q.lengthscale[:, None]
         features = einsum("lm,mn->ln", whitener, self._correlation(points, x))
         own = jax.vmap(lambda a: self._correlation(a[:, None], a[:, None])[0, 0], 1)(x)
         missed = nonnegative(own - (features**2).sum(0))
-        return features * jnp.sqrt(q.signal_variance), missed * q.signal_variance
+        return features * jnp.sqrt(q._signal), missed * q._signal
 
     def statistics(self, prepared: tuple[GPPosterior, Array], block: Block) -> dict[str, Array]:
-        features, missed = self._features(prepared, block.x)
-        variance = missed + prepared[0].noise_variance
+        q, (features, missed) = prepared[0], self._features(prepared, block.x)
+        variance, unit = missed + q._noise, q._unit("y")
+        y = _near_y(block, q._unit("y_origin")) / jnp.sqrt(unit) - q.parameters.get("level", 0)
         # Residuals about the last mean avoid cancellation, and the objective does not depend on it.
-        y = _near_y(block, prepared[0]._unit("y_origin")) - prepared[0]._rise
-        residual = y - einsum("m,mn->n", jax.lax.stop_gradient(prepared[0].mean), features)
+        residual = y - einsum("m,mn->n", jax.lax.stop_gradient(q.mean), features)
         weighted = features * (block.weights / variance)[None]
+        misfit = residual**2 / variance + jnp.log(variance) + jnp.log(unit) + LOG_2PI
         return {
             "gram": einsum("ln,mn->lm", weighted, features),
             "cross": einsum("mn,n->m", weighted, residual),
-            "misfit": (
-                block.weights * (residual**2 / variance + jnp.log(variance) + LOG_2PI)
-            ).sum(),
+            "misfit": (block.weights * misfit).sum(),
         }
 
     def _solve(self, posterior: GPPosterior, sums: dict[str, Array]) -> tuple[Array, Array, Array]:
@@ -282,8 +286,9 @@ class SparseGP(
 
         def predict_rows(rows: tuple[Array, Array | None]) -> StudentMixture:
             features, missed = self._features(prepared, Design.of_rows(*rows))
-            loc = posterior.level + einsum("m,mn->n", posterior.mean, features)[None]
-            spread = missed + (einsum("lm,mn->ln", root, features) ** 2).sum(0)
+            unit, rise = posterior._unit("y"), einsum("m,mn->n", posterior.mean, features)
+            loc = posterior.level + jnp.sqrt(unit) * rise[None]
+            spread = unit * (missed + (einsum("lm,mn->ln", root, features) ** 2).sum(0))
             noise, df = posterior.noise_variance, jnp.full_like(loc, jnp.inf)
             return StudentMixture.from_experts(jnp.zeros_like(loc), loc, noise, spread[None], df)
 

@@ -27,8 +27,11 @@ class Progress(Pytree):
         mean = self.mean + (value - self.mean) / count
         scatter = self.scatter + (value - self.mean) * (value - mean)
         variance = jnp.abs(scatter) / window**2
-        error = 3 * jnp.sqrt(variance + self.last_variance) if noisy else 0
-        gain = jnp.maximum(jnp.abs(mean - self.last_mean) - error, 0) / window
+        change = jnp.abs(mean - self.last_mean)
+        if noisy:
+            gain = jnp.maximum(change - 3 * jnp.sqrt(variance + self.last_variance), 0) / window
+        else:  # an objective that still swings can have the same mean twice, by chance
+            gain = jnp.maximum(change, jnp.sqrt(variance * window)) / window
         full = count >= window
         return Progress(
             count=jnp.where(full, 0, count),
