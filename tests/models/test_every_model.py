@@ -93,11 +93,15 @@ def awkward_rows(draw):
     )
 
 
-def has_no_noise(data):
-    """Three rows are fitted exactly. So is a column of y that float32 sees as another's half."""
-    y = np.asarray(data.y)
-    halved = y.ndim == 2 and np.std(y[:, 1] - y[:, 0] / 2) < 1e-4 * np.std(y[:, 0])
-    return data.num_rows <= 3 or halved
+def has_no_noise(name, data):
+    """Three rows are fitted exactly, and seven leave nothing to learn a tail or a covariance from.
+
+    A vector without x has no density if its columns are dependent.
+    """
+    y, few = np.asarray(data.y, float), 7 if name in LEARN_MORE else 3
+    if data.num_rows <= few or data.x is not None or y.ndim == 1:
+        return data.num_rows <= few
+    return np.linalg.cond((y - y.mean(0)) / (np.abs(y).max(0) + 1e-300)) > 1e3
 
 
 def is_one_group(data):
@@ -106,6 +110,7 @@ def is_one_group(data):
 
 
 X, Y = two_lines()
+LEARN_MORE = "student", "mixed", "glmm", "vector", "gaussian"
 
 
 @pytest.mark.parametrize("name", slow_except(ZOO, "tilted", "linear"))
@@ -115,6 +120,7 @@ X, Y = two_lines()
 @explicit(rows=(TINY_X, np.array([-1.19724981e-6, 9.07147924e-8]), np.array([50.0, 0])))
 @explicit(rows=(two_lines(0, 3)[0] * [1, 1e3, 1e3], np.full(3, 3e6), np.ones(3)))
 @explicit(rows=(np.array([[1, -0.503, 1.218]]), np.array([1.603]), np.array([50.0])))
+@explicit(rows=(X, Y, 50.0 * (np.arange(120) == 0)))
 @explicit(rows=(X, 1e6 * Y, np.ones(120)))
 @explicit(rows=(X * [1, 100, 100], 1e-6 * Y, np.ones(120)))
 @explicit(rows=(X, np.random.default_rng(0).standard_cauchy(120), np.ones(120)))
@@ -127,11 +133,15 @@ def test_awkward_input_converges(name, rows):
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = vbdr.fit(model, data, jax.random.key(0), restarts=2)
+        try:
+            result = vbdr.fit(model, data, jax.random.key(0), restarts=2)
+        except ValueError as error:  # a weight repeats its row, so a heavy one is a point mass
+            assert "would collapse" in str(error) and rows[2].max() > 20 * np.median(rows[2])
+            return
     assert result.converged or "The fit" in str(caught[0].message)
     # Adam and the latent EM may need more steps on hard data, but no sound problem may stall.
     slow = name in ("gp", "latent") and result.status == vbdr.Status.STEP_LIMIT
-    assert result.converged or slow or has_no_noise(data)
+    assert result.converged or slow or has_no_noise(name, data)
     assert result.status != vbdr.Status.NOT_FINITE
     # A fixed number of rows spares a compilation per case.
     rows = jax.tree.map(lambda a: np.resize(a, (120, *a.shape[1:])), data)

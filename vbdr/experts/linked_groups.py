@@ -69,7 +69,9 @@ def terms(
 
     none = jnp.zeros_like(rows.mean), jnp.full_like(rows.mean, scale**-2)
     solved = lambda: lax.fori_loop(0, _LONE_STEPS, improve, none)
-    slope, curvature = lax.cond(everywhere(rows.known), lambda: none, solved)
+    both = lax.cond(everywhere(rows.known), lambda: none, solved)
+    # Those of the other rows are not needed, and their squares can overflow.
+    slope, curvature = (jnp.where(rows.known[None], *pair) for pair in zip(none, both, strict=True))
     found, share = at(slope, curvature, True), 1 / (1 + free * curvature)
     precision = curvature * share + 1e-12 / scale**2
     square = slope**2 + precision**2 * rows.shared
