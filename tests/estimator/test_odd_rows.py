@@ -95,6 +95,18 @@ def test_what_a_few_missing_values_tell_is_kept(generator):
     assert fit(x, y).predict(x[:8]).mean() > 15
 
 
+@pytest.mark.parametrize(
+    ("count", "shift"),
+    [(4, 8), *(pytest.param(n, 0, marks=pytest.mark.slow) for n in (1, 2, 4, 10, 30))],
+)
+def test_intervals_hold_for_a_value_that_a_few_rows_missed(generator, count, shift):
+    (x, y), (new, truth) = interacting(generator, 500), interacting(generator, 300)
+    x[:count, 1], y[:count], new[:, 1] = np.nan, y[:count] + shift, np.nan
+    dist = fit(x, y).predict_dist(new)
+    assert coverage(dist, truth + shift) > 0.82
+    assert np.sqrt(dist.variance().mean()) < 1.5 * 2
+
+
 def test_a_common_code_is_a_missing_value(generator):
     x, y = interacting(generator, 300)
     coded, blank = (np.where(np.c_[np.arange(300) < 40] & [1, 0, 0], v, x) for v in (-999, np.nan))

@@ -387,8 +387,9 @@ _MODULES: dict[str, dict[str, tuple[str, str]]] = {
         "table.ensemble": ("Ensemble", "model designs members extrapolation groups for_new")
     },
     "estimator.prediction.predictor": {
-        "table.predictor": ("Predictor", "ensembles response imputations adjustments")
+        "table.predictor": ("Predictor", "ensembles response imputations adjustments marks")
     },
+    "estimator.prediction.marks": {"table.marks": ("Marks", "features off shift variance")},
     "estimator.fitted": {
         "table.fit": ("Fitted", _FIT),
         "table.early_rows": ("EarlyRows", "table lower upper weights num_fitted"),

@@ -18,6 +18,7 @@ from vbdr.estimator.notices import warn
 from vbdr.estimator.prediction import few_rows
 from vbdr.estimator.prediction.average import Ensemble
 from vbdr.estimator.prediction.expert_limit import ExpertLimit, learn_limit
+from vbdr.estimator.prediction.marks import learn_marks
 from vbdr.estimator.prediction.members import best
 from vbdr.estimator.prediction.predictor import Predictor, learn_imputations
 from vbdr.estimator.prediction.tails import Tails, learn_tails
@@ -26,12 +27,16 @@ from vbdr.estimator.response.scalar import Scalar
 
 def find_predictor(problem: Problem) -> tuple[Predictor, Found]:
     found = _search(problem)
-    imputations = learn_imputations(problem.training.z, problem.settings.seed)
-    ensembles, count = _finite(found.predictors), float(np.sum(found.data.weights))
+    layout, seed = problem.layout, problem.settings.seed
+    imputations = learn_imputations(problem.training.z, layout.marks, seed)
+    ensembles, count = _finite(found.predictors), float(np.asarray(found.data.weights).sum())
     learned = few_rows.OF_PRIOR + few_rows.OF_LEARNERS * bool(ensembles[0].designs.learners)
     few = [few_rows.FewRows(count, learned)] * (count < few_rows.ENOUGH)
     adjustments = *few, *_for_tails(problem, found)
-    return Predictor(ensembles, found.response, imputations, adjustments), found
+    predictor = Predictor(ensembles, found.response, imputations, adjustments)
+    rows = found.response.rows(problem.training)
+    marks = learn_marks(predictor.imputed_moments, rows, found.response.unit, layout, seed)
+    return predictor.replace(marks=marks), found
 
 
 def with_new_groups(

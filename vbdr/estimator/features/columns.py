@@ -19,7 +19,7 @@ from vbdr.estimator.notices import listed, warn
 from vbdr.extend import Pytree, static
 
 _CYCLES = {"day": 1.0, "week": 7.0, "year": 365.2425}
-_FEW_MISSING = 10
+_FEW_MISSING = 100  # rows; from fewer, a fit learns intervals that are too narrow
 _DISTINCT = 1e-3  # the chance that spellings of one label would differ so much in y
 
 
@@ -163,7 +163,7 @@ def learn(
         return Ignored(column.name), []
     values, has_missing = column.values[present], not present.all()
     fill = float(weighted_quantile(values, weights[present], 0.5))
-    few = bool(weights[~present].sum() < _FEW_MISSING)
+    few = bool(weights[~present].sum() < min(_FEW_MISSING, weights.sum() / 2))
     coder = Number(column.name, fill, has_missing, reading.decimal_mark, codes, few)
     if column.kind == "date":
         moments = np.unique(values)

@@ -48,6 +48,7 @@ class Layout:
     level_means: Int[np.ndarray, "M P"]
     num_levels: tuple[int, ...]
     categories: Int[np.ndarray, " C"]  # the column that each comes from
+    marks: Int[np.ndarray, " marks"]  # of missing values, in the columns that have few
 
     def features_of(self, category: int) -> Int[np.ndarray, " features"]:
         return np.flatnonzero(self.sources == self.categories[category])
@@ -98,10 +99,12 @@ class Encoder(Pytree):
     def layout(self) -> Layout:
         numbers, dates, means, first = [], [], [], 0
         cycles: list[int] = []
+        marks: list[int] = []
         for coder in self.coders:
             end = first + len(coder.terms())
             if isinstance(coder, columns.Number):
                 numbers.append(first)
+                marks += [first + 1] * (coder.has_missing and coder.few_missing)
             if isinstance(coder, columns.Date):
                 dates.append(first)
                 cycles.extend(range(end - 2 * len(coder.cycles), end, 2))
@@ -117,6 +120,7 @@ class Encoder(Pytree):
             level_means,
             tuple(len(coder.levels) for coder in self._categories().values()),
             np.array(list(self._categories()), int),
+            np.array(marks, int),
         )
 
     @property
