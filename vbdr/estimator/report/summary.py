@@ -28,10 +28,15 @@ class EstimatorSummary(Summary):
     score_gap: float | None = None
 
 
-def uncertainty_of(fitted: Fitted) -> GaussianSummary:
+def _as_fitted(fitted: Fitted) -> GaussianSummary:
     if fitted.uncertainty is None:
         raise ValueError("Summaries, draws and bands need a y with one column, and a finite fit.")
-    q = resolved(fitted.uncertainty)
+    return resolved(fitted.uncertainty)
+
+
+def uncertainty_of(fitted: Fitted) -> GaussianSummary:
+    """Widened for few rows, as the predictions are."""
+    q = _as_fitted(fitted)
     few = next((s for s in fitted.predictor.adjustments if isinstance(s, FewRows)), None)
     # A covariance from groups has its own degrees of freedom, and a count's goes by its mean.
     if few is None or q.df is not None or not isinstance(fitted.summary_response, Scalar):
@@ -153,7 +158,7 @@ def _notes(fitted: Fitted) -> list[str]:
         notes.append("Only the features that this fit selects are listed.")
     if any(ensemble.for_new for ensemble in fitted.predictor.ensembles):
         notes.append("Rows that are alike in several values were found to form groups.")
-    if resolved(fitted.uncertainty).df is not None:
+    if _as_fitted(fitted).df is not None:
         notes.append("The intervals allow for the groups.")
     if q.root.ndim == 3:
         notes.append("The intervals are uncorrected mean-field ones, and run narrow.")
