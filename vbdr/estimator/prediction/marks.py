@@ -71,4 +71,5 @@ def learn_marks(
     variance = 1 / (on.T @ precision)
     shift = variance * (on.T @ (precision * errors))
     kept = np.maximum(1 - _CLEAR**2 * variance / (shift**2 + 1e-300), 0)
-    return marks.replace(shift=kept * shift, variance=kept * variance)
+    # As if the shift were real with that probability, so that a doubtful one widens the interval.
+    return marks.replace(shift=kept * shift, variance=kept * (variance + (1 - kept) * shift**2))
