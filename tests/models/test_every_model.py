@@ -94,7 +94,7 @@ def awkward_rows(draw):
 
 
 def has_no_noise(name, data):
-    """Three rows are fitted exactly, and seven leave nothing to learn a tail or a covariance from.
+    """Three rows are fitted exactly, and seven are too few for a tail, a spread or a covariance.
 
     A vector without x has no density if its columns are dependent.
     """
@@ -110,7 +110,7 @@ def is_one_group(data):
 
 
 X, Y = two_lines()
-LEARN_MORE = "student", "mixed", "glmm", "vector", "gaussian"
+LEARN_MORE = "student", "spread", "mixed", "glmm", "vector", "gaussian"
 
 
 @pytest.mark.parametrize("name", slow_except(ZOO, "tilted", "linear"))
