@@ -98,10 +98,11 @@ def has_no_noise(name, data):
 
     A vector without x has no density if its columns are dependent.
     """
-    y, few = np.asarray(data.y, float), 7 if name in LEARN_MORE else 3
-    if data.num_rows <= few or data.x is not None or y.ndim == 1:
-        return data.num_rows <= few
-    return np.linalg.cond((y - y.mean(0)) / (np.abs(y).max(0) + 1e-300)) > 1e3
+    if data.num_rows <= (7 if name in LEARN_MORE else 3):
+        return True
+    y = np.asarray(data.y, float)
+    scaled = (y - y.mean(0)) / (np.abs(y).max(0) + 1e-300)
+    return data.x is None and y.ndim == 2 and np.linalg.cond(scaled) > 1e3
 
 
 def is_one_group(data):

@@ -13,6 +13,7 @@ from vbdr.estimator.ensemble.restarts import Fitter
 from vbdr.estimator.ensemble.search import Found, search
 from vbdr.estimator.ensemble.selection import select
 from vbdr.estimator.features.clusters import Clusters
+from vbdr.estimator.features.training import Training
 from vbdr.estimator.features.traits import KnownGroups
 from vbdr.estimator.notices import warn
 from vbdr.estimator.prediction import few_rows
@@ -27,14 +28,14 @@ from vbdr.estimator.response.scalar import Scalar
 
 def find_predictor(problem: Problem) -> tuple[Predictor, Found]:
     found = _search(problem)
+    rows = found.response.rows(problem.training)
     layout, seed = problem.layout, problem.settings.seed
     imputations = learn_imputations(problem.training.z, layout.marks, seed)
     ensembles, count = _finite(found.predictors), float(np.asarray(found.data.weights).sum())
     learned = few_rows.OF_PRIOR + few_rows.OF_LEARNERS * bool(ensembles[0].designs.learners)
     few = [few_rows.FewRows(count, learned)] * (count < few_rows.ENOUGH)
-    adjustments = *few, *_for_tails(problem, found)
+    adjustments = *few, *_for_tails(found, rows)
     predictor = Predictor(ensembles, found.response, imputations, adjustments)
-    rows = found.response.rows(problem.training)
     marks = learn_marks(predictor.imputed_moments, rows, found.response.unit, layout, seed)
     return predictor.replace(marks=marks), found
 
@@ -59,10 +60,10 @@ def _search(problem: Problem) -> Found:
         return (select if problem.settings.selection else search)(problem, fitter)
 
 
-def _for_tails(problem: Problem, found: Found) -> tuple[ExpertLimit | Tails, ...]:
+def _for_tails(found: Found, rows: Training) -> tuple[ExpertLimit | Tails, ...]:
     """The limit comes first, or it would clip the tails' own components."""
     response, ensemble = found.response, found.predictors[0]
-    member, rows = best(list(ensemble.members)), response.rows(problem.training)
+    member = best(list(ensemble.members))
     # Censored rows hide the largest errors. Under a logarithm a Student tail would have no mean.
     if not isinstance(response, Scalar) or rows.censored.any() or response.log:
         return ()
